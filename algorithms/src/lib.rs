@@ -1,0 +1,1 @@
+//! Persistent concurrent algorithms, with faulty variants, for crashbed.

@@ -1,0 +1,1 @@
+//! A linearizability checker that also judges histories with crashes.

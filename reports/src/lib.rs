@@ -1,0 +1,1 @@
+//! Recorded results of crashbed, and their text, JSON, JUnit and HTML forms.

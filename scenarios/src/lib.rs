@@ -1,0 +1,1 @@
+//! Subjects, campaigns, shrinking and scenario files of crashbed.

@@ -1,0 +1,1 @@
+//! The memory interface, simulated machines and schedulers of crashbed.

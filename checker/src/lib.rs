@@ -1,1 +1,39 @@
 //! A linearizability checker that also judges histories with crashes.
+//!
+//! A history is a slice of [`Event`]s in real-time order. A [`Model`] says what the object does when
+//! it is used by one process at a time, and a [`Property`] says when an operation that a crash cut
+//! off may take effect. A [`Checker`] joins the three.
+//!
+//! ```
+//! use crashbed_checker::models::{Answer, Queue, QueueOp};
+//! use crashbed_checker::{Checker, Event, Process, Property, Seq, Verdict};
+//!
+//! let (process, seq) = (Process(0), Seq(1));
+//! let history = [
+//!     Event::Invoke { process, seq, op: QueueOp::Enqueue(7) },
+//!     Event::Ok { process, output: Answer::Done },
+//!     Event::Crash { process: None },
+//!     Event::Invoke { process, seq: Seq(2), op: QueueOp::Dequeue },
+//!     Event::Ok { process, output: Answer::Empty },
+//! ];
+//! let mut checker = Checker::new(Queue, Property::Durable);
+//! assert_eq!(checker.judge(&history), Verdict::Violation);
+//! assert_eq!(checker.explain(&history).unwrap().allowed, [Answer::Value(7)]);
+//! ```
+
+mod checker;
+mod event;
+mod model;
+pub mod models;
+mod projection;
+mod property;
+mod reason;
+mod search;
+pub mod text;
+
+pub use checker::{Checker, Verdict};
+pub use event::{Event, EventOf, Process, Seq};
+pub use model::{Caller, Model, Turn};
+pub use projection::{Flaw, Inadmissible};
+pub use property::{Property, UnknownProperty};
+pub use reason::Reason;

@@ -1,1 +1,19 @@
-//! Persistent concurrent algorithms, with faulty variants, for crashbed.
+//! The constructions of "Delay-Free Concurrency on Faulty Persistent Memory" (Ben-David, Blelloch,
+//! Friedman and Wei), the queues that it competes with, and faulty variants of both.
+//!
+//! Everything here is generic over [`Memory`](crashbed_sim::memory::Memory), so one copy runs on
+//! every engine.
+
+#![allow(async_fn_in_trait, reason = "a process's future never leaves its thread")]
+
+pub mod baselines;
+pub mod capsule;
+pub mod faulty;
+pub mod general;
+pub mod normalized;
+pub mod program;
+pub mod rcas;
+mod structure;
+pub mod writable;
+
+pub use structure::{Last, Outcome, Queue, Set, Stack, Structure};

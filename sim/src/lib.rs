@@ -1,1 +1,8 @@
-//! The memory interface, simulated machines and schedulers of crashbed.
+//! The memory interface that algorithms are written against, and the engines that run them.
+//!
+//! Algorithms need only [`memory`]. The other modules serve the rest of crashbed, are not
+//! re-exported by the `crashbed` crate, and may change in any release.
+
+#[cfg(feature = "pmem")]
+pub mod mapped;
+pub mod memory;

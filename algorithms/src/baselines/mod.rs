@@ -1,0 +1,1 @@
+//! The queues that the paper competes with.

@@ -1,0 +1,1 @@
+//! Missing and misplaced flushes.

@@ -1,0 +1,1 @@
+//! Faults of capsules, the general simulators and writable CAS.

@@ -1,0 +1,1 @@
+//! Faults of recoverable CAS.

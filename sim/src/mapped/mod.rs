@@ -1,0 +1,1 @@
+//! The back end that runs algorithms on a mapped file.

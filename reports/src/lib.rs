@@ -1,1 +1,15 @@
 //! Recorded results of crashbed, and their text, JSON, JUnit and HTML forms.
+//!
+//! The types here are plain data. Start one from its `Default`, and set the fields that apply.
+
+mod figures;
+mod files;
+mod result;
+mod safe;
+mod trace;
+
+pub use figures::{BenchRow, DelayRow};
+pub use files::{FileError, write_atomically};
+pub use result::{Bounds, Command, CrashPoint, FORMAT_VERSION, RunResult, Shard, Verdict};
+pub use safe::{counted, grouped, terminal_safe};
+pub use trace::{CellState, FailureKind, LostWrite, Operation, Persistence, Step, StepKind, Trace};

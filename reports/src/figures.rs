@@ -1,0 +1,59 @@
+//! Measurements: delays in the simulator, and speed on real memory.
+
+use crate::result::Version;
+use serde::{Deserialize, Serialize};
+
+/// The delays of one algorithm at one size. A measure that does not apply is left out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DelayRow {
+    version: Version,
+    /// The algorithm's name.
+    pub target: String,
+    /// The number of processes.
+    pub processes: usize,
+    /// How many items the structure held.
+    pub size: usize,
+    /// Steps for each instruction of the original program.
+    pub computation_delay: Option<f64>,
+    /// The most steps that recovery took, over all crash points.
+    pub recovery_delay: Option<u64>,
+    /// Contention, as a multiple of the original program's.
+    pub contention_delay: Option<f64>,
+    /// Capsule boundaries for each operation.
+    pub boundaries_per_op: Option<f64>,
+    /// Persistent memory in use.
+    pub space_bytes: Option<u64>,
+}
+
+/// The speed of one algorithm with one number of threads.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BenchRow {
+    version: Version,
+    /// The algorithm's name.
+    pub target: String,
+    /// The number of threads.
+    pub threads: usize,
+    /// How many items the structure held at the start.
+    #[serde(default)]
+    pub size: u64,
+    /// The median over the repeats.
+    pub ops_per_second: f64,
+    /// The slowest repeat.
+    #[serde(default)]
+    pub ops_per_second_min: f64,
+    /// The fastest repeat.
+    #[serde(default)]
+    pub ops_per_second_max: f64,
+    /// How many times it was measured.
+    #[serde(default)]
+    pub repeats: usize,
+    /// Flushes for each operation.
+    pub flushes_per_op: f64,
+    /// Fences for each operation.
+    pub fences_per_op: f64,
+    /// The time that recovery took at this size, if it was measured.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery_seconds: Option<f64>,
+}

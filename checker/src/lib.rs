@@ -23,16 +23,20 @@
 
 mod checker;
 mod event;
+mod incremental;
 mod model;
 pub mod models;
 mod projection;
 mod property;
 mod reason;
 mod search;
+#[cfg(test)]
+mod tests;
 pub mod text;
 
 pub use checker::{Checker, Verdict};
 pub use event::{Event, EventOf, Process, Seq};
+pub use incremental::Linearizations;
 pub use model::{Caller, Model, Turn};
 pub use projection::{Flaw, Inadmissible};
 pub use property::{Property, UnknownProperty};

@@ -1,0 +1,282 @@
+//! Judges a history while it grows, for searches that merge executions with equal futures.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
+
+use rustc_hash::{FxBuildHasher, FxHashSet};
+
+use crate::projection::Phase;
+use crate::{Caller, Event, EventOf, Flaw, Model, Process, Property, Turn};
+
+/// Every way in which the history so far can be linearized, with the past forgotten.
+///
+/// Two histories with equal sets get the same verdict under every continuation. The set can be
+/// exponential in the number of overlapping operations, so this suits small histories; a
+/// [`Checker`](crate::Checker) is far quicker on a whole one.
+pub struct Linearizations<M: Model> {
+    property: Property,
+    /// The processes whose last operation still matters, in order.
+    slots: Vec<Slot<M::Op, M::Output>>,
+    /// Closed under letting a waiting operation take effect, and sorted by the hash beside each.
+    worlds: Vec<(u64, WorldOf<M>)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Call<Op> {
+    op: Op,
+    caller: Option<Caller>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Slot<Op, Output> {
+    process: Process,
+    phase: Phase,
+    /// Kept while the operation may yet take effect.
+    call: Option<Call<Op>>,
+    /// Kept while a recovery may yet contradict it.
+    result: Option<Output>,
+}
+
+/// What became of the operation in a slot.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Fate<Output> {
+    Waiting,
+    /// It took effect and gave this, but has not answered.
+    Gave(Output),
+    /// Nothing more will happen to it, unless recovery denies an effect that it had.
+    Settled,
+    /// It answered without taking effect, which is right only if recovery will remove it.
+    Owed,
+}
+
+/// One linearization.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct World<State, Op, Output> {
+    state: State,
+    /// One for each slot.
+    fates: Vec<Fate<Output>>,
+    /// Operations that nobody waits for and that may yet take effect, sorted by hash.
+    orphans: Vec<Call<Op>>,
+}
+
+type WorldOf<M> = World<<M as Model>::State, <M as Model>::Op, <M as Model>::Output>;
+
+impl<M: Model> Linearizations<M> {
+    /// The set for the empty history.
+    pub fn new(model: &M, property: Property) -> Self {
+        let world = World { state: model.initial(), fates: Vec::new(), orphans: Vec::new() };
+        let worlds = vec![(FxBuildHasher.hash_one(&world), world)];
+        Linearizations { property, slots: Vec::new(), worlds }
+    }
+
+    /// Whether the history has the property if it ends here.
+    pub fn holds(&self) -> bool {
+        self.worlds.iter().any(|(_, world)| !world.fates.contains(&Fate::Owed))
+    }
+
+    /// Whether the history is a violation however it goes on.
+    ///
+    /// Under [`Property::Detectable`] this can come later than the end of [`holds`](Self::holds),
+    /// because a recovery may still remove an operation that has answered.
+    pub fn is_doomed(&self) -> bool {
+        self.worlds.is_empty()
+    }
+
+    /// Adds an event to the history. An inadmissible one leaves the set as it was.
+    pub fn observe(&mut self, model: &M, event: &EventOf<M>) -> Result<(), Flaw> {
+        match event.process() {
+            Some(process) => self.observe_process(model, process, event)?,
+            None => {
+                let victims: Vec<Process> = self.slots.iter().map(|slot| slot.process).collect();
+                for process in victims {
+                    self.observe_process(model, process, event)?;
+                }
+            }
+        }
+        if let Event::Invoke { .. } = event {
+            self.close(model);
+        }
+        self.sort();
+        Ok(())
+    }
+
+    /// Promises that no recovery will speak of an operation that `process` has finished, which
+    /// makes more sets equal. Does nothing if its last operation has no outcome yet.
+    pub fn settle(&mut self, process: Process) {
+        if let Ok(slot) = self.find(process)
+            && matches!(self.slots[slot].phase, Phase::Answered | Phase::Removed)
+        {
+            self.release(slot, false);
+            self.sort();
+        }
+    }
+
+    fn find(&self, process: Process) -> Result<usize, usize> {
+        self.slots.binary_search_by_key(&process, |slot| slot.process)
+    }
+
+    fn observe_process(
+        &mut self,
+        model: &M,
+        process: Process,
+        event: &EventOf<M>,
+    ) -> Result<(), Flaw> {
+        let found = self.find(process);
+        let before = found.map_or(Phase::Unused, |slot| self.slots[slot].phase);
+        let phase = before.after(event, self.property)?;
+        let (Ok(slot) | Err(slot)) = found;
+        if let Event::Invoke { seq, op, .. } = event {
+            if found.is_ok() {
+                self.release(slot, before == Phase::Abandoned);
+            }
+            let caller = M::USES_CALLER.then_some(Caller { process, seq: *seq });
+            let call = Some(Call { op: op.clone(), caller });
+            self.slots.insert(slot, Slot { process, phase, call, result: None });
+            self.worlds.iter_mut().for_each(|(_, world)| world.fates.insert(slot, Fate::Waiting));
+        } else if phase != before {
+            self.slots[slot].phase = phase;
+            self.conclude(model, slot, event.output());
+        } else if self.property == Property::Detectable
+            && event.output().is_some()
+            && event.output() != self.slots[slot].result.as_ref()
+        {
+            self.worlds.clear();
+        }
+        Ok(())
+    }
+
+    /// Follows the operation in `slot` into its new phase.
+    fn conclude(&mut self, model: &M, slot: usize, observed: Option<&M::Output>) {
+        let (phase, detectable) = (self.slots[slot].phase, self.property == Property::Detectable);
+        if let Phase::Answered | Phase::Removed = phase {
+            self.slots[slot].call = None;
+            self.slots[slot].result = observed.cloned();
+            self.worlds.retain_mut(|(_, world)| {
+                let fate = &mut world.fates[slot];
+                *fate = match (&*fate, observed) {
+                    (Fate::Gave(given), Some(seen)) if model.matches(given, seen) => Fate::Settled,
+                    (Fate::Waiting, Some(_)) => Fate::Owed,
+                    (Fate::Waiting | Fate::Owed, None) => Fate::Settled,
+                    _ => return false,
+                };
+                true
+            });
+        }
+        match (phase, self.property) {
+            _ if detectable => {}
+            (Phase::CutOff, Property::Recoverable) => {
+                let taken = self.worlds.iter_mut().map(|(_, world)| &mut world.fates[slot]);
+                taken.filter(|fate| **fate != Fate::Waiting).for_each(|fate| *fate = Fate::Settled);
+            }
+            (Phase::Abandoned, _) | (Phase::CutOff, Property::Durable) => self.release(slot, true),
+            _ => self.release(slot, false),
+        }
+    }
+
+    /// Forgets a slot. Its operation, if still waiting, `lingers` for ever or never happens.
+    fn release(&mut self, slot: usize, lingers: bool) {
+        let orphan = self.slots.remove(slot).call.filter(|_| lingers);
+        self.worlds.retain_mut(|(_, world)| {
+            let fate = world.fates.remove(slot);
+            if let (Fate::Waiting, Some(orphan)) = (&fate, &orphan) {
+                world.orphans.push(orphan.clone());
+                world.orphans.sort_by_key(|call| FxBuildHasher.hash_one(call));
+            }
+            fate != Fate::Owed
+        });
+    }
+
+    fn close(&mut self, model: &M) {
+        let mut unexpanded: Vec<WorldOf<M>> = self.worlds.drain(..).map(|(_, it)| it).collect();
+        let mut known = FxHashSet::default();
+        while let Some(world) = unexpanded.pop() {
+            if known.contains(&world) {
+                continue;
+            }
+            for (slot, fate) in world.fates.iter().enumerate() {
+                if let (Fate::Waiting, Some(call)) = (fate, &self.slots[slot].call) {
+                    let unheard = self.slots[slot].phase == Phase::CutOff
+                        && self.property != Property::Detectable;
+                    unexpanded.extend(effects(model, &world, call).map(|(mut next, output)| {
+                        next.fates[slot] = if unheard { Fate::Settled } else { Fate::Gave(output) };
+                        next
+                    }));
+                }
+            }
+            for (orphan, call) in world.orphans.iter().enumerate() {
+                unexpanded.extend(effects(model, &world, call).map(|(mut next, _)| {
+                    next.orphans.remove(orphan);
+                    next
+                }));
+            }
+            known.insert(world);
+        }
+        self.worlds.extend(known.into_iter().map(|world| (0, world)));
+    }
+
+    fn sort(&mut self) {
+        self.worlds.iter_mut().for_each(|(hash, world)| *hash = FxBuildHasher.hash_one(&*world));
+        self.worlds.sort_unstable_by_key(|&(hash, _)| hash);
+        let mut kept = 0;
+        for index in 0..self.worlds.len() {
+            let entry = &self.worlds[index];
+            let mut twins = self.worlds[..kept].iter().rev().take_while(|it| it.0 == entry.0);
+            if !twins.any(|it| it == entry) {
+                self.worlds.swap(kept, index);
+                kept += 1;
+            }
+        }
+        self.worlds.truncate(kept);
+    }
+}
+
+/// The worlds in which `call` takes effect next, each with the result.
+fn effects<'a, M: Model>(
+    model: &'a M,
+    world: &'a WorldOf<M>,
+    call: &'a Call<M::Op>,
+) -> impl Iterator<Item = (WorldOf<M>, M::Output)> + 'a {
+    (0..model.choices(&world.state, &call.op)).map(move |choice| {
+        let mut next = world.clone();
+        let output = model.apply_turn(&mut next.state, &call.op, Turn::new(call.caller, choice));
+        (next, output)
+    })
+}
+
+impl<M: Model> Clone for Linearizations<M> {
+    fn clone(&self) -> Self {
+        let (slots, worlds) = (self.slots.clone(), self.worlds.clone());
+        Linearizations { property: self.property, slots, worlds }
+    }
+}
+
+impl<M: Model> PartialEq for Linearizations<M> {
+    fn eq(&self, other: &Self) -> bool {
+        // Worlds with equal hashes may stand in either order.
+        let mut pairs = self.worlds.iter().zip(&other.worlds);
+        self.property == other.property
+            && self.slots == other.slots
+            && self.worlds.len() == other.worlds.len()
+            && pairs
+                .all(|(ours, its)| ours == its || (ours.0 == its.0 && other.worlds.contains(ours)))
+    }
+}
+
+impl<M: Model> Eq for Linearizations<M> {}
+
+impl<M: Model> Hash for Linearizations<M> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.slots.hash(hasher);
+        self.worlds.iter().for_each(|(hash, _)| hash.hash(hasher));
+    }
+}
+
+impl<M: Model> fmt::Debug for Linearizations<M> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Linearizations")
+            .field("slots", &self.slots)
+            .field("worlds", &self.worlds)
+            .finish_non_exhaustive()
+    }
+}

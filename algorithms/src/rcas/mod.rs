@@ -1,1 +1,148 @@
-//! Recoverable CAS.
+//! Recoverable CAS: after a crash, a process can learn whether its last CAS succeeded.
+//!
+//! A CAS writes its process and sequence number beside the value, and whoever displaces them first
+//! *notifies* that process. [`PaperCas`] and [`AttiyaCas`] differ only in how they notify, and
+//! either serves wherever a [`RecoverableCas`] is asked for.
+//!
+//! Both deviate from Algorithm 1 of "Delay-Free Concurrency on Faulty Persistent Memory" thus:
+//!
+//! - One table serves all the cells of an instance, so a process's numbers must rise across cells.
+//! - A cell's first value is owned by nobody.
+//! - Values may return. A CAS from a value to itself is a read, which leaves no record.
+//! - A process does not notify itself of a CAS that its own later CAS displaces.
+
+mod attiya;
+mod paper;
+mod tagged;
+
+pub use attiya::AttiyaCas;
+pub use paper::PaperCas;
+pub use tagged::{CAS_SEQUENCE_MAX, Owner, RecoverableCell, Tagged};
+
+use crashbed_sim::memory::{Layout, Memory, Sequence};
+
+/// The answer of the paper's `Recover`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Recovered {
+    /// If `succeeded`, the number of the process's last successful CAS. Otherwise every successful
+    /// CAS of the process has a lower number.
+    pub sequence: Sequence,
+    /// The paper's flag.
+    pub succeeded: bool,
+}
+
+impl Recovered {
+    /// The paper's `checkRecovery`: whether the process's latest CAS, `sequence`, succeeded.
+    #[inline]
+    pub fn confirms(self, sequence: Sequence) -> bool {
+        self.succeeded && self.sequence >= sequence
+    }
+}
+
+/// The table through which the processes of one instance recover their CASes, on any cell.
+///
+/// A process numbers its CASes upwards from 1, and uses a number again only to repeat a CAS that
+/// recovery did not confirm. After a crash it asks about the cell of its latest CAS, before it
+/// starts a CAS with a higher number.
+pub trait RecoverableCas: Copy + Send + Sync + 'static {
+    /// Lays out the table. It needs no initialization.
+    fn layout(layout: &mut Layout) -> Self;
+
+    /// Tells `owner`, whose tag was read from `cell`, of its success. The news is durable after the
+    /// caller's next fence or CAS, and never before the success itself.
+    async fn notify(&self, memory: &impl Memory, cell: RecoverableCell, owner: Owner);
+
+    /// Prepares to be notified of the CAS `sequence`, durably after the caller's next CAS.
+    async fn announce(&self, memory: &impl Memory, sequence: Sequence);
+
+    /// The paper's `Recover`. A success that it reports is durable.
+    async fn recover(&self, memory: &impl Memory, cell: RecoverableCell) -> Recovered;
+
+    /// The paper's `checkRecovery`: whether this process's CAS `sequence`, on `cell`, succeeded.
+    async fn check_recovery(
+        &self,
+        memory: &impl Memory,
+        cell: RecoverableCell,
+        sequence: Sequence,
+    ) -> bool {
+        self.recover(memory, cell).await.confirms(sequence)
+    }
+
+    /// The paper's `Read`. The value is durable. A plain load of the cell reads without flushing.
+    async fn read(&self, memory: &impl Memory, cell: RecoverableCell) -> u64 {
+        let seen = memory.load(cell).await;
+        // A crash must not take back a value that the caller has acted on.
+        memory.persist(cell).await;
+        seen.value()
+    }
+
+    /// The paper's `Cas`, which compares values. Its outcome is durable.
+    async fn cas(
+        &self,
+        memory: &impl Memory,
+        cell: RecoverableCell,
+        expected: u64,
+        new: u64,
+        sequence: Sequence,
+    ) -> bool {
+        let seen = memory.load(cell).await;
+        // A new tag on the same value would fail another process's CAS for no reason.
+        let won = seen.value() == expected
+            && (new == expected || self.replace(memory, cell, seen, new, sequence).await);
+        // A crash must undo neither this write nor the one that made this CAS fail.
+        memory.persist(cell).await;
+        won
+    }
+
+    /// Like [`cas`](Self::cas), but it takes no number and leaves this process's record alone.
+    async fn cas_anonymously(
+        &self,
+        memory: &impl Memory,
+        cell: RecoverableCell,
+        expected: u64,
+        new: u64,
+    ) -> bool {
+        let seen = memory.load(cell).await;
+        let won = seen.value() == expected
+            && (new == expected || self.replace_anonymously(memory, cell, seen, new).await);
+        // A crash must undo neither this write nor the one that made this CAS fail.
+        memory.persist(cell).await;
+        won
+    }
+
+    /// Writes `new` if nothing has been written to `cell` since `seen` was loaded from it.
+    ///
+    /// It ends with the hardware CAS. Persist the cell before anything that rests on the outcome,
+    /// this process's next CAS included, and before saving `seen` for use after a crash.
+    #[inline]
+    async fn replace(
+        &self,
+        memory: &impl Memory,
+        cell: RecoverableCell,
+        seen: Tagged,
+        new: u64,
+        sequence: Sequence,
+    ) -> bool {
+        let new = Tagged::owned(new, memory.process(), sequence);
+        if let Some(owner) = seen.owner().filter(|owner| owner.process != memory.process()) {
+            self.notify(memory, cell, owner).await;
+        }
+        self.announce(memory, sequence).await;
+        memory.cas(cell, seen, new).await
+    }
+
+    /// Like [`replace`](Self::replace), but it takes no number. It still notifies.
+    #[inline]
+    async fn replace_anonymously(
+        &self,
+        memory: &impl Memory,
+        cell: RecoverableCell,
+        seen: Tagged,
+        new: u64,
+    ) -> bool {
+        if let Some(owner) = seen.owner() {
+            self.notify(memory, cell, owner).await;
+        }
+        memory.cas(cell, seen, seen.followed_anonymously_by(new)).await
+    }
+}

@@ -1,1 +1,126 @@
-//! Capsules.
+//! Capsule boundaries: checkpoints of a stack frame that a crash leaves whole or not at all.
+//!
+//! This is "Capsule Implementation" in Ben-David, Blelloch, Friedman and Wei. A [`MaskedFrame`]
+//! keeps two copies of each variable, and commits the validity mask and the program counter in one
+//! write. A [`LineFrame`] is the cheaper form of their "Practical Concerns". A [`CallStack`] holds
+//! each process's frames, and moves its restart pointer at calls and returns.
+//!
+//! Deviation: the committing write has 16 bytes and also carries the capsule's sequence number,
+//! which changes at every boundary and would otherwise cost a write of its own.
+
+mod header;
+mod line;
+mod masked;
+mod stack;
+
+pub use header::Header;
+pub use line::{LineCursor, LineFrame};
+pub use masked::{MaskedCursor, MaskedFrame};
+pub use stack::CallStack;
+
+use crashbed_sim::memory::{Memory, Record, Sequence};
+use std::fmt::Debug;
+use std::hash::Hash;
+
+/// The most variables that any form of frame holds.
+pub const VARIABLES_MAX: usize = 32;
+
+/// The width of a program counter.
+pub const PC_BITS: u32 = 42;
+
+/// Why a boundary cannot be written. The last one still stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FrameError {
+    /// More variables are live than the frame holds.
+    #[error("the frame is too large: {needed} variables are live, and it holds {limit}")]
+    TooManyVariables {
+        /// How many are live.
+        needed: usize,
+        /// How many fit.
+        limit: usize,
+    },
+    /// The program counter is wider than [`PC_BITS`].
+    #[error("the frame is too large: its program counter needs {needed} bits, and has {PC_BITS}")]
+    PcTooWide {
+        /// How many bits it needs.
+        needed: u32,
+    },
+    /// A call found no free frame.
+    #[error("calls are nested too deeply: the stack holds {limit} frames")]
+    StackOverflow {
+        /// How many frames each process has.
+        limit: usize,
+    },
+    /// The next sequence number would be above [`Sequence::MAX`]. Numbers never wrap round.
+    #[error("this process has used all of its 2^48 - 1 capsule numbers")]
+    SequenceSpent,
+}
+
+/// What a boundary saves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Boundary<'a> {
+    /// The number of the capsule that starts here. It is above zero, and rises at each boundary.
+    pub sequence: Sequence,
+    /// Where to resume.
+    pub pc: u64,
+    /// The live variables.
+    pub variables: &'a [u64],
+}
+
+/// One stack frame in persistent memory. Only its own process uses it.
+pub trait Frame: Record + Send + Sync {
+    /// How many variables it holds.
+    const VARIABLES: usize;
+
+    /// What the process remembers of the frame, so that a boundary reads nothing. The default suits
+    /// a frame that was never written; any other must be opened first.
+    type Cursor: Default + Clone + Debug + Eq + Hash + Send + 'static;
+
+    /// Finds the last boundary. Its sequence number is zero if there has been none.
+    async fn open(self, memory: &impl Memory, cursor: &mut Self::Cursor) -> Header;
+
+    /// Loads the variables of the boundary that [`open`](Frame::open) found, and makes it durable.
+    async fn read(self, memory: &impl Memory, cursor: &mut Self::Cursor, variables: &mut [u64]);
+
+    /// Writes and flushes a boundary. The caller must fence before its next store.
+    ///
+    /// With `after_flushes`, all that the caller has flushed is durable before the boundary is.
+    async fn write(
+        self,
+        memory: &impl Memory,
+        cursor: &mut Self::Cursor,
+        boundary: Boundary<'_>,
+        after_flushes: bool,
+    ) -> Result<(), FrameError>;
+
+    /// Writes a boundary, and waits until it is durable.
+    async fn commit(
+        self,
+        memory: &impl Memory,
+        cursor: &mut Self::Cursor,
+        boundary: Boundary<'_>,
+        after_flushes: bool,
+    ) -> Result<(), FrameError> {
+        self.write(memory, cursor, boundary, after_flushes).await?;
+        // Were the new capsule's writes to outlive its boundary, the old one would run over them.
+        memory.fence().await;
+        Ok(())
+    }
+
+    /// The last boundary, if there has been one, with its variables loaded into `buffer`.
+    async fn restore<'a>(
+        self,
+        memory: &impl Memory,
+        cursor: &mut Self::Cursor,
+        buffer: &'a mut [u64; VARIABLES_MAX],
+    ) -> Option<Boundary<'a>> {
+        let header = self.open(memory, cursor).await;
+        if header.sequence() == Sequence::ZERO {
+            return None;
+        }
+        let variables = &mut buffer[..header.variables()];
+        self.read(memory, cursor, variables).await;
+        Some(Boundary { sequence: header.sequence(), pc: header.pc(), variables })
+    }
+}

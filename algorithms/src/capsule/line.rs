@@ -1,0 +1,82 @@
+//! The cheaper frame, for variables that fit one cache line.
+//!
+//! Writes to one line persist in order, so a header that is written last vouches for its line with
+//! no mask and no fence of its own. A line can be evicted half written, so boundaries take turns on
+//! two lines, and the higher sequence number marks the valid one.
+
+use super::{Boundary, Frame, FrameError, Header};
+use crashbed_sim::memory::{Array, Cell, Memory};
+use crashbed_sim::record;
+
+const VARIABLES: usize = 6;
+
+record! {
+    /// A frame of up to 6 variables. A boundary costs one flush and one fence.
+    pub struct LineFrame {
+        header_a: Header,
+        a: [u64; VARIABLES],
+        header_b: Header,
+        b: [u64; VARIABLES],
+    }
+}
+
+/// A process's volatile knowledge of a [`LineFrame`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct LineCursor {
+    a_is_valid: bool,
+}
+
+impl LineFrame {
+    #[inline]
+    fn valid_line(self, cursor: &LineCursor) -> (Cell<Header>, Array<Cell<u64>>) {
+        match cursor.a_is_valid {
+            true => (self.header_a(), self.a()),
+            false => (self.header_b(), self.b()),
+        }
+    }
+}
+
+impl Frame for LineFrame {
+    const VARIABLES: usize = VARIABLES;
+    type Cursor = LineCursor;
+
+    async fn open(self, memory: &impl Memory, cursor: &mut LineCursor) -> Header {
+        let a = memory.load(self.header_a()).await;
+        let b = memory.load(self.header_b()).await;
+        cursor.a_is_valid = a.sequence() > b.sequence();
+        if cursor.a_is_valid { a } else { b }
+    }
+
+    async fn read(self, memory: &impl Memory, cursor: &mut LineCursor, variables: &mut [u64]) {
+        let (header, cells) = self.valid_line(cursor);
+        // A process crash may have cut off this line's flush. A system crash would then fall back
+        // on the other line, which the next boundary overwrites.
+        memory.persist(header).await;
+        for (index, variable) in variables.iter_mut().enumerate() {
+            *variable = memory.load(cells.at(index)).await;
+        }
+    }
+
+    async fn write(
+        self,
+        memory: &impl Memory,
+        cursor: &mut LineCursor,
+        boundary: Boundary<'_>,
+        after_flushes: bool,
+    ) -> Result<(), FrameError> {
+        let header = Header::of(boundary, VARIABLES)?;
+        cursor.a_is_valid = !cursor.a_is_valid;
+        let (header_cell, cells) = self.valid_line(cursor);
+        for (index, &value) in boundary.variables.iter().enumerate() {
+            memory.store(cells.at(index), value).await;
+        }
+        if after_flushes {
+            // Otherwise the boundary could outlive a write that the last capsule made or saw.
+            memory.fence().await;
+        }
+        memory.store(header_cell, header).await;
+        // Without this, a crash could undo the boundary after its capsule has taken effect.
+        memory.flush(header_cell).await;
+        Ok(())
+    }
+}

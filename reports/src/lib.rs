@@ -4,12 +4,19 @@
 
 mod figures;
 mod files;
+mod focus;
+mod html;
+mod plot;
 mod result;
 mod safe;
+mod summary;
+mod text;
 mod trace;
 
 pub use figures::{BenchRow, DelayRow};
 pub use files::{FileError, write_atomically};
+pub use plot::{Plot, Point};
 pub use result::{Bounds, Command, CrashPoint, FORMAT_VERSION, RunResult, Shard, Verdict};
 pub use safe::{counted, grouped, terminal_safe};
+pub use summary::{RESULT_SUFFIX, Status};
 pub use trace::{CellState, FailureKind, LostWrite, Operation, Persistence, Step, StepKind, Trace};

@@ -46,3 +46,20 @@ pub fn grouped(number: u64) -> String {
 pub fn counted(number: u64, one: &str, many: &str) -> String {
     format!("{} {}", grouped(number), if number == 1 { one } else { many })
 }
+
+/// The text made safe, and cut to about `characters_max` characters.
+pub(crate) fn clipped(text: &str, characters_max: usize) -> String {
+    match text.char_indices().nth(characters_max) {
+        Some((end, _)) => format!("{}...", terminal_safe(&text[..end])),
+        None => terminal_safe(text).into_owned(),
+    }
+}
+
+/// The first `most` items, and how many more there are.
+pub(crate) fn listed(items: &[impl AsRef<str>], most: usize, separator: &str) -> String {
+    let shown: Vec<_> = items.iter().take(most).map(|item| clipped(item.as_ref(), 120)).collect();
+    match items.len() - shown.len() {
+        0 => shown.join(separator),
+        more => format!("{} ({} more)", shown.join(separator), grouped(more as u64)),
+    }
+}

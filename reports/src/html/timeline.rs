@@ -1,0 +1,107 @@
+//! The part of a trace that a page carries, in the shape that `timeline.js` reads.
+
+use crate::safe::clipped;
+use crate::{CellState, Operation, Step, Trace, terminal_safe};
+use minijinja::{Value, context};
+use serde_json::json;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// A longer trace is cut down to this many steps.
+const STEPS_MAX: usize = 400;
+/// The most cells in the memory view.
+const CELLS_MAX: usize = 400;
+const TEXT_MAX: usize = 200;
+
+/// The values of the `timeline` macro.
+pub(super) fn view(trace: &Trace) -> Value {
+    // With no `<` in it, the data can neither end its element nor open a comment.
+    let data = data(trace).to_string().replace('<', "\\u003c").replace('>', "\\u003e");
+    context! {
+        target => clipped(&trace.target, TEXT_MAX),
+        machine => clipped(&trace.machine, TEXT_MAX),
+        property => clipped(&trace.property, TEXT_MAX),
+        failure => trace.failure.map(|kind| kind.label()),
+        headline => clipped(&trace.headline, 2000),
+        replay => terminal_safe(&trace.replay),
+        steps => trace.steps.len(),
+        shown => trace.steps.len().min(STEPS_MAX),
+        data => Value::from_safe_string(data),
+    }
+}
+
+fn data(trace: &Trace) -> serde_json::Value {
+    let shown = trace.focus(STEPS_MAX);
+    let lanes = trace.lanes(&shown);
+    let cells = cells(trace, &shown);
+    let mut next = 0;
+    let steps = shown.iter().map(|&index| {
+        // A step also carries the changes of the hidden steps before it, so that memory stays true.
+        let changes = trace.steps[next..=index].iter().flat_map(|step| &step.changes);
+        let hidden = index - std::mem::replace(&mut next, index + 1);
+        step(&trace.steps[index], index, hidden, states(changes, &cells))
+    });
+    let steps: Vec<_> = steps.collect();
+    let operations = trace.operations.iter().zip(trace.spans()).filter_map(|(op, span)| {
+        let from = shown.partition_point(|step| step < span.start());
+        let to = shown.partition_point(|step| step <= span.end());
+        (from < to && lanes.binary_search(&op.process).is_ok()).then(|| operation(op, from, to - 1))
+    });
+    json!({
+        "lanes": lanes,
+        "steps": steps,
+        "operations": operations.take(2 * STEPS_MAX).collect::<Vec<_>>(),
+        "memory": states(trace.initial_memory.iter(), &cells),
+        "fault": trace.failure.map(|_| shown.partition_point(|&step| step < trace.fault_step())),
+    })
+}
+
+/// The cells to follow: those that the steps in view change, and then those set at the start.
+fn cells<'a>(trace: &'a Trace, shown: &[usize]) -> BTreeSet<&'a str> {
+    let changed = shown.iter().rev().flat_map(|&index| &trace.steps[index].changes);
+    let mut cells = BTreeSet::new();
+    for state in changed.chain(&trace.initial_memory) {
+        if cells.len() < CELLS_MAX {
+            cells.insert(state.cell.as_str());
+        }
+    }
+    cells
+}
+
+/// The last state of each followed cell, as `[cell, cached, durable]`.
+fn states<'a>(
+    all: impl Iterator<Item = &'a CellState>,
+    cells: &BTreeSet<&str>,
+) -> Vec<[String; 3]> {
+    let followed = all.filter(|state| cells.contains(state.cell.as_str()));
+    let last: BTreeMap<_, _> = followed.map(|state| (&state.cell, state)).collect();
+    let row = |s: &CellState| [&s.cell, &s.cached, &s.durable].map(|text| clipped(text, TEXT_MAX));
+    last.into_values().map(row).collect()
+}
+
+fn step(step: &Step, index: usize, hidden: usize, changes: Vec<[String; 3]>) -> serde_json::Value {
+    json!({
+        "number": index + 1,
+        "hidden": hidden,
+        "process": step.process,
+        "kind": step.kind,
+        "text": if step.kind.is_crash() { step.crash_text() } else { clipped(&step.text, TEXT_MAX) },
+        "source": step.source.as_deref().map(|source| clipped(source, TEXT_MAX)),
+        "write": step.persistence,
+        "lost": step.losses(),
+        "changes": changes,
+    })
+}
+
+fn operation(operation: &Operation, from: usize, to: usize) -> serde_json::Value {
+    json!({
+        "process": operation.process,
+        "text": clipped(&operation.text, TEXT_MAX),
+        "result": operation.result.as_deref().map(|result| clipped(result, TEXT_MAX)),
+        "from": from,
+        "to": to,
+        "cutOff": operation.cut_off || operation.last_step.is_none(),
+        "related": operation.related,
+        "blame": operation.at_fault.then(|| operation.blame()),
+        "line": operation.line,
+    })
+}

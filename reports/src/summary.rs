@@ -1,0 +1,112 @@
+//! A result in a few words, and the name of its file.
+
+use crate::safe::clipped;
+use crate::{Command, FileError, RunResult, Verdict, counted, grouped, write_atomically};
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+
+/// The end of the name of every file that [`RunResult::save_in`] writes.
+pub const RESULT_SUFFIX: &str = ".result.json";
+
+/// How much a result shows. Only `Exhausted` is a proof, and only within its bounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// An execution failed.
+    Violated,
+    /// The budget ran out first, or a shard is missing.
+    Inconclusive,
+    /// Every execution within the bounds passed.
+    Exhausted,
+    /// Every execution that was tried passed.
+    Sampled,
+}
+
+impl RunResult {
+    /// How much this result shows.
+    pub fn status(&self) -> Status {
+        match self.verdict {
+            Verdict::Violation => Status::Violated,
+            Verdict::Inconclusive => Status::Inconclusive,
+            Verdict::Pass if self.exhaustive == Some(true) => Status::Exhausted,
+            Verdict::Pass => Status::Sampled,
+        }
+    }
+
+    /// One line for people: the target, the verdict, and what it rests on.
+    pub fn summary(&self) -> String {
+        let shard = self.shard.filter(|shard| shard.count() > 1);
+        let shard = shard.map(|shard| format!(", shard {shard}")).unwrap_or_default();
+        let verdict = if self.verdict == Verdict::Pass { "pass, " } else { "" };
+        format!("{}{shard}: {verdict}{} ({:.1} s)", self.label(), self.finding(), self.seconds)
+    }
+
+    /// The target with its machine.
+    pub(crate) fn label(&self) -> String {
+        match self.machine.as_str() {
+            "" => clipped(&self.target, 300),
+            machine => format!("{} on {}", clipped(&self.target, 300), clipped(machine, 40)),
+        }
+    }
+
+    /// The status, with the effort or the bounds behind it.
+    pub(crate) fn finding(&self) -> String {
+        let runs = counted(self.executions, "run", "runs");
+        let crashes = counted(self.crashes, "crash", "crashes");
+        let finding = match (self.status(), self.command) {
+            (Status::Exhausted, _) => format!("exhausted within {}", self.bounds),
+            (Status::Sampled, Command::Replay) => format!("replayed {runs} with {crashes}"),
+            (Status::Sampled, _) => format!("sampled {runs} with {crashes}"),
+            (Status::Violated, _) => match self.failing_run {
+                Some(run) => format!("violated in run {}", grouped(run.saturating_add(1))),
+                None => format!("violated after {runs}"),
+            },
+            (Status::Inconclusive, _) => match self.completed.last() {
+                Some(bounds) => format!("inconclusive after {runs}; exhausted only {bounds}"),
+                None => format!("inconclusive after {runs}"),
+            },
+        };
+        match &self.note {
+            Some(note) => format!("{finding}; {}", clipped(note, 300)),
+            None => finding,
+        }
+    }
+
+    /// Everything that decides which executions a campaign holds, by name.
+    pub(crate) fn settings(&self) -> [(&'static str, String); 11] {
+        let number = |number: Option<u64>| number.map_or("none".to_owned(), |n| n.to_string());
+        [
+            ("target", self.target.clone()),
+            ("machine", self.machine.clone()),
+            ("property", self.property.clone()),
+            ("command", self.command.name().to_owned()),
+            ("engine", self.engine.clone().unwrap_or_default()),
+            ("flush policy", self.flush.clone()),
+            ("options", self.options.join(" ")),
+            ("bounds", self.bounds.to_string()),
+            ("seed", number(self.seed)),
+            ("runs", number(self.runs)),
+            ("number of shards", self.shard.map_or(1, |shard| shard.count()).to_string()),
+        ]
+    }
+
+    /// Writes this result into `folder`, for `crashbed report`, and gives the file's path.
+    ///
+    /// Results share a name only if they have the same target, settings and shard.
+    pub fn save_in(&self, folder: impl AsRef<Path>) -> Result<PathBuf, FileError> {
+        let name = format!("{}-{}-{}", self.target, self.machine, self.command.name());
+        let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
+        let name: String = name.chars().map(plain).collect();
+        let name = name[name.len().saturating_sub(80)..].trim_start_matches('-');
+        // FNV-1a, since the name must be the same on every machine and in every release.
+        let settings = self.settings().map(|(_, value)| value).join("\0");
+        let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        let hash = settings.bytes().fold(0xcbf2_9ce4_8422_2325, mix);
+        let shard = self.shard.filter(|shard| shard.count() > 1);
+        let shard = shard.map(|s| format!("-{}of{}", s.index(), s.count())).unwrap_or_default();
+        let path = folder.as_ref().join(format!("{name}-{hash:016x}{shard}{RESULT_SUFFIX}"));
+        write_atomically(&path, self.json_line() + "\n")?;
+        Ok(path)
+    }
+}

@@ -1,0 +1,133 @@
+//! The text form of a trace: the conclusion, then the evidence, then the way to run it again.
+
+mod command;
+mod table;
+
+use crate::safe::{clipped, listed};
+use crate::{FailureKind, LostWrite, Operation, Step, StepKind, Trace, counted};
+use std::fmt;
+use table::Table;
+
+/// No line is wider than this.
+const COLUMNS: usize = 100;
+/// A longer trace is cut down to this many steps.
+const STEPS_MAX: usize = 160;
+/// The most lost writes listed for one crash.
+const LOST_MAX: usize = 12;
+
+/// Writes the trace within 100 columns, with one column for each process.
+impl fmt::Display for Trace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines = wrap(&self.title(), COLUMNS);
+        if !self.headline.is_empty() {
+            lines.extend(wrap(&clipped(&self.headline, 2000), COLUMNS));
+        }
+        if !self.steps.is_empty() {
+            lines.push(String::new());
+            lines.extend(self.step_lines());
+        }
+        if !self.replay.is_empty() {
+            lines.push(String::new());
+            lines.extend(command::fold("replay: ", &self.replay));
+        }
+        lines.iter().try_for_each(|line| writeln!(f, "{}", line.trim_end()))
+    }
+}
+
+impl Trace {
+    /// What failed and where, in a few words.
+    pub(crate) fn title(&self) -> String {
+        let mut title = self.failure.map_or("pass", FailureKind::label).to_uppercase();
+        title += &format!(": {}", clipped(&self.target, 300));
+        if !self.machine.is_empty() {
+            title += &format!(" on {}", clipped(&self.machine, 40));
+        }
+        if !self.property.is_empty() {
+            title += &format!(", property {}", clipped(&self.property, 40));
+        }
+        title
+    }
+
+    fn step_lines(&self) -> Vec<String> {
+        let shown = self.focus(STEPS_MAX);
+        let table = Table::new(self, &shown);
+        let at_fault = self.operations.iter().find(|operation| operation.at_fault);
+        let fault_step = self.fault_step();
+        let mut lines = vec![table.header()];
+        let mut next = 0;
+        for &index in &shown {
+            lines.extend(gap(index - next, &table));
+            next = index + 1;
+            let step = &self.steps[index];
+            if step.kind.is_crash() {
+                lines.extend(table.band(index, &step.crash_text(), step.kind));
+                lines.extend(step.losses().iter().flat_map(|loss| table.remark(loss)));
+            } else {
+                lines.extend(table.row(index, step));
+            }
+            if let Some(operation) = at_fault.filter(|_| index == fault_step) {
+                lines.extend(table.remark_under(step, &format!("^ {}", operation.blame())));
+            }
+        }
+        lines.extend(gap(self.steps.len() - next, &table));
+        lines
+    }
+}
+
+impl Step {
+    /// What a crash's band says.
+    pub(crate) fn crash_text(&self) -> String {
+        let who = match (self.kind, self.process) {
+            (StepKind::Crash, Some(process)) => format!("CRASH of p{process}"),
+            _ => "CRASH of the whole system".to_owned(),
+        };
+        match self.text.as_str() {
+            "" | "crash" => who,
+            detail => format!("{who}: {}", clipped(detail, 200)),
+        }
+    }
+
+    /// A line for each write that a crash lost.
+    pub(crate) fn losses(&self) -> Vec<String> {
+        let mut lines: Vec<_> = self.lost.iter().take(LOST_MAX).map(LostWrite::sentence).collect();
+        if self.lost.len() > LOST_MAX {
+            let more = (self.lost.len() - LOST_MAX) as u64;
+            lines.push(format!("lost {}", counted(more, "more write", "more writes")));
+        }
+        lines
+    }
+}
+
+impl LostWrite {
+    fn sentence(&self) -> String {
+        let [cell, value, old] =
+            [&self.cell, &self.value, &self.reverts_to].map(|t| clipped(t, 120));
+        let origin = self.step.map(|step| format!(" (step {})", step.saturating_add(1)));
+        format!("lost {cell} = {value}{}: it holds {old}", origin.unwrap_or_default())
+    }
+}
+
+impl Operation {
+    /// What the operation at fault could have answered.
+    pub(crate) fn blame(&self) -> String {
+        let line = self.line.map(|line| format!(" (invoked on line {line})")).unwrap_or_default();
+        match self.allowed.as_slice() {
+            [] => format!("at fault{line}"),
+            allowed => format!("at fault{line}; allowed: {}", listed(allowed, 8, " or ")),
+        }
+    }
+}
+
+fn gap(steps: usize, table: &Table) -> Vec<String> {
+    match steps {
+        0 => Vec::new(),
+        _ => table.remark(&format!("... {} not shown ...", counted(steps as u64, "step", "steps"))),
+    }
+}
+
+/// Breaks text into lines at spaces, and inside a word only if it is wider than a line.
+fn wrap(text: &str, columns: usize) -> Vec<String> {
+    let options =
+        textwrap::Options::new(columns).word_splitter(textwrap::WordSplitter::NoHyphenation);
+    textwrap::wrap(text, options).into_iter().map(Into::into).collect()
+}

@@ -28,6 +28,10 @@ pub trait Structure: Sized + Send + Sync + 'static {
     /// What a process keeps in volatile memory between operations. A crash resets it.
     type Local: Default + Clone + Eq + Hash + Send + 'static;
 
+    /// Whether the structure survives only crashes of all its processes together. If so, a pool
+    /// lets no process rejoin until it has been repaired.
+    const SYSTEM_CRASHES_ONLY: bool = false;
+
     /// Lays out the fixed cells. It runs again, and must do the same, whenever a pool is opened.
     fn layout(layout: &mut Layout) -> Self;
 

@@ -3,6 +3,11 @@
 //! Algorithms need only [`memory`]. The other modules serve the rest of crashbed, are not
 //! re-exported by the `crashbed` crate, and may change in any release.
 
+pub mod execution;
+pub mod explore;
+pub mod loom_engine;
+pub mod machine;
 #[cfg(feature = "pmem")]
 pub mod mapped;
 pub mod memory;
+pub mod schedule;

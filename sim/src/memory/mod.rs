@@ -18,9 +18,9 @@ pub use ids::{Address, LINE_BYTES, PROCESSES_MAX, ProcessId, Sequence};
 pub use layout::Layout;
 pub(crate) use layout::Region;
 pub use policy::FlushPolicy;
-#[allow(unused_imports, reason = "which back ends use it depends on the features")]
 pub(crate) use policy::Treatment;
 pub use record::{Field, FieldType, Record, Shape};
+pub(crate) use request::short_place;
 pub use request::{Instruction, Request, Site};
 pub use word::{Names, Word};
 

@@ -32,7 +32,8 @@ pub enum Instruction {
 }
 
 impl Instruction {
-    pub(crate) const ALL: [Self; 9] = [
+    /// Every instruction.
+    pub const ALL: &'static [Self] = &[
         Self::Load,
         Self::Store,
         Self::Cas,
@@ -102,12 +103,16 @@ impl Site {
 }
 
 impl fmt::Display for Site {
-    /// The path below `src`, or else the file's name, so that it reads the same in every checkout.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = format!("/{}", self.file().replace('\\', "/"));
-        let short = path.rsplit_once("/src/").or(path.rsplit_once('/')).map_or("", |split| split.1);
-        write!(f, "{short}:{}", self.line())
+        f.write_str(&short_place(self.file(), self.line()))
     }
+}
+
+/// `file:line` with the path below `src`, or else the file's name: the same in every checkout.
+pub(crate) fn short_place(file: &str, line: u32) -> String {
+    let path = format!("/{}", file.replace('\\', "/"));
+    let short = path.rsplit_once("/src/").or(path.rsplit_once('/')).map_or("", |split| split.1);
+    format!("{short}:{line}")
 }
 
 /// One instruction with its operands.

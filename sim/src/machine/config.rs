@@ -1,0 +1,55 @@
+//! Which machine to simulate.
+
+use std::fmt;
+
+/// A model of memory and of what a crash does to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum MachineKind {
+    /// The paper's private-cache model: every shared write is durable at once.
+    #[default]
+    Ppm,
+    /// Sequentially consistent memory behind volatile cache lines.
+    SharedCache,
+    /// The same, behind TSO store buffers.
+    X86,
+}
+
+impl MachineKind {
+    /// Every machine.
+    pub const ALL: &'static [Self] = &[Self::Ppm, Self::SharedCache, Self::X86];
+
+    /// The name that `--machine` and scenario files use.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Ppm => "ppm",
+            Self::SharedCache => "shared-cache",
+            Self::X86 => "x86",
+        }
+    }
+}
+
+impl fmt::Display for MachineKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// A machine, with the two points on which published models of x86 differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct MachineConfig {
+    /// The machine.
+    pub kind: MachineKind,
+    /// Whether a CAS that fails completes the process's flushes all the same. True by default.
+    pub failed_cas_fences: bool,
+    /// Whether the writes to a line persist in order. If not, each cell survives by itself. True by
+    /// default.
+    pub lines_persist_in_order: bool,
+}
+
+impl From<MachineKind> for MachineConfig {
+    fn from(kind: MachineKind) -> Self {
+        Self { kind, failed_cas_fences: true, lines_persist_in_order: true }
+    }
+}

@@ -1,0 +1,1 @@
+//! A machine's state as words, for the explorer.

@@ -1,0 +1,73 @@
+//! Small random numbers from ChaCha, the same on every platform.
+
+use rand::{RngCore, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+/// The randomness of one run. Each run of a seed has a ChaCha stream of its own, so no run depends
+/// on which others were made, or by which thread.
+#[derive(Clone, Debug)]
+pub struct Dice {
+    chacha: ChaCha8Rng,
+    /// Unused random bits, below a marker bit.
+    spare: u64,
+}
+
+impl Dice {
+    /// The dice for run 0 of a seed.
+    pub fn new(seed: u64) -> Self {
+        Self { chacha: ChaCha8Rng::seed_from_u64(seed), spare: 1 }
+    }
+
+    /// Moves to the start of a run's stream.
+    pub fn start(&mut self, run: u64) {
+        self.chacha = ChaCha8Rng::from_seed(self.chacha.get_seed());
+        self.chacha.set_stream(run);
+        self.spare = 1;
+    }
+
+    /// A number below `bound`, or 0 if that is 0.
+    #[inline]
+    pub fn below(&mut self, bound: usize) -> usize {
+        // Most draws are tiny, and making ChaCha blocks is a large part of a short run.
+        if bound > 256 {
+            return ((u64::from(self.chacha.next_u32()) * bound.min(u32::MAX as usize) as u64) >> 32)
+                as usize;
+        }
+        if self.spare == 1 {
+            self.spare = self.chacha.next_u64() >> 4 | 1 << 60;
+        }
+        let bits = self.spare as usize & 0xfff;
+        self.spare >>= 12;
+        (bits * bound) >> 12
+    }
+
+    /// True once in `times`.
+    #[inline]
+    pub fn one_in(&mut self, times: usize) -> bool {
+        self.below(times) == 0
+    }
+
+    /// One of some items.
+    #[inline]
+    pub fn pick<T: Copy>(&mut self, items: &[T]) -> T {
+        items[self.below(items.len())]
+    }
+
+    /// A number from 1 to about `most`, with each order of magnitude as likely as any other.
+    #[inline]
+    pub fn any_scale(&mut self, most: usize) -> usize {
+        let scale = self.below(most.max(1).ilog2() as usize + 2);
+        1 + self.below(1 << scale)
+    }
+
+    /// The index of one of the set bits of a mask that is not zero.
+    #[inline]
+    pub(super) fn bit_of(&mut self, mut mask: u64) -> usize {
+        if !mask.is_power_of_two() {
+            for _ in 0..self.below(mask.count_ones() as usize) {
+                mask &= mask - 1;
+            }
+        }
+        mask.trailing_zeros() as usize
+    }
+}

@@ -159,6 +159,15 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    /// The word that JSON lines use.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Pass => "pass",
+            Self::Violation => "violation",
+            Self::Inconclusive => "inconclusive",
+        }
+    }
+
     /// The exit code that stands for it: 0, 1 or 3.
     pub const fn exit_code(self) -> u8 {
         match self {

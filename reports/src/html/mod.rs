@@ -1,11 +1,13 @@
 //! Self-contained pages, from templates that escape everything by default.
 
+mod index;
 mod timeline;
 
 use crate::{Trace, terminal_safe};
 use minijinja::{Environment, Error, Output, State, UndefinedBehavior, Value, context};
 
-const TEMPLATES: [(&str, &str); 6] = [
+const TEMPLATES: [(&str, &str); 7] = [
+    ("index.html", include_str!("../../templates/index.html")),
     ("page.html", include_str!("../../templates/page.html")),
     ("page.css", include_str!("../../templates/page.css")),
     ("timeline.js", include_str!("../../templates/timeline.js")),

@@ -1,6 +1,11 @@
 //! Every rendering of recorded results. Set `CRASHBED_BLESS` to rewrite the golden files.
 
+#[cfg(unix)]
+mod browser;
+mod files;
+mod merging;
 mod pages;
+mod report;
 mod samples;
 mod text;
 

@@ -118,3 +118,70 @@ pub fn trace_saying(text: &str) -> Trace {
     }
     trace
 }
+
+/// A fuzzing pass of 1,000 runs.
+pub fn sampled(target: &str, machine: &str) -> RunResult {
+    let mut result = RunResult::default();
+    result.target = target.into();
+    result.machine = machine.into();
+    result.property = "durable".into();
+    result.flush = "hand".into();
+    result.verdict = Verdict::Pass;
+    (result.executions, result.crashes, result.steps, result.seconds) = (1000, 1500, 90_000, 0.5);
+    (result.seed, result.runs) = (Some(1), Some(1000));
+    result.bounds = Bounds::new(3, 4, 2);
+    result.reproduce = format!("crashbed fuzz {target} --machine {machine} --seed 1 --runs 1000");
+    result.crash_points =
+        vec![CrashPoint::new("queue.rs:9", "cas", 1500), CrashPoint::new("queue.rs:12", "load", 0)];
+    result
+}
+
+/// A campaign whose seventh run fails.
+pub fn violated(target: &str, machine: &str) -> RunResult {
+    let mut result = sampled(target, machine);
+    (result.verdict, result.executions, result.failing_run) = (Verdict::Violation, 7, Some(6));
+    result.counterexample = Some("lost-enqueue.json".into());
+    result.trace = Some(lost_enqueue());
+    result
+}
+
+fn explored(target: &str, machine: &str, exhaustive: bool) -> RunResult {
+    let mut result = sampled(target, machine);
+    result.command = Command::Explore;
+    result.verdict = if exhaustive { Verdict::Pass } else { Verdict::Inconclusive };
+    (result.exhaustive, result.outcomes, result.engine) =
+        (Some(exhaustive), Some(6), Some("native".into()));
+    (result.seed, result.runs) = (None, None);
+    (result.bounds, result.completed) = (Bounds::new(2, 2, 1), vec![Bounds::new(2, 1, 1)]);
+    result.reproduce = format!("crashbed explore {target} --machine {machine}");
+    result.crash_points.clear();
+    result
+}
+
+/// One result of every kind and status, for a queue of this name.
+pub fn every_kind(name: &str) -> Results {
+    let mut caught = violated(&format!("{name}/no-flush"), "x86");
+    caught.faulty = true;
+    let mut delay = DelayRow::default();
+    (delay.target, delay.processes, delay.size) = (name.into(), 2, 100);
+    (delay.computation_delay, delay.recovery_delay) = (Some(4.25), Some(11));
+    let mut bench = BenchRow::default();
+    (bench.target, bench.threads, bench.size, bench.ops_per_second) = (name.into(), 2, 1000, 2.5e6);
+    (bench.flushes_per_op, bench.fences_per_op, bench.recovery_seconds) = (3.0, 2.0, Some(2e-6));
+    let mut results = Results::default();
+    results.runs = vec![
+        sampled(name, "ppm"),
+        explored(name, "ppm", true),
+        explored(name, "x86", false),
+        violated(name, "shared-cache"),
+        caught,
+    ];
+    (results.delays, results.benchmarks) = (vec![delay], vec![bench]);
+    results
+}
+
+pub fn report_of(runs: impl IntoIterator<Item = RunResult>) -> Report {
+    let mut results = Results::default();
+    results.runs.extend(runs);
+    Report::new(results)
+}

@@ -1,0 +1,74 @@
+//! `summary.md`, for a CI job's summary or a comment on a pull request.
+
+use crate::safe::clipped;
+use crate::{Campaign, Report};
+
+/// The most traces in one summary, which CI services limit in size.
+const TRACES_MAX: usize = 10;
+
+impl Report {
+    /// The text of `summary.md`: the verdict, the problems, the failures, and a table of results.
+    pub fn markdown(&self) -> String {
+        let mut text = format!("# crashbed: {}\n\n{}\n", self.verdict().name(), self.headline());
+        if !self.problems.is_empty() {
+            text += "\n## Problems\n\n";
+            text.extend(self.problems.iter().map(|p| format!("- {}\n", escaped(&p.to_string()))));
+        }
+        for result in self.results().filter(|result| result.is_alarming()).take(TRACES_MAX) {
+            if let Some(trace) = &result.trace {
+                text += &format!("\n## Violation: {}\n\n", escaped(&result.label()));
+                text += &fenced(&trace.to_string());
+            }
+        }
+        let (faulty, correct): (Vec<_>, Vec<_>) =
+            self.campaigns.iter().partition(|campaign| campaign.result.is_meant_to_fail());
+        text += &table("Results", &correct);
+        text += &table("Faulty variants, which are meant to be violated", &faulty);
+        let coverage = self.coverage();
+        if !coverage.is_empty() {
+            let (hit, all) = (coverage.iter().filter(|p| p.crashes > 0).count(), coverage.len());
+            text +=
+                &format!("\nA crash followed {hit} of the {all} instructions that were reached.\n");
+        }
+        text
+    }
+}
+
+fn table(heading: &str, campaigns: &[&Campaign]) -> String {
+    if campaigns.is_empty() {
+        return String::new();
+    }
+    let rows = campaigns.iter().map(|campaign| {
+        let result = &campaign.result;
+        let finding = campaign.finding();
+        let cells =
+            [&*result.target, &result.machine, &result.property, result.command.name(), &finding];
+        format!("| {} |\n", cells.map(escaped).join(" | "))
+    });
+    let head = "| target | machine | property | command | result |\n|---|---|---|---|---|";
+    format!("\n## {heading}\n\n{head}\n{}", rows.collect::<String>())
+}
+
+/// Text that Markdown shows as it is.
+fn escaped(text: &str) -> String {
+    let mut escaped = String::new();
+    for character in clipped(text, 1000).chars() {
+        match character {
+            '<' => escaped += "&lt;",
+            '>' => escaped += "&gt;",
+            '&' => escaped += "&amp;",
+            '\\' | '`' | '*' | '_' | '[' | ']' | '|' | '~' | '#' | '$' | '@' => {
+                escaped.extend(['\\', character])
+            }
+            _ => escaped.push(character),
+        }
+    }
+    escaped
+}
+
+/// A code block whose fence is longer than any run of backticks inside it.
+fn fenced(text: &str) -> String {
+    let longest = text.split(|character| character != '`').map(str::len).max().unwrap_or(0);
+    let fence = "`".repeat(longest.max(2) + 1);
+    format!("{fence}text\n{text}{fence}\n")
+}

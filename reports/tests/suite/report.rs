@@ -1,0 +1,97 @@
+use crate::assert_golden;
+use crate::samples::{HOSTILE, every_kind, report_of, sampled, trace_saying, violated};
+use crashbed_reports::{Command, CrashPoint, Report, Verdict, terminal_safe};
+use pulldown_cmark::{Event, Options, Parser, Tag};
+
+fn hostile_report() -> Report {
+    let mut results = every_kind(HOSTILE);
+    for result in &mut results.runs {
+        (result.property, result.note) = (HOSTILE.into(), Some(HOSTILE.into()));
+        result.crash_points.push(CrashPoint::new(HOSTILE, HOSTILE, 0));
+        result.shard = "1/2".parse().ok();
+        result.trace = result.trace.take().map(|_| trace_saying(&format!("```\n{HOSTILE}")));
+    }
+    Report::new(results)
+}
+
+#[test]
+fn the_files_match_their_golden_copies() {
+    let report = Report::new(every_kind("queue"));
+    assert_golden("report.json", &report.json());
+    assert_golden("junit.xml", &report.junit());
+    assert_golden("summary.md", &report.markdown());
+}
+
+#[test]
+fn the_page_tells_the_four_statuses_apart() {
+    let page = Report::new(every_kind("queue")).html();
+    for expected in [
+        r#"exhausted">exhausted 2×2, 1 crash<"#,
+        r#"sampled">sampled 1,000 runs<"#,
+        r#"violated">violated<"#,
+        r#"inconclusive">inconclusive<"#,
+        r#"caught">caught<"#,
+        "crashbed explore queue --machine x86",
+        r#"queue.rs:12</code></td><td>load</td><td class="figure"><span class="chip missed">never"#,
+        ">4.25<",
+        "Throughput, starting with 1,000 items",
+        "Recovery time",
+    ] {
+        assert!(page.contains(expected), "{expected}");
+    }
+}
+
+#[test]
+fn a_faulty_variant_must_be_caught_by_some_campaign() {
+    let [mut caught, mut missed] = [violated("queue/fault", "x86"), sampled("queue/fault", "ppm")];
+    (caught.faulty, missed.faulty) = (true, true);
+    assert_eq!(report_of([caught.clone(), missed.clone()]).verdict(), Verdict::Pass);
+    let report = report_of([missed]);
+    assert_eq!(report.verdict(), Verdict::Inconclusive);
+    assert_eq!(report.problems()[0].to_string(), "a faulty variant was not caught: queue/fault");
+    caught.command = Command::Replay;
+    assert_eq!(report_of([caught]).verdict(), Verdict::Violation);
+}
+
+#[test]
+fn a_result_with_nothing_set_is_no_pass() {
+    let report = report_of([Default::default()]);
+    assert_eq!(report.verdict(), Verdict::Inconclusive);
+    assert!(report.html().contains("inconclusive"));
+}
+
+#[test]
+fn names_stay_text_in_the_page() {
+    let page = hostile_report().html();
+    assert!(!page.contains("<script>alert") && !page.contains("<!--") && !page.contains("]]>"));
+    assert!(page.contains("&#60;script&#62;alert") && !page.contains('\u{1b}'));
+}
+
+#[test]
+fn names_stay_text_in_junit() {
+    let xml = hostile_report().junit();
+    let document = roxmltree::Document::parse(&xml).unwrap();
+    let failure = document.descendants().find(|node| node.has_tag_name("failure")).unwrap();
+    assert!(failure.text().unwrap().contains("]]>"));
+    assert!(
+        failure.parent().unwrap().attribute("name").unwrap().starts_with(&*terminal_safe(HOSTILE))
+    );
+    assert!(!document.descendants().any(|node| node.has_tag_name("script")));
+}
+
+#[test]
+fn names_stay_text_in_markdown() {
+    let markdown = hostile_report().markdown();
+    let mut text = String::new();
+    for event in Parser::new_ext(&markdown, Options::all()) {
+        match event {
+            Event::Text(piece) => text += &piece,
+            Event::Start(Tag::TableCell) => text += "¦",
+            Event::Html(_) | Event::InlineHtml(_) | Event::Code(_) => panic!("{event:?}"),
+            Event::Start(Tag::Link { .. } | Tag::Emphasis) => panic!("{event:?}"),
+            _ => {}
+        }
+    }
+    let plain_quotes = text.replace(['“', '”'], "\"").replace(['‘', '’'], "'").replace('–', "--");
+    assert!(plain_quotes.contains(&format!("¦{}¦ppm¦", terminal_safe(HOSTILE))), "{text}");
+}

@@ -1,0 +1,170 @@
+//! Faults planted in a correct queue by a memory that drops or redirects some of its flushes.
+
+use crate::baselines::romulus::TWIN_DISTANCE;
+use crate::baselines::{LogQueue, PbQueue, RomulusQueue, claim_list, pb_queue};
+use crate::{Last, Queue, Structure};
+use crashbed_sim::memory::{
+    Address, Fate, Instruction, Layout, Memory, ProcessId, Record, Request, Sequence, Shape,
+};
+use std::cell::Cell;
+
+/// The part of a queue's life in which a flush is asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Repair,
+    Enqueue,
+    Dequeue,
+}
+
+/// What led up to a flush.
+#[derive(Clone, Copy, Default)]
+pub struct Recent {
+    loaded: Address,
+    stored: Address,
+    wrote_last: bool,
+}
+
+/// A fault in the flushes of one queue.
+pub trait Tampering: Send + Sync + 'static {
+    /// The correct queue.
+    type Queue: Queue;
+
+    /// What is flushed in place of `cell`, if anything.
+    fn flush(phase: Phase, cell: Address, recent: Recent) -> Option<Address>;
+}
+
+/// A helper writes a dequeue's result without persisting the claim, as in the LogQueue authors'
+/// code. The result can outlive the claim, and the value is then delivered twice.
+pub struct ClaimNotPersisted;
+
+impl Tampering for ClaimNotPersisted {
+    type Queue = LogQueue;
+
+    fn flush(_: Phase, cell: Address, recent: Recent) -> Option<Address> {
+        let is_claim = claim_list::Node::at(cell.line()).claim().address() == cell;
+        // The winner flushes its claim straight after its CAS.
+        (!is_claim || recent.wrote_last).then_some(cell)
+    }
+}
+
+/// A batch flushes its new nodes but not the link to them, as in the PBqueue authors' code.
+pub struct OldTailNotFlushed;
+
+impl Tampering for OldTailNotFlushed {
+    type Queue = PbQueue;
+
+    fn flush(phase: Phase, cell: Address, _: Recent) -> Option<Address> {
+        let node = Address::new(cell.get() - cell.get() % pb_queue::Node::SHAPE.bytes());
+        let is_link = phase == Phase::Enqueue && pb_queue::Node::at(node).next().address() == cell;
+        (!is_link).then_some(cell)
+    }
+}
+
+/// Recovery flushes the copy that it has read, not the one that it has written. All looks well
+/// until a second crash.
+pub struct RecoveryFlushesSource;
+
+impl Tampering for RecoveryFlushesSource {
+    type Queue = RomulusQueue;
+
+    fn flush(phase: Phase, cell: Address, recent: Recent) -> Option<Address> {
+        Some(match phase {
+            Phase::Repair if recent.stored.get() == recent.loaded.get() + TWIN_DISTANCE => {
+                Address::new(cell.get() - TWIN_DISTANCE)
+            }
+            Phase::Repair if recent.loaded.get() == recent.stored.get() + TWIN_DISTANCE => {
+                cell.offset(TWIN_DISTANCE)
+            }
+            _ => cell,
+        })
+    }
+}
+
+/// The queue of `T`, with its fault.
+pub struct Tampered<T: Tampering>(T::Queue);
+
+struct TamperingMemory<'a, M> {
+    memory: &'a M,
+    phase: Phase,
+    flush: fn(Phase, Address, Recent) -> Option<Address>,
+    recent: Cell<Recent>,
+}
+
+impl<T: Tampering> Tampered<T> {
+    fn wrap<M>(memory: &M, phase: Phase) -> TamperingMemory<'_, M> {
+        TamperingMemory { memory, phase, flush: T::flush, recent: Cell::default() }
+    }
+}
+
+impl<M: Memory> Memory for TamperingMemory<'_, M> {
+    fn process(&self) -> ProcessId {
+        self.memory.process()
+    }
+
+    fn crashed(&self) -> bool {
+        self.memory.crashed()
+    }
+
+    async fn perform(&self, mut request: Request) -> u128 {
+        let mut recent = self.recent.get();
+        match request.instruction {
+            Instruction::Flush => match (self.flush)(self.phase, request.address, recent) {
+                Some(address) => request.address = address,
+                None => return 0,
+            },
+            Instruction::Load => recent.loaded = request.address,
+            instruction if instruction.writes() => recent.stored = request.address,
+            _ => {}
+        }
+        recent.wrote_last = request.instruction.writes();
+        self.recent.set(recent);
+        self.memory.perform(request).await
+    }
+
+    fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
+        self.memory.reserve(shape, count)
+    }
+}
+
+impl<T: Tampering> Structure for Tampered<T> {
+    type Local = <T::Queue as Structure>::Local;
+
+    const SYSTEM_CRASHES_ONLY: bool = T::Queue::SYSTEM_CRASHES_ONLY;
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self(T::Queue::layout(layout))
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        self.0.initialize(memory).await;
+    }
+
+    async fn repair(&self, memory: &impl Memory) {
+        self.0.repair(&Self::wrap(memory, Phase::Repair)).await;
+    }
+
+    async fn recover(&self, memory: &impl Memory, local: &mut Self::Local) -> Fate<Last> {
+        self.0.recover(memory, local).await
+    }
+}
+
+impl<T: Tampering> Queue for Tampered<T> {
+    async fn enqueue(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+        value: u64,
+    ) {
+        self.0.enqueue(&Self::wrap(memory, Phase::Enqueue), local, sequence, value).await;
+    }
+
+    async fn dequeue(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+    ) -> Option<u64> {
+        self.0.dequeue(&Self::wrap(memory, Phase::Dequeue), local, sequence).await
+    }
+}

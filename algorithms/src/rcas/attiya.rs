@@ -29,6 +29,8 @@ impl AttiyaCas {
 }
 
 impl RecoverableCas for AttiyaCas {
+    const ANNOUNCES: bool = false;
+
     fn layout(layout: &mut Layout) -> Self {
         let processes = layout.processes();
         Self { notes: layout.packed("notes", processes * Self::row_len(processes)), processes }

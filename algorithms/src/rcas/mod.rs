@@ -45,6 +45,10 @@ impl Recovered {
 /// recovery did not confirm. After a crash it asks about the cell of its latest CAS, before it
 /// starts a CAS with a higher number.
 pub trait RecoverableCas: Copy + Send + Sync + 'static {
+    /// Whether [`announce`](Self::announce) overwrites the record of the process's earlier CASes.
+    /// If so, whatever could make it ask about those again must be durably gone before a new CAS.
+    const ANNOUNCES: bool = true;
+
     /// Lays out the table. It needs no initialization.
     fn layout(layout: &mut Layout) -> Self;
 
@@ -66,6 +70,19 @@ pub trait RecoverableCas: Copy + Send + Sync + 'static {
         sequence: Sequence,
     ) -> bool {
         self.recover(memory, cell).await.confirms(sequence)
+    }
+
+    /// Like [`check_recovery`](Self::check_recovery), for one of a list of CASes that are numbered
+    /// in order and run until the first failure.
+    async fn check_recovery_in_list(
+        &self,
+        memory: &impl Memory,
+        cell: RecoverableCell,
+        sequence: Sequence,
+    ) -> bool {
+        let recovered = self.recover(memory, cell).await;
+        // A later announcement erases the flag, but is made only once this CAS has succeeded.
+        recovered.confirms(sequence) || recovered.sequence > sequence
     }
 
     /// The paper's `Read`. The value is durable. A plain load of the cell reads without flushing.

@@ -1,1 +1,156 @@
-//! Ordinary concurrent programs.
+//! Ordinary concurrent programs of reads, writes and CASes, written once with no word of crashes.
+//!
+//! A [`Program`] is `async` Rust over a [`Processor`]. A [`Runner`] runs it: as it stands
+//! ([`Untransformed`]), or through a simulator of [`general`](crate::general), which makes each of
+//! its operations survive crashes and happen exactly once.
+//!
+//! ```
+//! use crashbed_algorithms::program::{Atomic, Processor, Program};
+//! use crashbed_sim::memory::Cell;
+//!
+//! struct Counter(Cell<Atomic<u64>>);
+//!
+//! impl Program for Counter {
+//!     type Call = u64;
+//!     type Output = u64;
+//!
+//!     async fn run(&self, cpu: &mut impl Processor, amount: u64) -> u64 {
+//!         cpu.retry(async |cpu| {
+//!             let seen = cpu.read(self.0).await;
+//!             cpu.cas(self.0, seen, seen + amount).await.then_some(seen)
+//!         })
+//!         .await
+//!     }
+//! }
+//! ```
+//!
+//! A function's frame holds its arguments and the results of its instructions. Whatever else it
+//! computes must follow from those alone. Write long loops with [`Processor::repeat`] or
+//! [`Processor::retry`], which forget each round's results, or the frame will overflow.
+
+mod location;
+mod untransformed;
+mod value;
+
+pub use location::{Assignable, Atomic, Kind, Location, Payload, Private, Register};
+pub use untransformed::{Izraelevitz, Untransformed};
+pub(crate) use value::Position;
+pub use value::{Locals, Value};
+
+use crate::capsule::FrameError;
+use crashbed_sim::memory::{Cell, Fate, Layout, Memory, ProcessId, Record, Sequence, Word};
+use std::hash::Hash;
+use std::ops::ControlFlow;
+
+/// The code of a concurrent object. The value holds addresses and constants, and never changes.
+pub trait Program: Sized {
+    /// Which function to run, with its arguments.
+    type Call: Value;
+    /// What a function returns.
+    type Output: Value;
+
+    /// How many calls can be open at once, the outermost included.
+    const DEPTH: usize = 1;
+
+    /// Runs one function. A program that makes no calls can take a plain `impl Processor`.
+    async fn run(&self, cpu: &mut impl Processor<Program = Self>, call: Self::Call)
+    -> Self::Output;
+}
+
+/// The instructions of a program. Memory is sequentially consistent, and values may repeat freely.
+pub trait Processor: Sized {
+    /// The program that is running.
+    type Program: Program;
+
+    /// The process that runs it.
+    fn process(&self) -> ProcessId;
+
+    /// Reads a cell of any kind.
+    #[track_caller]
+    fn read<L: Location>(&mut self, cell: Cell<L>) -> impl Future<Output = L::Value>;
+
+    /// Writes a cell that no CAS touches. For both on one cell, see [`writable`](crate::writable).
+    #[track_caller]
+    fn write<L: Assignable>(&mut self, cell: Cell<L>, value: L::Value) -> impl Future<Output = ()>;
+
+    /// Writes `new` if the cell holds `expected`, and says whether it did.
+    #[track_caller]
+    fn cas<T: Word>(
+        &mut self,
+        cell: Cell<Atomic<T>>,
+        expected: T,
+        new: T,
+    ) -> impl Future<Output = bool>;
+
+    /// Takes a fresh record that starts a cache line. Its cells hold zero.
+    async fn allocate<R: Record>(&mut self) -> R;
+
+    /// Runs one of the program's functions in a new frame. It may be the caller itself.
+    async fn call(
+        &mut self,
+        call: <Self::Program as Program>::Call,
+    ) -> <Self::Program as Program>::Output;
+
+    /// A loop: runs `round` on `state`, and then on each state that it gives, until it breaks.
+    async fn repeat<S: Value, T: Value>(
+        &mut self,
+        state: S,
+        round: impl AsyncFn(&mut Self, S) -> ControlFlow<T, S>,
+    ) -> T;
+
+    /// A loop without state: runs `attempt` until it gives a result.
+    async fn retry<T: Value>(&mut self, attempt: impl AsyncFn(&mut Self) -> Option<T>) -> T {
+        let round = async |cpu: &mut Self, ()| match attempt(cpu).await {
+            Some(result) => ControlFlow::Break(result),
+            None => ControlFlow::Continue(()),
+        };
+        self.repeat((), round).await
+    }
+
+    /// Runs `body` for each number from 0 up to, but not including, `count`.
+    async fn for_each(&mut self, count: usize, body: impl AsyncFn(&mut Self, usize)) {
+        let round = async |cpu: &mut Self, index| {
+            if index == count {
+                return ControlFlow::Break(());
+            }
+            body(cpu, index).await;
+            ControlFlow::Continue(index + 1)
+        };
+        self.repeat(0, round).await;
+    }
+
+    /// A block: runs `body` once, and keeps only its result in the frame.
+    async fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> T {
+        self.repeat((), async |cpu, ()| ControlFlow::Break(body(cpu).await)).await
+    }
+}
+
+/// A way to run a program. One runner serves one program, and holds addresses and nothing else.
+pub trait Runner: Sized + Send + Sync + 'static {
+    /// What a process keeps in volatile memory between operations. A crash resets it.
+    type Local: Default + Clone + Eq + Hash + Send + 'static;
+
+    /// Lays out what the runner needs for the program `P`. It needs no initialization.
+    fn layout<P: Program>(layout: &mut Layout) -> Self;
+
+    /// Runs the operation that its process numbers `sequence`.
+    async fn run<P: Program>(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        program: &P,
+        sequence: Sequence,
+        call: P::Call,
+    ) -> Result<P::Output, FrameError>;
+
+    /// After a crash: finishes the process's latest operation that left any trace, and gives its
+    /// number and result. No later operation of the process took effect, or ever will.
+    async fn recover<P: Program>(
+        &self,
+        _memory: &impl Memory,
+        _local: &mut Self::Local,
+        _program: &P,
+    ) -> Result<Fate<(Sequence, P::Output)>, FrameError> {
+        Ok(Fate::Unknown)
+    }
+}

@@ -1,0 +1,137 @@
+//! Where the boundaries go: what would go wrong if the running capsule were repeated.
+
+use crate::program::Kind;
+use crashbed_sim::memory::Address;
+use smallvec::SmallVec;
+
+/// Why an instruction cannot join the running capsule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hazard {
+    /// The operation has no boundary yet, so a crash would leave it half done for ever.
+    Unsaved,
+    /// A repeat could compute other arguments for this CAS.
+    CasAfterRead,
+    /// Recovery can tell of one CAS only.
+    SecondCas,
+    /// A repeat would read what this write leaves.
+    WriteAfterRead,
+    /// A repeat could see other shared values, take another path, and leave this write behind.
+    WriteAfterSharedRead,
+}
+
+/// A rule that divides a program into capsules.
+pub trait Placement: Send + Sync + 'static {
+    /// Whether a boundary goes before an instruction that has this hazard, or none.
+    #[doc(hidden)]
+    fn cuts(hazard: Option<Hazard>) -> bool;
+}
+
+/// A boundary between every two instructions.
+#[derive(Clone, Copy, Debug)]
+pub struct SingleInstruction;
+
+impl Placement for SingleInstruction {
+    #[inline(always)]
+    fn cuts(_: Option<Hazard>) -> bool {
+        true
+    }
+}
+
+/// A boundary before each CAS or shared write, and before a private write that cannot be repeated.
+#[derive(Clone, Copy, Debug)]
+pub struct CasRead;
+
+impl Placement for CasRead {
+    #[inline(always)]
+    fn cuts(hazard: Option<Hazard>) -> bool {
+        hazard.is_some()
+    }
+}
+
+/// How many private cells a capsule tells apart. The bound keeps each instruction's cost constant;
+/// past it, the capsule assumes a conflict.
+const TRACKED: usize = 8;
+
+/// What the running capsule has done so far.
+#[derive(Debug, Default)]
+pub(super) struct Footprint {
+    /// It began at a boundary, and not at the start of an operation.
+    saved: bool,
+    /// It has run an instruction.
+    used: bool,
+    has_cas: bool,
+    /// It has seen something that a repeat may see otherwise.
+    unrepeatable: bool,
+    /// The private cells that it read before writing them.
+    exposed: SmallVec<[Address; TRACKED]>,
+    written: SmallVec<[Address; TRACKED]>,
+}
+
+impl Footprint {
+    #[inline]
+    pub fn at_boundary() -> Self {
+        Self { saved: true, ..Self::default() }
+    }
+
+    /// Whether a boundary lies just behind, so that another would add nothing.
+    #[inline]
+    pub fn is_at_boundary(&self) -> bool {
+        self.saved && !self.used
+    }
+
+    #[inline]
+    pub fn cas_hazard(&self) -> Hazard {
+        match (self.saved, self.has_cas) {
+            (false, _) => Hazard::Unsaved,
+            (true, false) => Hazard::CasAfterRead,
+            (true, true) => Hazard::SecondCas,
+        }
+    }
+
+    /// The hazard of writing a private or a payload cell.
+    pub fn write_hazard(&self, kind: Kind, address: Address) -> Option<Hazard> {
+        if !self.saved {
+            // No later operation relies on an unpublished payload, so this one may still vanish.
+            (kind != Kind::Payload).then_some(Hazard::Unsaved)
+        } else if self.unrepeatable {
+            Some(Hazard::WriteAfterSharedRead)
+        } else {
+            self.exposed.contains(&address).then_some(Hazard::WriteAfterRead)
+        }
+    }
+
+    #[inline]
+    pub fn note_read(&mut self, kind: Kind, address: Address) {
+        self.used = true;
+        if kind != Kind::Private {
+            self.unrepeatable = true;
+        } else if !self.written.contains(&address) && !self.exposed.contains(&address) {
+            match self.exposed.len() {
+                TRACKED => self.unrepeatable = true,
+                _ => self.exposed.push(address),
+            }
+        }
+    }
+
+    pub fn note_write(&mut self, address: Address) {
+        self.used = true;
+        if self.written.len() < TRACKED && !self.written.contains(&address) {
+            self.written.push(address);
+        }
+    }
+
+    /// Notes a CAS, a shared write or a call. Values may return, so a failed CAS may win if repeated.
+    #[inline]
+    pub fn note_cas(&mut self, same_if_repeated: bool) {
+        self.used = true;
+        self.has_cas = true;
+        self.unrepeatable |= !same_if_repeated;
+    }
+
+    /// A repeated allocation gives another address.
+    #[inline]
+    pub fn note_allocation(&mut self) {
+        self.used = true;
+        self.unrepeatable = true;
+    }
+}

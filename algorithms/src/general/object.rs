@@ -1,0 +1,75 @@
+//! What the queue and the stack share: their calls, and the spare node that passes between them.
+
+use super::node::Pointer;
+use crate::capsule::FrameError;
+use crate::program::{Program, Runner};
+use crate::{Last, Outcome, value};
+use crashbed_sim::memory::{Fate, Memory, Sequence};
+
+value! {
+    /// An operation, with the free node that its process holds.
+    pub(super) enum Call {
+        Add { value: u64, spare: Option<Pointer> },
+        Take { spare: Option<Pointer> },
+    }
+}
+
+value! {
+    /// A result, with the free node that its process now holds.
+    pub(super) enum Output {
+        Added,
+        Taken { value: Option<u64>, spare: Option<Pointer> },
+    }
+}
+
+/// What a process of the queue or the stack keeps between operations.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct ObjectLocal<L> {
+    runner: L,
+    spare: Option<Pointer>,
+}
+
+impl<L> ObjectLocal<L> {
+    /// Adds `value`, or takes a value if there is none to add.
+    #[inline(always)]
+    pub(super) async fn apply(
+        &mut self,
+        memory: &impl Memory,
+        runner: &impl Runner<Local = L>,
+        program: &impl Program<Call = Call, Output = Output>,
+        sequence: Sequence,
+        value: Option<u64>,
+    ) -> Option<u64> {
+        let spare = self.spare.take();
+        let call = value.map_or(Call::Take { spare }, |value| Call::Add { value, spare });
+        match fitted(runner.run(memory, &mut self.runner, program, sequence, call).await) {
+            Output::Added => None,
+            Output::Taken { value, spare } => {
+                self.spare = spare;
+                value
+            }
+        }
+    }
+
+    pub(super) async fn recover(
+        &mut self,
+        memory: &impl Memory,
+        runner: &impl Runner<Local = L>,
+        program: &impl Program<Call = Call, Output = Output>,
+    ) -> Fate<Last> {
+        fitted(runner.recover(memory, &mut self.runner, program).await).map(|(sequence, output)| {
+            let (outcome, spare) = match output {
+                Output::Added => (Outcome::Added, None),
+                Output::Taken { value, spare } => (Outcome::Taken(value), spare),
+            };
+            self.spare = spare;
+            Last { sequence, outcome }
+        })
+    }
+}
+
+/// These programs fit every form of frame, so only a process's 2^48th boundary can fail.
+#[inline(always)]
+fn fitted<T>(result: Result<T, FrameError>) -> T {
+    result.unwrap_or_else(|error| panic!("{error}"))
+}

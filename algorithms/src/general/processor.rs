@@ -1,0 +1,385 @@
+//! One function of a program, run in capsules.
+//!
+//! A boundary saves the function's arguments, the state of each open loop, and the results of the
+//! instructions since. To resume, the function is entered again and is given those results back,
+//! which touches no memory, until it reaches the instruction that follows the boundary.
+
+use super::hazard::{Footprint, Hazard, Placement};
+use super::simulator::Simulator;
+use crate::capsule::{Frame, FrameError, Header};
+use crate::program::{
+    Assignable, Atomic, Kind, Locals, Location, Position, Processor, Program, Value,
+};
+use crate::rcas::{RecoverableCas, RecoverableCell, Tagged};
+use crashbed_sim::memory::{
+    Address, Cell, Instruction, Memory, ProcessId, Record, Request, Sequence, Site, Word,
+};
+use smallvec::SmallVec;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+/// How many lines may wait for their flush. The bound keeps each instruction's cost constant.
+const UNFLUSHED_MAX: usize = 8;
+
+/// What all the functions of one operation share.
+pub(super) struct Context<'a, B, R, F, M, P> {
+    simulator: &'a Simulator<B, R, F>,
+    memory: &'a M,
+    program: &'a P,
+    /// Why the processor has halted.
+    pub error: std::cell::Cell<Option<FrameError>>,
+}
+
+impl<'a, B, R, F, M, P> Context<'a, B, R, F, M, P> {
+    pub fn new(simulator: &'a Simulator<B, R, F>, memory: &'a M, program: &'a P) -> Self {
+        Self { simulator, memory, program, error: None.into() }
+    }
+
+    /// Stops the operation for good. Its runner sees the error, and drops this future.
+    async fn halt<T>(&self, error: FrameError) -> T {
+        self.error.set(Some(error));
+        std::future::pending().await
+    }
+}
+
+/// The processor of one running function.
+pub(super) struct Capsules<'a, B, R, F: Frame, M, P> {
+    context: &'a Context<'a, B, R, F, M, P>,
+    level: usize,
+    cursor: &'a mut F::Cursor,
+    /// The number of the running capsule, and so of its CAS.
+    sequence: Sequence,
+    operation: Sequence,
+    locals: Locals,
+    /// Where the restored boundary ends, until the instruction after it runs.
+    resumes_at: Option<Position>,
+    footprint: Footprint,
+    /// The lines that this capsule has written or relied on, each with its first access.
+    unflushed: SmallVec<[(Address, Site); UNFLUSHED_MAX]>,
+    /// This capsule relies on a shared value that is not known to be durable.
+    unsettled: bool,
+}
+
+impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
+    Capsules<'a, B, R, F, M, P>
+{
+    pub fn new(
+        context: &'a Context<'a, B, R, F, M, P>,
+        level: usize,
+        cursor: &'a mut F::Cursor,
+        sequence: Sequence,
+    ) -> Self {
+        Self {
+            context,
+            level,
+            cursor,
+            sequence,
+            operation: Sequence::ZERO,
+            locals: Locals::default(),
+            resumes_at: None,
+            footprint: Footprint::default(),
+            unflushed: SmallVec::new(),
+            unsettled: false,
+        }
+    }
+
+    pub fn sequence(&self) -> Sequence {
+        self.sequence
+    }
+
+    /// Puts a function's arguments in the volatile frame.
+    pub fn begin(&mut self, operation: Sequence, call: P::Call) {
+        self.operation = operation;
+        (operation, ControlFlow::<P::Output, _>::Continue(call)).save(&mut self.locals);
+    }
+
+    /// Runs the function to its end, and saves its result in place of all else.
+    pub async fn finish(&mut self, call: P::Call) -> P::Output {
+        let output = self.context.program.run(self, call).await;
+        self.forget_since(Position::default());
+        (self.operation, ControlFlow::<_, P::Call>::Break(output)).save(&mut self.locals);
+        self.boundary().await;
+        output
+    }
+
+    /// Finishes whatever function the frame holds, and gives its operation's number and its result.
+    pub async fn resume(&mut self) -> Option<(Sequence, P::Output)> {
+        let header = self.frame().open(self.context.memory, self.cursor).await;
+        if header.sequence() == Sequence::ZERO {
+            return None;
+        }
+        let output = match self.restore(header).await {
+            Continue(call) => self.finish(call).await,
+            Break(output) => output,
+        };
+        Some((self.operation, output))
+    }
+
+    async fn restore(&mut self, header: Header) -> ControlFlow<P::Output, P::Call> {
+        let frame = self.frame();
+        let (end, variables) = self.locals.reopen(header.pc(), header.variables());
+        frame.read(self.context.memory, self.cursor, variables).await;
+        self.sequence = header.sequence();
+        self.resumes_at = Some(end);
+        self.footprint = Footprint::at_boundary();
+        self.operation = Value::load(&mut self.locals);
+        Value::load(&mut self.locals)
+    }
+
+    fn frame(&self) -> F {
+        let frame = self.context.simulator.stack.frame(self.process(), self.level);
+        frame.expect("a call checks that its frame exists")
+    }
+
+    /// Whether the next result is already in the frame.
+    #[inline]
+    fn is_replaying(&self) -> bool {
+        self.resumes_at.is_some_and(|end| end != self.locals.position)
+    }
+
+    #[inline]
+    fn forget_since(&mut self, start: Position) {
+        assert!(self.resumes_at.is_none(), "a program took another path on the same results");
+        self.locals.position = start;
+    }
+
+    /// Ends the running capsule and starts the next.
+    async fn boundary(&mut self) {
+        let after_flushes = !self.unflushed.is_empty();
+        self.flush_lines().await;
+        self.sequence = self.sequence.next();
+        let (frame, memory) = (self.frame(), self.context.memory);
+        let committed = match self.locals.boundary(self.sequence, F::VARIABLES) {
+            Ok(boundary) => frame.commit(memory, self.cursor, boundary, after_flushes).await,
+            Err(error) => Err(error),
+        };
+        if let Err(error) = committed {
+            return self.context.halt(error).await;
+        }
+        self.footprint = Footprint::at_boundary();
+        self.unsettled = false;
+    }
+
+    /// Whether a boundary must come before an instruction that is about to run.
+    #[inline]
+    fn cuts(&mut self, hazard: Option<Hazard>) -> bool {
+        self.resumes_at = None;
+        !self.footprint.is_at_boundary() && B::cuts(hazard)
+    }
+
+    /// Flushes wait for the boundary, so that a line that is read twice is flushed once.
+    async fn flush_lines(&mut self) {
+        for &(line, site) in &self.unflushed {
+            // The next boundary must outlive neither this capsule's writes nor the ones that it saw.
+            let flush = Request::on(Instruction::Flush, Cell::<u64>::at(line), 0, 0);
+            self.context.memory.perform(flush.at(site)).await;
+        }
+        self.unflushed.clear();
+    }
+
+    /// Makes the line of `address` durable by the next boundary.
+    async fn rely_on(&mut self, address: Address, site: Site) {
+        if self.unflushed.iter().all(|(other, _)| other.line() != address.line()) {
+            if self.unflushed.len() == UNFLUSHED_MAX {
+                self.flush_lines().await;
+            }
+            self.unflushed.push((address, site));
+        }
+    }
+
+    async fn load(&mut self, kind: Kind, address: Address, site: Site) -> u64 {
+        if self.is_replaying() {
+            return self.locals.take_word();
+        }
+        if self.cuts(None) {
+            self.boundary().await;
+        }
+        let request = match kind {
+            Kind::Shared => Request::on(Instruction::Load, RecoverableCell::at(address), 0, 0),
+            _ => Request::on(Instruction::Load, Cell::<u64>::at(address), 0, 0),
+        };
+        let value = self.context.memory.perform(request.at(site)).await as u64;
+        // A private word, or a published payload, was made durable by its writer's boundary.
+        if kind == Kind::Shared {
+            self.unsettled = true;
+            self.rely_on(address, site).await;
+        }
+        self.footprint.note_read(kind, address);
+        self.locals.put_word(value);
+        value
+    }
+
+    /// Writes a private or a payload cell.
+    async fn store(&mut self, kind: Kind, address: Address, value: u64, site: Site) {
+        if self.is_replaying() {
+            bool::load(&mut self.locals);
+            return;
+        }
+        if self.cuts(self.footprint.write_hazard(kind, address)) {
+            self.boundary().await;
+        }
+        if std::mem::take(&mut self.unsettled) {
+            self.flush_lines().await;
+            // Otherwise this write could outlive the CAS that led to it, or that gave it its record.
+            self.context.memory.fence().await;
+        }
+        let store = Request::on(Instruction::Store, Cell::<u64>::at(address), 0, value.into());
+        self.context.memory.perform(store.at(site)).await;
+        self.rely_on(address, site).await;
+        self.footprint.note_write(address);
+        true.save(&mut self.locals);
+    }
+
+    /// The start of a CAS-Read capsule. With nothing `expected` it is a shared write: if its CAS
+    /// fails, the write counts as overwritten at once.
+    async fn update(
+        &mut self,
+        address: Address,
+        expected: Option<u64>,
+        new: u64,
+        site: Site,
+    ) -> bool {
+        if self.is_replaying() {
+            return bool::load(&mut self.locals);
+        }
+        let crashed = self.resumes_at.is_some();
+        if self.cuts(Some(self.footprint.cas_hazard())) {
+            self.boundary().await;
+        }
+        let Context { memory, simulator: Simulator { rcas, .. }, .. } = *self.context;
+        let cell = RecoverableCell::at(address);
+        let mut won = crashed && rcas.check_recovery(memory, cell, self.sequence).await;
+        if !won {
+            let load = Request::on(Instruction::Load, cell, 0, 0).at(site);
+            let seen = Tagged::from_bits(memory.perform(load).await);
+            // A new tag on the same value would fail another process's CAS for no reason.
+            won = expected.is_none_or(|expected| expected == seen.value())
+                && (new == seen.value()
+                    || rcas.replace(memory, cell, seen, new, self.sequence).await);
+            self.unsettled = true;
+            self.rely_on(address, site).await;
+        }
+        // A CAS from a value to itself is a read, and leaves no record.
+        self.footprint.note_cas(expected.is_none_or(|expected| won && expected != new));
+        won.save(&mut self.locals);
+        won
+    }
+
+    /// Runs a function in the next frame, or finds what it did before a crash.
+    async fn enter(&mut self, call: P::Call) -> P::Output {
+        let Context { memory, simulator: Simulator { stack, .. }, .. } = *self.context;
+        let frame = match stack.frame(memory.process(), self.level + 1) {
+            Ok(frame) => frame,
+            Err(error) => return self.context.halt(error).await,
+        };
+        let mut cursor = F::Cursor::default();
+        let header = frame.open(memory, &mut cursor).await;
+        let mut callee = Capsules::new(self.context, self.level + 1, &mut cursor, self.sequence);
+        // Earlier calls left lower numbers in that frame.
+        let progress = if header.sequence() > self.sequence {
+            callee.restore(header).await
+        } else {
+            callee.begin(self.operation, call);
+            callee.boundary().await;
+            Continue(call)
+        };
+        let output = match progress {
+            Break(output) => output,
+            Continue(call) => {
+                stack.switch_to(memory, frame).await;
+                let output = callee.finish(call).await;
+                stack.switch_to(memory, self.frame()).await;
+                output
+            }
+        };
+        self.sequence = callee.sequence;
+        output
+    }
+}
+
+fn narrow(value: impl Word) -> u64 {
+    value.to_bits() as u64
+}
+
+impl<B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program> Processor
+    for Capsules<'_, B, R, F, M, P>
+{
+    type Program = P;
+
+    #[inline]
+    fn process(&self) -> ProcessId {
+        self.context.memory.process()
+    }
+
+    fn read<L: Location>(&mut self, cell: Cell<L>) -> impl Future<Output = L::Value> {
+        let site = Site::caller();
+        async move { Word::from_bits(self.load(L::KIND, cell.address(), site).await.into()) }
+    }
+
+    fn write<L: Assignable>(&mut self, cell: Cell<L>, value: L::Value) -> impl Future<Output = ()> {
+        let (address, value, site) = (cell.address(), narrow(value), Site::caller());
+        async move {
+            match L::KIND {
+                Kind::Shared => _ = self.update(address, None, value, site).await,
+                kind => self.store(kind, address, value, site).await,
+            }
+        }
+    }
+
+    fn cas<T: Word>(
+        &mut self,
+        cell: Cell<Atomic<T>>,
+        expected: T,
+        new: T,
+    ) -> impl Future<Output = bool> {
+        self.update(cell.address(), Some(narrow(expected)), narrow(new), Site::caller())
+    }
+
+    async fn allocate<N: Record>(&mut self) -> N {
+        if self.is_replaying() {
+            return N::at(self.locals.take());
+        }
+        if self.cuts(None) {
+            self.boundary().await;
+        }
+        let record: N = self.context.memory.allocate().await;
+        self.footprint.note_allocation();
+        self.locals.put(record.address());
+        record
+    }
+
+    async fn call(&mut self, call: P::Call) -> P::Output {
+        if self.is_replaying() {
+            return Option::load(&mut self.locals).expect("a finished call has a result");
+        }
+        self.resumes_at = None;
+        if !self.footprint.is_at_boundary() {
+            self.boundary().await;
+        }
+        let output = Box::pin(self.enter(call)).await;
+        self.footprint.note_cas(true);
+        // An empty result must still move the position on.
+        Some(output).save(&mut self.locals);
+        output
+    }
+
+    async fn repeat<S: Value, T: Value>(
+        &mut self,
+        state: S,
+        round: impl AsyncFn(&mut Self, S) -> ControlFlow<T, S>,
+    ) -> T {
+        let start = self.locals.position;
+        let mut progress = Continue(state);
+        match self.is_replaying() {
+            true => progress = Value::load(&mut self.locals),
+            false => progress.save(&mut self.locals),
+        }
+        loop {
+            match progress {
+                Break(result) => return result,
+                Continue(state) => progress = round(self, state).await,
+            }
+            self.forget_since(start);
+            progress.save(&mut self.locals);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The lock-free queue of Michael and Scott ("Simple, Fast, and Practical Non-Blocking and Blocking
+//! Concurrent Queue Algorithms", PODC 1996), as one program for every runner.
+//!
+//! It is linearizable. Like the original it reuses nodes under counted pointers, but a count belongs
+//! to its node and never wraps, and a reused node's link needs no clearing: see `node.rs`.
+
+use super::node::{Link, Node, NodePool, Pointer};
+use super::object::{Call, ObjectLocal, Output};
+use crate::program::{Atomic, Location, Processor, Program, Runner};
+use crate::{Last, Queue, Structure};
+use crashbed_sim::memory::{Cell, Fate, Layout, Memory, Sequence};
+
+#[derive(Clone, Copy, Debug)]
+struct Source {
+    head: Cell<Atomic<Pointer>>,
+    tail: Cell<Atomic<Pointer>>,
+    pool: NodePool,
+}
+
+impl Source {
+    #[inline]
+    async fn enqueue<C: Processor>(&self, cpu: &mut C, value: u64, spare: Option<Pointer>) {
+        let node = match spare {
+            Some(node) => node,
+            None => self.pool.take(cpu).await,
+        };
+        cpu.write(node.node().value(), value).await;
+        let link_node = async |cpu: &mut C| {
+            let (last, link) = self.find_last(cpu).await;
+            cpu.cas(last.node().next(), link, Link::new(last, node)).await.then_some(last)
+        };
+        let last = cpu.retry(link_node).await;
+        cpu.cas(self.tail, last, node).await;
+    }
+
+    /// The last node, and its null link.
+    #[inline]
+    fn find_last(&self, cpu: &mut impl Processor) -> impl Future<Output = (Pointer, Link)> {
+        cpu.retry(async |cpu| {
+            let last = cpu.read(self.tail).await;
+            let link = cpu.read(last.node().next()).await;
+            if last != cpu.read(self.tail).await {
+                return None;
+            }
+            let Some(next) = link.follow(last) else { return Some((last, link)) };
+            cpu.cas(self.tail, last, next).await;
+            None
+        })
+    }
+
+    #[inline]
+    async fn dequeue<C: Processor>(&self, cpu: &mut C, spare: Option<Pointer>) -> Output {
+        let unlink_dummy = async |cpu: &mut C| {
+            let Some((dummy, first, value)) = self.find_first(cpu).await else { return Some(None) };
+            cpu.cas(self.head, dummy, first).await.then_some(Some((dummy, value)))
+        };
+        let Some((dummy, value)) = cpu.retry(unlink_dummy).await else {
+            return Output::Taken { value: None, spare };
+        };
+        Output::Taken { value: Some(value), spare: self.pool.release(cpu, dummy, spare).await }
+    }
+
+    /// The dummy node, its successor and that node's value, unless the queue is empty.
+    #[inline]
+    fn find_first(
+        &self,
+        cpu: &mut impl Processor,
+    ) -> impl Future<Output = Option<(Pointer, Pointer, u64)>> {
+        cpu.retry(async |cpu| {
+            let dummy = cpu.read(self.head).await;
+            let last = cpu.read(self.tail).await;
+            let link = cpu.read(dummy.node().next()).await;
+            if dummy != cpu.read(self.head).await {
+                return None;
+            }
+            let Some(first) = link.follow(dummy) else { return Some(None) };
+            if dummy == last {
+                cpu.cas(self.tail, last, first).await;
+                return None;
+            }
+            Some(Some((dummy, first, cpu.read(first.node().value()).await)))
+        })
+    }
+}
+
+impl Program for Source {
+    type Call = Call;
+    type Output = Output;
+
+    #[inline(always)]
+    async fn run(&self, cpu: &mut impl Processor, call: Call) -> Output {
+        match call {
+            Call::Add { value, spare } => {
+                self.enqueue(cpu, value, spare).await;
+                Output::Added
+            }
+            Call::Take { spare } => self.dequeue(cpu, spare).await,
+        }
+    }
+}
+
+/// The Michael-Scott queue, run by `X`.
+#[derive(Clone, Copy, Debug)]
+pub struct MichaelScottQueue<X> {
+    source: Source,
+    first_dummy: Node,
+    runner: X,
+}
+
+impl<X: Runner> Structure for MichaelScottQueue<X> {
+    type Local = ObjectLocal<X::Local>;
+
+    fn layout(layout: &mut Layout) -> Self {
+        let (head, tail) = (layout.cell("head"), layout.cell("tail"));
+        let source = Source { head, tail, pool: NodePool::layout(layout) };
+        Self { source, first_dummy: layout.record("dummy"), runner: X::layout::<Source>(layout) }
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        for end in [self.source.head, self.source.tail] {
+            memory.store(end, Atomic::new(Pointer::first_life(self.first_dummy))).await;
+            // An early crash would otherwise leave a queue without its dummy node.
+            memory.flush(end).await;
+        }
+        memory.fence().await;
+    }
+
+    fn recover(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+    ) -> impl Future<Output = Fate<Last>> {
+        local.recover(memory, &self.runner, &self.source)
+    }
+}
+
+impl<X: Runner> Queue for MichaelScottQueue<X> {
+    #[inline]
+    async fn enqueue(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+        value: u64,
+    ) {
+        local.apply(memory, &self.runner, &self.source, sequence, Some(value)).await;
+    }
+
+    #[inline]
+    fn dequeue(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+    ) -> impl Future<Output = Option<u64>> {
+        local.apply(memory, &self.runner, &self.source, sequence, None)
+    }
+}

@@ -1,0 +1,102 @@
+//! The general simulators of "Delay-Free Concurrency on Faulty Persistent Memory" (Ben-David,
+//! Blelloch, Friedman and Wei): "Persisting Concurrent Programs" and "Read-CAS Capsules".
+//!
+//! Under any crashes, a simulated program behaves as the original does without them, except that an
+//! operation cut off before its first boundary never happens. Deviations from the paper:
+//!
+//! - Values may return: a CAS compares values, but replaces the whole tagged cell that it just read.
+//! - A private write also starts a capsule if it follows a shared read, a failed CAS or an
+//!   allocation. A repeat could take another path, and would leave the write behind.
+//! - A callee saves its result in its own frame, where a repeated call finds it.
+
+use super::hazard::Placement;
+use super::processor::{Capsules, Context};
+use crate::capsule::{CallStack, Frame, FrameError};
+use crate::program::{Program, Runner};
+use crate::rcas::RecoverableCas;
+use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use std::future::poll_fn;
+use std::marker::PhantomData;
+use std::pin::pin;
+use std::task::Poll;
+
+/// Runs a program in capsules: placed by `B`, with the recoverable CAS `R`, in frames of form `F`.
+#[derive(Debug)]
+pub struct Simulator<B, R, F> {
+    pub(super) rcas: R,
+    pub(super) stack: CallStack<F>,
+    placement: PhantomData<B>,
+}
+
+/// What a [`Simulator`] remembers between a process's operations.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct SimulatorLocal<C> {
+    /// The number of the last boundary, once the bottom frame has been opened.
+    sequence: Option<Sequence>,
+    cursor: C,
+}
+
+impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B, R, F> {
+    type Local = SimulatorLocal<F::Cursor>;
+
+    fn layout<P: Program>(layout: &mut Layout) -> Self {
+        let (rcas, stack) = (R::layout(layout), CallStack::layout(layout, P::DEPTH));
+        Self { rcas, stack, placement: PhantomData }
+    }
+
+    async fn run<P: Program>(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        program: &P,
+        sequence: Sequence,
+        call: P::Call,
+    ) -> Result<P::Output, FrameError> {
+        if local.sequence.is_none() {
+            self.recover(memory, local, program).await?;
+        }
+        // If this run ends early, the next must not trust the cursor.
+        let last = local.sequence.take().unwrap_or_default();
+        let context = Context::new(self, memory, program);
+        let mut cpu = Capsules::new(&context, 0, &mut local.cursor, last);
+        cpu.begin(sequence, call);
+        let output = unless_halted(&context.error, cpu.finish(call)).await?;
+        local.sequence = Some(cpu.sequence());
+        Ok(output)
+    }
+
+    async fn recover<P: Program>(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        program: &P,
+    ) -> Result<Fate<(Sequence, P::Output)>, FrameError> {
+        local.sequence = None;
+        let context = Context::new(self, memory, program);
+        let mut level = self.stack.restart_level(memory).await;
+        loop {
+            let mut cpu = Capsules::new(&context, level, &mut local.cursor, Sequence::ZERO);
+            let last = unless_halted(&context.error, cpu.resume()).await?;
+            if level == 0 {
+                local.sequence = Some(cpu.sequence());
+                return Ok(last.into());
+            }
+            // The caller's capsule starts with this call, and will find the result.
+            level -= 1;
+            self.stack.switch_to(memory, self.stack.frame(memory.process(), level)?).await;
+        }
+    }
+}
+
+/// Runs a function until it returns, or until its processor halts with an error.
+async fn unless_halted<T>(
+    error: &std::cell::Cell<Option<FrameError>>,
+    function: impl Future<Output = T>,
+) -> Result<T, FrameError> {
+    let mut function = pin!(function);
+    poll_fn(|context| match function.as_mut().poll(context) {
+        Poll::Ready(output) => Poll::Ready(Ok(output)),
+        Poll::Pending => error.get().map_or(Poll::Pending, |error| Poll::Ready(Err(error))),
+    })
+    .await
+}

@@ -1,0 +1,164 @@
+//! Running a program as it stands: one access of memory for each instruction.
+
+use super::{Assignable, Atomic, Kind, Location, Processor, Program, Runner, Value};
+use crate::capsule::FrameError;
+use crashbed_sim::memory::{
+    Address, Cell, Instruction, Layout, Memory, ProcessId, Record, Request, Sequence, Shape, Site,
+    Word,
+};
+use std::ops::ControlFlow;
+
+/// Runs the original program. It flushes nothing, and a crash abandons the running operation.
+#[derive(Clone, Copy, Debug)]
+pub struct Untransformed;
+
+impl Runner for Untransformed {
+    type Local = ();
+
+    fn layout<P: Program>(_: &mut Layout) -> Self {
+        Self
+    }
+
+    #[inline(always)]
+    async fn run<P: Program>(
+        &self,
+        memory: &impl Memory,
+        (): &mut (),
+        program: &P,
+        _: Sequence,
+        call: P::Call,
+    ) -> Result<P::Output, FrameError> {
+        Ok(program.run(&mut Direct { memory, program }, call).await)
+    }
+}
+
+/// Runs the original program with a flush and a fence after each access, as Izraelevitz, Mendes and
+/// Scott do (DISC 2016). A lock-free object becomes durably linearizable, but not detectable.
+#[derive(Clone, Copy, Debug)]
+pub struct Izraelevitz;
+
+impl Runner for Izraelevitz {
+    type Local = ();
+
+    fn layout<P: Program>(_: &mut Layout) -> Self {
+        Self
+    }
+
+    #[inline(always)]
+    async fn run<P: Program>(
+        &self,
+        memory: &impl Memory,
+        (): &mut (),
+        program: &P,
+        sequence: Sequence,
+        call: P::Call,
+    ) -> Result<P::Output, FrameError> {
+        Untransformed.run(&Persisting(memory), &mut (), program, sequence, call).await
+    }
+}
+
+struct Persisting<'a, M>(&'a M);
+
+impl<M: Memory> Memory for Persisting<'_, M> {
+    #[inline(always)]
+    fn process(&self) -> ProcessId {
+        self.0.process()
+    }
+
+    fn crashed(&self) -> bool {
+        self.0.crashed()
+    }
+
+    #[inline(always)]
+    async fn perform(&self, request: Request) -> u128 {
+        let bits = self.0.perform(request).await;
+        if request.instruction.writes() || request.instruction == Instruction::Load {
+            // A crash must undo nothing that this process has written or seen.
+            self.0.persist(Cell::<u64>::at(request.address)).await;
+        }
+        bits
+    }
+
+    fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
+        self.0.reserve(shape, count)
+    }
+}
+
+struct Direct<'a, M, P> {
+    memory: &'a M,
+    program: &'a P,
+}
+
+impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
+    type Program = P;
+
+    #[inline(always)]
+    fn process(&self) -> ProcessId {
+        self.memory.process()
+    }
+
+    #[inline(always)]
+    fn read<L: Location>(&mut self, cell: Cell<L>) -> impl Future<Output = L::Value> {
+        let (memory, site) = (self.memory, Site::caller());
+        async move {
+            let load = Request::on(Instruction::Load, cell, 0, 0).at(site);
+            L::from_bits(memory.perform(load).await).get()
+        }
+    }
+
+    #[inline(always)]
+    fn write<L: Assignable>(&mut self, cell: Cell<L>, value: L::Value) -> impl Future<Output = ()> {
+        let (memory, site) = (self.memory, Site::caller());
+        async move {
+            memory
+                .perform(Request::on(Instruction::Store, cell, 0, value.to_bits()).at(site))
+                .await;
+            if L::KIND == Kind::Shared {
+                // Programs count on sequential consistency, which a store buffer would break.
+                memory.full_fence().await;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn cas<T: Word>(
+        &mut self,
+        cell: Cell<Atomic<T>>,
+        expected: T,
+        new: T,
+    ) -> impl Future<Output = bool> {
+        self.memory.cas(cell, Atomic::new(expected), Atomic::new(new))
+    }
+
+    #[inline(always)]
+    fn allocate<R: Record>(&mut self) -> impl Future<Output = R> {
+        self.memory.allocate()
+    }
+
+    async fn call(&mut self, call: P::Call) -> P::Output {
+        Box::pin(self.program.run(self, call)).await
+    }
+
+    #[inline(always)]
+    async fn repeat<S: Value, T: Value>(
+        &mut self,
+        mut state: S,
+        round: impl AsyncFn(&mut Self, S) -> ControlFlow<T, S>,
+    ) -> T {
+        loop {
+            match round(self, state).await {
+                ControlFlow::Continue(next) => state = next,
+                ControlFlow::Break(result) => return result,
+            }
+        }
+    }
+
+    #[inline(always)]
+    async fn retry<T: Value>(&mut self, attempt: impl AsyncFn(&mut Self) -> Option<T>) -> T {
+        loop {
+            if let Some(result) = attempt(self).await {
+                return result;
+            }
+        }
+    }
+}

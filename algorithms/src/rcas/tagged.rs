@@ -1,6 +1,6 @@
 //! What a recoverable cell holds: a value, and a tag that names the write that put it there.
 
-use crashbed_sim::memory::{Cell, Names, PROCESSES_MAX, ProcessId, Sequence, Word};
+use crashbed_sim::memory::{Cell, Names, PROCESSES_MAX, ProcessId, Record, Sequence, Word};
 
 /// The highest number that a recoverable CAS can have.
 ///
@@ -74,6 +74,19 @@ impl Tagged {
     #[inline]
     pub const fn value(self) -> u64 {
         self.value
+    }
+
+    /// The record that the value points to, unless it is null.
+    #[inline]
+    pub fn target<R: Record>(self) -> Option<R> {
+        Word::from_bits(self.value.into())
+    }
+
+    /// The same tag on another value. A plain store of it notifies nobody and loses nothing, as the
+    /// owner still finds its tag. The tag must never have been on that value.
+    #[inline]
+    pub(crate) const fn with_value(self, value: u64) -> Self {
+        Self { value, tag: self.tag }
     }
 
     /// The CAS that wrote this, unless it was anonymous or the value is the cell's first.

@@ -1,0 +1,128 @@
+//! The simulated queue, stack and list as a [`Queue`], a [`Stack`] and a [`Set`].
+
+use super::list::SetRequest;
+use super::{HarrisList, MichaelScottQueue, Normalized, OneLine, OneLineLocal, Persistent};
+use super::{PersistentLocal, Retrying, TreiberStack, Variables, WordReader, WordWriter};
+use crate::rcas::{AttiyaCas, PaperCas, RecoverableCas};
+use crate::{Last, Outcome, Queue, Set, Stack, Structure};
+use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+
+/// The paper's "Normalized" queue.
+pub type NormalizedQueue<R = PaperCas> = Persistent<MichaelScottQueue, R>;
+
+/// The paper's "Normalized-Opt" queue.
+pub type NormalizedOptQueue<R = AttiyaCas> = OneLine<MichaelScottQueue, R>;
+
+/// Treiber's stack through the Persistent Normalized Simulator.
+pub type NormalizedStack<R = PaperCas> = Persistent<TreiberStack, R>;
+
+/// Harris's list through the Persistent Normalized Simulator.
+pub type NormalizedList<R = PaperCas> = Persistent<HarrisList, R>;
+
+/// An operation of a queue or a stack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// An enqueue or a push.
+    Add(u64),
+    /// A dequeue or a pop.
+    Take,
+}
+
+impl Variables for Request {
+    #[inline]
+    fn save(self, words: &mut WordWriter) {
+        words.put(match self {
+            Self::Add(value) => (true, value),
+            Self::Take => (false, 0),
+        });
+    }
+
+    fn restore(words: &mut WordReader<'_>) -> Self {
+        match words.take() {
+            (true, value) => Self::Add(value),
+            (false, _) => Self::Take,
+        }
+    }
+}
+
+/// Makes a simulator a [`Structure`] wherever its results are [`Outcome`]s.
+macro_rules! structure {
+    ($simulator:ident, $local:ident, $form:ident) => {
+        impl<N: $form<Output = Outcome>, R: RecoverableCas> Structure for $simulator<N, R> {
+            type Local = $local<N::Kept>;
+
+            fn layout(layout: &mut Layout) -> Self {
+                Self::new(layout)
+            }
+
+            async fn initialize(&self, memory: &impl Memory) {
+                self.structure().initialize(memory).await;
+            }
+
+            async fn repair(&self, memory: &impl Memory) {
+                self.structure().repair(memory).await;
+            }
+
+            async fn recover(&self, memory: &impl Memory, local: &mut Self::Local) -> Fate<Last> {
+                let last = self.resume(memory, local).await;
+                last.map(|(sequence, outcome)| Last { sequence, outcome }).into()
+            }
+        }
+    };
+}
+
+structure!(Persistent, PersistentLocal, Normalized);
+structure!(OneLine, OneLineLocal, Retrying);
+
+/// Implements a queue's or a stack's two operations.
+macro_rules! add_and_take {
+    ($kind:ident for $type:ident: $add:ident, $take:ident) => {
+        impl<R: RecoverableCas> $kind for $type<R> {
+            async fn $add(
+                &self,
+                memory: &impl Memory,
+                local: &mut Self::Local,
+                sequence: Sequence,
+                value: u64,
+            ) {
+                self.run(memory, local, sequence, Request::Add(value)).await;
+            }
+
+            async fn $take(
+                &self,
+                memory: &impl Memory,
+                local: &mut Self::Local,
+                sequence: Sequence,
+            ) -> Option<u64> {
+                match self.run(memory, local, sequence, Request::Take).await {
+                    Outcome::Taken(value) => value,
+                    other => unreachable!("taking a value gave {other:?}"),
+                }
+            }
+        }
+    };
+}
+
+add_and_take!(Queue for NormalizedQueue: enqueue, dequeue);
+add_and_take!(Queue for NormalizedOptQueue: enqueue, dequeue);
+add_and_take!(Stack for NormalizedStack: push, pop);
+
+/// Implements operations of a set.
+macro_rules! ask {
+    ($($method:ident: $request:ident),+) => {$(
+        async fn $method(
+            &self,
+            memory: &impl Memory,
+            local: &mut Self::Local,
+            sequence: Sequence,
+            key: u64,
+        ) -> bool {
+            let request = (SetRequest::$request, key);
+            self.run(memory, local, sequence, request).await == Outcome::Answered(true)
+        }
+    )+};
+}
+
+impl<R: RecoverableCas> Set for NormalizedList<R> {
+    ask!(insert: Insert, remove: Remove, contains: Contains);
+}

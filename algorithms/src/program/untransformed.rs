@@ -84,6 +84,12 @@ impl<M: Memory> Memory for Persisting<'_, M> {
     }
 }
 
+/// The 8 bytes of a cell that hold its value. The original program has no use for a tag.
+#[inline(always)]
+fn untagged<L: Location>(cell: Cell<L>) -> Cell<L::Value> {
+    Cell::at(cell.address())
+}
+
 struct Direct<'a, M, P> {
     memory: &'a M,
     program: &'a P,
@@ -99,20 +105,15 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
 
     #[inline(always)]
     fn read<L: Location>(&mut self, cell: Cell<L>) -> impl Future<Output = L::Value> {
-        let (memory, site) = (self.memory, Site::caller());
-        async move {
-            let load = Request::on(Instruction::Load, cell, 0, 0).at(site);
-            L::from_bits(memory.perform(load).await).get()
-        }
+        self.memory.load(untagged(cell))
     }
 
     #[inline(always)]
     fn write<L: Assignable>(&mut self, cell: Cell<L>, value: L::Value) -> impl Future<Output = ()> {
         let (memory, site) = (self.memory, Site::caller());
         async move {
-            memory
-                .perform(Request::on(Instruction::Store, cell, 0, value.to_bits()).at(site))
-                .await;
+            let store = Request::on(Instruction::Store, untagged(cell), 0, value.to_bits());
+            memory.perform(store.at(site)).await;
             if L::KIND == Kind::Shared {
                 // Programs count on sequential consistency, which a store buffer would break.
                 memory.full_fence().await;
@@ -127,7 +128,7 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
         expected: T,
         new: T,
     ) -> impl Future<Output = bool> {
-        self.memory.cas(cell, Atomic::new(expected), Atomic::new(new))
+        self.memory.cas(untagged(cell), expected, new)
     }
 
     #[inline(always)]

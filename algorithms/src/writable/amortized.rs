@@ -1,0 +1,119 @@
+//! The listing's `recycle`: a scan of O(P) steps, at most once in P writes.
+
+use super::slot::{Bank, Banks};
+use super::{Announcements, Recycling, Slot, Status, overwrite};
+use crate::program::{Private, Processor};
+use crashbed_sim::memory::{Array, Cell, Layout, Memory, ProcessId};
+use std::ops::ControlFlow::{Break, Continue};
+
+/// Recycling in constant amortized time, with 2P slots for each process.
+#[derive(Clone, Copy, Debug)]
+pub struct Amortized {
+    banks: Banks,
+    /// The listing's `ann_list`: a row for each process.
+    marked: Array<Cell<Private<Slot>>>,
+}
+
+impl Amortized {
+    pub(crate) fn bank(&self, cpu: &impl Processor) -> Bank {
+        self.banks.bank(cpu.process(), 0)
+    }
+
+    fn marked(&self, cpu: &impl Processor, index: usize) -> Cell<Private<Slot>> {
+        self.marked.at(cpu.process().index() * self.banks.processes + index)
+    }
+
+    /// Where the next free slot is.
+    async fn last_free(&self, cpu: &mut impl Processor) -> usize {
+        let free = cpu.read(self.bank(cpu).free).await as usize;
+        free.checked_sub(1).expect("the free list is empty even after a scan")
+    }
+
+    /// Retires `old` in the place of the slot just published. Says whether no free slot is left.
+    pub(crate) async fn retire(&self, cpu: &mut impl Processor, old: Slot) -> bool {
+        let bank = self.bank(cpu);
+        overwrite(cpu, old.status(), bank.retired).await;
+        let position = self.last_free(cpu).await;
+        cpu.write(bank.entries.at(position), old).await;
+        cpu.write(bank.free, position as u64).await;
+        position == 0
+    }
+
+    /// Marks each retired slot that `inspect` finds announced, and gives their count.
+    pub(crate) async fn mark<C: Processor>(
+        &self,
+        cpu: &mut C,
+        inspect: impl AsyncFn(&mut C, ProcessId) -> Option<Slot>,
+    ) -> usize {
+        cpu.repeat((0, 0), async |cpu, (other, count)| {
+            if other == self.banks.processes {
+                return Break(count);
+            }
+            match inspect(cpu, ProcessId::new(other)).await {
+                Some(slot) if self.bank(cpu).mark(cpu, slot).await => {
+                    cpu.write(self.marked(cpu, count), slot).await;
+                    Continue((other + 1, count + 1))
+                }
+                _ => Continue((other + 1, count)),
+            }
+        })
+        .await
+    }
+
+    /// Frees each slot that has no mark, once `release` has run on it.
+    pub(crate) async fn sweep<C: Processor>(
+        &self,
+        cpu: &mut C,
+        release: impl AsyncFn(&mut C, Slot),
+    ) {
+        let bank = self.bank(cpu);
+        cpu.for_each(bank.len(), async |cpu, position| {
+            let slot = cpu.read(bank.entries.at(position)).await;
+            if !cpu.read(slot.status()).await.announced {
+                release(cpu, slot).await;
+                bank.set_free(cpu, position, slot).await;
+            }
+        })
+        .await;
+    }
+
+    /// Takes this process's name off a slot. Otherwise, once the slot had been published and retired
+    /// again, this process's scans would overwrite its new owner's status.
+    pub(crate) async fn disown(cpu: &mut impl Processor, slot: Slot) {
+        overwrite(cpu, slot.status(), Status::NOT_RETIRED).await;
+    }
+
+    /// Clears the `count` marks of this scan.
+    pub(crate) async fn unmark(&self, cpu: &mut impl Processor, count: usize) {
+        cpu.for_each(count, async |cpu, index| {
+            let slot = cpu.read(self.marked(cpu, index)).await;
+            overwrite(cpu, slot.status(), self.bank(cpu).retired).await;
+        })
+        .await;
+    }
+}
+
+impl Recycling for Amortized {
+    fn layout(layout: &mut Layout) -> Self {
+        let marked = layout.packed("marked", layout.processes().pow(2));
+        Self { banks: Banks::layout(layout, 1), marked }
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        self.banks.initialize(memory, 1).await;
+    }
+
+    async fn free_slot(&self, cpu: &mut impl Processor) -> Slot {
+        let position = self.last_free(cpu).await;
+        cpu.read(self.bank(cpu).entries.at(position)).await
+    }
+
+    async fn recycle(&self, cpu: &mut impl Processor, announcements: &Announcements, old: Slot) {
+        if self.retire(cpu, old).await {
+            let marks = self.mark(cpu, async |cpu, other| announcements.inspect(cpu, other).await);
+            let marks = marks.await;
+            self.sweep(cpu, async |cpu, slot| Self::disown(cpu, slot).await).await;
+            self.unmark(cpu, marks).await;
+        }
+    }
+}

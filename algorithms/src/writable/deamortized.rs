@@ -1,0 +1,86 @@
+//! Recycling with two lists, as the paper sketches it.
+//!
+//! A process takes P slots from one bank, while each of those writes does three steps of the scan of
+//! the other: P to read the announcements, and 2P to sweep. Then the banks change places.
+
+use super::slot::{Bank, Banks};
+use super::{Announcements, Recycling, Slot, Status, overwrite};
+use crate::program::{Private, Processor};
+use crashbed_sim::memory::{Array, Cell, Layout, Memory, ProcessId};
+
+const SCAN_STEPS_PER_WRITE: usize = 3;
+
+/// Recycling in constant worst-case time, with 4P slots for each process.
+#[derive(Clone, Copy, Debug)]
+pub struct Deamortized {
+    banks: Banks,
+    /// Each process's successful writes, modulo 2P.
+    turns: Array<Cell<Private<u64>>>,
+}
+
+/// Where a process is in its cycle.
+struct Turn {
+    count: usize,
+    in_use: Bank,
+    scanned: Bank,
+    /// How many slots have been taken from `in_use`.
+    position: usize,
+}
+
+impl Deamortized {
+    async fn turn(&self, cpu: &mut impl Processor) -> Turn {
+        let (process, processes) = (cpu.process(), self.banks.processes);
+        let count = cpu.read(self.turns.at(process)).await as usize;
+        Turn {
+            count,
+            in_use: self.banks.bank(process, count / processes),
+            scanned: self.banks.bank(process, 1 - count / processes),
+            position: count % processes,
+        }
+    }
+
+    async fn sweep(cpu: &mut impl Processor, bank: Bank, position: usize) {
+        if position == 0 {
+            cpu.write(bank.free, 0).await;
+        }
+        let slot = cpu.read(bank.entries.at(position)).await;
+        if cpu.read(slot.status()).await.announced {
+            overwrite(cpu, slot.status(), bank.retired).await;
+        } else {
+            overwrite(cpu, slot.status(), Status::NOT_RETIRED).await;
+            bank.set_free(cpu, position, slot).await;
+        }
+    }
+}
+
+impl Recycling for Deamortized {
+    fn layout(layout: &mut Layout) -> Self {
+        Self { banks: Banks::layout(layout, 2), turns: layout.per_process("turn") }
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        self.banks.initialize(memory, self.banks.processes).await;
+    }
+
+    async fn free_slot(&self, cpu: &mut impl Processor) -> Slot {
+        let turn = self.turn(cpu).await;
+        cpu.read(turn.in_use.entries.at(turn.position)).await
+    }
+
+    async fn recycle(&self, cpu: &mut impl Processor, announcements: &Announcements, old: Slot) {
+        let processes = self.banks.processes;
+        let Turn { count, in_use, scanned, position } = self.turn(cpu).await;
+        overwrite(cpu, old.status(), in_use.retired).await;
+        cpu.write(in_use.entries.at(position), old).await;
+        cpu.write(self.turns.at(cpu.process()), ((count + 1) % (2 * processes)) as u64).await;
+        cpu.for_each(SCAN_STEPS_PER_WRITE, async |cpu, step| {
+            let step = position * SCAN_STEPS_PER_WRITE + step;
+            if step >= processes {
+                Self::sweep(cpu, scanned, step - processes).await;
+            } else if let Some(slot) = announcements.inspect(cpu, ProcessId::new(step)).await {
+                scanned.mark(cpu, slot).await;
+            }
+        })
+        .await;
+    }
+}

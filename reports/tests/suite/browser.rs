@@ -25,7 +25,7 @@ fn visit(page: &str) -> Option<Value> {
     let Some(chromium) = chromium() else {
         assert!(env::var_os("CRASHBED_BROWSER_REQUIRED").is_none(), "no chromium on PATH");
         // Written past the test harness, which would hide it.
-        writeln!(std::io::stderr(), "skipping a browser test: no chromium on PATH").unwrap();
+        std::io::stderr().write_all(b"skipping a browser test: no chromium on PATH\n").unwrap();
         return None;
     };
     let folder = tempfile::tempdir().unwrap();

@@ -1,1 +1,38 @@
-//! Subjects, campaigns, shrinking and scenario files of crashbed.
+//! Joins algorithms, machines and the checker: subjects, the catalog, campaigns, shrinking and
+//! scenario files.
+
+#![allow(async_fn_in_trait, reason = "a process's future never leaves its thread")]
+
+mod adapters;
+pub mod catalog;
+mod counterexample;
+mod entry;
+mod error;
+pub mod explore;
+mod file;
+mod finding;
+pub mod flushes;
+mod fuzz;
+mod instance;
+mod named;
+mod progress;
+mod replay;
+mod settings;
+mod shrink;
+mod subject;
+mod trace;
+mod workload;
+
+pub use adapters::{QueueSubject, SetSubject, StackSubject};
+pub use catalog::Catalog;
+pub use entry::Entry;
+pub use error::Error;
+pub use file::Scenario;
+pub use finding::Finding;
+pub use fuzz::Fuzz;
+pub use named::{Named, nearest_hint};
+pub use progress::Progress;
+pub use replay::Replay;
+pub use settings::{MachineOption, Settings};
+pub use subject::{Op, Output, Subject};
+pub use workload::{Draw, Workload};

@@ -55,7 +55,7 @@ fn is_pending(write: &PendingWrite, store: &Store) -> bool {
     store.line(write.address).is_some_and(|line| write.place > line.floor)
 }
 
-fn unit(write: &PendingWrite, config: MachineConfig) -> Address {
+pub(super) fn unit(write: &PendingWrite, config: MachineConfig) -> Address {
     if config.lines_persist_in_order { write.address.line() } else { write.address }
 }
 

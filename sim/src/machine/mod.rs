@@ -277,6 +277,12 @@ impl Machine {
         self.cache.pending(&self.store)
     }
 
+    /// The pending writes of one entry of [`dirty`](Self::dirty), oldest first.
+    pub fn writes_of(&self, unit: &Dirty) -> impl Iterator<Item = &PendingWrite> + use<'_> {
+        let address = unit.address;
+        self.pending_writes().filter(move |write| cache::unit(write, self.config) == address)
+    }
+
     /// Whether a flush that still waits for its fence covers this write.
     pub fn is_flushed(&self, write: &PendingWrite) -> bool {
         self.cache.is_flushed(write)

@@ -17,6 +17,11 @@ impl Profile {
         Self { steps: 16 * operations.max(1), points: Vec::new() }
     }
 
+    /// The steps of a typical run, before its final observation.
+    pub fn steps(&self) -> usize {
+        self.steps
+    }
+
     /// The points that the profiled runs reached before their final observation.
     pub fn points(&self) -> impl Iterator<Item = Point> {
         self.points.iter().map(|&(point, _)| point)

@@ -1,0 +1,7 @@
+//! The rival queues, with faulty variants.
+
+use crate::Entry;
+
+pub(super) fn entries() -> Vec<Entry> {
+    Vec::new()
+}

@@ -1,0 +1,7 @@
+//! The general simulators, with faulty variants.
+
+use crate::Entry;
+
+pub(super) fn entries() -> Vec<Entry> {
+    Vec::new()
+}

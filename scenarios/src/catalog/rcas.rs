@@ -1,0 +1,7 @@
+//! Recoverable CAS, with faulty variants.
+
+use crate::Entry;
+
+pub(super) fn entries() -> Vec<Entry> {
+    Vec::new()
+}

@@ -1,0 +1,1 @@
+//! Which flushes and fences an algorithm needs.

@@ -1,0 +1,1 @@
+//! Tests of the baselines part of the catalog.

@@ -1,0 +1,1 @@
+//! Tests of the explore part of the catalog.

@@ -1,0 +1,1 @@
+//! Tests of the normalized part of the catalog.

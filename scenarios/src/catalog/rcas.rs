@@ -1,7 +1,108 @@
 //! Recoverable CAS, with faulty variants.
 
-use crate::Entry;
+use crate::{Draw, Entry, Subject, Workload};
+use crashbed_algorithms::faulty::rcas::{
+    InitialOwner, LateAnnouncement, NoAnnouncement, NoNotify, NoRecoveryNotify, OlderSequence,
+    ReusedSequence, SameValue,
+};
+use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, RecoverableCas, RecoverableCell};
+use crashbed_checker::Property;
+use crashbed_checker::models::{self, Answer, RecoverableCasOp};
+use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+
+/// One recoverable cell, `x`. With `REPEATS` its values return, and a CAS may change nothing.
+struct RcasSubject<R, const REPEATS: bool> {
+    x: RecoverableCell,
+    rcas: R,
+}
+
+impl<R: RecoverableCas, const REPEATS: bool> Subject for RcasSubject<R, REPEATS> {
+    type Model = models::RecoverableCas;
+    type Local = ();
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self { x: layout.cell("x"), rcas: R::layout(layout) }
+    }
+
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        _: &mut (),
+        sequence: Sequence,
+        op: RecoverableCasOp,
+    ) -> Answer {
+        match op {
+            RecoverableCasOp::Read => Answer::Value(self.rcas.read(memory, self.x).await),
+            RecoverableCasOp::Cas(from, to) => {
+                Answer::Flag(self.rcas.cas(memory, self.x, from, to, sequence).await)
+            }
+            RecoverableCasOp::Recover => {
+                let recovered = self.rcas.recover(memory, self.x).await;
+                let seq = crashbed_checker::Seq(recovered.sequence.get());
+                Answer::Recovered { seq, flag: recovered.succeeded }
+            }
+        }
+    }
+
+    async fn recover(
+        &self,
+        memory: &impl Memory,
+        _: &mut (),
+        sequence: Sequence,
+        op: RecoverableCasOp,
+    ) -> Fate<Answer> {
+        let succeeded = matches!(op, RecoverableCasOp::Cas(..))
+            && self.rcas.check_recovery(memory, self.x, sequence).await;
+        succeeded.then_some(Answer::Flag(true)).into()
+    }
+
+    fn draw(draw: &mut Draw<'_>) -> RecoverableCasOp {
+        match models::RecoverableCas::draw(draw) {
+            RecoverableCasOp::Cas(..) if REPEATS => {
+                RecoverableCasOp::Cas(draw.below(2), draw.kind(2) as u64)
+            }
+            op => op,
+        }
+    }
+
+    fn admit(operations: &[Vec<RecoverableCasOp>]) -> Result<(), String> {
+        operations.iter().flatten().try_for_each(|op| match op {
+            RecoverableCasOp::Cas(from, to) if from == to && !REPEATS => Err(format!(
+                "`Recover` knows nothing of a CAS from {from} to itself; `rcas-repeats` allows one"
+            )),
+            RecoverableCasOp::Recover if REPEATS => {
+                Err("`Recover` knows nothing of a CAS from a value to itself; use `rcas`".into())
+            }
+            _ => Ok(()),
+        })
+    }
+
+    fn recovery_operation() -> Option<RecoverableCasOp> {
+        (!REPEATS).then_some(RecoverableCasOp::Recover)
+    }
+}
+
+fn entry<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
+    Entry::new::<RcasSubject<R, false>>(name, summary).property(Property::Detectable)
+}
+
+fn repeating<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
+    Entry::new::<RcasSubject<R, true>>(name, summary).property(Property::Detectable)
+}
 
 pub(super) fn entries() -> Vec<Entry> {
-    Vec::new()
+    vec![
+        entry::<PaperCas>("rcas", "the paper's recoverable CAS"),
+        entry::<AttiyaCas>("rcas-attiya", "Attiya, Ben-Baruch and Hendler's recoverable CAS"),
+        repeating::<PaperCas>("rcas-repeats", "the paper's recoverable CAS on values that return"),
+        entry::<NoNotify>("rcas/no-notify", "displaces a value without telling its owner"),
+        entry::<NoAnnouncement>("rcas/no-announcement", "never announces its number"),
+        entry::<LateAnnouncement>("rcas/late-announcement", "announces after the CAS"),
+        entry::<NoRecoveryNotify>("rcas/no-recovery-notify", "recovery skips its own notify"),
+        entry::<ReusedSequence>("rcas/reused-sequence", "two CASes in a row share a number"),
+        entry::<OlderSequence>("rcas/older-sequence", "takes an older success for the last CAS's"),
+        entry::<InitialOwner>("rcas/initial-owner", "the first tag names process 0")
+            .property(Property::Strict),
+        repeating::<SameValue>("rcas/same-value", "a CAS from a value to itself changes the tag"),
+    ]
 }

@@ -1,1 +1,0 @@
-//! Tests of the general part of the catalog.

@@ -1,0 +1,55 @@
+//! Campaigns beyond the catalog's defaults.
+
+use crashbed_algorithms::general::{MsqGeneral, MsqSingle, StackGeneral};
+use crashbed_algorithms::rcas::AttiyaCas;
+use crashbed_checker::Property;
+use crashbed_scenarios::{Catalog, Entry, Fuzz, MachineOption, QueueSubject, StackSubject};
+use crashbed_sim::machine::MachineKind;
+use crashbed_sim::memory::FlushPolicy;
+
+fn builtin(name: &str) -> Entry {
+    Catalog::builtin().find(name).unwrap()
+}
+
+fn passes(entry: Entry, runs: u64) {
+    let finding = Fuzz::new(entry).runs(runs).jobs(1).run().unwrap();
+    assert!(finding.passed(), "{finding}");
+}
+
+#[test]
+fn attiyas_cas_serves_both_simulators() {
+    for entry in [
+        Entry::new::<QueueSubject<MsqSingle<AttiyaCas>>>("single", ""),
+        Entry::new::<QueueSubject<MsqGeneral<AttiyaCas>>>("general", ""),
+        Entry::new::<StackSubject<StackGeneral<AttiyaCas>>>("stack", ""),
+    ] {
+        for &machine in MachineKind::ALL {
+            passes(entry.clone().property(Property::Detectable).machine(machine).crashes(4), 500);
+        }
+    }
+}
+
+#[test]
+fn automatic_flushes_serve_in_place_of_the_hand_placed_ones() {
+    for name in ["msq-single", "msq-general", "msq-general-opt", "stack-general", "writable-cas"] {
+        let entry = builtin(name).flush(FlushPolicy::Izraelevitz).processes(2).crashes(4);
+        passes(entry.machine(MachineKind::X86), 300);
+    }
+}
+
+#[test]
+fn only_one_line_frames_need_a_line_to_persist_in_order() {
+    let apart = |name| {
+        builtin(name)
+            .machine(MachineKind::SharedCache)
+            .machine_option(MachineOption::WordsPersistApart)
+    };
+    passes(apart("msq-general"), 1_000);
+    assert!(!Fuzz::new(apart("msq-general-opt")).jobs(1).shrink(false).run().unwrap().passed());
+}
+
+#[test]
+fn the_original_queue_loses_an_enqueue_to_a_volatile_cache() {
+    let entry = builtin("msq").machine(MachineKind::SharedCache);
+    assert!(!Fuzz::new(entry).jobs(1).shrink(false).run().unwrap().passed());
+}

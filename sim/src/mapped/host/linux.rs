@@ -1,0 +1,242 @@
+//! The instructions and system calls of x86-64 Linux, each behind a safe function where one can be.
+
+#![allow(unsafe_code, reason = "there is no safe way to map a file or flush a line")]
+
+use super::{Durability, FlushInstruction};
+use std::arch::asm;
+use std::arch::x86_64::{__cpuid_count, CpuidResult};
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+use std::ptr::NonNull;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use tempfile::TempPath;
+
+/// Whether pools can work here. A 16-byte CAS that took a lock would not work across processes.
+pub fn is_supported() -> bool {
+    portable_atomic::AtomicU128::is_lock_free()
+}
+
+/// A flush instruction that this processor is known to have.
+#[derive(Clone, Copy, Debug)]
+pub struct Flusher(FlushInstruction);
+
+impl Flusher {
+    pub const ORDERED: Self = Self(FlushInstruction::Clflush);
+
+    pub fn new(instruction: FlushInstruction) -> Option<Self> {
+        // CPUID is slow under a hypervisor.
+        static FEATURES: OnceLock<u32> = OnceLock::new();
+        let features = *FEATURES.get_or_init(|| if cpuid(0).eax >= 7 { cpuid(7).ebx } else { 0 });
+        let present = match instruction {
+            FlushInstruction::Clflushopt => features & 1 << 23 != 0,
+            FlushInstruction::Clwb => features & 1 << 24 != 0,
+            FlushInstruction::Clflush => true,
+        };
+        present.then_some(Self(instruction))
+    }
+
+    /// Starts writing back the line that holds `word`.
+    #[inline(always)]
+    pub fn flush(self, word: &AtomicU64) {
+        let line = word.as_ptr();
+        // SAFETY: `new` saw that the instruction exists, the reference shows that the line is
+        // mapped, and a flush changes no value. Without `nomem` the compiler moves no store past it.
+        unsafe {
+            match self.0 {
+                FlushInstruction::Clflushopt => {
+                    asm!("clflushopt [{}]", in(reg) line, options(nostack))
+                }
+                FlushInstruction::Clwb => asm!("clwb [{}]", in(reg) line, options(nostack)),
+                FlushInstruction::Clflush => asm!("clflush [{}]", in(reg) line, options(nostack)),
+            }
+        }
+    }
+}
+
+#[allow(unused_unsafe, reason = "newer compilers know that the intrinsic is safe")]
+fn cpuid(leaf: u32) -> CpuidResult {
+    // SAFETY: every x86-64 processor has CPUID.
+    unsafe { __cpuid_count(leaf, 0) }
+}
+
+#[inline(always)]
+pub fn sfence() {
+    // SAFETY: every x86-64 processor has it, and it changes no value.
+    unsafe { asm!("sfence", options(nostack, preserves_flags)) }
+}
+
+#[inline(always)]
+pub fn mfence() {
+    // SAFETY: every x86-64 processor has it, and it changes no value.
+    unsafe { asm!("mfence", options(nostack, preserves_flags)) }
+}
+
+/// Maps the first `bytes` bytes of `file`, with `MAP_SYNC` if its file system has DAX.
+pub fn map(file: &File, bytes: usize) -> io::Result<(NonNull<u8>, Durability)> {
+    let attempt = |flags| {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the kernel chooses the place, so no existing mapping is disturbed.
+        let start =
+            unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, file.as_raw_fd(), 0) };
+        let mapped = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
+        mapped.ok_or_else(io::Error::last_os_error)
+    };
+    match attempt(libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC) {
+        Ok(start) => Ok((start, Durability::PowerLoss)),
+        // Kernels that predate the flag say EINVAL.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EINVAL)) => {
+            Ok((attempt(libc::MAP_SHARED)?, Durability::ProcessDeath))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// # Safety
+/// The range must have come from [`map`], and nothing may use it afterwards.
+pub unsafe fn unmap(start: NonNull<u8>, bytes: usize) {
+    // SAFETY: the caller vouches for the range.
+    unsafe { libc::munmap(start.as_ptr().cast(), bytes) };
+}
+
+/// Takes the page faults of a mapping now. Old kernels decline, which costs only time.
+pub fn prefault(words: &[AtomicU64]) {
+    let start = words.as_ptr().cast_mut().cast();
+    // SAFETY: the range is mapped, and this advice changes no value.
+    unsafe { libc::madvise(start, size_of_val(words), libc::MADV_POPULATE_WRITE) };
+}
+
+/// Gives each of the first `bytes` bytes of `file` a place on the disk, so that no store can fault.
+pub fn reserve(file: &File, bytes: u64) -> io::Result<()> {
+    let mut disk = MaybeUninit::<libc::statvfs>::uninit();
+    // SAFETY: the call is given room for its answer, which is read only if the call succeeded.
+    let disk = unsafe {
+        check(libc::fstatvfs(file.as_raw_fd(), disk.as_mut_ptr()))?;
+        disk.assume_init()
+    };
+    let needed = bytes.saturating_sub(file.metadata()?.blocks() * 512);
+    let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+    // Some file systems would fill the disk before they refused. Others state no size at all.
+    if disk.f_blocks > 0 && needed > free {
+        let cause = format!("the disk has {free} bytes free, and the pool needs {needed}");
+        return Err(io::Error::new(io::ErrorKind::StorageFull, cause));
+    }
+    loop {
+        // SAFETY: the call takes no pointer.
+        match unsafe { libc::posix_fallocate(file.as_raw_fd(), 0, bytes as libc::off_t) } {
+            0 => return Ok(()),
+            libc::EINTR => {}
+            code => return Err(io::Error::from_raw_os_error(code)),
+        }
+    }
+}
+
+/// The locks on a file's bytes that belong to one opening of it. The kernel drops them at death.
+pub struct Locks<'a>(pub &'a File);
+
+impl Locks<'_> {
+    pub fn wait_exclusive(&self, byte: u8) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLKW, libc::F_WRLCK, byte, 1).map(drop)
+    }
+
+    pub fn try_exclusive(&self, byte: u8) -> io::Result<bool> {
+        match self.control(libc::F_OFD_SETLK, libc::F_WRLCK, byte, 1) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+                Ok(false)
+            }
+            result => result.map(|_| true),
+        }
+    }
+
+    /// Takes a shared lock, or turns an exclusive one into it without letting go.
+    pub fn share(&self, byte: u8) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1).map(drop)
+    }
+
+    pub fn release(&self, byte: u8) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLK, libc::F_UNLCK, byte, 1).map(drop)
+    }
+
+    /// Releases every lock in one step.
+    pub fn release_all(&self) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0).map(drop)
+    }
+
+    pub fn is_held_elsewhere(&self, byte: u8) -> io::Result<bool> {
+        Ok(self.control(libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
+    }
+
+    fn control(&self, command: i32, kind: i32, start: u8, len: u8) -> io::Result<i32> {
+        let mut lock = libc::flock {
+            l_type: kind as i16,
+            l_whence: libc::SEEK_SET as i16,
+            l_start: start.into(),
+            l_len: len.into(),
+            l_pid: 0,
+        };
+        loop {
+            // SAFETY: each of the lock commands takes a pointer to one `flock`.
+            match check(unsafe { libc::fcntl(self.0.as_raw_fd(), command, &raw mut lock) }) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result.map(|()| lock.l_type.into()),
+            }
+        }
+    }
+}
+
+/// What it takes to give a new file its name. Until then a crash leaves nothing under that name.
+pub struct Draft(Option<TempPath>);
+
+impl Draft {
+    /// Makes a file beside `path`: a nameless one if the system can, which a crash leaves no trace of.
+    pub fn new(path: &Path) -> io::Result<(File, Self)> {
+        let mut nameless = File::options();
+        nameless.read(true).write(true).custom_flags(libc::O_TMPFILE);
+        if let Ok(file) = nameless.open(folder_of(path))
+            && Path::new(&descriptor_path(&file)).exists()
+        {
+            return Ok((file, Self(None)));
+        }
+        Self::named(path)
+    }
+
+    pub fn named(path: &Path) -> io::Result<(File, Self)> {
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(".pool-draft").permissions(PermissionsExt::from_mode(0o666));
+        let (file, name) = builder.tempfile_in(folder_of(path))?.into_parts();
+        Ok((file, Self(Some(name))))
+    }
+
+    /// Makes `file` durable and then names it, unless the name is taken.
+    pub fn publish(self, file: &File, path: &Path) -> io::Result<()> {
+        file.sync_all()?;
+        if let Some(name) = self.0 {
+            name.persist_noclobber(path)?;
+        } else {
+            let from = CString::new(descriptor_path(file))?;
+            let to = CString::new(path.as_os_str().as_bytes())?;
+            let (here, follow) = (libc::AT_FDCWD, libc::AT_SYMLINK_FOLLOW);
+            // SAFETY: both paths end in a zero byte and outlive the call.
+            check(unsafe { libc::linkat(here, from.as_ptr(), here, to.as_ptr(), follow) })?;
+        }
+        File::open(folder_of(path))?.sync_all()
+    }
+}
+
+fn descriptor_path(file: &File) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn check(status: i32) -> io::Result<()> {
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}

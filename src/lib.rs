@@ -1,1 +1,24 @@
-//! The crashbed facade.
+//! Deterministic crash simulation for concurrent algorithms on persistent memory.
+//!
+//! Write an algorithm once against [`Memory`], implement [`Subject`] for it, and name it with an
+//! [`Entry`]. Then call the functions of [`testing`] from a `#[test]`, or hand a [`Catalog`] to
+//! [`main`] to get the whole `crashbed` command for your own algorithms.
+
+mod cli;
+pub mod testing;
+
+pub use cli::main;
+pub use crashbed_algorithms as algorithms;
+pub use crashbed_checker as checker;
+pub use crashbed_checker::{Model, Property, models};
+pub use crashbed_reports as reports;
+pub use crashbed_scenarios::{
+    Catalog, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress, QueueSubject,
+    Replay, Scenario, SetSubject, Settings, StackSubject, Subject, Workload, explore, flushes,
+};
+pub use crashbed_sim::machine::MachineKind;
+pub use crashbed_sim::memory::{
+    self, Array, Cell, Fate, FlushPolicy, Layout, Memory, ProcessId, Sequence,
+};
+pub use crashbed_sim::record;
+pub use crashbed_sim::schedule::{CrashKinds, Strategy};

@@ -1,2 +1,5 @@
-//! The command.
-fn main() {}
+//! The `crashbed` command, on the built-in catalog.
+
+fn main() -> std::process::ExitCode {
+    crashbed::main(crashbed::Catalog::builtin())
+}

@@ -10,10 +10,11 @@ pub(crate) use json::{describe_json_error, parse, read_text};
 
 use crate::settings::CRASHES_MAX;
 use crate::{Catalog, Entry, Error};
+use crashbed_reports::RESULT_SUFFIX;
 use crashbed_sim::memory::Instruction;
 use format::{Omission, VERSION};
 use json::ByName;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// An algorithm, its operations, its crashes and its schedule, as a scenario file holds them.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +31,27 @@ impl Scenario {
         let scenario =
             Self::from_json(&read_text(path)?).map_err(|error| error.at(path.display()))?;
         Ok(Self { path: Some(path.display().to_string()), ..scenario })
+    }
+
+    /// The scenario files in a folder and below it, in order of their paths: every `*.json` but
+    /// crashbed's own results and reports. Links to folders are not followed.
+    pub fn files_in(folder: impl AsRef<Path>) -> Result<Vec<PathBuf>, Error> {
+        let folder = folder.as_ref();
+        let unreadable = |error| Error::new(error).at(folder.display());
+        let mut files = Vec::new();
+        for entry in std::fs::read_dir(folder).map_err(unreadable)? {
+            let entry = entry.map_err(unreadable)?;
+            let name = entry.file_name().to_string_lossy().to_lowercase();
+            if name.starts_with('.') || name.ends_with(RESULT_SUFFIX) || name == "report.json" {
+                continue;
+            } else if entry.file_type().map_err(unreadable)?.is_dir() {
+                files.extend(Self::files_in(entry.path())?);
+            } else if name.ends_with(".json") {
+                files.push(entry.path());
+            }
+        }
+        files.sort();
+        Ok(files)
     }
 
     /// Reads the text of a scenario file.

@@ -1,0 +1,3 @@
+//! Beside atomics.
+
+pub fn run() {}

@@ -1,0 +1,3 @@
+//! Beside loom.
+
+pub fn run() {}

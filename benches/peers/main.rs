@@ -1,0 +1,36 @@
+//! crashbed beside its peers, on the same work in one run. Prints the ratios that the docs quote.
+//!
+//! `cargo bench --features pmem` runs every part, and `cargo bench -- NAME...` the named ones.
+
+#[cfg(feature = "pmem")]
+mod atomics;
+mod loom;
+mod porcupine;
+
+const PARTS: &[(&str, fn())] = &[
+    ("porcupine", porcupine::run),
+    ("loom", loom::run),
+    #[cfg(feature = "pmem")]
+    ("atomics", atomics::run),
+];
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    // `cargo test --all-targets` starts benchmarks too, without this flag.
+    if !arguments.iter().any(|argument| argument == "--bench") {
+        return;
+    }
+    let wanted: Vec<&String> =
+        arguments.iter().filter(|argument| !argument.starts_with('-')).collect();
+    let names: Vec<&str> = PARTS.iter().map(|part| part.0).collect();
+    if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!("error: no part is called `{unknown}`; there are: {}", names.join(", "));
+        std::process::exit(2);
+    }
+    for (name, run) in PARTS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("\n## {name}\n");
+            run();
+        }
+    }
+}

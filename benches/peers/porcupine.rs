@@ -1,0 +1,3 @@
+//! Beside porcupine.
+
+pub fn run() {}

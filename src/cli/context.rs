@@ -1,0 +1,150 @@
+//! What all commands share: the catalog, the terminal, Ctrl-C and the exit code.
+
+use crashbed_reports::{Verdict, terminal_safe};
+use crashbed_scenarios::{Catalog, Error, Finding, Progress};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::fmt::Display;
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{OnceLock, mpsc};
+use std::time::Duration;
+
+/// Where counterexamples go without `--out`.
+const DEFAULT_OUT: &str = "crashbed-out";
+
+const BAD_INPUT: u8 = 2;
+
+/// What a shell reports for a process that SIGINT ended.
+const INTERRUPTED: i32 = 130;
+
+pub(super) struct Context {
+    pub catalog: Catalog,
+    pub json: bool,
+    /// The name that printed commands start with. A user's own binary has its own.
+    pub program: String,
+    interrupt: OnceLock<Progress>,
+    bad_input: AtomicBool,
+}
+
+impl Context {
+    pub fn new(catalog: Catalog, json: bool) -> Self {
+        let path = std::env::args_os().next().unwrap_or_default();
+        let name =
+            Path::new(&path).file_stem().and_then(|name| shlex::try_quote(name.to_str()?).ok());
+        let program = name.map_or("crashbed".into(), |name| name.into_owned());
+        Self {
+            catalog,
+            json,
+            program,
+            interrupt: OnceLock::new(),
+            bad_input: AtomicBool::new(false),
+        }
+    }
+
+    /// Writes a line to standard output. A reader that has gone, such as `head`, is no error.
+    pub fn print(&self, line: impl Display) {
+        let written = writeln!(io::stdout().lock(), "{line}");
+        if let Some(error) = written.err().filter(|error| error.kind() != ErrorKind::BrokenPipe) {
+            self.complain(&Error::new(error).at("standard output"));
+        }
+    }
+
+    /// Writes a value as one line of JSON.
+    pub fn print_json(&self, value: &impl serde::Serialize) {
+        self.print(serde_json::to_string(value).expect("results hold only strings and numbers"));
+    }
+
+    /// Reports bad input. The command may go on with its other inputs, and will exit with 2.
+    pub fn complain(&self, error: &Error) {
+        self.bad_input.store(true, Ordering::Relaxed);
+        let _ = writeln!(io::stderr(), "error: {}", terminal_safe(&error.to_string()));
+    }
+
+    pub fn exit_code(&self, verdict: Result<Verdict, Error>) -> ExitCode {
+        match verdict.map_err(|error| self.complain(&error)) {
+            Ok(verdict) if !self.bad_input.load(Ordering::Relaxed) => verdict.exit_code().into(),
+            _ => BAD_INPUT.into(),
+        }
+    }
+
+    /// A new count that the first Ctrl-C stops. A second one ends the process.
+    pub fn progress(&self) -> Progress {
+        let interrupt = self.interrupt.get_or_init(|| {
+            let progress = Progress::default();
+            let shared = progress.clone();
+            // If the program has a handler of its own, that one stands.
+            let _ = ctrlc::set_handler(move || match shared.is_stopped() {
+                true => std::process::exit(INTERRUPTED),
+                false => shared.stop(),
+            });
+            progress
+        });
+        interrupt.restarted()
+    }
+
+    /// Whether Ctrl-C has been pressed.
+    pub fn is_interrupted(&self) -> bool {
+        self.progress().is_stopped()
+    }
+
+    /// Does `work`, with a progress bar on standard error if that is a terminal.
+    pub fn with_progress<T>(
+        &self,
+        label: &str,
+        total: Option<u64>,
+        work: impl FnOnce(Progress) -> T,
+    ) -> T {
+        let progress = self.progress();
+        if !io::stderr().is_terminal() {
+            return work(progress);
+        }
+        let (bar, template) = match total {
+            Some(total) => {
+                (ProgressBar::new(total), "{msg} {wide_bar} {human_pos}/{human_len} {eta}")
+            }
+            None => (ProgressBar::new_spinner(), "{msg} {spinner} {human_pos} {elapsed}"),
+        };
+        bar.set_style(ProgressStyle::with_template(template).expect("the template is valid"));
+        let bar = bar.with_message(terminal_safe(label).to_string());
+        let (working, ended) = mpsc::channel::<()>();
+        let watched = progress.clone();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                while ended.recv_timeout(Duration::from_millis(100))
+                    == Err(mpsc::RecvTimeoutError::Timeout)
+                {
+                    bar.set_position(watched.done());
+                }
+                bar.finish_and_clear();
+            });
+            let _working = working;
+            work(progress)
+        })
+    }
+
+    /// Saves a finding's counterexample, and with `--out` its result too, and prints it. It is
+    /// printed even if it cannot be saved.
+    pub fn deliver(&self, mut finding: Finding, out: Option<&Path>) -> Verdict {
+        if let Err(error) = finding.save_counterexample(out.unwrap_or(Path::new(DEFAULT_OUT))) {
+            self.complain(&error);
+        }
+        let result = &mut finding.result;
+        let commands =
+            [Some(&mut result.reproduce), result.trace.as_mut().map(|trace| &mut trace.replay)];
+        for command in commands.into_iter().flatten() {
+            if let Some(rest) = command.strip_prefix("crashbed ") {
+                *command = format!("{} {rest}", self.program);
+            }
+        }
+        if let Some(Err(error)) = out.map(|out| result.save_in(out)) {
+            self.complain(&error.into());
+        }
+        match self.json {
+            true => self.print(finding.result.json_line()),
+            false => self.print(finding.to_string().trim_end()),
+        }
+        finding.result.verdict
+    }
+}

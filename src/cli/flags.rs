@@ -1,0 +1,141 @@
+//! The flags that several commands share, and the targets that they describe.
+
+use super::Context;
+use clap::builder::{PossibleValue, TypedValueParser};
+use crashbed_checker::Property;
+use crashbed_scenarios::{Entry, Error, MachineOption, Named, Scenario};
+use crashbed_sim::machine::MachineKind;
+use crashbed_sim::memory::FlushPolicy;
+use crashbed_sim::schedule::CrashKinds;
+use std::path::Path;
+use std::time::Duration;
+
+/// Parses a value by its name, and lists the names in help and completions.
+pub(super) fn by_name<T: Named>() -> impl TypedValueParser<Value = T> {
+    let possible = T::VALUES.iter().map(|value| {
+        let aliases = T::ALIASES.iter().filter(|alias| alias.1.spelling() == value.spelling());
+        PossibleValue::new(value.spelling()).aliases(aliases.map(|alias| alias.0))
+    });
+    clap::builder::PossibleValuesParser::new(possible).try_map(|name| T::from_spelling(&name))
+}
+
+/// Parses a time such as `30s` or `5m`.
+pub(super) fn duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(Duration::ZERO) => Err("a time must be longer than zero".into()),
+        Ok(time) => Ok(time),
+        Err(error) => Err(format!("{error}; times read like 30s or 5m")),
+    }
+}
+
+/// Parses the value of `--jobs`.
+pub(super) fn jobs() -> impl TypedValueParser<Value = usize> {
+    clap::builder::RangedU64ValueParser::<usize>::new().range(1..=1024)
+}
+
+/// The conditions of a run. What is not given comes from the catalog, or from the scenario file.
+#[derive(clap::Args, Clone, Default)]
+#[command(next_help_heading = "Conditions (the catalog's by default)")]
+pub(super) struct Conditions {
+    /// The machine to simulate
+    #[arg(long, value_parser = by_name::<MachineKind>())]
+    pub machine: Option<MachineKind>,
+
+    /// A stricter reading of the machine; may be repeated
+    #[arg(long, value_name = "OPTION", value_parser = by_name::<MachineOption>())]
+    pub machine_option: Vec<MachineOption>,
+
+    /// Where flushes come from
+    #[arg(long, value_name = "POLICY", value_parser = by_name::<FlushPolicy>())]
+    pub flush: Option<FlushPolicy>,
+
+    /// What every history must satisfy
+    #[arg(long, value_parser = by_name::<Property>())]
+    pub property: Option<Property>,
+
+    /// How many processes run
+    #[arg(long, value_name = "N")]
+    pub processes: Option<usize>,
+
+    /// How many operations each process performs
+    #[arg(long, value_name = "N")]
+    pub ops: Option<usize>,
+
+    /// The most crashes in one run
+    #[arg(long, value_name = "N")]
+    pub crashes: Option<usize>,
+
+    /// Whether single processes crash, the whole system, or both
+    #[arg(long, value_name = "KINDS", value_parser = by_name::<CrashKinds>())]
+    pub crash_kinds: Option<CrashKinds>,
+
+    /// The step bound of one run
+    #[arg(long, value_name = "N")]
+    pub steps: Option<usize>,
+}
+
+impl Conditions {
+    /// The entry with these flags applied, and checked.
+    pub fn apply(&self, entry: Entry) -> Result<Entry, Error> {
+        let entry = self.machine.into_iter().fold(entry, Entry::machine);
+        let entry = self.machine_option.iter().copied().fold(entry, Entry::machine_option);
+        let entry = self.flush.into_iter().fold(entry, Entry::flush);
+        let entry = self.property.into_iter().fold(entry, Entry::property);
+        let entry = self.processes.into_iter().fold(entry, Entry::processes);
+        let entry = self.ops.into_iter().fold(entry, Entry::ops);
+        let entry = self.crashes.into_iter().fold(entry, Entry::crashes);
+        let entry = self.crash_kinds.into_iter().fold(entry, Entry::crash_kinds);
+        let entry = self.steps.into_iter().fold(entry, Entry::steps_max);
+        entry.validate().map(|()| entry)
+    }
+}
+
+/// The algorithms that a command works on.
+#[derive(clap::Args)]
+pub(super) struct Targets {
+    /// Names from `crashbed list`, or scenario files
+    #[arg(value_name = "TARGET", required_unless_present = "all")]
+    targets: Vec<String>,
+
+    /// Every correct algorithm, on each machine that it lists (or on --machine, if it lists that)
+    #[arg(long, conflicts_with = "targets")]
+    all: bool,
+}
+
+impl Targets {
+    /// The entries in the order given, as the catalog or the scenario files set them up.
+    pub fn entries(
+        &self,
+        context: &Context,
+        machine: Option<MachineKind>,
+    ) -> Result<Vec<Entry>, Error> {
+        if !self.all {
+            return self.targets.iter().map(|target| resolve(context, target)).collect();
+        }
+        let mut entries = Vec::new();
+        for listed in context.catalog.entries().iter().filter(|entry| !entry.is_faulty()) {
+            let machines = listed
+                .listed_machines()
+                .iter()
+                .filter(|&&kind| machine.is_none_or(|only| only == kind));
+            for &kind in machines {
+                entries.push(context.catalog.find(listed.name())?.machine(kind));
+            }
+        }
+        if entries.is_empty() {
+            Err(Error::new("the catalog has no correct algorithm for that machine"))
+        } else {
+            Ok(entries)
+        }
+    }
+}
+
+/// A catalog name, or else a scenario file.
+pub(super) fn resolve(context: &Context, target: &str) -> Result<Entry, Error> {
+    context.catalog.find(target).or_else(|unknown| {
+        match target.ends_with(".json") || Path::new(target).is_file() {
+            true => Scenario::read(target)?.entry(&context.catalog),
+            false => Err(unknown),
+        }
+    })
+}

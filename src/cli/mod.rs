@@ -1,0 +1,105 @@
+//! The command line. Each command has a module with its `Args` and its `run`.
+
+mod bench;
+mod check;
+mod context;
+mod delays;
+mod explore;
+mod flags;
+mod flushes;
+mod fuzz;
+mod list;
+mod litmus;
+mod replay;
+mod report;
+mod torture;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use context::Context;
+use crashbed_reports::Verdict;
+use crashbed_scenarios::{Catalog, Error, Scenario};
+use std::process::ExitCode;
+
+const EXAMPLES: &str = "\
+Examples:
+  crashbed fuzz rcas/no-notify     find a bug, shrink it and save it
+  crashbed replay crashbed-out     run what was saved
+  crashbed explore rcas            try every schedule within small bounds
+
+Exit codes: 0 pass, 1 violation, 2 bad usage or input, 3 inconclusive.";
+
+/// Finds the bugs that need one rare interleaving and one crash
+#[derive(Parser)]
+#[command(name = "crashbed", version, after_help = EXAMPLES, max_term_width = 100)]
+struct Cli {
+    /// Print one JSON object a line, for each target or file in order
+    #[arg(long, global = true)]
+    json: bool,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    List(list::Args),
+    Fuzz(fuzz::Args),
+    Explore(explore::Args),
+    Replay(replay::Args),
+    Check(check::Args),
+    Litmus(litmus::Args),
+    Delays(delays::Args),
+    Flushes(flushes::Args),
+    Report(report::Args),
+    Bench(bench::Args),
+    Torture(torture::Args),
+    /// Print the JSON Schema of scenario files
+    #[command(after_help = "Example:\n  crashbed schema > scenario.schema.json")]
+    Schema,
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(crashbed completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Runs the `crashbed` command line on a catalog, and gives the exit code.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     crashbed::main(crashbed::Catalog::builtin())
+/// }
+/// ```
+pub fn main(catalog: Catalog) -> ExitCode {
+    let Cli { json, command } = Cli::parse();
+    let context = Context::new(catalog, json);
+    let verdict = dispatch(command, &context);
+    context.exit_code(verdict)
+}
+
+fn dispatch(command: Command, context: &Context) -> Result<Verdict, Error> {
+    match command {
+        Command::List(args) => list::run(args, context),
+        Command::Fuzz(args) => fuzz::run(args, context),
+        Command::Explore(args) => explore::run(args, context),
+        Command::Replay(args) => replay::run(args, context),
+        Command::Check(args) => check::run(args, context),
+        Command::Litmus(args) => litmus::run(args, context),
+        Command::Delays(args) => delays::run(args, context),
+        Command::Flushes(args) => flushes::run(args, context),
+        Command::Report(args) => report::run(args, context),
+        Command::Bench(args) => bench::run(args, context),
+        Command::Torture(args) => torture::run(args, context),
+        Command::Schema => {
+            context.print(Scenario::schema().trim_end());
+            Ok(Verdict::Pass)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), &context.program, &mut script);
+            context.print(String::from_utf8_lossy(&script).trim_end());
+            Ok(Verdict::Pass)
+        }
+    }
+}

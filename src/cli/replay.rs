@@ -1,0 +1,83 @@
+//! `crashbed replay`.
+
+use super::Context;
+use crashbed_reports::{Verdict, write_atomically};
+use crashbed_scenarios::{Error, Replay, Scenario};
+use std::path::{Path, PathBuf};
+
+const EXAMPLES: &str = "\
+Examples:
+  crashbed replay crashbed-out
+  crashbed replay --exact --html timeline.html lost-enqueue.json";
+
+/// Run scenario files, or all those in some folders
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// Scenario files, or folders to search for them
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+
+    /// Make it an error if a step is not the one that the schedule names
+    #[arg(long)]
+    exact: bool,
+
+    /// Show the trace of passing runs too [default: when one file is named]
+    #[arg(long)]
+    trace: bool,
+
+    /// Write the interactive timeline of the one scenario to this file
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+
+    /// Save the results here, for `crashbed report`
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let mut files = Vec::new();
+    for path in &args.paths {
+        let found = if path.is_dir() { Scenario::files_in(path)? } else { vec![path.clone()] };
+        if found.is_empty() {
+            return Err(Error::new("the folder holds no scenario files").at(path.display()));
+        }
+        files.extend(found);
+    }
+    if args.html.is_some() && files.len() > 1 {
+        return Err(Error::new(format!(
+            "--html takes one scenario, and there are {}",
+            files.len()
+        )));
+    }
+    let show_passes = args.trace || files == args.paths && files.len() == 1 && !context.json;
+    let mut verdict = Verdict::Pass;
+    for file in files {
+        match replay(&file, &args, show_passes, context) {
+            Ok(one) => verdict = verdict.and(one),
+            Err(error) => context.complain(&error),
+        }
+    }
+    Ok(verdict)
+}
+
+fn replay(
+    file: &Path,
+    args: &Args,
+    show_passes: bool,
+    context: &Context,
+) -> Result<Verdict, Error> {
+    let mut finding =
+        Replay::new(Scenario::read(file)?, &context.catalog)?.exact(args.exact).run()?;
+    if let (Some(page), Some(trace)) = (&args.html, &finding.result.trace) {
+        if page.canonicalize().is_ok_and(|page| file.canonicalize().is_ok_and(|file| file == page))
+        {
+            return Err(Error::new("--html would overwrite the scenario").at(page.display()));
+        }
+        write_atomically(page, trace.html().as_bytes())?;
+    }
+    if finding.passed() && !show_passes {
+        finding.result.trace = None;
+    }
+    Ok(context.deliver(finding, args.out.as_deref()))
+}

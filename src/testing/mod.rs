@@ -1,0 +1,1 @@
+//! Fuzzing, exploration and replay from a `#[test]`.

@@ -1,0 +1,10 @@
+//! The command as users run it, in one binary because linking takes most of the tests' time.
+
+mod check;
+mod explore;
+mod flushes;
+mod fuzz;
+mod manual;
+mod pmem;
+mod report;
+mod support;

@@ -181,7 +181,9 @@ impl Parts {
         result.steps = sum(|part| part.steps);
         result.seconds = parts().map(|part| part.seconds).sum();
         result.crash_points = sum_crash_points(parts());
-        result.shard = None;
+        if let Some(shard) = result.shard.take() {
+            result.reproduce = result.reproduce.replace(&format!(" --shard {shard}"), "");
+        }
         result.verdict = parts().map(|part| part.verdict).fold(Verdict::Pass, Verdict::and);
         result.note = result.note.or_else(|| parts().find_map(|part| part.note.clone()));
         if !self.is_whole() {

@@ -77,7 +77,7 @@ pub struct RunResult {
     /// Why it stopped early or is inconclusive, in a few words.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
-    /// The shell command that gives this result again, already quoted and without `--shard`.
+    /// The shell command that gives this result again, already quoted.
     #[serde(default)]
     pub reproduce: String,
     /// Each instruction that was reached, with the crashes that came right after it.

@@ -7,6 +7,7 @@ fn campaign(runs: u64, failing: &[u64], shard: Option<Shard>) -> RunResult {
     let mut result = sampled("queue", "ppm");
     (result.executions, result.crashes, result.steps, result.seconds) = (0, 0, 0, 0.0);
     (result.runs, result.shard) = (Some(runs), shard);
+    result.reproduce.extend(shard.map(|shard| format!(" --shard {shard}")));
     let is_ours =
         |run: &u64| shard.is_none_or(|s| run % u64::from(s.count()) + 1 == u64::from(s.index()));
     for run in (0..runs).filter(is_ours) {

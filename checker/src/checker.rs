@@ -1,7 +1,9 @@
 //! Judges whole histories.
 
-use crate::projection::{NEVER, Operation, Projection, Time};
-use crate::{Event, EventOf, Inadmissible, Model, Property, Reason, search};
+use crate::engine::{Engine, Failure, Keys, Split};
+use crate::explain::Explainer;
+use crate::projection::{Contradiction, Projection};
+use crate::{EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason};
 
 /// What a history amounts to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -21,12 +23,27 @@ pub struct Checker<M: Model> {
     model: M,
     property: Property,
     projection: Projection,
+    keys: Keys,
+    engine: Engine<M>,
+    /// For each event, the object that it belongs to; empty if there is only one.
+    pub(crate) objects: Vec<u32>,
 }
+
+/// A verdict, with what an explanation starts from.
+pub(crate) enum Finding {
+    Pass,
+    Inadmissible(Inadmissible),
+    Contradiction(Contradiction),
+    Failure(Failure),
+}
+
+const UNLIMITED: &str = "a search without limits ends within 2^32 states";
 
 impl<M: Model> Checker<M> {
     /// A checker of `property` for histories of `model`.
     pub fn new(model: M, property: Property) -> Self {
-        Checker { model, property, projection: Projection::default() }
+        let (projection, keys, objects) = Default::default();
+        Checker { engine: Engine::new(&model), model, property, projection, keys, objects }
     }
 
     /// The model that histories are held against.
@@ -39,74 +56,74 @@ impl<M: Model> Checker<M> {
         self.property
     }
 
-    /// Judges a history.
+    /// Judges a history, however long that takes.
     pub fn judge(&mut self, events: &[EventOf<M>]) -> Verdict {
-        if let Err(inadmissible) = self.projection.project(events, self.property) {
-            return Verdict::Inadmissible(inadmissible);
-        }
-        let passes = self.projection.contradiction.is_none()
-            && search::linearizable(&self.model, events, &self.projection.operations, |_, _| {});
-        if passes { Verdict::Pass } else { Verdict::Violation }
+        self.judge_within(events, Limits::default()).expect(UNLIMITED)
+    }
+
+    /// Judges a history, or gives up at a limit.
+    pub fn judge_within(
+        &mut self,
+        events: &[EventOf<M>],
+        limits: Limits,
+    ) -> Result<Verdict, Inconclusive> {
+        Ok(match self.find(events, limits)? {
+            Finding::Pass => Verdict::Pass,
+            Finding::Inadmissible(inadmissible) => Verdict::Inadmissible(inadmissible),
+            Finding::Contradiction(_) | Finding::Failure(_) => Verdict::Violation,
+        })
     }
 
     /// Says why a history is a violation; `None` if it is not one.
     pub fn explain(&mut self, events: &[EventOf<M>]) -> Option<Reason<M::Output>> {
-        if self.judge(events) != Verdict::Violation {
-            return None;
-        }
-        if let Some(found) = self.projection.contradiction {
-            let allowed = events[found.earlier as usize].output().cloned();
-            return self.reason(events, found.call, found.recover, allowed.into_iter().collect());
-        }
-        let mut answered = self.projection.operations.clone();
-        answered.retain(|it| it.answered);
-        answered.sort_by_key(|it| it.end);
-        let culprit = answered[answered.partition_point(|it| {
-            search::linearizable(&self.model, events, &self.prefix(it.end), |_, _| {})
-        })];
-        let mut operations = self.prefix(culprit.end);
-        let mut allowed = Vec::new();
-        let mut candidates = Vec::new();
-        search::linearizable(&self.model, events, &operations, |it, output| {
-            if it.call == culprit.call && !candidates.contains(output) {
-                candidates.push(output.clone());
-            }
-        });
-        operations.retain(|it| it.call < culprit.end);
-        let mut edited = events.to_vec();
-        for output in candidates {
-            let process = events[culprit.call as usize].process()?;
-            edited[culprit.end as usize] = Event::Ok { process, output: output.clone() };
-            if search::linearizable(&self.model, &edited, &operations, |_, _| {}) {
-                allowed.push(output);
-            }
-        }
-        self.reason(events, culprit.call, culprit.end, allowed)
+        self.explain_within(events, Limits::default()).expect(UNLIMITED)
     }
 
-    fn prefix(&self, last: Time) -> Vec<Operation> {
-        let called = self.projection.operations.iter().filter(|it| it.call < last);
-        let open = |it: &Operation| Operation { end: NEVER, answered: false, ..*it };
-        called.map(|it| if it.end > last { open(it) } else { *it }).collect()
-    }
-
-    fn reason(
-        &self,
+    /// Like [`explain`](Self::explain), but gives up at a limit.
+    pub fn explain_within(
+        &mut self,
         events: &[EventOf<M>],
-        call: Time,
-        end: Time,
-        allowed: Vec<M::Output>,
-    ) -> Option<Reason<M::Output>> {
-        let (invocation, event) = (call as usize, end as usize);
-        let Event::Invoke { process, op, .. } = &events[invocation] else { return None };
-        let observed = events[event].output()?.clone();
-        let texts: Vec<_> = allowed.iter().map(|it| self.model.describe_allowed(it)).collect();
-        let sentence = format!(
-            "{} by process {process} returned {}, but only {} was possible.",
-            self.model.describe_op(op),
-            self.model.describe_output(&observed),
-            if texts.is_empty() { "no effect".to_owned() } else { texts.join(" or ") }
-        );
-        Some(Reason { event, invocation, observed, allowed, related: Vec::new(), sentence })
+        limits: Limits,
+    ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
+        let finding = self.find(events, limits)?;
+        self.explain_finding(events, finding, limits)
+    }
+
+    pub(crate) fn find(
+        &mut self,
+        events: &[EventOf<M>],
+        limits: Limits,
+    ) -> Result<Finding, Inconclusive> {
+        if let Err(inadmissible) = self.projection.project(events, self.property) {
+            return Ok(Finding::Inadmissible(inadmissible));
+        }
+        let Checker { model, objects, projection, .. } = self;
+        self.keys.split(&mut projection.operations, |operation| {
+            let object = objects.get(operation.call as usize).copied().unwrap_or_default();
+            (object, model.key(operation.op(events)))
+        });
+        if let Some(contradiction) = projection.contradiction {
+            return Ok(Finding::Contradiction(contradiction));
+        }
+        let split =
+            Split { model, events, operations: &projection.operations, keys: &self.keys.ranges };
+        Ok(split.find_failure(&mut self.engine, limits)?.map_or(Finding::Pass, Finding::Failure))
+    }
+
+    /// Explains what the last call of `find` found in `events`.
+    pub(crate) fn explain_finding(
+        &mut self,
+        events: &[EventOf<M>],
+        finding: Finding,
+        limits: Limits,
+    ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
+        let (operations, keys) = (&self.projection.operations, &self.keys.ranges);
+        let split = Split { model: &self.model, events, operations, keys };
+        let mut explainer = Explainer { split, engine: &mut self.engine, limits };
+        match finding {
+            Finding::Pass | Finding::Inadmissible(_) => Ok(None),
+            Finding::Contradiction(found) => Ok(Some(explainer.contradiction(found))),
+            Finding::Failure(failure) => explainer.failure(failure).map(Some),
+        }
     }
 }

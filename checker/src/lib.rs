@@ -22,10 +22,14 @@
 //! ```
 
 mod checker;
+mod engine;
 mod event;
+mod explain;
 mod incremental;
+mod limits;
 mod model;
 pub mod models;
+mod monitor;
 mod projection;
 mod property;
 mod reason;
@@ -37,6 +41,7 @@ pub mod text;
 pub use checker::{Checker, Verdict};
 pub use event::{Event, EventOf, Process, Seq};
 pub use incremental::Linearizations;
+pub use limits::{Inconclusive, Limits, Spent};
 pub use model::{Caller, Model, Turn};
 pub use projection::{Flaw, Inadmissible};
 pub use property::{Property, UnknownProperty};

@@ -7,7 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::{Process, Seq};
+use crate::monitor::Monitored;
+use crate::{EventOf, Process, Seq};
 
 /// What an object does when operations reach it one at a time.
 ///
@@ -87,8 +88,9 @@ pub trait Model: Send + Sync {
     }
 
     /// A hint: whether `op` leaves the state as it is in *every* state in which it can give
-    /// `observed`, like a read or a failed CAS. The search never backtracks over such operations.
-    fn is_read_only(&self, _op: &Self::Op, _observed: &Self::Output) -> bool {
+    /// `observed` (or any result, if that is `None`), like a read or a failed CAS. The search never
+    /// backtracks over such operations.
+    fn is_read_only(&self, _op: &Self::Op, _observed: Option<&Self::Output>) -> bool {
         false
     }
 
@@ -120,6 +122,12 @@ pub trait Model: Send + Sync {
     /// All the results that [match](Self::matches) `expected`, as text.
     fn describe_allowed(&self, expected: &Self::Output) -> String {
         self.describe_output(expected)
+    }
+
+    /// Lets a built-in model hand its history to a monitor.
+    #[doc(hidden)]
+    fn monitored<'a>(&self, _events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Self::Output>> {
+        None
     }
 }
 

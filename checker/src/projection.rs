@@ -3,7 +3,7 @@
 //! Everything after this step is plain linearizability, of operations that either answered or may
 //! take effect up to a deadline.
 
-use crate::{Event, Process, Property};
+use crate::{Caller, Event, EventOf, Model, Process, Property};
 
 /// The index of an event.
 pub(crate) type Time = u32;
@@ -20,6 +20,30 @@ pub(crate) struct Operation {
     pub end: Time,
     /// Whether it must take effect. Otherwise it may, with any result.
     pub answered: bool,
+}
+
+impl Operation {
+    #[inline]
+    pub fn op<'a, Op, Output>(&self, events: &'a [Event<Op, Output>]) -> &'a Op {
+        match &events[self.call as usize] {
+            Event::Invoke { op, .. } => op,
+            _ => unreachable!("an operation starts at an invocation"),
+        }
+    }
+
+    #[inline]
+    pub fn observed<'a, Op, Output>(&self, events: &'a [Event<Op, Output>]) -> Option<&'a Output> {
+        if self.answered { events[self.end as usize].output() } else { None }
+    }
+
+    /// Who called it, if the model cares.
+    #[inline]
+    pub fn caller<M: Model>(&self, events: &[EventOf<M>]) -> Option<Caller> {
+        match events[self.call as usize] {
+            Event::Invoke { process, seq, .. } if M::USES_CALLER => Some(Caller { process, seq }),
+            _ => None,
+        }
+    }
 }
 
 /// Why a history cannot be judged.

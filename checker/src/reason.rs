@@ -16,8 +16,59 @@ pub struct Reason<Output> {
     pub allowed: Vec<Output>,
     /// The invocations of the few other operations that matter, in order.
     pub related: Vec<usize>,
-    /// One sentence with the observed and the allowed result.
+    /// One sentence with the observed and the allowed result, without a full stop.
     pub sentence: String,
+    pub(crate) wording: Wording,
+}
+
+impl<Output> Reason<Output> {
+    /// Whether `allowed` has every possible result. It has only some if there are many.
+    pub fn lists_all_allowed(&self) -> bool {
+        self.wording != Wording::SuchAs
+    }
+}
+
+/// What the allowed results of a reason are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wording {
+    /// All that the model allows.
+    Only,
+    /// Some that the model allows.
+    SuchAs,
+    /// What an earlier event said of the same operation.
+    Contradiction,
+}
+
+impl Wording {
+    pub fn sentence(
+        self,
+        operation: &str,
+        by_recovery: bool,
+        observed: &str,
+        mut allowed: Vec<String>,
+    ) -> String {
+        let claim = match by_recovery {
+            true => format!("recovery says that {operation} returned {observed}"),
+            false => format!("{operation} returned {observed}"),
+        };
+        let Some(last) = allowed.pop() else {
+            let objection = match self {
+                Wording::Only => "it could not have taken effect",
+                Wording::SuchAs => "no order of the operations allows that",
+                Wording::Contradiction => "it was known not to have taken effect",
+            };
+            return format!("{claim}, but {objection}");
+        };
+        let any =
+            if allowed.is_empty() { last } else { format!("{} or {last}", allowed.join(", ")) };
+        match self {
+            Wording::Only => format!("{claim}, but could only have returned {any}"),
+            Wording::SuchAs => {
+                format!("{claim}, but the possible results are others, such as {any}")
+            }
+            Wording::Contradiction => format!("{claim}, but it had already returned {any}"),
+        }
+    }
 }
 
 impl<Output> fmt::Display for Reason<Output> {

@@ -1,47 +1,305 @@
-//! A memoised search for a linearization.
+//! The general search for a linearization: depth first and memoised.
+//!
+//! Operations take effect just in time (Lowe, "Testing for linearizability", 2017): the search walks
+//! the ends of operations in order, and chooses only when it meets the end of one that is still
+//! waiting. So a configuration is a position, a state, and one bit for each operation that overlaps
+//! the position. Four rules cut the choices, and none can lose a linearization:
+//!
+//! - A read-only operation takes effect as soon as its result fits.
+//! - Of equal waiting operations, only the one that ends first is tried.
+//! - An unanswered operation is tried only where it changes the state.
+//! - A configuration is dropped if a known one differs only by having more unanswered operations
+//!   left.
 
-use rustc_hash::FxHashSet;
+mod schedule;
+mod visited;
 
-use crate::projection::Operation;
-use crate::{Caller, Event, EventOf, Model, Turn};
+use std::mem;
 
-/// Whether `operations` can be linearized. `seen` gets each result tried for an operation.
-pub(crate) fn linearizable<M: Model>(
-    model: &M,
-    events: &[EventOf<M>],
-    operations: &[Operation],
-    mut seen: impl FnMut(&Operation, &M::Output),
-) -> bool {
-    let mut visited = FxHashSet::default();
-    let mut stack = vec![(model.initial(), vec![false; operations.len()])];
-    while let Some((state, done)) = stack.pop() {
-        let left = || operations.iter().enumerate().filter(|&(index, _)| !done[index]);
-        let Some(limit) = left().filter(|(_, it)| it.answered).map(|(_, it)| it.end).min() else {
-            return true;
-        };
-        for (index, operation) in left().take_while(|(_, it)| it.call < limit) {
-            let Event::Invoke { process, seq, ref op } = events[operation.call as usize] else {
-                unreachable!("an operation starts at an invocation");
-            };
-            for choice in 0..model.choices(&state, op) {
-                let mut next = state.clone();
-                let turn = Turn::new(M::USES_CALLER.then_some(Caller { process, seq }), choice);
-                let output = model.apply_turn(&mut next, op, turn);
-                seen(operation, &output);
-                let observed = operation.answered.then(|| events[operation.end as usize].output());
-                if observed.flatten().is_some_and(|observed| !model.matches(&output, observed)) {
-                    continue;
-                }
-                let mut done = done.clone();
-                done[index] = true;
-                for (expired, other) in done.iter_mut().zip(operations) {
-                    *expired |= other.end <= operation.call;
-                }
-                if visited.insert((next.clone(), done.clone())) {
-                    stack.push((next, done));
-                }
+use self::schedule::{Schedule, has_bit, ones, toggle_bit};
+use self::visited::Visited;
+use crate::limits::{Budget, Inconclusive, Spent};
+use crate::projection::{NEVER, Operation, Time};
+use crate::{EventOf, Model, Turn};
+
+/// How many earlier candidates a waiting operation is compared with, to find an equal one.
+const TWINS_MAX: usize = 64;
+
+/// The memory of a search, reused from history to history.
+pub(crate) struct Search<M: Model> {
+    schedule: Schedule,
+    visited: Visited<M::State>,
+    tasks: Vec<Task>,
+    candidates: Vec<u32>,
+    initial: M::State,
+    /// With `waiting`, the configuration being worked on.
+    state: M::State,
+    waiting: Vec<u64>,
+    scratch: M::State,
+    furthest: usize,
+    /// The invocation of an operation that is to fit no result, so that all its results are tried.
+    pub probe: Time,
+    /// The results that the probed operation gave.
+    pub probed: Vec<M::Output>,
+}
+
+/// What remains to be tried from a visited configuration.
+#[derive(Clone, Copy)]
+enum Task {
+    /// The operation that ends there: it takes effect if it answered, and expires otherwise.
+    Direct(u32),
+    /// Every other move.
+    Detours(u32),
+}
+
+/// Why the search stops early.
+enum Halt {
+    Found,
+    Spent(Spent),
+}
+
+impl From<Spent> for Halt {
+    fn from(spent: Spent) -> Self {
+        Halt::Spent(spent)
+    }
+}
+
+struct Context<'a, 'limits, M: Model> {
+    model: &'a M,
+    events: &'a [EventOf<M>],
+    budget: &'a mut Budget<'limits>,
+}
+
+impl<M: Model> Search<M> {
+    /// More than any reason lists.
+    pub const PROBED_MAX: usize = 32;
+
+    pub fn new(model: &M) -> Self {
+        Search {
+            schedule: Schedule::default(),
+            visited: Visited::new(),
+            tasks: Vec::new(),
+            candidates: Vec::new(),
+            initial: model.initial(),
+            state: model.initial(),
+            waiting: Vec::new(),
+            scratch: model.initial(),
+            furthest: 0,
+            probe: NEVER,
+            probed: Vec::new(),
+        }
+    }
+
+    /// Whether `operations`, which are in the order of their calls, can be linearized.
+    pub fn run(
+        &mut self,
+        model: &M,
+        events: &[EventOf<M>],
+        operations: &[Operation],
+        budget: &mut Budget,
+    ) -> Result<bool, Inconclusive> {
+        let probe = self.probe;
+        self.schedule.plan(operations, |it| {
+            it.call != probe && model.is_read_only(it.op(events), it.observed(events))
+        });
+        self.visited.reset(self.schedule.answered_words, self.schedule.words);
+        self.tasks.clear();
+        self.state.clone_from(&self.initial);
+        self.waiting.clear();
+        self.waiting.resize(self.schedule.words, 0);
+        self.furthest = 0;
+        match self.explore(&mut Context { model, events, budget }) {
+            Ok(()) => Ok(false),
+            Err(Halt::Found) => Ok(true),
+            Err(Halt::Spent(spent)) => {
+                let states = mem::replace(&mut self.visited, Visited::new()).len();
+                Err(Inconclusive { spent, events_explained: self.reached() as usize, states })
             }
         }
     }
-    false
+
+    /// The first event that the last search, if it failed, could not get past.
+    pub fn reached(&self) -> Time {
+        self.schedule.ends.get(self.furthest).map_or(0, |end| end.time)
+    }
+
+    fn explore(&mut self, context: &mut Context<M>) -> Result<(), Halt> {
+        self.advance(context, 0)?;
+        while let Some(task) = self.tasks.pop() {
+            match task {
+                Task::Direct(from) => {
+                    self.tasks.push(Task::Detours(from));
+                    let position = self.load(context, from)?;
+                    let entry = self.schedule.ends[position].entry;
+                    let schedule::Entry { operation, slot, read_only, .. } = self.schedule[entry];
+                    if !operation.answered {
+                        toggle_bit(&mut self.waiting, slot);
+                        self.advance(context, position)?;
+                    } else if !read_only && self.choices(context, entry) > 0 {
+                        self.try_move(context, from, entry, 0)?;
+                    }
+                }
+                Task::Detours(from) => self.detours(context, from)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits all the successors of `from` before going deeper, so that the short ways to a state
+    /// are known before the ways that waste unanswered operations.
+    fn detours(&mut self, context: &mut Context<M>, from: u32) -> Result<(), Halt> {
+        let position = self.load(context, from)?;
+        let ending = self.schedule.ends[position].entry;
+        self.list_candidates(context)?;
+        let first_task = self.tasks.len();
+        for index in 0..self.candidates.len() {
+            let entry = self.candidates[index];
+            let operation = self.schedule[entry].operation;
+            let op = operation.op(context.events);
+            let tried = usize::from(entry == ending && operation.answered);
+            for choice in tried..context.model.choices(self.visited.state(from), op) {
+                self.load(context, from)?;
+                self.try_move(context, from, entry, choice)?;
+            }
+        }
+        self.tasks[first_task..].reverse();
+        Ok(())
+    }
+
+    /// Lists the waiting operations that are worth a move, the most urgent first.
+    fn list_candidates(&mut self, context: &mut Context<M>) -> Result<(), Spent> {
+        let (schedule, events) = (&self.schedule, context.events);
+        let waiting = ones(&self.waiting).map(|slot| schedule.occupant(slot));
+        self.candidates.clear();
+        self.candidates.extend(waiting.filter(|&entry| !schedule[entry].read_only));
+        self.candidates.sort_unstable_by_key(|&entry| {
+            let operation = schedule[entry].operation;
+            (!operation.answered, operation.end, entry)
+        });
+        context.budget.spend(self.candidates.len())?;
+        let mut kept = 0;
+        for index in 0..self.candidates.len() {
+            let this = schedule[self.candidates[index]].operation;
+            let is_twin = |&entry: &u32| {
+                let other = schedule[entry].operation;
+                other.op(events) == this.op(events)
+                    && other.observed(events) == this.observed(events)
+                    && other.caller::<M>(events) == this.caller::<M>(events)
+                    && self.probe != this.call
+                    && self.probe != other.call
+            };
+            if !self.candidates[..kept].iter().take(TWINS_MAX).any(is_twin) {
+                self.candidates.swap(kept, index);
+                kept += 1;
+            }
+        }
+        self.candidates.truncate(kept);
+        Ok(())
+    }
+
+    /// Makes a visited configuration the one being worked on, and gives its position.
+    fn load(&mut self, context: &mut Context<M>, from: u32) -> Result<usize, Spent> {
+        context.budget.spend(self.visited.cost())?;
+        self.state.clone_from(self.visited.state(from));
+        self.waiting.copy_from_slice(self.visited.waiting(from));
+        let position = self.visited.position(from);
+        self.schedule.seek(position);
+        Ok(position)
+    }
+
+    /// Lets `entry` take effect in the configuration `from`, which is loaded.
+    fn try_move(
+        &mut self,
+        context: &mut Context<M>,
+        from: u32,
+        entry: u32,
+        choice: usize,
+    ) -> Result<(), Halt> {
+        if !self.apply(context, entry, choice) {
+            return Ok(());
+        }
+        let schedule::Entry { operation, slot, .. } = self.schedule[entry];
+        if !operation.answered && self.state == *self.visited.state(from) {
+            return Ok(());
+        }
+        toggle_bit(&mut self.waiting, slot);
+        for word in 0..self.schedule.answered_words {
+            for bit in ones(&[self.waiting[word]]) {
+                let slot = word as u32 * u64::BITS + bit;
+                if self.reads_now(context, self.schedule.occupant(slot))? {
+                    toggle_bit(&mut self.waiting, slot);
+                }
+            }
+        }
+        self.advance(context, self.visited.position(from))
+    }
+
+    /// Walks on from `position` until there is a choice, and leaves that choice as a task.
+    fn advance(&mut self, context: &mut Context<M>, mut position: usize) -> Result<(), Halt> {
+        loop {
+            let &end = self.schedule.ends.get(position).ok_or(Halt::Found)?;
+            self.furthest = self.furthest.max(position);
+            context.budget.spend(1)?;
+            while let Some(entry) = self.schedule.admit_before(end.time) {
+                if !self.reads_now(context, entry)? {
+                    toggle_bit(&mut self.waiting, self.schedule[entry].slot);
+                }
+            }
+            let schedule::Entry { operation, slot, .. } = self.schedule[end.entry];
+            if has_bit(&self.waiting, slot) {
+                let alone = ones(&self.waiting).nth(1).is_none();
+                if !alone || !operation.answered || self.choices(context, end.entry) != 1 {
+                    let new = self.visited.insert(
+                        position,
+                        &self.state,
+                        &self.waiting,
+                        context.budget,
+                    )?;
+                    self.tasks.extend(new.map(Task::Direct));
+                    return Ok(());
+                }
+                if !self.apply(context, end.entry, 0) {
+                    return Ok(());
+                }
+                toggle_bit(&mut self.waiting, slot);
+            }
+            position += 1;
+        }
+    }
+
+    fn choices(&self, context: &Context<M>, entry: u32) -> usize {
+        context.model.choices(&self.state, self.schedule[entry].operation.op(context.events))
+    }
+
+    /// Applies `entry` to the state, and tells whether its result fits the history.
+    fn apply(&mut self, context: &Context<M>, entry: u32, choice: usize) -> bool {
+        let Context { model, events, .. } = *context;
+        let operation = self.schedule[entry].operation;
+        let turn = Turn::new(operation.caller::<M>(events), choice);
+        let output = model.apply_turn(&mut self.state, operation.op(events), turn);
+        if operation.call == self.probe {
+            if self.probed.len() < Self::PROBED_MAX && !self.probed.contains(&output) {
+                self.probed.push(output);
+            }
+            return false;
+        }
+        operation.observed(events).is_none_or(|observed| model.matches(&output, observed))
+    }
+
+    /// Whether `entry` is read-only and its result fits the state.
+    #[inline]
+    fn reads_now(&mut self, context: &mut Context<M>, entry: u32) -> Result<bool, Spent> {
+        if !self.schedule[entry].read_only {
+            return Ok(false);
+        }
+        context.budget.spend(self.visited.cost())?;
+        Ok((0..self.choices(context, entry)).any(|choice| {
+            self.scratch.clone_from(&self.state);
+            let fits = self.apply(context, entry, choice);
+            if !fits {
+                mem::swap(&mut self.scratch, &mut self.state);
+            }
+            fits
+        }))
+    }
 }

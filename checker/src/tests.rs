@@ -4,9 +4,11 @@ mod agreement;
 mod brute_force;
 mod generate;
 mod incremental;
+mod monitors;
+mod reasons;
 
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
@@ -24,6 +26,9 @@ fn for_seeds(cases: u32, test: impl Fn(&mut ChaCha8Rng)) {
         test(&mut ChaCha8Rng::seed_from_u64(seed));
         Ok(())
     });
+    if let Err(TestError::Fail(_, seed)) = outcome {
+        panic!("failed for seed {seed}");
+    }
     outcome.unwrap();
 }
 

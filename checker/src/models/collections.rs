@@ -5,7 +5,8 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::Answer;
-use crate::Model;
+use crate::monitor::{Collection, Monitored};
+use crate::{EventOf, Model};
 
 /// A first-in, first-out queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -44,8 +45,12 @@ impl Model for Queue {
         }
     }
 
-    fn is_read_only(&self, _: &QueueOp, observed: &Answer) -> bool {
-        *observed == Answer::Empty
+    fn is_read_only(&self, _: &QueueOp, observed: Option<&Answer>) -> bool {
+        observed == Some(&Answer::Empty)
+    }
+
+    fn monitored<'a>(&self, events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Answer>> {
+        Monitored::new(Collection::Queue(events))
     }
 }
 
@@ -86,8 +91,12 @@ impl Model for Stack {
         }
     }
 
-    fn is_read_only(&self, _: &StackOp, observed: &Answer) -> bool {
-        *observed == Answer::Empty
+    fn is_read_only(&self, _: &StackOp, observed: Option<&Answer>) -> bool {
+        observed == Some(&Answer::Empty)
+    }
+
+    fn monitored<'a>(&self, events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Answer>> {
+        Monitored::new(Collection::Stack(events))
     }
 }
 
@@ -136,12 +145,16 @@ impl Model for Set {
         })
     }
 
-    fn is_read_only(&self, op: &SetOp, observed: &Answer) -> bool {
-        matches!(op, SetOp::Contains(_)) || *observed == Answer::Flag(false)
+    fn is_read_only(&self, op: &SetOp, observed: Option<&Answer>) -> bool {
+        matches!(op, SetOp::Contains(_)) || observed == Some(&Answer::Flag(false))
     }
 
     fn key(&self, op: &SetOp) -> u64 {
         let (SetOp::Insert(value) | SetOp::Remove(value) | SetOp::Contains(value)) = *op;
         value
+    }
+
+    fn monitored<'a>(&self, events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Answer>> {
+        Monitored::new(Collection::Set(events))
     }
 }

@@ -42,7 +42,7 @@ impl Model for Counter {
         if matches!(op, CounterOp::Add(_)) { Answer::Done } else { Answer::Value(before) }
     }
 
-    fn is_read_only(&self, op: &CounterOp, _: &Answer) -> bool {
+    fn is_read_only(&self, op: &CounterOp, _: Option<&Answer>) -> bool {
         *op == CounterOp::Read
     }
 }

@@ -97,8 +97,8 @@ impl Model for RecoverableCas {
         }
     }
 
-    fn is_read_only(&self, op: &RecoverableCasOp, observed: &Answer) -> bool {
-        !matches!(op, RecoverableCasOp::Cas(..)) || *observed == Answer::Flag(false)
+    fn is_read_only(&self, op: &RecoverableCasOp, observed: Option<&Answer>) -> bool {
+        !matches!(op, RecoverableCasOp::Cas(..)) || observed == Some(&Answer::Flag(false))
     }
 
     fn describe_output(&self, output: &Answer) -> String {

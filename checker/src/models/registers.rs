@@ -49,11 +49,11 @@ impl RegisterOp {
         }
     }
 
-    fn is_read_only(self, observed: &Answer) -> bool {
+    fn is_read_only(self, observed: Option<&Answer>) -> bool {
         match self {
             RegisterOp::Read => true,
             RegisterOp::Write(_) => false,
-            RegisterOp::Cas(from, to) => from == to || *observed == Answer::Flag(false),
+            RegisterOp::Cas(from, to) => from == to || observed == Some(&Answer::Flag(false)),
         }
     }
 }
@@ -75,7 +75,7 @@ impl Model for CasRegister {
         op.apply(held)
     }
 
-    fn is_read_only(&self, op: &RegisterOp, observed: &Answer) -> bool {
+    fn is_read_only(&self, op: &RegisterOp, observed: Option<&Answer>) -> bool {
         op.is_read_only(observed)
     }
 }
@@ -126,7 +126,7 @@ impl Model for CasArray {
         super::update_sparse(registers, index, 0, |held| op.apply(held))
     }
 
-    fn is_read_only(&self, op: &CasArrayOp, observed: &Answer) -> bool {
+    fn is_read_only(&self, op: &CasArrayOp, observed: Option<&Answer>) -> bool {
         op.split().1.is_read_only(observed)
     }
 

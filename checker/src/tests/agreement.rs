@@ -1,6 +1,6 @@
 //! The checker against brute force.
 
-use super::generate::{Bag, Draw, Shape, history};
+use super::generate::{Bag, Draw, Plain, Shape, history};
 use super::{Tally, brute_force, for_seeds};
 use crate::models::*;
 use crate::{Checker, Property, Verdict};
@@ -27,6 +27,14 @@ fn collections_agree_with_brute_force() {
     agrees_with_brute_force(Queue);
     agrees_with_brute_force(Stack);
     agrees_with_brute_force(Set);
+}
+
+#[test]
+fn the_search_alone_agrees_with_brute_force() {
+    agrees_with_brute_force(Plain(Queue));
+    agrees_with_brute_force(Plain(Stack));
+    agrees_with_brute_force(Plain(Set));
+    agrees_with_brute_force(Plain(CasRegister::default()));
 }
 
 #[test]

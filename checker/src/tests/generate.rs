@@ -23,20 +23,15 @@ pub trait Draw: Model<Output = Answer> {
     }
 }
 
-/// Now and then a value repeats, which the monitors must notice.
-fn mostly(rng: &mut ChaCha8Rng, fresh: u64) -> u64 {
-    if rng.random_ratio(1, 60) { rng.random_range(0..fresh) } else { fresh }
-}
-
 impl Draw for Queue {
     fn draw_op(&self, rng: &mut ChaCha8Rng, fresh: u64) -> QueueOp {
-        if rng.random() { QueueOp::Enqueue(mostly(rng, fresh)) } else { QueueOp::Dequeue }
+        if rng.random() { QueueOp::Enqueue(fresh) } else { QueueOp::Dequeue }
     }
 }
 
 impl Draw for Stack {
     fn draw_op(&self, rng: &mut ChaCha8Rng, fresh: u64) -> StackOp {
-        if rng.random() { StackOp::Push(mostly(rng, fresh)) } else { StackOp::Pop }
+        if rng.random() { StackOp::Push(fresh) } else { StackOp::Pop }
     }
 }
 
@@ -119,6 +114,34 @@ impl Draw for Bag {
     }
 }
 
+/// A model without its monitor, keys or hints.
+#[derive(Clone, Copy, Default)]
+pub struct Plain<M>(pub M);
+
+impl<M: Model> Model for Plain<M> {
+    type State = M::State;
+    type Op = M::Op;
+    type Output = M::Output;
+
+    fn name(&self) -> &'static str {
+        self.0.name()
+    }
+
+    fn initial(&self) -> M::State {
+        self.0.initial()
+    }
+
+    fn apply(&self, state: &mut M::State, op: &M::Op) -> M::Output {
+        self.0.apply(state, op)
+    }
+}
+
+impl<M: Draw> Draw for Plain<M> {
+    fn draw_op(&self, rng: &mut ChaCha8Rng, fresh: u64) -> M::Op {
+        self.0.draw_op(rng, fresh)
+    }
+}
+
 /// The size of a history, and the chances per step of trouble.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
@@ -129,6 +152,8 @@ pub struct Shape {
     pub lie: f64,
     /// The chance that an operation that was cut off is kept to take effect later.
     pub linger: f64,
+    /// The chance that a value is used again, which the monitors must notice.
+    pub repeat: f64,
 }
 
 impl Shape {
@@ -141,6 +166,7 @@ impl Shape {
             give_up: [0.0, 0.0, 0.1][rng.random_range(0..3)],
             lie: [0.0, 1.0, 2.0][rng.random_range(0..3)] / operations as f64,
             linger: 0.7,
+            repeat: 0.015,
         }
     }
 }
@@ -240,7 +266,9 @@ impl<M: Draw> Run<'_, M> {
     fn invoke(&mut self, process: Process) {
         if self.invoked < self.shape.operations as u64 {
             self.invoked += 1;
-            let op = self.model.draw_op(self.rng, self.invoked);
+            let repeats = self.rng.random_bool(self.shape.repeat);
+            let value = if repeats { self.rng.random_range(0..self.invoked) } else { self.invoked };
+            let op = self.model.draw_op(self.rng, value);
             let client = &mut self.clients[process.index()];
             let (seq, waiting) = (Seq(client.seq.0 + 1), Some(op.clone()));
             *client = Client { status: Status::Running, seq, waiting, result: None };

@@ -1,0 +1,149 @@
+//! The queue monitor: one sweep over time.
+//!
+//! Dequeuing a value sooner never hurts, so each leaves at the first moment at which its dequeue
+//! has been called, its enqueue has been called, and every value whose enqueue ended before that
+//! call has left. The history passes if that is always in time, and if each empty dequeue has a
+//! moment by which every value that must have entered has left.
+//!
+//! A value that nobody is seen to dequeue needs an unanswered dequeue. Such values choose in the
+//! order in which their enqueues end, because an earlier one holds up all that a later one does.
+//! Each takes, of the dequeues that make nothing late, the one that expires first, or else the next
+//! to be called. That choice is the best unless the history has empty dequeues, and unanswered ones
+//! that expire in another order than they were called. Only then is a failure left to the search,
+//! and only if it goes away when they are made to expire in order.
+
+use super::Bias;
+use super::lifetimes::{Lifetimes, Span};
+use crate::projection::{NEVER, Time};
+
+/// What an event means to the sweep. Unused fields have no effect, so the sweep hardly branches.
+#[derive(Clone, Copy, Debug)]
+struct Tick {
+    /// At the call of an enqueue: its end, and the span of its dequeue.
+    add_end: Time,
+    take: Span,
+    /// At the end of enqueues: the moment by which their values have left.
+    left: Time,
+    /// At the end of an empty dequeue: its call, plus one.
+    empty_since: Time,
+    /// At the end of an enqueue whose value nobody is seen to dequeue: a moment up to which the
+    /// value can stay without harm. Otherwise `None`.
+    unseen: Option<Time>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct QueueMonitor {
+    /// One for each event, and a spare one for what happens never.
+    ticks: Vec<Tick>,
+    blind: BlindTakes,
+}
+
+impl QueueMonitor {
+    pub fn run(&mut self, history: &Lifetimes) -> Option<bool> {
+        if self.sweep(history, Bias::Cautious) {
+            return Some(true);
+        }
+        let exact = history.empties.is_empty() || expire_in_order(&history.blind_takes);
+        (exact || !self.sweep(history, Bias::Generous)).then_some(false)
+    }
+
+    fn sweep(&mut self, history: &Lifetimes, bias: Bias) -> bool {
+        self.lay_out(history);
+        self.blind.reset(&history.blind_takes, bias);
+        // By moment `drained`, every value whose enqueue has ended has left.
+        let (mut drained, mut after_last_empty, mut in_time) = (0, 0, true);
+        for now in 0..history.horizon {
+            let tick = self.ticks[now as usize];
+            in_time &= tick.empty_since <= after_last_empty;
+            drained = drained.max(tick.left);
+            if let Some(harmless) = tick.unseen {
+                drained = drained.max(self.blind.take(tick.left, harmless.max(drained)));
+            }
+            after_last_empty = if drained <= now { now + 1 } else { after_last_empty };
+            let leaves = drained.max(now).max(tick.take.call);
+            in_time &= (leaves < tick.take.end) | (tick.take.end == NEVER);
+            let left = &mut self.ticks[tick.add_end as usize].left;
+            *left = leaves.max(*left);
+        }
+        in_time
+    }
+
+    fn lay_out(&mut self, history: &Lifetimes) {
+        let spare = history.horizon;
+        let take = Span { call: 0, end: NEVER };
+        let idle = Tick { add_end: spare, take, left: 0, empty_since: 0, unseen: None };
+        self.ticks.clear();
+        self.ticks.resize(spare as usize + 1, idle);
+        for value in history.values.iter().filter(|value| value.certain) {
+            let tick = &mut self.ticks[value.add.call as usize];
+            tick.add_end = value.add.end.min(spare);
+            if value.is_taken() {
+                tick.take = value.take;
+            } else {
+                self.ticks[value.add.end as usize].unseen = Some(value.add.end);
+            }
+        }
+        for empty in &history.empties {
+            self.ticks[empty.end as usize].empty_since = empty.call + 1;
+        }
+        if !expire_in_order(&history.blind_takes) {
+            let mut due = NEVER;
+            for tick in self.ticks.iter_mut().rev() {
+                due = due.min(tick.take.end - 1).min(tick.empty_since.wrapping_sub(1));
+                tick.unseen = tick.unseen.map(|harmless| harmless.max(due));
+            }
+        }
+    }
+}
+
+fn expire_in_order(takes: &[Span]) -> bool {
+    takes.is_sorted_by_key(|take| take.end)
+}
+
+/// The unanswered dequeues.
+#[derive(Debug, Default)]
+struct BlindTakes {
+    /// Those that expire, by call, and how many of them have been offered or used.
+    expiring: Vec<Span>,
+    called: usize,
+    /// The unused ones that have been offered, by end.
+    offered: Vec<Span>,
+    /// The calls of the unused ones that never expire, the latest first.
+    lasting: Vec<Time>,
+}
+
+impl BlindTakes {
+    fn reset(&mut self, takes: &[Span], bias: Bias) {
+        self.expiring.clear();
+        self.offered.clear();
+        self.lasting.clear();
+        self.called = 0;
+        let mut end = 0;
+        for take in takes {
+            end = if bias == Bias::Generous { take.end.max(end) } else { take.end };
+            match end {
+                NEVER => self.lasting.push(take.call),
+                _ => self.expiring.push(Span { call: take.call, end }),
+            }
+        }
+        self.lasting.reverse();
+    }
+
+    /// Uses one on a value that is at the front from moment `ready`, and may stay until `harmless`.
+    /// Gives its call, or `NEVER` if none is left.
+    fn take(&mut self, ready: Time, harmless: Time) -> Time {
+        while let Some(&take) = self.expiring.get(self.called).filter(|it| it.call <= harmless) {
+            self.offered.insert(self.offered.partition_point(|it| it.end <= take.end), take);
+            self.called += 1;
+        }
+        let usable = self.offered.partition_point(|take| take.end <= ready);
+        if usable < self.offered.len() {
+            return self.offered.remove(usable).call;
+        }
+        let next = self.expiring.get(self.called).map_or(NEVER, |take| take.call);
+        self.lasting.pop_if(|call| *call < next).unwrap_or_else(|| {
+            self.called += 1;
+            next
+        })
+    }
+}

@@ -1,0 +1,107 @@
+//! What a take from a queue or stack might have returned, and which operations concern it.
+//!
+//! The search would find the same, but in exponential time.
+
+use rustc_hash::FxHashSet;
+
+use super::Collection;
+use super::lifetimes::AddOrTake;
+use crate::Event;
+use crate::models::Answer;
+use crate::projection::{Operation, Time};
+
+/// Every result that `culprit`, the last of `operations` to answer, could have given, and maybe
+/// more. The likeliest come first.
+pub(crate) fn results(
+    history: Collection,
+    operations: &[Operation],
+    culprit: Operation,
+) -> Vec<Answer> {
+    match history {
+        Collection::Queue(events) => takes(events, operations, culprit, true),
+        Collection::Stack(events) => takes(events, operations, culprit, false),
+        Collection::Set(_) => vec![Answer::Flag(false), Answer::Flag(true)],
+    }
+}
+
+fn takes<Op: AddOrTake>(
+    events: &[Event<Op, Answer>],
+    operations: &[Operation],
+    culprit: Operation,
+    oldest_first: bool,
+) -> Vec<Answer> {
+    if culprit.op(events).added().is_some() {
+        return vec![Answer::Done];
+    }
+    let adds = || operations.iter().filter_map(|it| Some((it, it.op(events).added()?)));
+    let mut values = FxHashSet::default();
+    let mut left: Vec<_> = adds().filter(|(_, value)| values.insert(*value)).collect();
+    if left.len() == adds().count() {
+        let taken_before = |time: Time| -> FxHashSet<u64> {
+            let earlier = operations.iter().filter(|it| it.end < time);
+            earlier.filter_map(|it| taken(events, it)).collect()
+        };
+        let gone = taken_before(culprit.end);
+        left.retain(|(_, value)| !gone.contains(value));
+        if oldest_first {
+            let gone = taken_before(culprit.call);
+            let overtaken = adds().rev().find(|(_, value)| gone.contains(value));
+            left.retain(|(add, _)| overtaken.is_none_or(|(later, _)| add.end > later.call));
+        }
+        // Each value that is surely in the way needs an unanswered take to remove it.
+        let is_blind = |it: &&Operation| !it.answered && it.op(events).added().is_none();
+        let blind = operations.iter().filter(is_blind).count();
+        let mut sure: Vec<Operation> = left.iter().map(|it| *it.0).collect();
+        sure.retain(|add| add.answered && (oldest_first || add.end < culprit.call));
+        if oldest_first {
+            sure.sort_unstable_by_key(|add| add.end);
+            left.retain(|(add, _)| sure.get(blind).is_none_or(|ahead| add.call < ahead.end));
+        } else {
+            let above = sure.iter().rev().nth(blind);
+            left.retain(|(add, _)| above.is_none_or(|above| add.end > above.call));
+        }
+    }
+    if !oldest_first {
+        left.reverse();
+    }
+    let mut results: Vec<_> = left.iter().map(|&(_, value)| Answer::Value(value)).collect();
+    results.insert(results.len().min(2), Answer::Empty);
+    results
+}
+
+fn taken<Op>(events: &[Event<Op, Answer>], operation: &Operation) -> Option<u64> {
+    if let Answer::Value(value) = operation.observed(events)? { Some(*value) } else { None }
+}
+
+/// The calls that add or take the value that the event `answer` reports, or that of an `allowed`
+/// result. `None` for a set, whose operations on one value are all there is.
+pub(crate) fn concerning(
+    history: Collection,
+    operations: &[Operation],
+    answer: Time,
+    allowed: &[Answer],
+) -> Option<Vec<Time>> {
+    match history {
+        Collection::Queue(events) => Some(touching(events, operations, answer, allowed)),
+        Collection::Stack(events) => Some(touching(events, operations, answer, allowed)),
+        Collection::Set(_) => None,
+    }
+}
+
+fn touching<Op: AddOrTake>(
+    events: &[Event<Op, Answer>],
+    operations: &[Operation],
+    answer: Time,
+    allowed: &[Answer],
+) -> Vec<Time> {
+    let mut calls = Vec::new();
+    for result in events[answer as usize].output().into_iter().chain(allowed) {
+        let Answer::Value(value) = *result else { continue };
+        let touches = |it: &&Operation| it.op(events).added().or(taken(events, it)) == Some(value);
+        let others = operations.iter().filter(|it| it.end != answer).filter(touches);
+        let mut nearest: Vec<Time> = others.map(|it| it.call).collect();
+        nearest.sort_by_key(|call| call.abs_diff(answer));
+        calls.extend(nearest.iter().take(2));
+    }
+    calls
+}

@@ -95,8 +95,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
     /// Runs the function to its end, and saves its result in place of all else.
     pub async fn finish(&mut self, call: P::Call) -> P::Output {
         let output = self.context.program.run(self, call).await;
-        self.forget_since(Position::default());
-        (self.operation, ControlFlow::<_, P::Call>::Break(output)).save(&mut self.locals);
+        self.end_round::<P::Call, _>(Position::AFTER_FIRST_WORD, Break(output));
         self.boundary().await;
         output
     }
@@ -136,10 +135,21 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
         self.resumes_at.is_some_and(|end| end != self.locals.position)
     }
 
-    #[inline]
-    fn forget_since(&mut self, start: Position) {
+    /// Enters a loop or a block. Gives its start in the frame, and its result or state so far.
+    fn open_block<S: Value, T: Value>(&mut self, state: S) -> (Position, ControlFlow<T, S>) {
+        let (start, mut progress) = (self.locals.position, Continue(state));
+        match self.is_replaying() {
+            true => progress = Value::load(&mut self.locals),
+            false => progress.save(&mut self.locals),
+        }
+        (start, progress)
+    }
+
+    /// Puts `progress` in the place of all that the frame holds from `start` on.
+    fn end_round<S: Value, T: Value>(&mut self, start: Position, progress: ControlFlow<T, S>) {
         assert!(self.resumes_at.is_none(), "a program took another path on the same results");
         self.locals.position = start;
+        progress.save(&mut self.locals);
     }
 
     /// Ends the running capsule and starts the next.
@@ -367,19 +377,35 @@ impl<B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program> Processor
         state: S,
         round: impl AsyncFn(&mut Self, S) -> ControlFlow<T, S>,
     ) -> T {
-        let start = self.locals.position;
-        let mut progress = Continue(state);
-        match self.is_replaying() {
-            true => progress = Value::load(&mut self.locals),
-            false => progress.save(&mut self.locals),
-        }
+        let (start, mut progress) = self.open_block(state);
         loop {
             match progress {
                 Break(result) => return result,
                 Continue(state) => progress = round(self, state).await,
             }
-            self.forget_since(start);
-            progress.save(&mut self.locals);
+            self.end_round(start, progress);
         }
+    }
+
+    // This and `scope` could call `repeat`, but each nested future slows every step.
+    async fn retry<T: Value>(&mut self, attempt: impl AsyncFn(&mut Self) -> Option<T>) -> T {
+        let (start, mut progress) = self.open_block(());
+        loop {
+            if let Break(result) = progress {
+                return result;
+            }
+            progress = attempt(self).await.map_or(Continue(()), Break);
+            self.end_round(start, progress);
+        }
+    }
+
+    async fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> T {
+        let (start, progress) = self.open_block(());
+        if let Break(result) = progress {
+            return result;
+        }
+        let result = body(self).await;
+        self.end_round::<(), T>(start, Break(result));
+        result
     }
 }

@@ -17,7 +17,7 @@ use crate::rcas::RecoverableCas;
 use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
 use std::future::poll_fn;
 use std::marker::PhantomData;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::Poll;
 
 /// Runs a program in capsules: placed by `B`, with the recoverable CAS `R`, in frames of form `F`.
@@ -60,7 +60,7 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
         let context = Context::new(self, memory, program);
         let mut cpu = Capsules::new(&context, 0, &mut local.cursor, last);
         cpu.begin(sequence, call);
-        let output = unless_halted(&context.error, cpu.finish(call)).await?;
+        let output = unless_halted(&context.error, pin!(cpu.finish(call))).await?;
         local.sequence = Some(cpu.sequence());
         Ok(output)
     }
@@ -76,7 +76,7 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
         let mut level = self.stack.restart_level(memory).await;
         loop {
             let mut cpu = Capsules::new(&context, level, &mut local.cursor, Sequence::ZERO);
-            let last = unless_halted(&context.error, cpu.resume()).await?;
+            let last = unless_halted(&context.error, pin!(cpu.resume())).await?;
             if level == 0 {
                 local.sequence = Some(cpu.sequence());
                 return Ok(last.into());
@@ -89,14 +89,12 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
 }
 
 /// Runs a function until it returns, or until its processor halts with an error.
-async fn unless_halted<T>(
+fn unless_halted<T>(
     error: &std::cell::Cell<Option<FrameError>>,
-    function: impl Future<Output = T>,
-) -> Result<T, FrameError> {
-    let mut function = pin!(function);
-    poll_fn(|context| match function.as_mut().poll(context) {
+    mut function: Pin<&mut impl Future<Output = T>>,
+) -> impl Future<Output = Result<T, FrameError>> {
+    poll_fn(move |context| match function.as_mut().poll(context) {
         Poll::Ready(output) => Poll::Ready(Ok(output)),
         Poll::Pending => error.get().map_or(Poll::Pending, |error| Poll::Ready(Err(error))),
     })
-    .await
 }

@@ -99,29 +99,24 @@ pub trait Processor: Sized {
     ) -> T;
 
     /// A loop without state: runs `attempt` until it gives a result.
-    async fn retry<T: Value>(&mut self, attempt: impl AsyncFn(&mut Self) -> Option<T>) -> T {
-        let round = async |cpu: &mut Self, ()| match attempt(cpu).await {
-            Some(result) => ControlFlow::Break(result),
-            None => ControlFlow::Continue(()),
-        };
-        self.repeat((), round).await
-    }
+    async fn retry<T: Value>(&mut self, attempt: impl AsyncFn(&mut Self) -> Option<T>) -> T;
+
+    /// A block: runs `body` once, and keeps only its result in the frame.
+    async fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> T;
 
     /// Runs `body` for each number from 0 up to, but not including, `count`.
-    async fn for_each(&mut self, count: usize, body: impl AsyncFn(&mut Self, usize)) {
-        let round = async |cpu: &mut Self, index| {
+    fn for_each(
+        &mut self,
+        count: usize,
+        body: impl AsyncFn(&mut Self, usize),
+    ) -> impl Future<Output = ()> {
+        self.repeat(0, async move |cpu: &mut Self, index| {
             if index == count {
                 return ControlFlow::Break(());
             }
             body(cpu, index).await;
             ControlFlow::Continue(index + 1)
-        };
-        self.repeat(0, round).await;
-    }
-
-    /// A block: runs `body` once, and keeps only its result in the frame.
-    async fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> T {
-        self.repeat((), async |cpu, ()| ControlFlow::Break(body(cpu).await)).await
+        })
     }
 }
 

@@ -162,4 +162,9 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
             }
         }
     }
+
+    #[inline(always)]
+    async fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> T {
+        body(self).await
+    }
 }

@@ -20,6 +20,10 @@ pub(crate) struct Position {
     bits: u32,
 }
 
+impl Position {
+    pub(crate) const AFTER_FIRST_WORD: Self = Self { words: 1, bits: 0 };
+}
+
 /// The volatile copy of a frame. Words are its variables; bits, such as which way a branch went,
 /// make up its program counter.
 ///

@@ -126,7 +126,8 @@ impl<R: Recycling> WritableCas<R> {
             let old = cpu.read(object.slot()).await;
             // If this fails, another write has won, and this one counts as overwritten by it.
             if cpu.cas(object.slot(), old, new).await {
-                self.recycling.recycle(cpu, &self.announcements, old).await;
+                // Boxed, or its nested futures would pass the compiler's limit in a caller's crate.
+                Box::pin(self.recycling.recycle(cpu, &self.announcements, old)).await;
             }
         })
         .await;

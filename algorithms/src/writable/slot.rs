@@ -58,12 +58,15 @@ impl Word for Status {
 }
 
 /// The listing's "This CAS cannot fail": a write to a cell that nobody else is changing.
-pub async fn overwrite<T: Word>(cpu: &mut impl Processor, cell: Cell<Atomic<T>>, value: T) {
-    cpu.scope(async |cpu| {
+pub fn overwrite<T: Word>(
+    cpu: &mut impl Processor,
+    cell: Cell<Atomic<T>>,
+    value: T,
+) -> impl Future<Output = ()> {
+    cpu.scope(async move |cpu| {
         let old = cpu.read(cell).await;
         cpu.cas(cell, old, value).await;
     })
-    .await;
 }
 
 /// For each process, some banks of 2P slots. A bank has its free slots first, then its retired ones.

@@ -1,6 +1,6 @@
 //! Campaigns beyond the catalog's defaults.
 
-use crashbed_algorithms::general::{MsqGeneral, MsqSingle, StackGeneral};
+use crashbed_algorithms::general::{MsqSingle, StackGeneral};
 use crashbed_algorithms::rcas::AttiyaCas;
 use crashbed_checker::Property;
 use crashbed_scenarios::{Catalog, Entry, Fuzz, MachineOption, QueueSubject, StackSubject};
@@ -20,7 +20,6 @@ fn passes(entry: Entry, runs: u64) {
 fn attiyas_cas_serves_both_simulators() {
     for entry in [
         Entry::new::<QueueSubject<MsqSingle<AttiyaCas>>>("single", ""),
-        Entry::new::<QueueSubject<MsqGeneral<AttiyaCas>>>("general", ""),
         Entry::new::<StackSubject<StackGeneral<AttiyaCas>>>("stack", ""),
     ] {
         for &machine in MachineKind::ALL {

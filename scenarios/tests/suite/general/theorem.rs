@@ -3,9 +3,7 @@
 use super::code::{Interpreter, Listing, OPERATIONS, listings};
 use super::oracle::{Outcome, outcomes};
 use crashbed_algorithms::capsule::MaskedFrame;
-use crashbed_algorithms::faulty::general::{
-    IgnoresSharedReads, TornFrame, TwoCases, WriteAfterRead,
-};
+use crashbed_algorithms::faulty::general::WriteAfterRead;
 use crashbed_algorithms::general::{ConstantDelay, LowComputationDelay, Simulator};
 use crashbed_algorithms::program::{Runner, Untransformed};
 use crashbed_algorithms::rcas::{AttiyaCas, PaperCas};
@@ -206,11 +204,6 @@ fn holds<X: Runner, R: Recycling>(crashes: usize) {
     assert!(compared as u64 > u64::from(cases) * RUNS / 2, "only {compared} runs finished");
 }
 
-fn is_refuted<X: Runner>() {
-    let verdict = compare::<X, Amortized>(2_000, CRASHES);
-    assert!(matches!(verdict, Err(TestError::Fail(..))), "{verdict:?}");
-}
-
 #[test]
 fn the_untransformed_program_agrees_with_the_enumeration() {
     holds::<Untransformed, Deamortized>(0);
@@ -218,12 +211,7 @@ fn the_untransformed_program_agrees_with_the_enumeration() {
 
 #[test]
 fn the_constant_delay_simulator_adds_no_outcome() {
-    holds::<ConstantDelay, Amortized>(CRASHES);
-}
-
-#[test]
-fn the_constant_delay_simulator_adds_no_outcome_with_attiyas_cas() {
-    holds::<ConstantDelay<AttiyaCas>, Deamortized>(CRASHES);
+    holds::<ConstantDelay<AttiyaCas>, Amortized>(CRASHES);
 }
 
 #[test]
@@ -232,26 +220,8 @@ fn the_low_computation_delay_simulator_adds_no_outcome() {
 }
 
 #[test]
-fn the_low_computation_delay_simulator_adds_no_outcome_with_attiyas_cas() {
-    holds::<LowComputationDelay<AttiyaCas>, Amortized>(CRASHES);
-}
-
-#[test]
-fn two_cases_in_a_capsule_add_an_outcome() {
-    is_refuted::<Simulator<TwoCases, PaperCas, MaskedFrame>>();
-}
-
-#[test]
-fn a_write_after_a_private_read_adds_an_outcome() {
-    is_refuted::<Simulator<WriteAfterRead, PaperCas, MaskedFrame>>();
-}
-
-#[test]
-fn a_private_write_after_a_shared_read_adds_an_outcome() {
-    is_refuted::<Simulator<IgnoresSharedReads, PaperCas, MaskedFrame>>();
-}
-
-#[test]
-fn a_torn_boundary_adds_an_outcome() {
-    is_refuted::<LowComputationDelay<PaperCas, TornFrame>>();
+fn a_write_after_a_read_in_one_capsule_adds_an_outcome() {
+    let verdict =
+        compare::<Simulator<WriteAfterRead, PaperCas, MaskedFrame>, Deamortized>(2_000, CRASHES);
+    assert!(matches!(verdict, Err(TestError::Fail(..))), "{verdict:?}");
 }

@@ -38,8 +38,8 @@ pub type MsqSingle<R = PaperCas> = MichaelScottQueue<ConstantDelay<R>>;
 /// `msq-general`: the queue through the Low-Computation-Delay Simulator.
 pub type MsqGeneral<R = PaperCas> = MichaelScottQueue<LowComputationDelay<R>>;
 
-/// `msq-general-opt`: the same with one-line frames, and the CAS that the paper's experiments use.
-pub type MsqGeneralOpt<R = AttiyaCas> = MichaelScottQueue<LowComputationDelay<R, LineFrame>>;
+/// `msq-general-opt`: the same with one-line frames, fewer flushes, and Attiya's CAS.
+pub type MsqGeneralOpt<R = AttiyaCas> = MichaelScottQueue<LowComputationDelay<R, LineFrame>, true>;
 
 /// `stack-general`: the stack through the Low-Computation-Delay Simulator.
 pub type StackGeneral<R = PaperCas> = TreiberStack<LowComputationDelay<R>>;

@@ -50,8 +50,10 @@ pub(super) struct Capsules<'a, B, R, F: Frame, M, P> {
     sequence: Sequence,
     operation: Sequence,
     locals: Locals,
-    /// Where the restored boundary ends, until the instruction after it runs.
-    resumes_at: Option<Position>,
+    /// Where the restored boundary ends, until that is reached.
+    replays_to: Option<Position>,
+    /// The paper's `crashed()`: the next instruction may have run before.
+    crashed: bool,
     footprint: Footprint,
     /// The lines that this capsule has written or relied on, each with its first access.
     unflushed: SmallVec<[(Address, Site); UNFLUSHED_MAX]>,
@@ -75,7 +77,8 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
             sequence,
             operation: Sequence::ZERO,
             locals: Locals::default(),
-            resumes_at: None,
+            replays_to: None,
+            crashed: false,
             footprint: Footprint::default(),
             unflushed: SmallVec::new(),
             unsettled: false,
@@ -118,7 +121,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
         let (end, variables) = self.locals.reopen(header.pc(), header.variables());
         frame.read(self.context.memory, self.cursor, variables).await;
         self.sequence = header.sequence();
-        self.resumes_at = Some(end);
+        (self.replays_to, self.crashed) = (Some(end), true);
         self.footprint = Footprint::at_boundary();
         self.operation = Value::load(&mut self.locals);
         Value::load(&mut self.locals)
@@ -131,8 +134,9 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
 
     /// Whether the next result is already in the frame.
     #[inline]
-    fn is_replaying(&self) -> bool {
-        self.resumes_at.is_some_and(|end| end != self.locals.position)
+    fn is_replaying(&mut self) -> bool {
+        self.replays_to.take_if(|end| *end == self.locals.position);
+        self.replays_to.is_some()
     }
 
     /// Enters a loop or a block. Gives its start in the frame, and its result or state so far.
@@ -147,7 +151,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
 
     /// Puts `progress` in the place of all that the frame holds from `start` on.
     fn end_round<S: Value, T: Value>(&mut self, start: Position, progress: ControlFlow<T, S>) {
-        assert!(self.resumes_at.is_none(), "a program took another path on the same results");
+        assert!(!self.is_replaying(), "a program took another path on the same results");
         self.locals.position = start;
         progress.save(&mut self.locals);
     }
@@ -172,7 +176,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
     /// Whether a boundary must come before an instruction that is about to run.
     #[inline]
     fn cuts(&mut self, hazard: Option<Hazard>) -> bool {
-        self.resumes_at = None;
+        self.crashed = false;
         !self.footprint.is_at_boundary() && B::cuts(hazard)
     }
 
@@ -251,7 +255,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
         if self.is_replaying() {
             return bool::load(&mut self.locals);
         }
-        let crashed = self.resumes_at.is_some();
+        let crashed = self.crashed;
         if self.cuts(Some(self.footprint.cas_hazard())) {
             self.boundary().await;
         }
@@ -344,6 +348,10 @@ impl<B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program> Processor
         self.update(cell.address(), Some(narrow(expected)), narrow(new), Site::caller())
     }
 
+    fn waive_flush<L: Location>(&mut self, cell: Cell<L>) {
+        self.unflushed.retain(|&mut (first_access, _)| first_access != cell.address());
+    }
+
     async fn allocate<N: Record>(&mut self) -> N {
         if self.is_replaying() {
             return N::at(self.locals.take());
@@ -361,7 +369,7 @@ impl<B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program> Processor
         if self.is_replaying() {
             return Option::load(&mut self.locals).expect("a finished call has a result");
         }
-        self.resumes_at = None;
+        self.crashed = false;
         if !self.footprint.is_at_boundary() {
             self.boundary().await;
         }

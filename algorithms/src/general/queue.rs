@@ -11,13 +11,13 @@ use crate::{Last, Queue, Structure};
 use crashbed_sim::memory::{Cell, Fate, Layout, Memory, Sequence};
 
 #[derive(Clone, Copy, Debug)]
-struct Source {
+struct Source<const TUNED: bool> {
     head: Cell<Atomic<Pointer>>,
     tail: Cell<Atomic<Pointer>>,
     pool: NodePool,
 }
 
-impl Source {
+impl<const TUNED: bool> Source<TUNED> {
     #[inline]
     async fn enqueue<C: Processor>(&self, cpu: &mut C, value: u64, spare: Option<Pointer>) {
         let node = match spare {
@@ -31,6 +31,10 @@ impl Source {
         };
         let last = cpu.retry(link_node).await;
         cpu.cas(self.tail, last, node).await;
+        if TUNED {
+            // A lagging tail does no harm until a dequeue relies on it, and that flushes it.
+            cpu.waive_flush(self.tail);
+        }
     }
 
     /// The last node, and its null link.
@@ -42,7 +46,14 @@ impl Source {
             if last != cpu.read(self.tail).await {
                 return None;
             }
-            let Some(next) = link.follow(last) else { return Some((last, link)) };
+            let Some(next) = link.follow(last) else {
+                if TUNED {
+                    // The tail moves only along durable links, and a null link is never new.
+                    cpu.waive_flush(self.tail);
+                    cpu.waive_flush(last.node().next());
+                }
+                return Some((last, link));
+            };
             cpu.cas(self.tail, last, next).await;
             None
         })
@@ -78,12 +89,16 @@ impl Source {
                 cpu.cas(self.tail, last, first).await;
                 return None;
             }
+            if TUNED {
+                // The tail has passed this link, so it is durable.
+                cpu.waive_flush(dummy.node().next());
+            }
             Some(Some((dummy, first, cpu.read(first.node().value()).await)))
         })
     }
 }
 
-impl Program for Source {
+impl<const TUNED: bool> Program for Source<TUNED> {
     type Call = Call;
     type Output = Output;
 
@@ -99,21 +114,25 @@ impl Program for Source {
     }
 }
 
-/// The Michael-Scott queue, run by `X`.
+/// The Michael-Scott queue, run by `X`. If `TUNED`, it waives the flushes that it can do without.
 #[derive(Clone, Copy, Debug)]
-pub struct MichaelScottQueue<X> {
-    source: Source,
+pub struct MichaelScottQueue<X, const TUNED: bool = false> {
+    source: Source<TUNED>,
     first_dummy: Node,
     runner: X,
 }
 
-impl<X: Runner> Structure for MichaelScottQueue<X> {
+impl<X: Runner, const TUNED: bool> Structure for MichaelScottQueue<X, TUNED> {
     type Local = ObjectLocal<X::Local>;
 
     fn layout(layout: &mut Layout) -> Self {
         let (head, tail) = (layout.cell("head"), layout.cell("tail"));
         let source = Source { head, tail, pool: NodePool::layout(layout) };
-        Self { source, first_dummy: layout.record("dummy"), runner: X::layout::<Source>(layout) }
+        Self {
+            source,
+            first_dummy: layout.record("dummy"),
+            runner: X::layout::<Source<TUNED>>(layout),
+        }
     }
 
     async fn initialize(&self, memory: &impl Memory) {
@@ -134,7 +153,7 @@ impl<X: Runner> Structure for MichaelScottQueue<X> {
     }
 }
 
-impl<X: Runner> Queue for MichaelScottQueue<X> {
+impl<X: Runner, const TUNED: bool> Queue for MichaelScottQueue<X, TUNED> {
     #[inline]
     async fn enqueue(
         &self,

@@ -82,6 +82,10 @@ pub trait Processor: Sized {
         new: T,
     ) -> impl Future<Output = bool>;
 
+    /// For hand tuning only: vouches that a crash may undo what the latest accesses of this cell, and
+    /// of the rest of its line, saw or wrote; or that it cannot. A simulator then saves a flush.
+    fn waive_flush<L: Location>(&mut self, _cell: Cell<L>) {}
+
     /// Takes a fresh record that starts a cache line. Its cells hold zero.
     async fn allocate<R: Record>(&mut self) -> R;
 

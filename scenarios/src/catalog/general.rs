@@ -66,7 +66,7 @@ fn structures() -> Vec<Entry> {
         ),
         detectable::<QueueSubject<MsqGeneralOpt>>(
             "msq-general-opt",
-            "The same with one-line frames and Attiya's recoverable CAS",
+            "The same with one-line frames, fewer flushes and Attiya's recoverable CAS",
         ),
         detectable::<StackSubject<StackGeneral>>(
             "stack-general",

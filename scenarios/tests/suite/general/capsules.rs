@@ -138,8 +138,7 @@ fn run<X: Runner>(task: Task) -> Result<(u64, usize), FrameError> {
     let (memory, sample, runner) = set_up::<X>();
     let local = &mut Default::default();
     let output = memory.run(runner.run(&memory, local, &sample, Sequence::new(1), task))?;
-    let steps = memory.steps();
-    Ok((output, steps.windows(4).filter(|steps| steps == &[Fence, Store, Flush, Fence]).count()))
+    Ok((output, memory.wide_stores.get()))
 }
 
 #[test]

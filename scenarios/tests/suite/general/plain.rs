@@ -13,6 +13,8 @@ const ARENA: u64 = 1 << 32;
 pub struct Plain {
     pub process: Cell<ProcessId>,
     pub allocations: Cell<u64>,
+    /// How many boundaries have been committed: nothing else stores 16 bytes in a run.
+    pub wide_stores: Cell<usize>,
     cells: RefCell<HashMap<Address, u128>>,
     log: RefCell<Vec<Instruction>>,
     steps_left: Cell<usize>,
@@ -58,6 +60,8 @@ impl Memory for Plain {
         }
         self.steps_left.set(self.steps_left.get() - 1);
         self.log.borrow_mut().push(request.instruction);
+        let wide_store = request.wide && request.instruction == Instruction::Store;
+        self.wide_stores.update(|count| count + usize::from(wide_store));
         let mut cells = self.cells.borrow_mut();
         let cell = cells.entry(request.address).or_default();
         match request.instruction {

@@ -223,5 +223,6 @@ fn the_low_computation_delay_simulator_adds_no_outcome() {
 fn a_write_after_a_read_in_one_capsule_adds_an_outcome() {
     let verdict =
         compare::<Simulator<WriteAfterRead, PaperCas, MaskedFrame>, Deamortized>(2_000, CRASHES);
-    assert!(matches!(verdict, Err(TestError::Fail(..))), "{verdict:?}");
+    let Err(TestError::Fail(reason, _)) = verdict else { panic!("{verdict:?}") };
+    assert!(reason.message().contains("the original never gives"), "{reason}");
 }

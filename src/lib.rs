@@ -5,6 +5,8 @@
 //! [`main`] to get the whole `crashbed` command for your own algorithms.
 
 mod cli;
+#[cfg(feature = "pmem")]
+pub mod pmem;
 pub mod testing;
 
 pub use cli::main;

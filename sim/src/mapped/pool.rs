@@ -168,11 +168,6 @@ impl Pool {
         self.0.word(control::TOP).load(Acquire) - Layout::START.get() + BODY
     }
 
-    /// Takes every page fault now, so that none falls in a measurement.
-    pub fn prefault(&self) {
-        host::prefault(self.0.mapping.words());
-    }
-
     /// The error that opening any pool would give if this machine cannot, without its file's name.
     pub fn check_host(instruction: FlushInstruction) -> Result<(), PoolErrorKind> {
         flusher(instruction).map(drop)

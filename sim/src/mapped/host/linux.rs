@@ -105,13 +105,6 @@ pub unsafe fn unmap(start: NonNull<u8>, bytes: usize) {
     unsafe { libc::munmap(start.as_ptr().cast(), bytes) };
 }
 
-/// Takes the page faults of a mapping now. Old kernels decline, which costs only time.
-pub fn prefault(words: &[AtomicU64]) {
-    let start = words.as_ptr().cast_mut().cast();
-    // SAFETY: the range is mapped, and this advice changes no value.
-    unsafe { libc::madvise(start, size_of_val(words), libc::MADV_POPULATE_WRITE) };
-}
-
 /// Gives each of the first `bytes` bytes of `file` a place on the disk, so that no store can fault.
 pub fn reserve(file: &File, bytes: u64) -> io::Result<()> {
     let mut disk = MaybeUninit::<libc::statvfs>::uninit();

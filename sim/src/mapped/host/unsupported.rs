@@ -42,8 +42,6 @@ pub fn map(_: &File, _: usize) -> io::Result<(NonNull<u8>, Durability)> {
 /// It asks nothing of its caller here.
 pub unsafe fn unmap(_: NonNull<u8>, _: usize) {}
 
-pub fn prefault(_: &[AtomicU64]) {}
-
 pub fn reserve(_: &File, _: u64) -> io::Result<()> {
     refuse()
 }

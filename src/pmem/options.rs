@@ -1,0 +1,128 @@
+//! How to create or open a pool.
+
+use super::pool::Cells;
+use super::{FlushInstruction, FlushPolicy, Pool, PoolError, PoolErrorKind};
+use crashbed_algorithms::Structure;
+use crashbed_sim::mapped::{self, Mapped, Settings, Watch};
+use crashbed_sim::memory::{Layout, PROCESSES_MAX};
+use std::cell::Cell;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+/// Creates and opens [`Pool`]s.
+#[derive(Clone)]
+pub struct Options {
+    settings: Settings,
+    processes: usize,
+}
+
+impl Options {
+    /// Options for a pool with the process ids `0..processes`, at most 64.
+    ///
+    /// Both arguments are stored in the pool, and it opens only with the same again. Let the name, of
+    /// up to 104 bytes, stand for the algorithm: two algorithms may lay out their cells alike.
+    pub fn new(name: &str, processes: usize) -> Self {
+        Self { settings: Settings { name: name.to_owned(), ..Settings::default() }, processes }
+    }
+
+    /// The file's size, which is reserved at once. By default a new pool has 64 MiB to allocate from.
+    ///
+    /// An existing pool that is smaller grows to this size, if nobody else has it open.
+    #[must_use]
+    pub fn bytes(mut self, bytes: u64) -> Self {
+        self.settings.bytes = Some(bytes);
+        self
+    }
+
+    /// The flush instruction. By default `clflushopt`, or `clflush` on a processor without it.
+    #[must_use]
+    pub fn instruction(mut self, instruction: FlushInstruction) -> Self {
+        self.settings.instruction = instruction;
+        self
+    }
+
+    /// Where flushes come from. By default the algorithm's own are used.
+    #[must_use]
+    pub fn flush(mut self, policy: FlushPolicy) -> Self {
+        self.settings.policy = policy;
+        self
+    }
+
+    /// Lets `crashbed torture` stop a process between any two steps.
+    pub(crate) fn watch(mut self, watch: Watch) -> Self {
+        self.settings.watch = Some(watch);
+        self
+    }
+
+    /// Makes a pool that holds an empty `S`. The file appears whole or not at all.
+    ///
+    /// # Errors
+    /// If the file exists, the disk lacks room, or an option is out of range.
+    pub fn create<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
+        let (settings, layout, cells) = self.plan::<S>(path.as_ref())?;
+        let initialize = |memory: &Mapped| memory.run(cells.structure.initialize(memory));
+        let file = mapped::Pool::create(path.as_ref(), &settings, &layout, &initialize)?;
+        Ok(Pool::new(file, cells, Duration::ZERO))
+    }
+
+    /// Opens a pool. If nobody else has it open, the structure is repaired as after a system crash.
+    ///
+    /// # Errors
+    /// If the file is missing, foreign, truncated, damaged, or a pool of something else. It is then
+    /// left untouched.
+    pub fn open<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
+        let (settings, layout, cells) = self.plan::<S>(path.as_ref())?;
+        let repair_time = Cell::new(Duration::ZERO);
+        let repair = |memory: &Mapped| {
+            let start = Instant::now();
+            memory.run(cells.structure.repair(memory)).map(|()| repair_time.set(start.elapsed()))
+        };
+        let file = mapped::Pool::open(path.as_ref(), &settings, &layout, &repair)?;
+        Ok(Pool::new(file, cells, repair_time.get()))
+    }
+
+    /// Opens a pool, or makes it if there is no such file. Many processes may call this at once.
+    ///
+    /// # Errors
+    /// As [`open`](Self::open) and [`create`](Self::create).
+    pub fn open_or_create<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
+        let is = |error: &PoolError, kind| matches!(error.kind(), PoolErrorKind::Io(it) if it.kind() == kind);
+        let path = path.as_ref();
+        match self.open(path) {
+            Err(error) if is(&error, io::ErrorKind::NotFound) => match self.create(path) {
+                Err(error) if is(&error, io::ErrorKind::AlreadyExists) => self.open(path),
+                created => created,
+            },
+            opened => opened,
+        }
+    }
+
+    fn plan<S: Structure>(&self, path: &Path) -> Result<(Settings, Layout, Cells<S>), PoolError> {
+        let mut layout = self.empty_layout(path)?;
+        let cells = Cells::layout(&mut layout);
+        let system_crashes_only = S::SYSTEM_CRASHES_ONLY;
+        Ok((Settings { system_crashes_only, ..self.settings.clone() }, layout, cells))
+    }
+
+    fn empty_layout(&self, path: &Path) -> Result<Layout, PoolError> {
+        let count = self.processes;
+        if !(1..=PROCESSES_MAX).contains(&count) {
+            let cause = format!("there must be 1 to {PROCESSES_MAX} processes, not {count}");
+            return Err(PoolError::new(path, PoolErrorKind::Invalid(cause)));
+        }
+        Ok(Layout::new(count))
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("name", &self.settings.name)
+            .field("processes", &self.processes)
+            .field("bytes", &self.settings.bytes)
+            .field("instruction", &self.settings.instruction)
+            .field("flush", &self.settings.policy)
+            .finish()
+    }
+}

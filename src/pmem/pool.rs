@@ -1,0 +1,79 @@
+//! An open pool with its structure.
+
+use super::call::Caller;
+use super::{Durability, Handle, PoolError};
+use crashbed_algorithms::Structure;
+use crashbed_sim::mapped;
+use crashbed_sim::memory::{Array, Cell, Layout};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Where everything in a pool is.
+pub(super) struct Cells<S> {
+    pub callers: Array<Caller>,
+    /// How many elements have been removed, and not replaced, since the heap ran out.
+    pub vacancies: Cell<u64>,
+    pub structure: S,
+}
+
+impl<S: Structure> Cells<S> {
+    pub fn layout(layout: &mut Layout) -> Self {
+        let callers = layout.per_process("caller");
+        Self { callers, vacancies: layout.cell("vacancies"), structure: S::layout(layout) }
+    }
+}
+
+/// A mapped file that holds one `S`. [`Options`](super::Options) opens it.
+///
+/// Threads may share it or clone it. The file is closed once all clones and handles are dropped.
+/// Nothing else may write to the file or shorten it while it is open.
+pub struct Pool<S> {
+    file: mapped::Pool,
+    cells: Arc<Cells<S>>,
+    /// How long the structure's repair took, if this opening ran it.
+    pub(super) repair_time: Duration,
+}
+
+impl<S: Structure> Pool<S> {
+    pub(super) fn new(file: mapped::Pool, cells: Cells<S>, repair_time: Duration) -> Self {
+        Self { file, cells: Arc::new(cells), repair_time }
+    }
+
+    /// Takes a process id, and recovers the last call that was made under it.
+    ///
+    /// # Errors
+    /// If there is no such id or a live handle holds it, in any process. A structure that survives
+    /// [only system crashes](Structure::SYSTEM_CRASHES_ONLY) also refuses an id that has been used
+    /// before, and every id once a process has died, until everyone has closed the pool.
+    pub fn join(&self, process: usize) -> Result<Handle<S>, PoolError> {
+        Handle::new(self.file.join(process)?, self.cells.clone())
+    }
+
+    /// Whether the pool survives a power loss, or only the death of its processes.
+    pub fn durability(&self) -> Durability {
+        self.file.durability()
+    }
+
+    /// The pool's size.
+    pub fn bytes(&self) -> u64 {
+        self.file.bytes()
+    }
+
+    /// How much of the pool has ever been needed. It never falls: structures reuse their own nodes.
+    pub fn used_bytes(&self) -> u64 {
+        self.file.used_bytes()
+    }
+}
+
+impl<S> Clone for Pool<S> {
+    fn clone(&self) -> Self {
+        Self { file: self.file.clone(), cells: self.cells.clone(), repair_time: self.repair_time }
+    }
+}
+
+impl<S> fmt::Debug for Pool<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pool").field("bytes", &self.file.bytes()).finish_non_exhaustive()
+    }
+}

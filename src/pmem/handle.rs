@@ -37,7 +37,8 @@ impl<S: Structure> Handle<S> {
         let (mut local, start) = (S::Local::default(), Instant::now());
         if session.recorded.is_some() {
             session.memory.mark_crashed();
-            session.last = session.memory.run(cells.structure.recover(&session.memory, &mut local))?;
+            session.last =
+                session.memory.run(cells.structure.recover(&session.memory, &mut local))?;
         }
         Ok(Self { session, cells, local, recovery_time: start.elapsed() })
     }

@@ -86,7 +86,10 @@ impl Options {
     ///
     /// # Errors
     /// As [`open`](Self::open) and [`create`](Self::create).
-    pub fn open_or_create<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
+    pub fn open_or_create<S: Structure>(
+        &self,
+        path: impl AsRef<Path>,
+    ) -> Result<Pool<S>, PoolError> {
         let is = |error: &PoolError, kind| matches!(error.kind(), PoolErrorKind::Io(it) if it.kind() == kind);
         let path = path.as_ref();
         match self.open(path) {

@@ -24,7 +24,9 @@ impl Scratch {
         let made = !folder.is_dir();
         if made {
             let refuse = |error: io::Error| match error.kind() {
-                io::ErrorKind::AlreadyExists => Error::new("--pool takes a folder, and this is a file"),
+                io::ErrorKind::AlreadyExists => {
+                    Error::new("--pool takes a folder, and this is a file")
+                }
                 _ => Error::new(error),
             };
             fs::create_dir(folder).map_err(|error| refuse(error).at(folder.display()))?;

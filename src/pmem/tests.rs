@@ -121,7 +121,10 @@ fn threads_that_race_to_create_share_one_queue() {
         (0..20_000).map(pair).collect::<Vec<_>>()
     };
     let mut taken = thread::scope(|scope| {
-        [0, 1].map(|process| scope.spawn(move || pairs(process))).map(|it| it.join().unwrap()).concat()
+        [0, 1]
+            .map(|process| scope.spawn(move || pairs(process)))
+            .map(|it| it.join().unwrap())
+            .concat()
     });
     taken.sort_unstable();
     assert!(taken.into_iter().eq(0..40_000));
@@ -136,7 +139,10 @@ fn stacks_and_sets_survive_reopening() {
     assert_eq!(stack.pop().unwrap(), Some(3));
     drop(stack);
     let mut stack = options.open::<StackGeneral>(&path).unwrap().join(1).unwrap();
-    assert_eq!(last(stack.last_call()), (Operation::Pop, Fate::TookEffect(Outcome::Taken(Some(3)))));
+    assert_eq!(
+        last(stack.last_call()),
+        (Operation::Pop, Fate::TookEffect(Outcome::Taken(Some(3))))
+    );
     assert_eq!([(); 3].map(|()| stack.pop().unwrap()), [Some(2), Some(1), None]);
 
     let path = folder.path().join("set");
@@ -145,7 +151,10 @@ fn stacks_and_sets_survive_reopening() {
     assert!(set.remove(9).unwrap());
     drop(set);
     let mut set = options.open::<NormalizedList>(&path).unwrap().join(0).unwrap();
-    assert_eq!(last(set.last_call()), (Operation::Remove(9), Fate::TookEffect(Outcome::Answered(true))));
+    assert_eq!(
+        last(set.last_call()),
+        (Operation::Remove(9), Fate::TookEffect(Outcome::Answered(true)))
+    );
     assert_eq!([4, 9].map(|key| set.contains(key).unwrap()), [true, false]);
 }
 

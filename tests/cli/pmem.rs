@@ -1,1 +1,126 @@
-//! Tests of `pmem`.
+//! `crashbed torture` and `crashbed bench`.
+
+use crate::support::Sandbox;
+
+#[test]
+#[cfg(not(all(feature = "pmem", target_arch = "x86_64", target_os = "linux")))]
+fn without_real_memory_the_commands_say_what_they_need() {
+    let needed = if cfg!(feature = "pmem") { "Linux on an x86-64" } else { "--features pmem" };
+    for command in ["bench msq --threads 1", "torture log-queue --kills 1"] {
+        assert!(Sandbox::new().run(command, 2).stderr.contains(needed));
+    }
+}
+
+#[cfg(all(feature = "pmem", target_arch = "x86_64", target_os = "linux"))]
+mod real {
+    use super::Sandbox;
+    use std::fs;
+    use std::process::Stdio;
+    use std::time::Duration;
+
+    #[test]
+    fn every_correct_queue_survives_kills_and_leaves_no_pool() {
+        let sandbox = Sandbox::new();
+        let results = sandbox.run("torture --all --kills 12 --pool pools --json", 0).json();
+        assert_eq!(results.len(), 13);
+        for result in results {
+            assert!(result["verdict"] == "pass" && result["crashes"] == 12, "{result}");
+        }
+        assert_eq!(fs::read_dir(sandbox.path("")).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn a_faulty_recovery_is_caught_and_check_agrees_on_the_saved_history() {
+        let sandbox = Sandbox::new();
+        let ran = sandbox.run("torture msq-normalized/crashed-twice --out found --json", 1);
+        let result = &ran.json()[0];
+        assert_eq!(result["verdict"], "violation");
+        let history = result["counterexample"].as_str().unwrap();
+        sandbox.run(&format!("check --model queue --property detectable {history}"), 1);
+    }
+
+    #[test]
+    fn a_lock_that_outlives_its_holder_is_caught_as_stuck() {
+        let ran = Sandbox::new().run("torture locked-queue/lock-survives", 1);
+        assert!(ran.stdout.contains("stuck"), "{}", ran.stdout);
+    }
+
+    #[test]
+    fn children_do_not_outlive_a_killed_parent() {
+        let sandbox = Sandbox::new();
+        let pools = sandbox.path("pools").to_str().unwrap().to_owned();
+        let children = || {
+            let commands = fs::read_dir("/proc").unwrap().flatten();
+            let commands = commands.flat_map(|it| fs::read_to_string(it.path().join("cmdline")));
+            commands
+                .filter(|command| command.contains("--child") && command.contains(&pools))
+                .count()
+        };
+        let eventually = |holds: &dyn Fn() -> bool| {
+            (0..6000).any(|_| {
+                std::thread::sleep(Duration::from_millis(5));
+                holds()
+            })
+        };
+        let mut command = sandbox.command("torture log-queue --time 1m --pool");
+        let mut parent = command.arg(&pools).stdout(Stdio::null()).spawn().unwrap();
+        let started = eventually(&|| children() > 0);
+        parent.kill().unwrap();
+        parent.wait().unwrap();
+        assert!(started && eventually(&|| children() == 0));
+    }
+
+    #[test]
+    fn bench_gives_rows_in_order_and_figures_and_needs_no_more_pool_for_more_work() {
+        let sandbox = Sandbox::new();
+        let command = "bench --threads 1 --size 2000 --repeats 2 --time 20ms --out out --json";
+        let rows = sandbox.run(command, 0).json();
+        assert_eq!((rows.len(), &rows[0]["target"]), (13, &"msq".into()));
+        for row in &rows {
+            let number = |field: &str| row[field].as_f64().unwrap();
+            assert!(number("ops_per_second") >= number("ops_per_second_min").max(1.0), "{row}");
+            assert_eq!(number("flushes_per_op") >= 1.0, row["target"] != "msq", "{row}");
+            assert_eq!(row["recovery"][1]["length"], 2000);
+            let used = |when: usize| row["pool_use"][when]["bytes"].as_u64().unwrap();
+            assert!(used(1) <= used(0) + (64 << 10), "{row}");
+        }
+        for figure in ["izraelevitz", "competitors", "original", "recovery"] {
+            assert!(sandbox.read(&format!("out/{figure}.svg")).contains("msq-normalized"));
+        }
+        assert_eq!(sandbox.read("out/bench.jsonl").lines().count(), 13);
+    }
+
+    #[test]
+    fn the_boundary_costs_one_flush_and_one_fence() {
+        let command = "bench msq --threads 2 --size 0 --repeats 1 --time 2ms --instruction clflush";
+        let rows = Sandbox::new().run(&format!("{command} --boundary --json"), 0).json();
+        assert_eq!(rows.iter().map(|row| &row["threads"]).collect::<Vec<_>>(), [1, 2]);
+        assert!(rows[0]["flushes_per_op"] == 1.0 && rows[0]["fences_per_op"] == 1.0, "{rows:?}");
+    }
+
+    #[test]
+    fn bench_sets_a_ratio_beside_the_papers() {
+        let command = "bench log-queue msq-normalized-opt --threads 1 --size 16 --time 10ms";
+        let text = Sandbox::new().run(command, 0).stdout;
+        assert!(text.contains("| msq-normalized-opt / log-queue | 1.42 on 1 thread"), "{text}");
+        assert!(text.contains("boundary is left out") && !text.contains("romulus"), "{text}");
+    }
+
+    #[test]
+    fn bad_input_is_refused_and_a_users_file_is_left_alone() {
+        let sandbox = Sandbox::new();
+        sandbox.write("mine", "precious");
+        for (command, cause) in [
+            ("torture rcas", "not a queue for real memory"),
+            ("torture log-queue --pool mine", "mine: --pool takes a folder"),
+            ("torture log-queue --threads 0", "--threads"),
+            ("bench msq --pool mine/below", "mine/below"),
+            ("bench msq --out mine", "mine"),
+            ("bench locked-queue/lock-survives", "is faulty"),
+        ] {
+            let ran = sandbox.run(command, 2);
+            assert!(ran.stderr.contains(cause), "{command}: {}", ran.stderr);
+        }
+        assert_eq!(sandbox.read("mine"), "precious");
+    }
+}

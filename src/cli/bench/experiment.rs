@@ -1,0 +1,190 @@
+//! Times every case in turn, again and again, so that noise falls on all alike.
+
+use super::rig::{Recovery, Rig, Sample, Setup, Use};
+use super::{Args, Context, figures, tables};
+use crate::pmem::catalog::Target;
+use crate::pmem::scratch::{self, Scratch};
+use crashbed_reports::{BenchRow, Verdict, write_atomically};
+use crashbed_scenarios::{Error, Progress};
+use serde::Serialize;
+use std::path::Path;
+use std::time::Duration;
+
+/// The paper stops here, since queues do not scale.
+const THREADS_DEFAULT_MAX: usize = 8;
+
+/// All that was measured of one queue at one size.
+pub(super) struct Measured {
+    pub name: &'static str,
+    pub size: u64,
+    /// The repeats, for each of the experiment's thread counts.
+    pub samples: Vec<Vec<Sample>>,
+    pub recoveries: Vec<Recovery>,
+    /// After the warm-up, and at the end.
+    pub pool_use: [Use; 2],
+}
+
+pub(super) struct Results {
+    pub setup: Setup,
+    pub threads: Vec<usize>,
+    pub sizes: Vec<u64>,
+    /// By size, and then in the order of the targets.
+    pub queues: Vec<Measured>,
+}
+
+impl Results {
+    pub fn at(&self, size: u64) -> impl Iterator<Item = &Measured> {
+        self.queues.iter().filter(move |queue| queue.size == size)
+    }
+
+    pub fn size_max(&self) -> u64 {
+        self.sizes.iter().copied().max().unwrap_or_default()
+    }
+
+    /// A row for each thread count.
+    pub fn rows(&self, queue: &Measured) -> Vec<BenchRow> {
+        let row = |(&threads, samples): (&usize, &Vec<Sample>)| {
+            let total = |part: fn(&Sample) -> u64| samples.iter().map(part).sum::<u64>() as f64;
+            let mut row = BenchRow::default();
+            (row.target, row.threads, row.size) = (queue.name.to_owned(), threads, queue.size);
+            [row.ops_per_second_min, row.ops_per_second, row.ops_per_second_max] =
+                spread(samples.iter().map(Sample::rate));
+            row.repeats = samples.len();
+            row.flushes_per_op = total(|it| it.flushes) / total(|it| it.operations);
+            row.fences_per_op = total(|it| it.fences) / total(|it| it.operations);
+            row.recovery_seconds = queue.recoveries.last().map(|recovery| recovery.seconds);
+            row
+        };
+        self.threads.iter().zip(&queue.samples).map(row).collect()
+    }
+
+    /// The rows as JSON, target by target.
+    fn json_lines(&self) -> Vec<String> {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            #[serde(flatten)]
+            row: BenchRow,
+            instruction: &'static str,
+            boundary: bool,
+            recovery: &'a [Recovery],
+            pool_use: [Use; 2],
+        }
+        let targets = self.queues.len() / self.sizes.len();
+        let queues = (0..targets).flat_map(|first| self.queues[first..].iter().step_by(targets));
+        let lines = queues.flat_map(|queue| {
+            self.rows(queue).into_iter().map(|row| Line {
+                row,
+                instruction: self.setup.instruction.name(),
+                boundary: self.setup.boundary,
+                recovery: &queue.recoveries,
+                pool_use: queue.pool_use,
+            })
+        });
+        lines.map(|line| serde_json::to_string(&line).expect("rows are plain data")).collect()
+    }
+
+    fn save_in(&self, folder: &Path) -> Result<(), Error> {
+        write_atomically(folder.join("bench.jsonl"), self.json_lines().join("\n") + "\n")?;
+        for (name, plot) in figures::all(self) {
+            write_atomically(folder.join(name), plot.svg())?;
+        }
+        Ok(())
+    }
+}
+
+/// The least, the median and the greatest of some numbers.
+pub(super) fn spread(numbers: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut sorted: Vec<f64> = numbers.collect();
+    sorted.sort_by(f64::total_cmp);
+    let last = sorted.len() - 1;
+    [sorted[0], sorted[last / 2].midpoint(sorted[last.div_ceil(2)]), sorted[last]]
+}
+
+pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
+    let targets = Target::select(&args.targets)?;
+    if let Some(faulty) = targets.iter().find(|target| target.is_faulty()) {
+        return Err(Error::new(format!("{} is faulty, so its speed means nothing", faulty.name)));
+    }
+    let threads = match args.threads[..] {
+        [] => (1..=cores().min(THREADS_DEFAULT_MAX)).collect(),
+        [most] => (1..=most).collect(),
+        _ => distinct(&args.threads),
+    };
+    let setup = Setup {
+        instruction: scratch::instruction(args.medium.instruction.as_deref())?,
+        scratch: Scratch::new(args.medium.pool.as_deref())?,
+        processes: threads.iter().copied().max().unwrap_or(1),
+        boundary: args.boundary,
+    };
+    if let Some(out) = &args.out {
+        std::fs::create_dir_all(out).map_err(|error| Error::new(error).at(out.display()))?;
+    }
+    let mut results = Results { setup, threads, sizes: distinct(&args.size), queues: Vec::new() };
+    let runs = (results.sizes.len() * results.threads.len()) as u64 * u64::from(args.repeats);
+    let time = args.time.div_f64(runs as f64);
+    context.with_progress("bench", Some(runs * targets.len() as u64), |progress| {
+        let mut sizes = results.sizes.clone().into_iter();
+        sizes.try_for_each(|size| {
+            measure(&mut results, &targets, size, args.repeats, time, &progress)
+        })
+    })?;
+    if context.is_interrupted() {
+        return Ok(Verdict::Inconclusive);
+    }
+    match context.json {
+        true => results.json_lines().iter().for_each(|line| context.print(line)),
+        false => context.print(tables::all(&results)),
+    }
+    args.out.as_deref().map_or(Ok(()), |out| results.save_in(out))?;
+    Ok(Verdict::Pass)
+}
+
+/// Adds the results for one size, unless it is interrupted.
+fn measure(
+    results: &mut Results,
+    targets: &[Target],
+    size: u64,
+    repeats: u32,
+    time: Duration,
+    progress: &Progress,
+) -> Result<(), Error> {
+    let (setup, threads) = (&results.setup, &results.threads);
+    let mut cases = Vec::new();
+    for &target in targets.iter().take_while(|_| !progress.is_stopped()) {
+        let mut rig = Rig::new(setup, target, size).map_err(|it| Error::new(it).at(target.name))?;
+        // A tenth of the measuring time, so that pool use is compared across ten times the work.
+        for &count in threads {
+            rig.sample(count, time / 10 * repeats).map_err(|error| error.at(target.name))?;
+        }
+        let (name, recoveries) = (target.name, rig.recoveries.clone());
+        let (samples, pool_use) = (vec![Vec::new(); threads.len()], [rig.pool_use(); 2]);
+        cases.push((rig, Measured { name, size, samples, recoveries, pool_use }));
+    }
+    for (place, &count) in (0..repeats).flat_map(|_| threads.iter().enumerate()) {
+        for (rig, queue) in cases.iter_mut().take_while(|_| !progress.is_stopped()) {
+            queue.samples[place].push(rig.sample(count, time).map_err(|it| it.at(queue.name))?);
+            queue.pool_use[1] = rig.pool_use();
+            progress.advance(1);
+        }
+    }
+    results.queues.extend(cases.into_iter().map(|(_, queue)| queue));
+    Ok(())
+}
+
+pub(super) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+fn distinct<T: Copy + PartialEq>(list: &[T]) -> Vec<T> {
+    let is_first = |&place: &usize| !list[..place].contains(&list[place]);
+    (0..list.len()).filter(is_first).map(|place| list[place]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_median_of_an_even_count_lies_between_the_middle_two() {
+        assert_eq!(super::spread([9.0, 1.0, 2.0, 4.0].into_iter()), [1.0, 3.0, 9.0]);
+        assert_eq!(super::spread([9.0, 1.0, 2.0].into_iter()), [1.0, 2.0, 9.0]);
+    }
+}

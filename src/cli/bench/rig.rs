@@ -1,0 +1,168 @@
+//! One queue in its pool, filled and ready to be timed.
+
+use crate::pmem::catalog::{AnyHandle, AnyPool, Target};
+use crate::pmem::scratch::Scratch;
+use crate::pmem::{FlushInstruction, FlushPolicy, Options, PoolError};
+use crashbed_scenarios::Error;
+use serde::Serialize;
+use std::path::Path;
+use std::sync::Barrier;
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// Every queue here fits a value in one line, with some room to spare for its batches.
+const BYTES_PER_VALUE: u64 = 72;
+const BYTES_FIXED: u64 = 16 << 20;
+
+/// Recovery is timed at this length, at each tenfold of it, and at the full size.
+const LENGTH_MIN: u64 = 1000;
+const REOPENINGS: usize = 5;
+
+/// Enough that reading the clock between batches costs nothing.
+const PAIRS_PER_BATCH: u64 = 64;
+
+/// What is the same for every rig.
+pub(super) struct Setup {
+    pub scratch: Scratch,
+    pub instruction: FlushInstruction,
+    pub processes: usize,
+    pub boundary: bool,
+}
+
+/// How long the structure's repair and one process's recovery took, in a newly mapped pool.
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct Recovery {
+    pub length: u64,
+    pub seconds: f64,
+}
+
+/// One timed run.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sample {
+    pub operations: u64,
+    pub seconds: f64,
+    pub flushes: u64,
+    pub fences: u64,
+}
+
+impl Sample {
+    pub fn rate(&self) -> f64 {
+        self.operations as f64 / self.seconds
+    }
+}
+
+/// How much of the pool had been needed after so many operations.
+#[derive(Clone, Copy, Default, Serialize)]
+pub(super) struct Use {
+    pub operations: u64,
+    pub bytes: u64,
+}
+
+pub(super) struct Rig {
+    pub recoveries: Vec<Recovery>,
+    pool: Box<dyn AnyPool>,
+    handles: Vec<Box<dyn AnyHandle>>,
+    operations: u64,
+}
+
+impl Rig {
+    pub fn new(setup: &Setup, target: Target, size: u64) -> Result<Self, PoolError> {
+        let options = target.options(setup.processes).instruction(setup.instruction);
+        let options = options.bytes(BYTES_FIXED + size * BYTES_PER_VALUE);
+        // The folder goes at once, so that no pool outlives even a killed benchmark.
+        let (_folder, (recoveries, pool)) = setup.scratch.folder(|folder| {
+            let path = folder.join("queue");
+            drop(target.create(&options, &path)?);
+            Ok((fill(target, &options, &path, size)?, target.open(&options, &path)?))
+        })?;
+        let join = |process| {
+            let mut handle = pool.join(process)?;
+            handle.measure(target.policy, setup.boundary);
+            Ok(handle)
+        };
+        let handles = (0..setup.processes).map(join).collect::<Result<_, PoolError>>()?;
+        Ok(Self { recoveries, pool, handles, operations: 0 })
+    }
+
+    /// Runs enqueue-dequeue pairs on `threads` threads for about `time`.
+    pub fn sample(&mut self, threads: usize, time: Duration) -> Result<Sample, Error> {
+        let barrier = &Barrier::new(threads);
+        let runs: Result<Vec<_>, Error> = thread::scope(|scope| {
+            let handles = self.handles[..threads].iter_mut();
+            let workers: Vec<_> = handles
+                .map(|handle| scope.spawn(move || pairs(&mut **handle, barrier, time)))
+                .collect();
+            let join = |worker: thread::ScopedJoinHandle<_>| worker.join();
+            workers
+                .into_iter()
+                .map(|it| join(it).unwrap_or(Err(Error::new("the queue panicked"))))
+                .collect()
+        });
+        let runs = runs?;
+        let (mut start, mut end, mut total) = (runs[0].0, runs[0].1, Sample::default());
+        for (started, ended, sample) in runs {
+            (start, end) = (start.min(started), end.max(ended));
+            total.operations += sample.operations;
+            total.flushes += sample.flushes;
+            total.fences += sample.fences;
+        }
+        self.operations += total.operations;
+        Ok(Sample { seconds: (end - start).as_secs_f64(), ..total })
+    }
+
+    pub fn pool_use(&self) -> Use {
+        Use { operations: self.operations, bytes: self.pool.used_bytes() }
+    }
+}
+
+/// Fills the queue in stages, and times its recovery after each.
+fn fill(
+    target: Target,
+    options: &Options,
+    path: &Path,
+    size: u64,
+) -> Result<Vec<Recovery>, PoolError> {
+    let tenfolds = std::iter::successors(Some(LENGTH_MIN), |length| Some(length * 10));
+    let (mut recoveries, mut held) = (Vec::new(), 0);
+    for length in tenfolds.take_while(|&length| length < size).chain([size]) {
+        let mut handle = target.open(options, path)?.join(0)?;
+        // Flushes would only slow the filling, since no power will fail.
+        handle.measure(FlushPolicy::None, true);
+        (held..length).try_for_each(|value| handle.enqueue(value))?;
+        held = length;
+        drop(handle);
+        let mut times = [Duration::ZERO; REOPENINGS];
+        for time in &mut times {
+            let pool = target.open(options, path)?;
+            *time = pool.repair_time() + pool.join(0)?.recovery_time();
+        }
+        times.sort_unstable();
+        recoveries.push(Recovery { length, seconds: times[REOPENINGS / 2].as_secs_f64() });
+    }
+    Ok(recoveries)
+}
+
+fn pairs(
+    handle: &mut dyn AnyHandle,
+    barrier: &Barrier,
+    time: Duration,
+) -> Result<(Instant, Instant, Sample), Error> {
+    let (before, mut operations) = (handle.counts(), 0);
+    barrier.wait();
+    let start = Instant::now();
+    loop {
+        for value in 0..PAIRS_PER_BATCH {
+            handle.enqueue(value).map_err(Error::new)?;
+            if handle.dequeue().map_err(Error::new)?.is_none() {
+                return Err(Error::new("the queue lost a value"));
+            }
+        }
+        operations += 2 * PAIRS_PER_BATCH;
+        let end = Instant::now();
+        if end - start >= time {
+            let after = handle.counts();
+            let (flushes, fences) = (after.flushes - before.flushes, after.fences - before.fences);
+            return Ok((start, end, Sample { operations, seconds: 0.0, flushes, fences }));
+        }
+    }
+}

@@ -194,7 +194,10 @@ impl Normalized for MichaelScottQueue {
         let position = memory.load(sentinel.position()).await;
         // A tail that the head has passed may name a node that has been reused.
         if memory.load(self.tail).await.1 <= position {
-            memory.store(self.tail, (sentinel, position)).await;
+            // Recovery may repeat a dequeue that had seen the tail beyond the sentinel.
+            let first = memory.load(sentinel.next()).await.target();
+            let tail = first.map_or((sentinel, position), |first| (first, position + 1));
+            memory.store(self.tail, tail).await;
         }
     }
 

@@ -32,6 +32,7 @@ pub struct Entry {
     /// The scenario file that this came from.
     pub(crate) file: Option<String>,
     pub(crate) build: fn(&Settings) -> Parts,
+    pub(crate) build_original: Option<fn(&Settings) -> Parts>,
 }
 
 impl Entry {
@@ -51,7 +52,16 @@ impl Entry {
             operations: None,
             file: None,
             build: instance::parts::<S>,
+            build_original: None,
         }
+    }
+
+    /// Names the ordinary program that this algorithm makes persistent. Delays are measured
+    /// against it.
+    #[must_use]
+    pub fn original<S: Subject>(mut self) -> Self {
+        self.build_original = Some(instance::parts::<S>);
+        self
     }
 
     /// Lists the machines that the algorithm is meant for. The first becomes the one to run on.

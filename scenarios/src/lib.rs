@@ -6,6 +6,7 @@
 mod adapters;
 pub mod catalog;
 mod counterexample;
+mod delays;
 mod entry;
 mod error;
 pub mod explore;
@@ -14,6 +15,7 @@ mod finding;
 pub mod flushes;
 mod fuzz;
 mod instance;
+mod litmus;
 mod named;
 mod progress;
 mod replay;
@@ -25,6 +27,8 @@ mod workload;
 
 pub use adapters::{QueueSubject, SetSubject, StackSubject};
 pub use catalog::Catalog;
+pub use delays::Delays;
+pub use litmus::{LitmusOutcome, LitmusTest};
 pub use entry::Entry;
 pub use error::Error;
 pub use file::Scenario;

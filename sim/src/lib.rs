@@ -5,6 +5,7 @@
 
 pub mod execution;
 pub mod explore;
+pub mod litmus;
 pub mod loom_engine;
 pub mod machine;
 #[cfg(feature = "pmem")]

@@ -135,7 +135,7 @@ impl MemoryView {
         let mut open = BTreeMap::new();
         for write in machine.pending_writes() {
             let mark =
-                if machine.is_flushed(write) { Persistence::Flushed } else { Persistence::Dirty };
+                if machine.flushers(write) != 0 { Persistence::Flushed } else { Persistence::Dirty };
             open.insert(step_of_tag(write.tag), mark);
             self.unsettled.push(write.address);
         }

@@ -109,10 +109,10 @@ impl Cache {
         !self.flushes[process.index()].is_empty()
     }
 
-    pub fn is_flushed(&self, write: &PendingWrite) -> bool {
+    pub fn flushers(&self, write: &PendingWrite) -> u64 {
         let covers =
             |flush: &Flush| flush.line == write.address.line() && flush.covers >= write.place;
-        self.flushes.iter().flatten().any(covers)
+        self.flushes.iter().rev().fold(0, |mask, own| mask << 1 | u64::from(own.iter().any(covers)))
     }
 
     pub fn pending<'a>(&'a self, store: &'a Store) -> impl Iterator<Item = &'a PendingWrite> {

@@ -283,9 +283,9 @@ impl Machine {
         self.pending_writes().filter(move |write| cache::unit(write, self.config) == address)
     }
 
-    /// Whether a flush that still waits for its fence covers this write.
-    pub fn is_flushed(&self, write: &PendingWrite) -> bool {
-        self.cache.is_flushed(write)
+    /// The processes, one bit each, whose next fence will make this write durable.
+    pub fn flushers(&self, write: &PendingWrite) -> u64 {
+        self.cache.flushers(write)
     }
 
     /// What a process's buffer holds, oldest first: the instruction, its address and a store's tag.

@@ -15,8 +15,9 @@ pub use crashbed_checker as checker;
 pub use crashbed_checker::{Model, Property, models};
 pub use crashbed_reports as reports;
 pub use crashbed_scenarios::{
-    Catalog, Delays, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress, QueueSubject,
-    Replay, Scenario, SetSubject, Settings, StackSubject, Subject, Workload, explore, flushes,
+    Catalog, Delays, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress,
+    QueueSubject, Replay, Scenario, SetSubject, Settings, StackSubject, Subject, Workload, explore,
+    flushes,
 };
 pub use crashbed_sim::machine::MachineKind;
 pub use crashbed_sim::memory::{

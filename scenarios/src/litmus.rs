@@ -75,7 +75,8 @@ impl LitmusTest {
 
     /// Reads the text of such a file.
     pub fn from_json(text: &str) -> Result<Vec<Self>, Error> {
-        let tests: Vec<Fields> = if text.trim_start().starts_with('{') { vec![parse(text)?] } else { parse(text)? };
+        let tests: Vec<Fields> =
+            if text.trim_start().starts_with('{') { vec![parse(text)?] } else { parse(text)? };
         if tests.is_empty() {
             return Err(Error::new("the list holds no tests"));
         }
@@ -87,12 +88,23 @@ impl LitmusTest {
     }
 
     /// Finds every state that a crash can leave on a machine.
-    pub fn run(&self, machine: MachineKind, options: &[MachineOption]) -> Result<LitmusOutcome, Error> {
+    pub fn run(
+        &self,
+        machine: MachineKind,
+        options: &[MachineOption],
+    ) -> Result<LitmusOutcome, Error> {
         let Fields { name, lines, allowed_sc, allowed_tso, .. } = &self.fields;
         let line_words: Vec<usize> = lines.iter().map(Vec::len).collect();
-        let found = durable_states(MachineOption::configure(machine, options), &line_words, &self.threads)
-            .map_err(|_| Error::new(format!("test `{name}` has more than {WORK_MAX} states and outcomes")))?;
-        let named = |values: Vec<u64>| lines.concat().into_iter().zip(values.into_iter().map(|value| value as i64)).collect();
+        let found =
+            durable_states(MachineOption::configure(machine, options), &line_words, &self.threads)
+                .map_err(|_| {
+                    Error::new(format!(
+                        "test `{name}` has more than {WORK_MAX} states and outcomes"
+                    ))
+                })?;
+        let named = |values: Vec<u64>| {
+            lines.concat().into_iter().zip(values.into_iter().map(|value| value as i64)).collect()
+        };
         let states: BTreeSet<State> = found.into_iter().map(named).collect();
         let allowed = match machine {
             MachineKind::SharedCache => allowed_sc.as_ref(),
@@ -101,18 +113,31 @@ impl LitmusTest {
         };
         let expected = allowed.unwrap_or(&states);
         let (unexpected, missing) = (&states - expected, expected - &states);
-        Ok(LitmusOutcome { name: name.clone(), states, compared: allowed.is_some(), unexpected, missing })
+        Ok(LitmusOutcome {
+            name: name.clone(),
+            states,
+            compared: allowed.is_some(),
+            unexpected,
+            missing,
+        })
     }
 }
 
 impl Fields {
     fn compile(&self) -> Result<Vec<Vec<Statement>>, Error> {
-        let sized = |place: String, len: usize, least: usize, most: usize| match (least..=most).contains(&len) {
+        let sized = |place: String, len: usize, least: usize, most: usize| match (least..=most)
+            .contains(&len)
+        {
             true => Ok(()),
-            false => Err(Error::new(format!("there must be {least} to {most} entries, not {len}")).at(place)),
+            false => {
+                Err(Error::new(format!("there must be {least} to {most} entries, not {len}"))
+                    .at(place))
+            }
         };
         if let Some(version) = self.version.filter(|&version| version != 1) {
-            return Err(Error::new(format!("the test has version {version}, and this crashbed reads 1")));
+            return Err(Error::new(format!(
+                "the test has version {version}, and this crashbed reads 1"
+            )));
         }
         sized("lines".into(), self.lines.len(), 1, LINES_MAX)?;
         sized("threads".into(), self.threads.len(), 1, THREADS_MAX)?;
@@ -121,19 +146,28 @@ impl Fields {
             sized(format!("lines[{line}]"), names.len(), 1, WORDS_IN_LINE)?;
             for (word, name) in names.iter().enumerate() {
                 if locations.insert(name.as_str(), Location { line, word }).is_some() {
-                    return Err(Error::new(format!("`{name}` is listed twice")).at(format!("lines[{line}]")));
+                    return Err(Error::new(format!("`{name}` is listed twice"))
+                        .at(format!("lines[{line}]")));
                 }
             }
         }
-        for (field, allowed) in [("allowed_sc", &self.allowed_sc), ("allowed_tso", &self.allowed_tso)] {
-            if let Some(state) = allowed.iter().flatten().find(|state| !state.keys().eq(locations.keys())) {
-                return Err(Error::new(format!("{state:?} does not name exactly the locations of `lines`")).at(field));
+        for (field, allowed) in
+            [("allowed_sc", &self.allowed_sc), ("allowed_tso", &self.allowed_tso)]
+        {
+            if let Some(state) =
+                allowed.iter().flatten().find(|state| !state.keys().eq(locations.keys()))
+            {
+                return Err(Error::new(format!(
+                    "{state:?} does not name exactly the locations of `lines`"
+                ))
+                .at(field));
             }
         }
         let thread = |(index, texts): (usize, &Vec<String>)| {
             sized(format!("threads[{index}]"), texts.len(), 0, STATEMENTS_MAX)?;
             let read = |(at, text): (usize, &String)| {
-                statement(text, &locations).map_err(|error| error.at(format!("threads[{index}][{at}]")))
+                statement(text, &locations)
+                    .map_err(|error| error.at(format!("threads[{index}][{at}]")))
             };
             texts.iter().enumerate().map(read).collect()
         };
@@ -144,8 +178,12 @@ impl Fields {
 fn statement(text: &str, locations: &BTreeMap<&str, Location>) -> Result<Statement, Error> {
     let mut words = text.split_whitespace();
     let verb = words.next().unwrap_or_default();
-    let Some(&(_, instruction, has_location, numbers)) = FORMS.iter().find(|form| form.0 == verb) else {
-        return Err(Error::new(format!("unknown instruction `{verb}`{}", nearest_hint(verb, FORMS.map(|form| form.0)))));
+    let Some(&(_, instruction, has_location, numbers)) = FORMS.iter().find(|form| form.0 == verb)
+    else {
+        return Err(Error::new(format!(
+            "unknown instruction `{verb}`{}",
+            nearest_hint(verb, FORMS.map(|form| form.0))
+        )));
     };
     let malformed = || {
         let location = if has_location { " LOCATION" } else { "" };
@@ -154,14 +192,23 @@ fn statement(text: &str, locations: &BTreeMap<&str, Location>) -> Result<Stateme
     let mut location = None;
     if has_location {
         let name = words.next().ok_or_else(malformed)?;
-        let unknown = || Error::new(format!("unknown location `{name}`{}", nearest_hint(name, locations.keys().copied())));
+        let unknown = || {
+            Error::new(format!(
+                "unknown location `{name}`{}",
+                nearest_hint(name, locations.keys().copied())
+            ))
+        };
         location = Some(*locations.get(name).ok_or_else(unknown)?);
     }
-    let values: Option<Vec<u64>> = words.map(|word| word.parse::<i64>().ok().map(|value| value as u64)).collect();
-    let (expected, operand) = match values.filter(|values| values.len() == numbers).ok_or_else(malformed)?[..] {
-        [expected, operand] => (expected, operand),
-        [operand] => (0, operand),
-        _ => (0, 0),
-    };
-    Ok(instruction.map_or(Statement::StopUnless(operand), |it| Statement::Run(it, location, expected, operand)))
+    let values: Option<Vec<u64>> =
+        words.map(|word| word.parse::<i64>().ok().map(|value| value as u64)).collect();
+    let (expected, operand) =
+        match values.filter(|values| values.len() == numbers).ok_or_else(malformed)?[..] {
+            [expected, operand] => (expected, operand),
+            [operand] => (0, operand),
+            _ => (0, 0),
+        };
+    Ok(instruction.map_or(Statement::StopUnless(operand), |it| {
+        Statement::Run(it, location, expected, operand)
+    }))
 }

@@ -58,7 +58,10 @@ pub fn durable_states(
     let mut layout = Layout::new(threads.len());
     let lines = line_words.iter().map(|&words| layout.packed("line", words)).collect();
     let mut search = Search { threads, lines, work: 0, outcomes: BTreeSet::new() };
-    let mut stack = vec![State { machine: Machine::new(machine, &layout), threads: vec![(0, 0); threads.len()] }];
+    let mut stack = vec![State {
+        machine: Machine::new(machine, &layout),
+        threads: vec![(0, 0); threads.len()],
+    }];
     let (mut seen, mut crashed) = (FxHashSet::default(), FxHashSet::default());
     while let Some(state) = stack.pop() {
         let memory = search.memory_key(&state.machine);
@@ -88,7 +91,9 @@ impl Search<'_> {
     }
 
     fn values(&self, machine: &Machine) -> Vec<u64> {
-        let read = |cell: Cell<u64>| machine.visible(cell.address(), false).expect("it is laid out") as u64;
+        let read = |cell: Cell<u64>| {
+            machine.visible(cell.address(), false).expect("it is laid out") as u64
+        };
         self.lines.iter().flat_map(Array::iter).map(read).collect()
     }
 
@@ -101,16 +106,23 @@ impl Search<'_> {
 
     /// All that decides what a crash can leave.
     fn memory_key(&self, machine: &Machine) -> Vec<u64> {
-        let writes = Self::pending(machine).into_iter().flat_map(|write| [write.address.get(), write.old as u64]);
+        let writes = Self::pending(machine)
+            .into_iter()
+            .flat_map(|write| [write.address.get(), write.old as u64]);
         self.values(machine).into_iter().chain(writes).collect()
     }
 
     /// The rest of a state. A buffered store is known by its tag, the place of its statement.
     fn progress_key(&self, State { machine, threads }: &State) -> Vec<u64> {
-        let mut key: Vec<u64> = Self::pending(machine).iter().map(|write| machine.flushers(write)).collect();
+        let mut key: Vec<u64> =
+            Self::pending(machine).iter().map(|write| machine.flushers(write)).collect();
         for (thread, &(next, register)) in ProcessId::all(threads.len()).zip(threads) {
             key.extend([next as u64, register, machine.buffer(thread).count() as u64]);
-            key.extend(machine.buffer(thread).flat_map(|(kind, address, tag)| [kind as u64, address.get(), tag.into()]));
+            key.extend(
+                machine
+                    .buffer(thread)
+                    .flat_map(|(kind, address, tag)| [kind as u64, address.get(), tag.into()]),
+            );
         }
         key
     }
@@ -125,11 +137,15 @@ impl Search<'_> {
             Statement::StopUnless(value) if value == *register => {}
             Statement::StopUnless(_) => *next = program.len(),
             Statement::Run(instruction, location, expected, operand) => {
-                let cell = location.map_or(Cell::at(Address::NULL), |at| self.lines[at.line].at(at.word));
+                let cell =
+                    location.map_or(Cell::at(Address::NULL), |at| self.lines[at.line].at(at.word));
                 let request = Request::on(instruction, cell, expected.into(), operand.into());
                 state.machine.set_tag(*next as u32);
                 let read = state.machine.execute(thread, &request).expect("it is laid out");
-                if matches!(instruction, Instruction::Load | Instruction::Cas | Instruction::FetchAdd) {
+                if matches!(
+                    instruction,
+                    Instruction::Load | Instruction::Cas | Instruction::FetchAdd
+                ) {
                     *register = read as u64;
                 }
             }

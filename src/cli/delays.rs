@@ -36,8 +36,17 @@ pub(super) struct Args {
     out: Option<PathBuf>,
 }
 
-const HEADINGS: [&str; 9] =
-    ["processes", "items", "steps/op", "worst op", "computation", "recovery", "contention", "boundaries/op", "bytes"];
+const HEADINGS: [&str; 9] = [
+    "processes",
+    "items",
+    "steps/op",
+    "worst op",
+    "computation",
+    "recovery",
+    "contention",
+    "boundaries/op",
+    "bytes",
+];
 
 fn cells(row: &DelayRow) -> [String; 9] {
     let whole = |number: Option<u64>| number.map_or("-".into(), grouped);
@@ -67,7 +76,8 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         let delays = Delays::new(entry);
         for (processes, size) in delays.points(&args.processes, &args.sizes) {
             let row = delays.measure(processes, size)?;
-            saved += &(serde_json::to_string(&row).expect("a row holds only numbers and a name") + "\n");
+            saved +=
+                &(serde_json::to_string(&row).expect("a row holds only numbers and a name") + "\n");
             if context.json {
                 context.print_json(&row);
             } else {

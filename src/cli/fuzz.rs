@@ -81,9 +81,6 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let by_line = args.crash_points || entries.len() == 1;
     let mut verdict = Verdict::Pass;
     for entry in entries {
-        if context.is_interrupted() {
-            return Ok(verdict.and(Verdict::Inconclusive));
-        }
         let label = format!("{} on {}", entry.name(), entry.settings().machine);
         let fuzz = args.campaign(entry);
         let finding = context.with_progress(&label, fuzz.planned_runs(), |progress| {

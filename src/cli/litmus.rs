@@ -33,7 +33,9 @@ struct Line<'a> {
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let mut overall = Verdict::Pass;
     for test in LitmusTest::read(&args.file)? {
-        let outcome = test.run(args.machine, &args.machine_option).map_err(|error| error.at(args.file.display()))?;
+        let outcome = test
+            .run(args.machine, &args.machine_option)
+            .map_err(|error| error.at(args.file.display()))?;
         let agrees = outcome.unexpected.is_empty() && outcome.missing.is_empty();
         let verdict = if agrees { Verdict::Pass } else { Verdict::Violation };
         overall = overall.and(verdict);
@@ -55,7 +57,8 @@ fn print_text(context: &Context, outcome: &LitmusOutcome, machine: MachineKind, 
     let states = counted(outcome.states.len() as u64, "state", "states");
     context.print(format!("{} on {machine}: {states}{comparison}", terminal_safe(&outcome.name)));
     for state in outcome.states.union(&outcome.missing) {
-        let values: Vec<String> = state.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let values: Vec<String> =
+            state.iter().map(|(name, value)| format!("{name}={value}")).collect();
         let mark = match (outcome.unexpected.contains(state), outcome.missing.contains(state)) {
             (true, _) => "   found, but not allowed",
             (_, true) => "   allowed, but not found",

@@ -51,8 +51,14 @@ impl Delays {
     /// the first number. An object that holds no items has one size, 0.
     pub fn points(&self, processes: &[usize], sizes: &[usize]) -> Vec<(usize, usize)> {
         let sizes = if script::has_size(self.entry.model()) { sizes } else { &[0] };
-        let by_processes = sizes.iter().take(1).flat_map(|&size| processes.iter().map(move |&count| (count, size)));
-        let by_size = processes.iter().take(1).flat_map(|&count| sizes.iter().skip(1).map(move |&size| (count, size)));
+        let by_processes = sizes
+            .iter()
+            .take(1)
+            .flat_map(|&size| processes.iter().map(move |&count| (count, size)));
+        let by_size = processes
+            .iter()
+            .take(1)
+            .flat_map(|&count| sizes.iter().skip(1).map(move |&size| (count, size)));
         by_processes.chain(by_size).collect()
     }
 
@@ -72,7 +78,8 @@ impl Delays {
         let (solo, contention) = (solo(&entry, size, true)?, contention(&entry, size)?);
         let mut row = DelayRow::default();
         (row.target, row.processes, row.size) = (entry.target().to_owned(), processes, size);
-        (row.steps_per_op, row.op_steps_max) = (Some(solo.accesses_per_op), Some(solo.accesses_max));
+        (row.steps_per_op, row.op_steps_max) =
+            (Some(solo.accesses_per_op), Some(solo.accesses_max));
         row.recovery_delay = Some(solo.recovery_max);
         row.boundaries_per_op = Some(solo.boundaries_per_op);
         row.space_bytes = Some(solo.bytes);
@@ -80,10 +87,12 @@ impl Delays {
             let mut original = entry;
             original.build = build;
             let ratio = |ours: f64, theirs: f64| (theirs > 0.0).then(|| ours / theirs);
-            row.computation_delay = ratio(solo.accesses_per_op, self::solo(&original, size, false)?.accesses_per_op);
+            row.computation_delay =
+                ratio(solo.accesses_per_op, self::solo(&original, size, false)?.accesses_per_op);
             // Contention for each original instruction: each becomes so many accesses.
             let per_access = ratio(contention, self::contention(&original, size)?);
-            row.contention_delay = per_access.zip(row.computation_delay).map(|(ratio, steps)| ratio * steps);
+            row.contention_delay =
+                per_access.zip(row.computation_delay).map(|(ratio, steps)| ratio * steps);
         }
         Ok(row)
     }
@@ -96,7 +105,8 @@ fn with_stepper<T>(
     turns: &[usize],
     measure: impl FnOnce(&mut Stepper, Vec<ProcessId>) -> Result<T, Fault>,
 ) -> Result<T, Error> {
-    let pairs_most = (0..entry.settings.processes).map(|process| turns.iter().filter(|&&turn| turn == process).count());
+    let pairs_most = (0..entry.settings.processes)
+        .map(|process| turns.iter().filter(|&&turn| turn == process).count());
     let mut instance = Instance::new(&entry.clone().ops(2 * pairs_most.max().unwrap_or(1)))?;
     let order = match script::plan(entry.model(), entry.settings.processes, size, turns) {
         Some(plan) => instance.set_operations(&plan.operations).map(|()| plan.order)?,
@@ -108,7 +118,10 @@ fn with_stepper<T>(
     let measured = catch_panic(|| {
         let mut stepper = Stepper::new(instance)?;
         (0..size).try_for_each(|_| stepper.run_task(ProcessId::new(0), false).map(drop))?;
-        measure(&mut stepper, order[size..].iter().map(|&process| ProcessId::new(process)).collect())
+        measure(
+            &mut stepper,
+            order[size..].iter().map(|&process| ProcessId::new(process)).collect(),
+        )
     });
     let why = match measured {
         Ok(Ok(measured)) => return Ok(measured),
@@ -125,20 +138,25 @@ fn with_stepper<T>(
 fn solo(entry: &Entry, size: usize, crashing: bool) -> Result<Solo, Error> {
     entry.settings.validate()?;
     let processes = entry.settings.processes;
-    let turns: Vec<usize> = (0..processes).chain((0..16 * processes + 32).map(|turn| turn % processes.min(2))).collect();
+    let turns: Vec<usize> = (0..processes)
+        .chain((0..16 * processes + 32).map(|turn| turn % processes.min(2)))
+        .collect();
     with_stepper(entry, size, &turns, |stepper, order| {
         let (warming, measured) = order.split_at(2 * processes);
         warming.iter().try_for_each(|&process| stepper.run_task(process, false).map(drop))?;
         let (mut solo, share) = (Solo::default(), measured.len() as f64);
         let (mut accesses, mut boundaries) = (0, 0);
         for (index, &process) in measured.iter().enumerate() {
-            let probe = |cost: stepper::Cost| crashing && (index < PROBED_OPERATIONS || cost.accesses > solo.accesses_max);
+            let probe = |cost: stepper::Cost| {
+                crashing && (index < PROBED_OPERATIONS || cost.accesses > solo.accesses_max)
+            };
             let (cost, recovery) = stepper.run_probed(process, probe)?;
             (accesses, boundaries) = (accesses + cost.accesses, boundaries + cost.boundaries);
             solo.accesses_max = solo.accesses_max.max(cost.accesses);
             solo.recovery_max = solo.recovery_max.max(recovery);
         }
-        (solo.accesses_per_op, solo.boundaries_per_op) = (accesses as f64 / share, boundaries as f64 / share);
+        (solo.accesses_per_op, solo.boundaries_per_op) =
+            (accesses as f64 / share, boundaries as f64 / share);
         solo.bytes = stepper.instance.execution.world().machine.bytes_used();
         Ok(solo)
     })

@@ -44,10 +44,13 @@ impl Stepper {
     /// Every capsule boundary is committed by one store to the header of a frame.
     fn is_at_boundary(&self, process: ProcessId) -> bool {
         let execution = &self.instance.execution;
-        execution.request(process).filter(|it| it.instruction == Instruction::Store && it.wide).is_some_and(|it| {
-            let name = execution.world().machine.cell_name(it.address);
-            name.starts_with("frame[") && name.contains(".header")
-        })
+        execution
+            .request(process)
+            .filter(|it| it.instruction == Instruction::Store && it.wide)
+            .is_some_and(|it| {
+                let name = execution.world().machine.cell_name(it.address);
+                name.starts_with("frame[") && name.contains(".header")
+            })
     }
 
     /// Runs a process's next task alone. Counting boundaries is slow, so it is optional.
@@ -64,7 +67,11 @@ impl Stepper {
 
     /// Runs a process's next operation. If `probe` likes its cost, it is first crashed after each of
     /// its steps in turn, and the worst recovery delay comes back too.
-    pub fn run_probed(&mut self, process: ProcessId, probe: impl FnOnce(Cost) -> bool) -> Result<(Cost, u64), Fault> {
+    pub fn run_probed(
+        &mut self,
+        process: ProcessId,
+        probe: impl FnOnce(Cost) -> bool,
+    ) -> Result<(Cost, u64), Fault> {
         let (world, live, _) = self.instance.execution.parts();
         world.machine.mark();
         let control = world.control.clone();
@@ -84,7 +91,8 @@ impl Stepper {
             (0..=done).try_for_each(|_| self.step(process).map(drop))?;
             let (steps, finished) = self.crash_and_recover(process)?;
             // A recovery that finishes the operation is not charged for the part that was still ahead.
-            worst = worst.max(steps.saturating_sub(if finished { cost.accesses - done } else { 0 }));
+            worst =
+                worst.max(steps.saturating_sub(if finished { cost.accesses - done } else { 0 }));
         }
         rewind(self);
         Ok((self.run_task(process, true)?, worst))
@@ -95,7 +103,11 @@ impl Stepper {
     fn crash_and_recover(&mut self, process: ProcessId) -> Result<(u64, bool), Fault> {
         let alone = self.instance.settings.crash_kinds == CrashKinds::Process;
         let (world, live, _) = self.instance.execution.parts();
-        if alone { world.crash(process, live) } else { world.crash_all(&[], live)? }
+        if alone {
+            world.crash(process, live)
+        } else {
+            world.crash_all(&[], live)?
+        }
         let mut steps = 0;
         while self.instance.execution.world().control.phase == Phase::Repairing {
             steps += u64::from(self.step(ProcessId::new(0))?);
@@ -118,8 +130,14 @@ impl Stepper {
             for process in processes.clone() {
                 latest[process.index()] = None;
                 if self.instance.execution.world().runnable() >> process.index() & 1 != 0 {
-                    let cell = self.instance.execution.request(process).map(|it| it.address).filter(|it| !it.is_null());
-                    contention += latest.iter().filter(|&&other| other.is_some() && other == cell).count();
+                    let cell = self
+                        .instance
+                        .execution
+                        .request(process)
+                        .map(|it| it.address)
+                        .filter(|it| !it.is_null());
+                    contention +=
+                        latest.iter().filter(|&&other| other.is_some() && other == cell).count();
                     accesses += u64::from(self.step(process)?);
                     latest[process.index()] = cell;
                 }

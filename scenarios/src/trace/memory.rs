@@ -134,8 +134,11 @@ impl MemoryView {
         }
         let mut open = BTreeMap::new();
         for write in machine.pending_writes() {
-            let mark =
-                if machine.flushers(write) != 0 { Persistence::Flushed } else { Persistence::Dirty };
+            let mark = if machine.flushers(write) != 0 {
+                Persistence::Flushed
+            } else {
+                Persistence::Dirty
+            };
             open.insert(step_of_tag(write.tag), mark);
             self.unsettled.push(write.address);
         }

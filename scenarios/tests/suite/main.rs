@@ -1,6 +1,12 @@
 //! The crate's integration tests, in one binary because linking takes most of their time.
 
 mod baselines;
+mod campaigns;
+mod catalog;
+mod delays;
 mod explore;
+mod failures;
+mod files;
 mod general;
+mod litmus;
 mod normalized;

@@ -9,6 +9,8 @@ mod config;
 mod encode;
 mod names;
 mod store;
+#[cfg(test)]
+mod tests;
 
 pub use cache::{Dirty, PendingWrite};
 pub use config::{MachineConfig, MachineKind};

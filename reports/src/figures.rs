@@ -14,6 +14,12 @@ pub struct DelayRow {
     pub processes: usize,
     /// How many items the structure held.
     pub size: usize,
+    /// The mean steps of an operation that runs alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steps_per_op: Option<f64>,
+    /// The most steps that any such operation took.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub op_steps_max: Option<u64>,
     /// Steps for each instruction of the original program.
     pub computation_delay: Option<f64>,
     /// The most steps that recovery took, over all crash points.

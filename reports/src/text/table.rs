@@ -9,6 +9,7 @@ use crate::{Step, StepKind, Trace};
 use std::ops::RangeInclusive;
 use textwrap::core::display_width;
 
+const MARK_HEAD: &str = "write";
 const SOURCE_COLUMNS_MAX: usize = 26;
 /// The least room that the last process's texts get.
 const TEXT_COLUMNS_MIN: usize = 28;
@@ -34,7 +35,8 @@ impl Table {
         let column = |width: Option<usize>| width.map_or(0, |width| width + 2);
         let lanes = trace.lanes(shown);
         let number_columns = trace.steps.len().to_string().len().max(3) + 2;
-        let mark_columns = column(steps().filter_map(|s| Some(s.persistence?.label().len())).max());
+        let marks = steps().filter_map(|step| Some(step.persistence?.label().len()));
+        let mark_columns = column(marks.max().map(|width| width.max(MARK_HEAD.len())));
         let sources = steps().filter_map(|step| step.source.as_deref());
         let source_columns = column(sources.map(|s| display_width(&short_source(s))).max());
         let room = COLUMNS - number_columns - mark_columns - source_columns;
@@ -69,7 +71,7 @@ impl Table {
         let labels = self.pitch.map_or("process".to_owned(), |pitch| {
             self.lanes.iter().map(|process| padded(&format!("p{process}"), pitch)).collect()
         });
-        let mark = if self.mark_columns > 0 { "write" } else { "" };
+        let mark = if self.mark_columns > 0 { MARK_HEAD } else { "" };
         self.line(None, labels.trim_end(), mark, if self.has_sources { "source" } else { "" })
     }
 
@@ -84,10 +86,11 @@ impl Table {
         lines.collect()
     }
 
-    /// A rule across the table, heavier for a crash of all.
+    /// A rule across the table, heavier for a crash of all. It outgrows a narrow table.
     pub(super) fn band(&self, index: usize, text: &str, kind: StepKind) -> Vec<String> {
         let rule = if kind == StepKind::SystemCrash { "=" } else { "-" };
-        let columns = self.body_columns;
+        let wanted = (display_width(text) + 8).min(COLUMNS - self.number_columns);
+        let columns = self.body_columns.max(wanted);
         let lines = wrap(text, columns - 8).into_iter().enumerate().map(|(nth, text)| {
             let tail = rule.repeat(columns.saturating_sub(display_width(&text) + 5));
             self.line(

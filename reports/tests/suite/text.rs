@@ -1,6 +1,6 @@
 use crate::samples::{HOSTILE, history, lost_enqueue, trace_saying};
 use crate::{assert_golden, seeded};
-use crashbed_reports::Trace;
+use crashbed_reports::{Step, StepKind, Trace};
 use proptest::prelude::*;
 use textwrap::core::display_width;
 
@@ -17,6 +17,13 @@ fn a_history_gets_a_column_for_each_process() {
 #[test]
 fn rows_name_their_process_when_columns_do_not_fit() {
     assert_golden("many-processes.txt", &history(20, 20).to_string());
+}
+
+#[test]
+fn a_crash_stays_on_one_line_when_there_is_one_process() {
+    let mut trace = history(1, 2);
+    trace.steps.push(Step::new(None, StepKind::SystemCrash, ""));
+    assert!(trace.to_string().ends_with("  5  === CRASH of the whole system ===\n"), "{trace}");
 }
 
 #[test]

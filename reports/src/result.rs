@@ -89,6 +89,16 @@ pub struct RunResult {
 }
 
 impl RunResult {
+    /// Makes its commands start with `program`, a binary with its own catalog, and not `crashbed`.
+    pub fn rename_program(&mut self, program: &str) {
+        let replay = self.trace.as_mut().map(|trace| &mut trace.replay);
+        for command in replay.into_iter().chain([&mut self.reproduce]) {
+            if let Some(rest) = command.strip_prefix("crashbed ") {
+                *command = format!("{program} {rest}");
+            }
+        }
+    }
+
     /// The line that `--json` prints, without its line break.
     pub fn json_line(&self) -> String {
         serde_json::to_string(self).expect("results hold only strings and numbers")

@@ -1,13 +1,108 @@
 //! `crashbed report`.
 
-use super::Context;
-use crashbed_reports::Verdict;
+mod inputs;
+mod recount;
+mod suite;
+
+use super::{Context, flags};
+use crashbed_reports::{Report, Verdict, terminal_safe};
 use crashbed_scenarios::Error;
+use std::io::Write;
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
-/// Not built yet
+const EXAMPLES: &str = "\
+Examples:
+  crashbed report                            run the standard suite, for about a minute
+  crashbed report --budget 10s               the same, sooner
+  crashbed report shard-1 shard-2 --out all  merge what `fuzz --shard I/2 --out shard-I` saved
+
+A faulty variant that is caught counts as a pass. One that is not caught, or a missing, repeated or
+mismatched shard, makes the report inconclusive.";
+
+/// Run the standard suite, or merge saved results, into HTML, JSON, JUnit and Markdown
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// Folders written by --out, or files of --json lines [default: run the standard suite]
+    #[arg(value_name = "RESULTS")]
+    results: Vec<PathBuf>,
 
-pub(super) fn run(_args: Args, _context: &Context) -> Result<Verdict, Error> {
-    Err(Error::new("`report` is not built yet"))
+    /// Where to write index.html, report.json, junit.xml and summary.md
+    #[arg(long, value_name = "DIR", default_value = "crashbed-report")]
+    out: PathBuf,
+
+    /// Run the standard suite even though RESULTS are given
+    #[arg(long)]
+    suite: bool,
+
+    /// About how long the whole suite takes, or at most a recount of failed shards
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = flags::duration)]
+    budget: Duration,
+
+    /// The suite's seed
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+
+    /// How many threads to use [default: all cores]
+    #[arg(long, value_name = "N", value_parser = flags::jobs())]
+    jobs: Option<usize>,
+}
+
+/// The time and the threads that are left to spend.
+struct Budget {
+    started: Instant,
+    total: Duration,
+    jobs: usize,
+}
+
+impl Budget {
+    fn left(&self) -> Duration {
+        self.total.saturating_sub(self.started.elapsed())
+    }
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let mut results = inputs::read(&args.results)?;
+    // Found out now, and not after a minute of work.
+    std::fs::create_dir_all(&args.out).map_err(|error| Error::new(error).at(args.out.display()))?;
+    let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
+    let jobs = args.jobs.unwrap_or_else(cores);
+    let new_budget = || Budget { started: Instant::now(), total: args.budget, jobs };
+    if args.suite || args.results.is_empty() {
+        suite::run(context, &new_budget(), args.seed, &args.out, &mut results)?;
+    }
+    let mut report = Report::new(results);
+    let budget = new_budget();
+    report.recount(|result| recount::rerun(context, result, &budget));
+    print(&report, context);
+    report.write(&args.out)?;
+    if !context.json {
+        let page = args.out.join("index.html");
+        context.print(format!("report: {}", terminal_safe(&page.to_string_lossy())));
+    }
+    Ok(report.verdict())
+}
+
+fn print(report: &Report, context: &Context) {
+    for campaign in report.campaigns() {
+        let result = &campaign.result;
+        if context.json {
+            context.print_json(campaign);
+        } else if result.verdict != Verdict::Pass && !result.faulty || campaign.shards > 1 {
+            context.print(result.summary());
+        }
+    }
+    for problem in report.problems() {
+        tell(problem);
+    }
+    if !context.json {
+        context.print(format!("{}: {}", report.verdict().name(), report.headline()));
+    }
+}
+
+/// Writes a line to standard error, if anyone is listening.
+fn tell(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
 }

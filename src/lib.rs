@@ -25,3 +25,5 @@ pub use crashbed_sim::memory::{
 };
 pub use crashbed_sim::record;
 pub use crashbed_sim::schedule::{CrashKinds, Strategy};
+/// For a model's operations, with `#[serde(crate = "crashbed::serde")]`.
+pub use serde;

@@ -1,0 +1,4 @@
+//! Makes the manual's Rust blocks doctests.
+
+#[doc = include_str!("../../README.md")]
+struct Readme;

@@ -1,0 +1,88 @@
+//! Follows the tutorial. Its crate is linked against the library that was built for these tests,
+//! since Cargo would build all of that again.
+
+use super::blocks;
+use crate::support::{CRASHBED, Sandbox, repository};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+/// The newest build of the library.
+fn library(deps: &Path) -> PathBuf {
+    let is_library = |name: &str| name.starts_with("libcrashbed-") && name.ends_with(".rlib");
+    let entries = fs::read_dir(deps).unwrap().map(Result::unwrap);
+    let builds = entries.filter(|entry| is_library(&entry.file_name().to_string_lossy()));
+    builds.max_by_key(|entry| entry.metadata().unwrap().modified().unwrap()).unwrap().path()
+}
+
+fn compile(sandbox: &Sandbox, source: &str) {
+    sandbox.write("src/lib.rs", source);
+    let deps = Path::new(CRASHBED).with_file_name("deps");
+    let output = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()))
+        .args(["--test", "--edition=2024", "-Dwarnings", "src/lib.rs", "-o", "tests"])
+        .arg(format!("--extern=crashbed={}", library(&deps).display()))
+        .arg(format!("-Ldependency={}", deps.display()))
+        .current_dir(sandbox.path(""))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+/// What the tutorial's test prints with these variables set. It must pass or fail as told.
+#[track_caller]
+fn test(sandbox: &Sandbox, variables: &[(&str, &str)], passes: bool) -> String {
+    let output = Command::new(sandbox.path("tests"))
+        .args(["--show-output", "--test-threads=2"])
+        .env_clear()
+        .envs([("CRASHBED_RUNS", "500")].iter().chain(variables).copied())
+        .current_dir(sandbox.path(""))
+        .output()
+        .unwrap();
+    let printed = String::from_utf8(output.stdout).unwrap();
+    assert_eq!(output.status.success(), passes, "{printed}");
+    printed
+}
+
+/// The lines of a diff that start with a space or with `sign`.
+fn side(diff: &str, sign: char) -> String {
+    diff.lines()
+        .filter_map(|line| line.strip_prefix([' ', sign]))
+        .flat_map(|line| [line, "\n"])
+        .collect()
+}
+
+#[test]
+fn the_bug_is_found_saved_replayed_and_mended() {
+    let blocks = blocks(&repository("docs/tutorial.md"));
+    let texts = |word| blocks.iter().filter(move |block| block.has(word)).map(|block| &*block.text);
+    let source = texts("rust").collect::<Vec<_>>().join("\n");
+    let sandbox = Sandbox::new();
+    fs::create_dir(sandbox.path("src")).unwrap();
+    compile(&sandbox, &source);
+
+    let printed = test(&sandbox, &[], false);
+    // Which of the shortest runs is found depends on the scheduler, but not what is in it.
+    let shown = texts("failure").next().unwrap();
+    for part in
+        ["VIOLATION: counter on shared-cache", "LOST", "=== CRASH", "^ at fault", "saved as"]
+    {
+        assert!(shown.contains(part) && printed.contains(part), "no {part:?} in:\n{printed}");
+    }
+    assert_eq!(fs::read_dir(sandbox.path("crashbed-regressions")).unwrap().count(), 1);
+    let replayed = test(&sandbox, &[("CRASHBED_RUNS", "1")], false);
+    assert!(replayed.contains("VIOLATION: crashbed-regressions/counter-"), "{replayed}");
+    assert!(!replayed.contains("on ppm"), "it searched before it replayed:\n{replayed}");
+    assert!(test(&sandbox, &[("CRASHBED_SEED", "x")], false).contains("CRASHBED_SEED=x: invalid"));
+
+    let diff = texts("diff").next().unwrap();
+    compile(&sandbox, &source.replace(&side(diff, '-'), &side(diff, '+')));
+    for shard in ["1/2", "2/2"] {
+        let variables =
+            [("CRASHBED_SEED", "7"), ("CRASHBED_SHARD", shard), ("CRASHBED_OUT", "out")];
+        assert!(test(&sandbox, &variables, true).contains("pass, replayed 1 run"));
+    }
+    let results = sandbox.run("report out --json", 0).json();
+    let campaigns = results.iter().filter(|result| result["command"] == "fuzz");
+    let commands: Vec<_> = campaigns.map(|result| &result["reproduce"]).collect();
+    assert_eq!(commands, ["CRASHBED_SEED=7 CRASHBED_RUNS=500 cargo test survives_crashes"; 3]);
+}

@@ -1,13 +1,100 @@
 //! `crashbed flushes`.
 
 use super::Context;
+use super::flags::{self, Conditions};
 use crashbed_reports::Verdict;
-use crashbed_scenarios::Error;
+use crashbed_scenarios::flushes::{FlushAudit, Flushes};
+use crashbed_scenarios::{Entry, Error};
+use crashbed_sim::machine::MachineKind;
+use std::path::PathBuf;
+use std::time::Duration;
 
-/// Not built yet
+const EXAMPLES: &str = "\
+Examples:
+  crashbed flushes log-queue
+  crashbed flushes msq-normalized-opt --machine shared-cache --time 2m --out flushes
+
+A target whose machine is ppm, where flushes do nothing, runs on x86.
+Exit codes: 0 every site was tried, whatever it showed; 1 the target fails as written;
+2 bad usage or input; 3 the search ended before every site had its turn.";
+
+/// Leave out each flush and fence in turn, and show which are needed
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// Names from `crashbed list`, or scenario files
+    #[arg(value_name = "TARGET", required = true)]
+    targets: Vec<String>,
 
-pub(super) fn run(_args: Args, _context: &Context) -> Result<Verdict, Error> {
-    Err(Error::new("`flushes` is not built yet"))
+    /// The seed. It gives the same runs on every platform, for any --jobs
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+
+    /// The most runs to make without each site [default: the catalog's]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    runs: Option<u64>,
+
+    /// Share this long, such as 30s or 5m, among a target's sites. Without --runs, use it all
+    #[arg(long, value_parser = flags::duration)]
+    time: Option<Duration>,
+
+    /// How many threads to use [default: all cores]
+    #[arg(long, value_name = "N", value_parser = flags::jobs())]
+    jobs: Option<usize>,
+
+    /// Save the counterexamples here
+    #[arg(long, value_name = "DIR", default_value = "crashbed-out/flushes")]
+    out: PathBuf,
+
+    #[command(flatten)]
+    conditions: Conditions,
+}
+
+impl Args {
+    fn search(&self, entry: Entry) -> Flushes {
+        let search = Flushes::new(entry).seed(self.seed);
+        let search = self.runs.into_iter().fold(search, Flushes::runs);
+        let search = self.time.into_iter().fold(search, Flushes::time);
+        self.jobs.into_iter().fold(search, Flushes::jobs)
+    }
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    if args.conditions.machine == Some(MachineKind::Ppm) {
+        let why = "on ppm every write is durable at once; use shared-cache or x86";
+        return Err(Error::new(why).at("--machine"));
+    }
+    let entry = |target: &String| args.conditions.apply(flags::resolve(context, target)?);
+    let entries = args.targets.iter().map(entry).collect::<Result<Vec<_>, _>>()?;
+    let mut verdict = Verdict::Pass;
+    for entry in entries {
+        if context.is_interrupted() {
+            return Ok(verdict.and(Verdict::Inconclusive));
+        }
+        let label = format!("flushes of {}", entry.name());
+        let search = args.search(entry);
+        let mut audit =
+            context.with_progress(&label, None, |progress| search.progress(progress).run())?;
+        if let Err(error) = audit.save_counterexamples(&args.out) {
+            context.complain(&error);
+        }
+        name_program(&mut audit, &context.program);
+        match context.json {
+            true => context.print(audit.json_line()),
+            false => context.print(audit.to_string().trim_end()),
+        }
+        verdict = verdict.and(audit.verdict());
+    }
+    Ok(verdict)
+}
+
+/// Makes the printed commands start with the name of a user's own binary.
+fn name_program(audit: &mut FlushAudit, program: &str) {
+    let searches = audit.sites.iter_mut().filter_map(|site| site.search.as_mut());
+    let findings = searches.chain([&mut audit.as_written]);
+    for trace in findings.filter_map(|finding| finding.result.trace.as_mut()) {
+        if let Some(rest) = trace.replay.strip_prefix("crashbed ") {
+            trace.replay = format!("{program} {rest}");
+        }
+    }
 }

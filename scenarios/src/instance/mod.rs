@@ -48,8 +48,8 @@ impl Failure {
 
 /// All that depends on the subject's type.
 pub(crate) struct Parts {
-    layout: Layout,
-    live: Live,
+    pub layout: Layout,
+    pub live: Live,
     spec: Box<dyn Spec>,
     recovery: Option<OpId>,
 }

@@ -1,1 +1,0 @@
-//! Tests of the baselines part of the catalog.

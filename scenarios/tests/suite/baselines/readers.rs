@@ -1,0 +1,170 @@
+//! The operations that the `Queue` trait does not reach.
+
+use super::assert_passes;
+use crashbed_algorithms::baselines::{DurableQueue, ListLocal, RomulusQueue};
+use crashbed_algorithms::{Queue, Structure};
+use crashbed_checker::models::{Answer, Counter, CounterOp};
+use crashbed_checker::{Model, Property};
+use crashbed_scenarios::flushes::{Flushes, Need};
+use crashbed_scenarios::{Draw, Entry, Subject, Workload};
+use crashbed_sim::memory::{Fate, Instruction, Layout, Memory, Sequence};
+use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(tag = "f", content = "value", rename_all = "lowercase")]
+enum PeekOp {
+    Enqueue(u64),
+    Dequeue,
+    Peek,
+}
+
+#[derive(Default)]
+struct PeekModel;
+
+impl Model for PeekModel {
+    type State = VecDeque<u64>;
+    type Op = PeekOp;
+    type Output = Option<u64>;
+
+    fn name(&self) -> &'static str {
+        "queue-with-peek"
+    }
+
+    fn initial(&self) -> Self::State {
+        VecDeque::new()
+    }
+
+    fn apply(&self, queue: &mut Self::State, op: &PeekOp) -> Option<u64> {
+        match *op {
+            PeekOp::Enqueue(value) => {
+                queue.push_back(value);
+                Some(value)
+            }
+            PeekOp::Dequeue => queue.pop_front(),
+            PeekOp::Peek => queue.front().copied(),
+        }
+    }
+}
+
+impl Workload for PeekModel {
+    fn draw(draw: &mut Draw<'_>) -> PeekOp {
+        match draw.kind(4) {
+            0 => PeekOp::Enqueue(draw.fresh()),
+            1 => PeekOp::Dequeue,
+            _ => PeekOp::Peek,
+        }
+    }
+
+    fn observe(script: &[PeekOp], index: usize, last: Option<&Option<u64>>) -> Option<PeekOp> {
+        (last != Some(&None) && index <= script.len()).then_some(PeekOp::Dequeue)
+    }
+}
+
+struct Peeking(RomulusQueue);
+
+impl Subject for Peeking {
+    type Model = PeekModel;
+    type Local = ();
+    const SYSTEM_CRASHES_ONLY: bool = true;
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self(Structure::layout(layout))
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        self.0.initialize(memory).await;
+    }
+
+    async fn repair(&self, memory: &impl Memory) {
+        self.0.repair(memory).await;
+    }
+
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        local: &mut (),
+        sequence: Sequence,
+        op: PeekOp,
+    ) -> Option<u64> {
+        match op {
+            PeekOp::Enqueue(value) => {
+                self.0.enqueue(memory, local, sequence, value).await;
+                Some(value)
+            }
+            PeekOp::Dequeue => self.0.dequeue(memory, local, sequence).await,
+            PeekOp::Peek => self.0.peek(memory).await,
+        }
+    }
+}
+
+fn peeking() -> Entry {
+    Entry::new::<Peeking>("romulus-peek", "readers beside writers").property(Property::Strict)
+}
+
+#[test]
+fn romulus_readers_see_only_committed_states() {
+    assert_passes(&peeking().ops(5), 1_500);
+}
+
+/// Shows too that the test above can catch a reader that strays into the copy being changed.
+#[test]
+fn left_right_needs_both_its_full_fences_on_x86() {
+    let audit = Flushes::new(peeking().processes(2).ops(6)).runs(3_000).jobs(1).run().unwrap();
+    let fences = audit.sites.iter().filter(|site| site.instruction == Instruction::FullFence);
+    assert_eq!(fences.map(|site| site.need()).collect::<Vec<_>>(), [Need::Needed; 2], "{audit}");
+}
+
+/// A queue that starts as 0, 1, 2, ... and is only dequeued from behaves like a counter.
+struct Tickets(DurableQueue<2>);
+
+impl Subject for Tickets {
+    type Model = Counter;
+    type Local = ListLocal;
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self(Structure::layout(layout))
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        self.0.initialize(memory).await;
+        let mut local = ListLocal::default();
+        for value in 0..10 {
+            self.0.enqueue(memory, &mut local, Sequence::new(1 + value), value).await;
+        }
+    }
+
+    async fn repair(&self, memory: &impl Memory) {
+        self.0.repair(memory).await;
+    }
+
+    fn draw(_: &mut Draw<'_>) -> CounterOp {
+        CounterOp::FetchAdd(1)
+    }
+
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        local: &mut ListLocal,
+        sequence: Sequence,
+        _: CounterOp,
+    ) -> Answer {
+        self.0.dequeue(memory, local, sequence).await.into()
+    }
+
+    async fn recover(
+        &self,
+        memory: &impl Memory,
+        local: &mut ListLocal,
+        sequence: Sequence,
+        _: CounterOp,
+    ) -> Fate<Answer> {
+        self.0.recover_dequeue(memory, local, sequence).await.map(Answer::from)
+    }
+}
+
+#[test]
+fn a_dequeue_of_durable_queue_learns_its_fate() {
+    let entry = Entry::new::<Tickets>("durable-queue-dequeues", "detectable dequeues");
+    assert_passes(&entry.property(Property::Detectable).crashes(4), 1_500);
+}

@@ -8,8 +8,15 @@ use crate::memory::{Address, Array, Cell, Instruction, Layout, ProcessId, Reques
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 
-/// The most machine states and crash outcomes that one test may need, together.
-pub const WORK_MAX: usize = 1_000_000;
+/// The most words of machine state that the search of one test looks at. Counting words, and not
+/// states, bounds its time and memory for wide tests too.
+pub const WORK_MAX: usize = 20_000_000;
+
+/// The most values in the outcomes of one test, together.
+pub const VALUES_MAX: usize = 1_000_000;
+
+/// What copying a machine costs beside its contents, in words.
+const COPY_WORK: usize = 16;
 
 /// A word of a test: its line, and its place in that line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +37,7 @@ pub enum Statement {
     StopUnless(u64),
 }
 
-/// The test needs more than [`WORK_MAX`].
+/// The test needs more than [`WORK_MAX`] or [`VALUES_MAX`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TooLarge;
 
@@ -65,12 +72,14 @@ pub fn durable_states(
     let (mut seen, mut crashed) = (FxHashSet::default(), FxHashSet::default());
     while let Some(state) = stack.pop() {
         let memory = search.memory_key(&state.machine);
-        if !seen.insert((memory.clone(), search.progress_key(&state))) {
+        let progress = search.progress_key(&state);
+        let words = COPY_WORK + memory.len() + progress.len();
+        search.spend(words)?;
+        if !seen.insert((memory.clone(), progress)) {
             continue;
         }
-        search.spend()?;
         if crashed.insert(memory) {
-            search.crash(&state.machine)?;
+            search.crash(&state.machine, words)?;
         }
         for thread in ProcessId::all(threads.len()) {
             stack.extend(search.step(&state, thread));
@@ -85,8 +94,8 @@ pub fn durable_states(
 }
 
 impl Search<'_> {
-    fn spend(&mut self) -> Result<(), TooLarge> {
-        self.work += 1;
+    fn spend(&mut self, words: usize) -> Result<(), TooLarge> {
+        self.work = self.work.saturating_add(words);
         if self.work > WORK_MAX { Err(TooLarge) } else { Ok(()) }
     }
 
@@ -153,14 +162,12 @@ impl Search<'_> {
         Some(state)
     }
 
-    fn crash(&mut self, machine: &Machine) -> Result<(), TooLarge> {
+    /// Crashes a machine whose state has so many `words`, in every way.
+    fn crash(&mut self, machine: &Machine, words: usize) -> Result<(), TooLarge> {
         let mut dirty = Vec::new();
         machine.dirty(&mut dirty);
         let ways = dirty.iter().fold(1usize, |ways, unit| ways.saturating_mul(unit.writes + 1));
-        if ways > WORK_MAX - self.work {
-            return Err(TooLarge);
-        }
-        self.work += ways;
+        self.spend(ways.saturating_mul(words))?;
         for mut way in 0..ways {
             let keep = |unit: &Dirty| {
                 let writes = way % (unit.writes + 1);
@@ -169,7 +176,11 @@ impl Search<'_> {
             };
             let mut crashed = machine.clone();
             crashed.crash_system(&dirty.iter().map(keep).collect::<Vec<_>>());
-            self.outcomes.insert(self.values(&crashed));
+            let values = self.values(&crashed);
+            let each = values.len();
+            if self.outcomes.insert(values) && self.outcomes.len() * each > VALUES_MAX {
+                return Err(TooLarge);
+            }
         }
         Ok(())
     }

@@ -6,9 +6,16 @@ use crashbed_scenarios::{Error, LitmusOutcome, LitmusTest, MachineOption};
 use crashbed_sim::machine::MachineKind;
 use std::path::PathBuf;
 
+const EXAMPLES: &str = r#"Example:
+  crashbed litmus tests.json --machine x86
+
+where tests.json holds:
+  [{"name": "publish", "lines": [["data"], ["ready"]],
+    "threads": [["store data 5", "clwb data", "sfence", "store ready 1"]]}]"#;
+
 /// List every durable memory that a crash can leave of a tiny program
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  crashbed litmus tests.json --machine x86")]
+#[command(after_help = EXAMPLES)]
 pub(super) struct Args {
     /// A JSON list of tests. Where one says what is allowed, the states are compared with that
     file: PathBuf,
@@ -23,36 +30,78 @@ pub(super) struct Args {
 }
 
 #[derive(serde::Serialize)]
-struct Line<'a> {
-    machine: &'a str,
+struct Line {
+    machine: &'static str,
     verdict: Verdict,
     #[serde(flatten)]
-    outcome: &'a LitmusOutcome,
+    outcome: LitmusOutcome,
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let (tests, machine) = (LitmusTest::read(&args.file)?, args.machine);
     let mut overall = Verdict::Pass;
-    for test in LitmusTest::read(&args.file)? {
-        let outcome = test
-            .run(args.machine, &args.machine_option)
-            .map_err(|error| error.at(args.file.display()))?;
-        let agrees = outcome.unexpected.is_empty() && outcome.missing.is_empty();
-        let verdict = if agrees { Verdict::Pass } else { Verdict::Violation };
-        overall = overall.and(verdict);
-        if context.json {
-            context.print_json(&Line { machine: args.machine.name(), verdict, outcome: &outcome });
-        } else {
-            print_text(context, &outcome, args.machine, agrees);
+    let mut comparisons = Vec::new();
+    for test in &tests {
+        let outcome = test.run(machine, &args.machine_option);
+        comparisons.push(outcome.as_ref().map_or(Comparison::TooLarge, Comparison::of));
+        match outcome {
+            Ok(outcome) => {
+                let verdict = outcome.verdict();
+                overall = overall.and(verdict);
+                match context.json {
+                    true => context.print_json(&Line { machine: machine.name(), verdict, outcome }),
+                    false => print_states(context, &outcome, machine),
+                }
+            }
+            Err(error) => context.complain(&error.at(args.file.display())),
         }
+    }
+    if !context.json {
+        context.print(summary(comparisons, machine));
     }
     Ok(overall)
 }
 
-fn print_text(context: &Context, outcome: &LitmusOutcome, machine: MachineKind, agrees: bool) {
-    let comparison = match (outcome.compared, agrees) {
-        (false, _) => "",
-        (true, true) => ", exactly those allowed",
-        (true, false) => ", NOT those allowed",
+/// What became of one test.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Comparison {
+    Same,
+    Different,
+    NothingToCompare,
+    TooLarge,
+}
+
+impl Comparison {
+    fn of(outcome: &LitmusOutcome) -> Self {
+        match (outcome.compared, outcome.verdict()) {
+            (false, _) => Self::NothingToCompare,
+            (true, Verdict::Pass) => Self::Same,
+            (true, _) => Self::Different,
+        }
+    }
+}
+
+fn summary(mut comparisons: Vec<Comparison>, machine: MachineKind) -> String {
+    comparisons.sort();
+    let count = |group: &[Comparison]| {
+        let label = match group[0] {
+            Comparison::Same => "as allowed",
+            Comparison::Different => "NOT as allowed",
+            Comparison::NothingToCompare => "not compared",
+            Comparison::TooLarge => "too large",
+        };
+        format!("{} {label}", group.len())
+    };
+    let counts: Vec<String> = comparisons.chunk_by(Comparison::eq).map(count).collect();
+    let tests = counted(comparisons.len() as u64, "test", "tests");
+    format!("{tests} on {machine}: {}", counts.join(", "))
+}
+
+fn print_states(context: &Context, outcome: &LitmusOutcome, machine: MachineKind) {
+    let comparison = match Comparison::of(outcome) {
+        Comparison::Same => ", exactly those allowed",
+        Comparison::Different => ", NOT those allowed",
+        Comparison::NothingToCompare | Comparison::TooLarge => "",
     };
     let states = counted(outcome.states.len() as u64, "state", "states");
     context.print(format!("{} on {machine}: {states}{comparison}", terminal_safe(&outcome.name)));

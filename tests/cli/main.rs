@@ -4,6 +4,7 @@ mod check;
 mod explore;
 mod flushes;
 mod fuzz;
+mod litmus;
 mod manual;
 mod pmem;
 mod report;

@@ -3,6 +3,7 @@
 mod costs;
 mod faults;
 mod flushes;
+mod policies;
 mod readers;
 mod reuse;
 

@@ -10,3 +10,4 @@ mod files;
 mod general;
 mod litmus;
 mod normalized;
+mod reuse;

@@ -30,6 +30,8 @@ mod host;
 
 pub use arena::SPARE_BYTES;
 pub use error::{PoolError, PoolErrorKind};
+#[doc(hidden)]
+pub use host::pin_thread;
 pub use instruction::FlushInstruction;
 pub use memory::{Counts, Mapped};
 pub use pool::{Durability, Pool, Settings, Watch};

@@ -111,6 +111,15 @@ fn cpuid_agrees_with_the_kernel() {
 }
 
 #[test]
+fn a_pinned_thread_has_one_core() {
+    let pinned = thread::spawn(|| {
+        pin_thread(0).unwrap();
+        (thread::available_parallelism().unwrap().get(), pin_thread(1).is_err())
+    });
+    assert_eq!(pinned.join().unwrap(), (1, true));
+}
+
+#[test]
 fn a_range_flush_covers_exactly_the_lines_of_its_bytes() {
     let mut bed = Bed::new();
     let steps = bed.record_steps();

@@ -4,6 +4,7 @@ use crate::pmem::catalog::{AnyHandle, AnyPool, Target};
 use crate::pmem::scratch::Scratch;
 use crate::pmem::{FlushInstruction, FlushPolicy, Options, PoolError};
 use crashbed_scenarios::Error;
+use crashbed_sim::mapped::pin_thread;
 use serde::Serialize;
 use std::path::Path;
 use std::sync::Barrier;
@@ -88,9 +89,9 @@ impl Rig {
     pub fn sample(&mut self, threads: usize, time: Duration) -> Result<Sample, Error> {
         let barrier = &Barrier::new(threads);
         let runs: Result<Vec<_>, Error> = thread::scope(|scope| {
-            let handles = self.handles[..threads].iter_mut();
+            let handles = self.handles[..threads].iter_mut().enumerate();
             let workers: Vec<_> = handles
-                .map(|handle| scope.spawn(move || pairs(&mut **handle, barrier, time)))
+                .map(|(nth, handle)| scope.spawn(move || pairs(&mut **handle, nth, barrier, time)))
                 .collect();
             let join = |worker: thread::ScopedJoinHandle<_>| worker.join();
             workers
@@ -144,9 +145,13 @@ fn fill(
 
 fn pairs(
     handle: &mut dyn AnyHandle,
+    nth: usize,
     barrier: &Barrier,
     time: Duration,
 ) -> Result<(Instant, Instant, Sample), Error> {
+    // New threads can share a core for longer than a run lasts, and then they never contend. Those
+    // for which there is no core are left to the kernel.
+    let _ = pin_thread(nth);
     let (before, mut operations) = (handle.counts(), 0);
     barrier.wait();
     let start = Instant::now();

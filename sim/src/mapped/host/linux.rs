@@ -130,6 +130,22 @@ pub fn reserve(file: &File, bytes: u64) -> io::Result<()> {
     }
 }
 
+/// Binds the calling thread to the `nth` of the cores that it may use, if it has that many.
+pub fn pin_thread(nth: usize) -> io::Result<()> {
+    let bytes = size_of::<libc::cpu_set_t>();
+    // SAFETY: zeros are an empty set, each call is given the set's size, and every core that is
+    // named lies below `CPU_SETSIZE`.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        check(libc::sched_getaffinity(0, bytes, &raw mut set))?;
+        let cores = 0..libc::CPU_SETSIZE as usize;
+        let core = cores.filter(|&core| libc::CPU_ISSET(core, &set)).nth(nth);
+        libc::CPU_ZERO(&mut set);
+        libc::CPU_SET(core.ok_or(io::ErrorKind::NotFound)?, &mut set);
+        check(libc::sched_setaffinity(0, bytes, &raw const set))
+    }
+}
+
 /// The locks on a file's bytes that belong to one opening of it. The kernel drops them at death.
 pub struct Locks<'a>(pub &'a File);
 

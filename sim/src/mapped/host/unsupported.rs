@@ -46,6 +46,11 @@ pub fn reserve(_: &File, _: u64) -> io::Result<()> {
     refuse()
 }
 
+/// Binds no thread to any core.
+pub fn pin_thread(_: usize) -> io::Result<()> {
+    refuse()
+}
+
 pub struct Locks<'a>(#[allow(dead_code, reason = "nothing is ever locked")] pub &'a File);
 
 impl Locks<'_> {

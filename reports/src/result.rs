@@ -62,6 +62,9 @@ pub struct RunResult {
     /// For `explore`: the smaller bounds that it exhausted on the way, in order.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub completed: Vec<Bounds>,
+    /// For `explore`: each list of operations that it began, as people read it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub workloads: Vec<String>,
     /// The campaign's seed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seed: Option<u64>,

@@ -1,13 +1,137 @@
 //! `crashbed explore`.
 
 use super::Context;
-use crashbed_reports::Verdict;
-use crashbed_scenarios::Error;
+use super::flags::{self, Conditions, Targets};
+use crashbed_reports::{RunResult, Verdict, counted, terminal_safe};
+use crashbed_scenarios::explore::{Engine, Explore};
+use crashbed_scenarios::{Entry, Error};
+use std::path::PathBuf;
+use std::time::Duration;
 
-/// Not built yet
+const EXAMPLES: &str = "\
+A catalog name is explored at a small size; --processes, --ops and --crashes change it.
+
+Examples:
+  crashbed explore rcas/no-notify
+  crashbed explore rcas --processes 3 --ops 2 --crashes 2
+  crashbed explore log-queue --machine x86 --preemptions 2 --time 5m
+  crashbed explore rcas --engine loom";
+
+/// How many workloads are shown to people. The JSON line has them all.
+const WORKLOADS_SHOWN: usize = 4;
+
+/// Try every schedule, crash point and surviving cache state within the bounds
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    #[command(flatten)]
+    targets: Targets,
 
-pub(super) fn run(_args: Args, _context: &Context) -> Result<Verdict, Error> {
-    Err(Error::new("`explore` is not built yet"))
+    /// What enumerates the runs
+    #[arg(long, default_value = "native", value_parser = flags::by_name::<Engine>())]
+    engine: Engine,
+
+    /// Cover only the runs that switch at most so often from a process that could go on
+    #[arg(long, value_name = "N")]
+    preemptions: Option<usize>,
+
+    /// How many workloads to explore: the fixed one, and then drawn ones [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    workloads: Option<u64>,
+
+    /// The seed of the drawn workloads
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+
+    /// Give up on each target after this long, such as 30s or 5m
+    #[arg(long, value_parser = flags::duration)]
+    time: Option<Duration>,
+
+    /// Give up when the states take more than this, such as 500M or 8G [default: 3G]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<u64>,
+
+    /// How many threads the native engine uses [default: all cores]
+    #[arg(long, value_name = "N", value_parser = flags::jobs())]
+    jobs: Option<usize>,
+
+    /// Report the failing run as it was found
+    #[arg(long)]
+    no_shrink: bool,
+
+    /// Save results and counterexamples here [default: counterexamples only, in crashbed-out]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    #[command(flatten)]
+    conditions: Conditions,
+}
+
+/// Parses a number of bytes. The units count in powers of 1024, however they are written.
+fn size(text: &str) -> Result<u64, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let shift = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(10),
+        "m" | "mb" | "mib" => Some(20),
+        "g" | "gb" | "gib" => Some(30),
+        _ => None,
+    };
+    let bytes = number.trim().parse::<f64>().ok().zip(shift);
+    match bytes.map(|(number, shift)| number * f64::from(1u32 << shift)) {
+        Some(bytes) if bytes >= 1.0 => Ok(bytes as u64),
+        _ => Err("sizes are above zero, and read like 500M or 8G".into()),
+    }
+}
+
+impl Args {
+    fn exploration(&self, entry: Entry) -> Result<(String, Explore), Error> {
+        let entry = self.conditions.apply(self.engine.cut_down(entry))?;
+        let label = format!("{} on {}", entry.name(), entry.settings().machine);
+        let explore = Explore::new(entry).engine(self.engine);
+        let explore = explore.seed(self.seed).shrink(!self.no_shrink);
+        let explore = self.preemptions.into_iter().fold(explore, Explore::preemptions);
+        let explore = self.workloads.into_iter().fold(explore, Explore::workloads);
+        let explore = self.time.into_iter().fold(explore, Explore::time);
+        let explore = self.memory.into_iter().fold(explore, Explore::memory);
+        let explore = self.jobs.into_iter().fold(explore, Explore::jobs);
+        explore.validate().map(|()| (label, explore))
+    }
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let entries = args.targets.entries(context, args.conditions.machine)?;
+    let explorations: Result<Vec<_>, _> =
+        entries.into_iter().map(|entry| args.exploration(entry)).collect();
+    let mut verdict = Verdict::Pass;
+    for (label, explore) in explorations? {
+        if context.is_interrupted() {
+            return Ok(verdict.and(Verdict::Inconclusive));
+        }
+        let finding =
+            context.with_progress(&label, None, |progress| explore.progress(progress).run())?;
+        let result = finding.result.clone();
+        verdict = verdict.and(context.deliver(finding, args.out.as_deref()));
+        if !context.json && result.verdict != Verdict::Violation {
+            print_coverage(context, &result);
+        }
+    }
+    Ok(verdict)
+}
+
+/// Says what the verdict rests on.
+fn print_coverage(context: &Context, result: &RunResult) {
+    let line =
+        |name: &str, text: &str| context.print(format!("  {name:11}{}", terminal_safe(text)));
+    result.workloads.iter().take(WORKLOADS_SHOWN).for_each(|workload| line("workload:", workload));
+    if let more @ 1.. = result.workloads.len().saturating_sub(WORKLOADS_SHOWN) {
+        line("", &format!("and {more} more"));
+    }
+    let work = match result.states {
+        Some(states) => counted(states, "state", "states"),
+        None => counted(result.executions, "run", "runs"),
+    };
+    let outcomes = counted(result.outcomes.unwrap_or(0), "outcome", "outcomes");
+    line("found:", &format!("{outcomes} in {work}"));
+    result.completed.iter().for_each(|bounds| line("exhausted:", &bounds.to_string()));
 }

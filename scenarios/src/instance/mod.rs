@@ -3,6 +3,7 @@
 //! Only [`tasks`] is compiled for each algorithm, and [`spec`] for each model.
 
 mod interner;
+mod monitor;
 mod spec;
 mod tasks;
 

@@ -2,11 +2,13 @@
 
 use super::Failure;
 use super::interner::Interner;
+use super::monitor::Monitor;
 use crate::entry::Operations;
 use crate::file::describe_json_error;
 use crate::{Draw, Error, Workload};
 use crashbed_checker::{Checker, EventOf, Process, Property, Seq, Verdict};
 use crashbed_sim::execution::{Event, Fault, OpId, ResultId, catch_panic};
+use crashbed_sim::explore::Judge;
 use crashbed_sim::memory::{Fate, ProcessId};
 use serde_json::Value;
 use std::cell::RefCell;
@@ -32,6 +34,9 @@ pub(crate) trait Spec {
     fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error>;
 
     fn judge(&mut self, history: &[Event]) -> Result<(), Failure>;
+
+    /// A judge of histories that are still growing.
+    fn monitor(&self) -> Box<dyn Judge>;
 
     fn explain(&mut self, history: &[Event]) -> Option<Blame>;
 
@@ -192,6 +197,10 @@ impl<M: Workload> Spec for ModelSpec<M> {
             Err(message) => format!("the model panicked: {message}"),
         };
         Err(Failure::Fault(Fault::Panic { process: ProcessId::new(0), message }))
+    }
+
+    fn monitor(&self) -> Box<dyn Judge> {
+        Box::new(Monitor::new(self.tables.clone(), self.checker.property()))
     }
 
     fn explain(&mut self, history: &[Event]) -> Option<Blame> {

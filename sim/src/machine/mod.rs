@@ -6,7 +6,7 @@
 mod buffer;
 mod cache;
 mod config;
-mod encode;
+pub(crate) mod encode;
 mod names;
 mod store;
 #[cfg(test)]

@@ -1,0 +1,119 @@
+//! Small numbers for large values, and few bytes for small numbers.
+
+use hashbrown::HashTable;
+use rustc_hash::FxBuildHasher;
+use std::hash::{BuildHasher, Hash};
+use std::ops::Index;
+
+/// Numbers distinct values from 0, in the order of their arrival.
+pub struct Interner<T> {
+    values: Vec<T>,
+    numbers: HashTable<(u32, u32)>,
+}
+
+impl<T> Default for Interner<T> {
+    fn default() -> Self {
+        Self { values: Vec::new(), numbers: HashTable::new() }
+    }
+}
+
+/// The hash that a table uses, from the half of a hash that its entries keep.
+#[inline(always)]
+pub(super) fn widen(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+#[inline(always)]
+pub(super) fn fold(hash: u64) -> u32 {
+    (hash ^ hash >> 32) as u32
+}
+
+impl<T: Eq + Hash> Interner<T> {
+    /// The value's number, if it has one.
+    #[inline]
+    pub fn find(&self, value: &T) -> Option<u32> {
+        self.find_hashed(value, fold(FxBuildHasher.hash_one(value)))
+    }
+
+    #[inline]
+    fn find_hashed(&self, value: &T, hash: u32) -> Option<u32> {
+        let equal = |&(number, other): &(u32, u32)| other == hash && self[number] == *value;
+        self.numbers.find(widen(hash), equal).map(|entry| entry.0)
+    }
+
+    /// The value's number, which is new if the value is.
+    pub fn intern(&mut self, value: T) -> u32 {
+        let hash = fold(FxBuildHasher.hash_one(&value));
+        self.find_hashed(&value, hash).unwrap_or_else(|| {
+            let number = self.count();
+            self.values.push(value);
+            self.numbers.insert_unique(widen(hash), (number, hash), |entry| widen(entry.1));
+            number
+        })
+    }
+}
+
+impl<T> Interner<T> {
+    /// How many values have a number.
+    pub fn count(&self) -> u32 {
+        self.values.len() as u32
+    }
+
+    /// The value with this number, if any.
+    #[inline]
+    pub fn get(&self, number: u32) -> Option<&T> {
+        self.values.get(number as usize)
+    }
+
+    /// The memory in use, apart from what the values own.
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.values[..]) + self.numbers.allocation_size()
+    }
+}
+
+impl<T> Index<u32> for Interner<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, number: u32) -> &T {
+        &self.values[number as usize]
+    }
+}
+
+/// Writes numbers, seven bits to a byte.
+#[derive(Clone, Default)]
+pub(crate) struct Packer(pub Vec<u8>);
+
+impl Packer {
+    #[inline(always)]
+    pub fn put(&mut self, mut number: u32) {
+        while number >= 0x80 {
+            self.0.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.0.push(number as u8);
+    }
+}
+
+/// Reads what a [`Packer`] wrote.
+pub(crate) struct Unpacker<'a>(pub &'a [u8]);
+
+impl Unpacker<'_> {
+    #[inline(always)]
+    pub fn take(&mut self) -> u32 {
+        let (mut number, mut shift) = (0, 0);
+        loop {
+            let byte = self.0[0];
+            self.0 = &self.0[1..];
+            number |= u32::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return number;
+            }
+            shift += 7;
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}

@@ -1,0 +1,306 @@
+//! The loop of the search: passes, batches and budgets, and the way back from a failure.
+
+use super::batch::{Findings, SHARE, View, each};
+use super::knowledge::{Cached, Knowledge, Learner, Source};
+use super::moves::{Arrival, Bench, Movers, Sink, Walker};
+use super::state::State;
+use super::visited::{NO_STATE, StateId, Visited, Work, hash_of};
+use super::{Budget, Ending, Exploration, Interrupt, Judge, Outcome, Path, Progress, Rules};
+use crate::execution::Execution;
+use rustc_hash::FxHashSet;
+
+/// Batches do not depend on the number of threads, so that the search does not either.
+const BATCH: usize = 64 * SHARE;
+
+/// How many overlong runs are carried on fairly, to see whether they ever end.
+const OVERLONG_TRIALS: u32 = 8;
+
+/// How many states are reached between two looks at the budget, at most.
+const LOOK_EVERY: u32 = 4096;
+
+/// Why a pass stops early.
+enum Halt {
+    Again,
+    Over(Ending),
+}
+
+/// What moves add to.
+struct Store<'a> {
+    visited: Visited,
+    outcomes: FxHashSet<Outcome>,
+    budget: Budget<'a>,
+    progress: Progress,
+    /// The state that is being moved from, and the preemptions up to the end of the move.
+    from: (StateId, u8),
+    /// The memory in use outside the store, when it was last measured.
+    bytes_elsewhere: usize,
+    until_look: u32,
+}
+
+impl Store<'_> {
+    fn bytes(&self) -> usize {
+        let outcome = self.outcomes.iter().next().map_or(0, |it| 64 * (it.lists().len() + 1));
+        self.visited.bytes() + self.bytes_elsewhere + self.outcomes.len() * outcome
+    }
+
+    fn look_at_budget(&mut self) -> Result<(), Interrupt> {
+        self.until_look = LOOK_EVERY;
+        (self.progress.states, self.progress.bytes) = (self.visited.count, self.bytes());
+        if self.progress.bytes > self.budget.bytes_max {
+            return Err(Interrupt::OutOfMemory);
+        }
+        if (self.budget.goes_on)(&self.progress) { Ok(()) } else { Err(Interrupt::Stopped) }
+    }
+
+    #[inline]
+    fn add(&mut self, state: (&[u8], u64), arrival: Arrival) -> Result<(), Interrupt> {
+        self.visited.reach(state, arrival, self.from).map_err(|_| Interrupt::OutOfMemory)
+    }
+}
+
+impl Sink for Store<'_> {
+    fn reach(&mut self, state: &[u8], arrival: Arrival, _: &Path) -> Result<(), Interrupt> {
+        self.add((state, hash_of(state)), arrival)?;
+        // One system crash can have more results than any budget allows.
+        self.until_look -= 1;
+        if self.until_look == 0 { self.look_at_budget() } else { Ok(()) }
+    }
+
+    fn end(&mut self, outcome: &Outcome) {
+        if !self.outcomes.contains(outcome) {
+            self.outcomes.insert(outcome.clone());
+        }
+    }
+}
+
+/// Looks for the move that leads to one state.
+struct Seeker<'a> {
+    wanted: &'a [u8],
+    path: &'a mut Path,
+}
+
+impl Sink for Seeker<'_> {
+    fn reach(&mut self, state: &[u8], _: Arrival, path: &Path) -> Result<(), Interrupt> {
+        if state != self.wanted {
+            return Ok(());
+        }
+        self.path.append(path);
+        Err(Interrupt::Stopped)
+    }
+
+    fn end(&mut self, _: &Outcome) {}
+}
+
+/// The parts of the search that make moves on its own thread.
+struct Owner<'a> {
+    execution: &'a mut Execution,
+    judge: &'a mut dyn Judge,
+    rules: &'a Rules,
+    knowledge: Knowledge,
+    bench: Bench,
+}
+
+impl Owner<'_> {
+    fn walker<'a>(&'a mut self, sink: &'a mut dyn Sink) -> Walker<'a> {
+        let (_, live, script) = self.execution.parts();
+        let learner = Learner { knowledge: &mut self.knowledge, live, judge: self.judge };
+        let cached = Cached::new(Source::Learning(learner));
+        Walker { bench: &mut self.bench, cached, rules: self.rules, script, sink }
+    }
+
+    /// The choices from the start to `state`, and on through the move that was just interrupted.
+    fn path_through(&mut self, visited: &Visited, state: StateId) -> Path {
+        let (last_move, tally) = (self.bench.path.clone(), self.bench.tally);
+        let parent = |&id: &StateId| Some(visited.parent(id)).filter(|&parent| parent != NO_STATE);
+        let states: Vec<StateId> = std::iter::successors(Some(state), parent).collect();
+        let mut path = Path::default();
+        for pair in states.windows(2).rev() {
+            let mut seeker = Seeker { wanted: visited.state(pair[0]), path: &mut path };
+            let (mut walker, from) = (self.walker(&mut seeker), visited.state(pair[1]));
+            let found = each(visited.moved(pair[1]))
+                .any(|mover| walker.make_moves(from, mover) == Err(Interrupt::Stopped));
+            assert!(found, "a state follows from its parent");
+        }
+        path.append(&last_move);
+        self.bench.tally = tally;
+        path
+    }
+}
+
+pub(super) struct Search<'a> {
+    owner: Owner<'a>,
+    store: Store<'a>,
+    first: State,
+    benches: Vec<Bench>,
+    findings: Vec<Findings>,
+    found: Exploration,
+    overlong: u32,
+    /// Memory for a state that is being moved from, while the store changes.
+    from: Vec<u8>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(
+        execution: &'a mut Execution,
+        judge: &'a mut dyn Judge,
+        rules: &'a Rules,
+        budget: Budget<'a>,
+    ) -> Self {
+        execution.reset();
+        let (world, live, script) = execution.parts();
+        let first = State::first(world, script, judge.start());
+        let knowledge = Knowledge::new(live, script.operations.len());
+        let mut bench = Bench::new(first.clone());
+        bench.state.world.machine = world.machine.settled();
+        let threads = if budget.jobs > 1 { budget.jobs.min(BATCH / SHARE) } else { 0 };
+        let store = Store {
+            visited: Visited::new(rules),
+            outcomes: FxHashSet::default(),
+            budget,
+            progress: Progress::default(),
+            from: (NO_STATE, 0),
+            bytes_elsewhere: 0,
+            until_look: LOOK_EVERY,
+        };
+        Self {
+            benches: vec![bench.clone(); threads],
+            findings: std::iter::repeat_with(Findings::default).take(BATCH / SHARE).collect(),
+            owner: Owner { execution, judge, rules, knowledge, bench },
+            store,
+            first,
+            found: Exploration::default(),
+            overlong: 0,
+            from: Vec::new(),
+        }
+    }
+
+    pub fn run(mut self) -> Exploration {
+        let ending = loop {
+            match self.pass() {
+                Ok(()) if self.overlong > 0 => break Ending::Overlong,
+                Ok(()) => break Ending::Exhausted,
+                Err(Halt::Over(ending)) => break ending,
+                Err(Halt::Again) => {}
+            }
+        };
+        let mut outcomes: Vec<Outcome> = self.store.outcomes.drain().collect();
+        outcomes.sort_unstable();
+        let (states, tally) = (self.store.visited.count, self.owner.bench.tally);
+        Exploration { ending, outcomes, states, tally, ..self.found }
+    }
+
+    /// Searches from the start, assuming what has been seen of sharing.
+    fn pass(&mut self) -> Result<(), Halt> {
+        self.begin_pass().map_err(|interrupt| self.halt(interrupt, NO_STATE))?;
+        let (mut batch, mut stale_until) = (Vec::new(), None);
+        while let Some(layer) = self.store.visited.take(BATCH, &mut batch) {
+            self.run_batch(&batch, layer.preemptions)?;
+            let count = self.store.visited.count;
+            if self.owner.knowledge.sharing.stale {
+                // Going on a little finds more of what is shared, and so saves passes.
+                if count > *stale_until.get_or_insert(count + count / 4 + 2000) {
+                    break;
+                }
+            } else if self.overlong == 0 {
+                self.note_completed();
+            }
+            self.store.bytes_elsewhere = self.owner.knowledge.bytes() + self.owner.judge.bytes();
+            if self.store.visited.crashes_waiting().is_some() {
+                self.store.look_at_budget().map_err(|it| self.halt(it, NO_STATE))?;
+            }
+        }
+        if self.owner.knowledge.sharing.stale { Err(Halt::Again) } else { Ok(()) }
+    }
+
+    fn begin_pass(&mut self) -> Result<(), Interrupt> {
+        let Self { owner, store, .. } = self;
+        owner.knowledge.sharing.assume_seen();
+        (store.visited, store.from) = (Visited::new(owner.rules), (NO_STATE, 0));
+        (owner.bench.tally, self.overlong) = Default::default();
+        self.found.passes += 1;
+        let working = std::mem::replace(&mut owner.bench.state, self.first.clone());
+        let mut walker = owner.walker(store);
+        for process in walker.bench.state.world.processes() {
+            crate::execution::Processes::crash(&mut walker.cached, process);
+        }
+        let reached = walker.reach(None);
+        owner.bench.state = working;
+        reached
+    }
+
+    fn note_completed(&mut self) {
+        let (visited, crashes_max) = (&self.store.visited, self.owner.rules.crashes_max);
+        let waiting = visited.crashes_waiting().unwrap_or(0);
+        for crashes in (0..waiting.min(crashes_max)).chain([crashes_max]) {
+            if let Some(bounds) = visited.completed(crashes) {
+                self.found.complete(bounds);
+            }
+        }
+    }
+
+    fn run_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<(), Halt> {
+        let is_shared = !self.benches.is_empty() && batch.len() >= 2 * SHARE;
+        if is_shared {
+            let (Owner { knowledge, rules, execution, .. }, store) = (&self.owner, &self.store);
+            let (visited, outcomes, script) = (&store.visited, &store.outcomes, execution.script());
+            let view = View { knowledge, visited, outcomes, rules, script, preemptions };
+            view.run(batch, &mut self.benches, &mut self.findings);
+        }
+        for (index, work) in batch.iter().enumerate() {
+            self.store.from = (work.state, preemptions);
+            self.store.until_look = LOOK_EVERY;
+            let findings = &mut self.findings[index / SHARE];
+            let Some(made) = is_shared.then(|| findings.made[index % SHARE].take()).flatten()
+            else {
+                self.make_moves(work.state, work.movers)?;
+                continue;
+            };
+            self.owner.bench.tally += made.tally;
+            self.store.outcomes.extend(made.outcome);
+            let added = findings.successors[made.successors].iter().try_for_each(|next| {
+                self.store.add((&findings.bytes[next.bytes.clone()], next.hash), next.arrival)
+            });
+            added.map_err(|interrupt| self.halt(interrupt, work.state))?;
+        }
+        Ok(())
+    }
+
+    fn make_moves(&mut self, state: StateId, movers: Movers) -> Result<(), Halt> {
+        self.from.clear();
+        self.from.extend_from_slice(self.store.visited.state(state));
+        for mover in each(movers) {
+            match self.owner.walker(&mut self.store).make_moves(&self.from, mover) {
+                Ok(()) => {}
+                Err(Interrupt::Overlong) => self.try_overlong(state)?,
+                Err(interrupt) => return Err(self.halt(interrupt, state)),
+            }
+        }
+        Ok(())
+    }
+
+    /// A run that is too long is a failure only if it does not end under a fair schedule either.
+    fn try_overlong(&mut self, state: StateId) -> Result<(), Halt> {
+        self.overlong = self.overlong.saturating_add(1);
+        if self.overlong <= OVERLONG_TRIALS {
+            let path = self.owner.path_through(&self.store.visited, state);
+            self.owner.knowledge.tasks.forget_futures();
+            if path.follow(self.owner.execution).is_err() {
+                return Err(Halt::Over(Ending::Failed(path)));
+            }
+        }
+        self.store.look_at_budget().map_err(|interrupt| self.halt(interrupt, state))
+    }
+
+    fn halt(&mut self, interrupt: Interrupt, state: StateId) -> Halt {
+        Halt::Over(match interrupt {
+            Interrupt::FirstSpin => return Halt::Again,
+            Interrupt::Failed if self.owner.knowledge.tasks.unrepeatable => Ending::Unrepeatable,
+            Interrupt::Failed => {
+                Ending::Failed(self.owner.path_through(&self.store.visited, state))
+            }
+            Interrupt::OutOfMemory => Ending::OutOfMemory,
+            Interrupt::Stopped => Ending::Stopped,
+            Interrupt::Unknown | Interrupt::Overlong => unreachable!("the owner deals with these"),
+        })
+    }
+}

@@ -22,6 +22,9 @@ pub struct DelayRow {
     pub op_steps_max: Option<u64>,
     /// Steps for each instruction of the original program.
     pub computation_delay: Option<f64>,
+    /// The most steps that any one instruction of the original program became.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub instruction_steps_max: Option<u64>,
     /// The most steps that recovery took, over all crash points.
     pub recovery_delay: Option<u64>,
     /// Contention, as a multiple of the original program's.

@@ -12,9 +12,13 @@ Examples:
   crashbed delays msq-general msq-normalized
   crashbed delays rcas rcas-attiya --processes 2,64
 
-Steps are accesses to memory on the ppm machine. `computation` and `contention` are multiples of the
-original program's, `recovery` is the most steps that any one crash adds, and `worst op` the longest
-operation without one.";
+Steps are accesses to memory on the ppm machine. The columns are:
+  steps/op, worst   the mean and the most steps of an operation that runs alone
+  computation       the mean steps for each instruction of the original program, and then the most
+  recovery          the most steps that any one crash adds
+  contention        an instruction's contention as a multiple of the original's, at worst
+  boundaries        capsule boundaries for each operation
+A dash means that the algorithm simulates no original, or holds no items.";
 
 /// Measure computation, recovery and contention delay as processes and items grow
 #[derive(clap::Args)]
@@ -36,19 +40,22 @@ pub(super) struct Args {
     out: Option<PathBuf>,
 }
 
-const HEADINGS: [&str; 9] = [
+const COLUMNS: usize = 10;
+
+const HEADINGS: [&str; COLUMNS] = [
     "processes",
     "items",
     "steps/op",
-    "worst op",
+    "worst",
     "computation",
+    "worst",
     "recovery",
     "contention",
-    "boundaries/op",
+    "boundaries",
     "bytes",
 ];
 
-fn cells(row: &DelayRow) -> [String; 9] {
+fn cells(row: &DelayRow) -> [String; COLUMNS] {
     let whole = |number: Option<u64>| number.map_or("-".into(), grouped);
     let mean = |number: Option<f64>| number.map_or("-".into(), |number| format!("{number:.2}"));
     [
@@ -57,6 +64,7 @@ fn cells(row: &DelayRow) -> [String; 9] {
         mean(row.steps_per_op),
         whole(row.op_steps_max),
         mean(row.computation_delay),
+        whole(row.instruction_steps_max),
         whole(row.recovery_delay),
         mean(row.contention_delay),
         mean(row.boundaries_per_op),
@@ -64,8 +72,8 @@ fn cells(row: &DelayRow) -> [String; 9] {
     ]
 }
 
-fn aligned(cells: [impl AsRef<str>; 9]) -> String {
-    let widths = [11, 9, 10, 10, 13, 10, 12, 14, 11];
+fn aligned(cells: [impl AsRef<str>; COLUMNS]) -> String {
+    let widths = [10, 10, 10, 7, 13, 6, 10, 11, 11, 12];
     cells.iter().zip(widths).map(|(cell, width)| format!("{:>width$}", cell.as_ref())).collect()
 }
 

@@ -51,6 +51,7 @@ mod simulator;
 mod stack;
 mod structures;
 mod tidy;
+mod untransformed;
 mod variables;
 
 pub use cas_list::{CasList, Executed};
@@ -64,6 +65,7 @@ pub use structures::{
     NormalizedList, NormalizedOptQueue, NormalizedQueue, NormalizedStack, Request,
 };
 pub use tidy::Tidy;
+pub use untransformed::{Untransformed, UntransformedLocal};
 pub use variables::{Variables, WordReader, WordWriter};
 
 use crashbed_sim::memory::{Layout, Memory, Record};

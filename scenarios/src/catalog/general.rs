@@ -36,12 +36,14 @@ fn writable() -> Vec<Entry> {
             "writable-cas",
             "Writable CAS objects, through the Low-Computation-Delay Simulator",
         )
+        .original::<Writable<Amortized, Untransformed>>()
         .ops(7)
         .runs(20_000),
         detectable::<Writable<Deamortized, LowComputationDelay>>(
             "writable-cas-deamortized",
             "The same, with writes of constant worst-case cost",
         )
+        .original::<Writable<Deamortized, Untransformed>>()
         .ops(7)
         .runs(20_000),
     ]
@@ -55,23 +57,28 @@ fn structures() -> Vec<Entry> {
         Entry::new::<QueueSubject<MsqIzraelevitz>>(
             "msq-izraelevitz",
             "The Michael-Scott queue with a flush after every access",
-        ),
+        )
+        .original::<QueueSubject<Msq>>(),
         detectable::<QueueSubject<MsqSingle>>(
             "msq-single",
             "The Michael-Scott queue through the Constant-Delay Simulator",
-        ),
+        )
+        .original::<QueueSubject<Msq>>(),
         detectable::<QueueSubject<MsqGeneral>>(
             "msq-general",
             "The Michael-Scott queue through the Low-Computation-Delay Simulator",
-        ),
+        )
+        .original::<QueueSubject<Msq>>(),
         detectable::<QueueSubject<MsqGeneralOpt>>(
             "msq-general-opt",
             "The same with one-line frames, fewer flushes and Attiya's recoverable CAS",
-        ),
+        )
+        .original::<QueueSubject<Msq>>(),
         detectable::<StackSubject<StackGeneral>>(
             "stack-general",
             "Treiber's stack through the Low-Computation-Delay Simulator",
-        ),
+        )
+        .original::<StackSubject<TreiberStack<Untransformed>>>(),
     ]
 }
 
@@ -90,8 +97,7 @@ fn faulty_capsules() -> Vec<Entry> {
         detectable::<StackSubject<TreiberStack<Placed<IgnoresSharedReads>>>>(
             "stack-general/aba",
             "Boundaries count on a failed CAS failing again, but the top returns",
-        )
-        .runs(1_000_000),
+        ),
         detectable::<Writable<Amortized, Placed<WriteAfterRead>>>(
             "writable-cas/write-after-read",
             "A capsule writes a private cell that it has read",
@@ -114,13 +120,13 @@ fn faulty_writable() -> Vec<Entry> {
         )
         .ops(24)
         .crashes(0),
-        Entry::new::<Writable<HelperNumber, Untransformed>>(
+        Entry::new::<Writable<HelperNumber, Untransformed, true>>(
             "writable-cas/helper-number",
             "A helper answers with its own `seq`, as printed",
         )
-        .ops(8)
-        .crashes(0)
-        .runs(1_000_000),
+        .processes(8)
+        .ops(4)
+        .crashes(0),
         Entry::new::<Writable<Amortized, Izraelevitz>>(
             "writable-cas/untransformed",
             "The listing meets crashes without a simulator",
@@ -132,7 +138,10 @@ fn faulty_writable() -> Vec<Entry> {
 const OBJECTS: usize = 2;
 
 /// An array of writable CAS objects, recycled by `R` and run by `X`.
-struct Writable<R, X> {
+///
+/// If `CROWDED`, every other process reads one object and the rest write it. A process's first write
+/// scans, so several helpers then meet at one announcement.
+struct Writable<R, X, const CROWDED: bool = false> {
     array: WritableArray<R>,
     runner: X,
 }
@@ -145,7 +154,7 @@ fn answer(reply: Reply) -> Answer {
     }
 }
 
-impl<R: Recycling, X: Runner> Subject for Writable<R, X> {
+impl<R: Recycling, X: Runner, const CROWDED: bool> Subject for Writable<R, X, CROWDED> {
     type Model = CasArray;
     type Local = X::Local;
 
@@ -191,6 +200,10 @@ impl<R: Recycling, X: Runner> Subject for Writable<R, X> {
     /// Slots are reused only after many writes, and that can harm only a reader. So the second of
     /// every three processes mostly reads and CASes, and the others mostly write. Some values return.
     fn draw(draw: &mut Draw<'_>) -> CasArrayOp {
+        if CROWDED {
+            let reads = draw.process().index() % 2 == 1;
+            return if reads { CasArrayOp::Read(0) } else { CasArrayOp::Write(0, draw.fresh()) };
+        }
         let object = draw.below(OBJECTS as u64) as usize;
         let keeps_role = draw.below(8) != 7;
         let value = if draw.below(8) == 7 { draw.earlier() } else { draw.fresh() };

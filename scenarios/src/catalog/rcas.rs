@@ -7,8 +7,8 @@ use crashbed_algorithms::faulty::rcas::{
 };
 use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, RecoverableCas, RecoverableCell};
 use crashbed_checker::Property;
-use crashbed_checker::models::{self, Answer, RecoverableCasOp};
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_checker::models::{self, Answer, RecoverableCasOp, RegisterOp};
+use crashbed_sim::memory::{Cell, Fate, Layout, Memory, Sequence};
 
 /// One recoverable cell, `x`. With `REPEATS` its values return, and a CAS may change nothing.
 struct RcasSubject<R, const REPEATS: bool> {
@@ -82,27 +82,54 @@ impl<R: RecoverableCas, const REPEATS: bool> Subject for RcasSubject<R, REPEATS>
     }
 }
 
+/// What a recoverable CAS stands in for: one cell, with one instruction for each operation.
+struct PlainCas(Cell<u64>);
+
+impl Subject for PlainCas {
+    type Model = models::CasRegister;
+    type Local = ();
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self(layout.cell("x"))
+    }
+
+    async fn apply(&self, memory: &impl Memory, _: &mut (), _: Sequence, op: RegisterOp) -> Answer {
+        match op {
+            RegisterOp::Read => Answer::Value(memory.load(self.0).await),
+            RegisterOp::Write(value) => {
+                memory.store(self.0, value).await;
+                Answer::Done
+            }
+            RegisterOp::Cas(from, to) => Answer::Flag(memory.cas(self.0, from, to).await),
+        }
+    }
+}
+
 fn entry<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    Entry::new::<RcasSubject<R, false>>(name, summary).property(Property::Detectable)
+    Entry::new::<RcasSubject<R, false>>(name, summary)
+        .property(Property::Detectable)
+        .original::<PlainCas>()
 }
 
 fn repeating<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    Entry::new::<RcasSubject<R, true>>(name, summary).property(Property::Detectable)
+    Entry::new::<RcasSubject<R, true>>(name, summary)
+        .property(Property::Detectable)
+        .original::<PlainCas>()
 }
 
 pub(super) fn entries() -> Vec<Entry> {
     vec![
-        entry::<PaperCas>("rcas", "the paper's recoverable CAS"),
+        entry::<PaperCas>("rcas", "The paper's recoverable CAS"),
         entry::<AttiyaCas>("rcas-attiya", "Attiya, Ben-Baruch and Hendler's recoverable CAS"),
-        repeating::<PaperCas>("rcas-repeats", "the paper's recoverable CAS on values that return"),
-        entry::<NoNotify>("rcas/no-notify", "displaces a value without telling its owner"),
-        entry::<NoAnnouncement>("rcas/no-announcement", "never announces its number"),
-        entry::<LateAnnouncement>("rcas/late-announcement", "announces after the CAS"),
-        entry::<NoRecoveryNotify>("rcas/no-recovery-notify", "recovery skips its own notify"),
-        entry::<ReusedSequence>("rcas/reused-sequence", "two CASes in a row share a number"),
-        entry::<OlderSequence>("rcas/older-sequence", "takes an older success for the last CAS's"),
-        entry::<InitialOwner>("rcas/initial-owner", "the first tag names process 0")
+        repeating::<PaperCas>("rcas-repeats", "The paper's recoverable CAS on values that return"),
+        entry::<NoNotify>("rcas/no-notify", "Displaces a value without telling its owner"),
+        entry::<NoAnnouncement>("rcas/no-announcement", "Never announces its number"),
+        entry::<LateAnnouncement>("rcas/late-announcement", "Announces after the CAS"),
+        entry::<NoRecoveryNotify>("rcas/no-recovery-notify", "Recovery skips its own notify"),
+        entry::<ReusedSequence>("rcas/reused-sequence", "Two CASes in a row share a number"),
+        entry::<OlderSequence>("rcas/older-sequence", "Takes an older success for the last CAS's"),
+        entry::<InitialOwner>("rcas/initial-owner", "The first tag names process 0")
             .property(Property::Strict),
-        repeating::<SameValue>("rcas/same-value", "a CAS from a value to itself changes the tag"),
+        repeating::<SameValue>("rcas/same-value", "A CAS from a value to itself changes the tag"),
     ]
 }

@@ -1,6 +1,9 @@
 //! Measures the delays that the paper's theorems bound, by counting steps on the `ppm` machine.
 
+mod contention;
 mod script;
+mod shadow;
+mod solo;
 mod stepper;
 
 use crate::instance::Instance;
@@ -9,29 +12,17 @@ use crate::{Entry, Error};
 use crashbed_reports::DelayRow;
 use crashbed_sim::execution::{Fault, catch_panic};
 use crashbed_sim::machine::MachineKind;
-use crashbed_sim::memory::ProcessId;
+use script::Plan;
+use solo::Solo;
 use stepper::Stepper;
 
-/// Operations that are crashed at every step. Later ones are too, if they are the longest so far.
-const PROBED_OPERATIONS: usize = 4;
-
-/// The pairs of operations that each process does in lockstep with the others.
-const CONTENDED_PAIRS: usize = 4;
-
 /// Computation, recovery and contention delay, boundaries and space of one algorithm.
+///
+/// Computation and contention delay are relative to the entry's [original](Entry::original), and
+/// are left out if it has none.
 #[derive(Clone, Debug)]
 pub struct Delays {
     entry: Entry,
-}
-
-/// What operations cost when they run one at a time.
-#[derive(Default)]
-struct Solo {
-    accesses_per_op: f64,
-    accesses_max: u64,
-    boundaries_per_op: f64,
-    recovery_max: u64,
-    bytes: u64,
 }
 
 impl Delays {
@@ -75,95 +66,57 @@ impl Delays {
             return Err(Error::new(format!("a size must be at most {OPERATIONS_MAX}, not {size}")));
         }
         let entry = self.entry.clone().processes(processes);
-        let (solo, contention) = (solo(&entry, size, true)?, contention(&entry, size)?);
+        entry.settings.validate()?;
+        let plan = Plan::new(entry.model(), processes, size);
+
+        let instance = prepared(&entry, &plan)?;
+        let solo = self.guarded(|| Solo::with_crashes(Stepper::filled(instance, size)?, &plan))?;
         let mut row = DelayRow::default();
         (row.target, row.processes, row.size) = (entry.target().to_owned(), processes, size);
-        (row.steps_per_op, row.op_steps_max) =
-            (Some(solo.accesses_per_op), Some(solo.accesses_max));
+        row.steps_per_op = Some(solo.steps_per_op);
+        row.op_steps_max = Some(solo.steps_max);
         row.recovery_delay = Some(solo.recovery_max);
         row.boundaries_per_op = Some(solo.boundaries_per_op);
         row.space_bytes = Some(solo.bytes);
-        if let Some(build) = entry.build_original {
-            let mut original = entry;
-            original.build = build;
-            let ratio = |ours: f64, theirs: f64| (theirs > 0.0).then(|| ours / theirs);
-            row.computation_delay =
-                ratio(solo.accesses_per_op, self::solo(&original, size, false)?.accesses_per_op);
-            // Contention for each original instruction: each becomes so many accesses.
-            let per_access = ratio(contention, self::contention(&original, size)?);
-            row.contention_delay =
-                per_access.zip(row.computation_delay).map(|(ratio, steps)| ratio * steps);
+
+        let Some(build) = entry.build_original else { return Ok(row) };
+        let mut original = entry.clone();
+        original.build = build;
+        let instance = prepared(&original, &plan)?;
+        let plain = self.guarded(|| Solo::plain(Stepper::filled(instance, size)?, &plan))?;
+        row.computation_delay =
+            (plain.steps_per_op > 0.0).then(|| solo.steps_per_op / plain.steps_per_op);
+
+        let (simulation, original) = (prepared(&entry, &plan)?, prepared(&original, &plan)?);
+        let mapped = self.guarded(|| {
+            shadow::map(Stepper::filled(simulation, size)?, Stepper::filled(original, size)?, &plan)
+        })?;
+        if let Some(instructions) = mapped {
+            row.instruction_steps_max = instructions.iter().map(|it| it.steps).max();
+            row.contention_delay = Some(contention::delay(&instructions));
         }
         Ok(row)
     }
+
+    /// Turns whatever goes wrong in the algorithm into an error.
+    fn guarded<T>(&self, measure: impl FnOnce() -> Result<T, Fault>) -> Result<T, Error> {
+        let why = match catch_panic(measure) {
+            Ok(Ok(measured)) => return Ok(measured),
+            Ok(Err(Fault::Stuck(_))) => "a process waits for ever".into(),
+            Ok(Err(Fault::StepBound(_))) => "an operation or a recovery does not end".into(),
+            Ok(Err(Fault::BadAccess(..))) => "it goes outside its memory".into(),
+            Ok(Err(Fault::Panic { message, .. })) | Err(message) => format!("it panics: {message}"),
+        };
+        Err(Error::new(format!("`{}` cannot be measured, because {why}", self.entry.name())))
+    }
 }
 
-/// Fills the structure, and hands `measure` the processes of the operations that are left.
-fn with_stepper<T>(
-    entry: &Entry,
-    size: usize,
-    turns: &[usize],
-    measure: impl FnOnce(&mut Stepper, Vec<ProcessId>) -> Result<T, Fault>,
-) -> Result<T, Error> {
-    let pairs_most = (0..entry.settings.processes)
-        .map(|process| turns.iter().filter(|&&turn| turn == process).count());
-    let mut instance = Instance::new(&entry.clone().ops(2 * pairs_most.max().unwrap_or(1)))?;
-    let order = match script::plan(entry.model(), entry.settings.processes, size, turns) {
-        Some(plan) => instance.set_operations(&plan.operations).map(|()| plan.order)?,
-        None => {
-            instance.draw(None);
-            turns.iter().flat_map(|&process| [process; 2]).collect()
-        }
-    };
-    let measured = catch_panic(|| {
-        let mut stepper = Stepper::new(instance)?;
-        (0..size).try_for_each(|_| stepper.run_task(ProcessId::new(0), false).map(drop))?;
-        measure(
-            &mut stepper,
-            order[size..].iter().map(|&process| ProcessId::new(process)).collect(),
-        )
-    });
-    let why = match measured {
-        Ok(Ok(measured)) => return Ok(measured),
-        Ok(Err(Fault::Stuck(_))) => "a process waits for ever".into(),
-        Ok(Err(Fault::StepBound(_))) => "it does not end".into(),
-        Ok(Err(Fault::BadAccess(..))) => "it goes outside its memory".into(),
-        Ok(Err(Fault::Panic { message, .. })) | Err(message) => format!("it panics: {message}"),
-    };
-    Err(Error::new(format!("`{}` cannot be measured, because {why}", entry.name())))
-}
-
-/// Every process has one turn to warm up. Then two alternate, for long enough to reach any work
-/// that is done once in O(P) operations.
-fn solo(entry: &Entry, size: usize, crashing: bool) -> Result<Solo, Error> {
-    entry.settings.validate()?;
-    let processes = entry.settings.processes;
-    let turns: Vec<usize> = (0..processes)
-        .chain((0..16 * processes + 32).map(|turn| turn % processes.min(2)))
-        .collect();
-    with_stepper(entry, size, &turns, |stepper, order| {
-        let (warming, measured) = order.split_at(2 * processes);
-        warming.iter().try_for_each(|&process| stepper.run_task(process, false).map(drop))?;
-        let (mut solo, share) = (Solo::default(), measured.len() as f64);
-        let (mut accesses, mut boundaries) = (0, 0);
-        for (index, &process) in measured.iter().enumerate() {
-            let probe = |cost: stepper::Cost| {
-                crashing && (index < PROBED_OPERATIONS || cost.accesses > solo.accesses_max)
-            };
-            let (cost, recovery) = stepper.run_probed(process, probe)?;
-            (accesses, boundaries) = (accesses + cost.accesses, boundaries + cost.boundaries);
-            solo.accesses_max = solo.accesses_max.max(cost.accesses);
-            solo.recovery_max = solo.recovery_max.max(recovery);
-        }
-        (solo.accesses_per_op, solo.boundaries_per_op) =
-            (accesses as f64 / share, boundaries as f64 / share);
-        solo.bytes = stepper.instance.execution.world().machine.bytes_used();
-        Ok(solo)
-    })
-}
-
-fn contention(entry: &Entry, size: usize) -> Result<f64, Error> {
-    let processes = entry.settings.processes;
-    let turns: Vec<usize> = (0..CONTENDED_PAIRS * processes).map(|turn| turn % processes).collect();
-    with_stepper(entry, size, &turns, |stepper, _| stepper.contention())
+/// An instance that has the plan's operations ahead of it.
+fn prepared(entry: &Entry, plan: &Plan) -> Result<Instance, Error> {
+    let mut instance = Instance::new(&entry.clone().ops(plan.ops_max()))?;
+    match &plan.operations {
+        Some(operations) => instance.set_operations(operations)?,
+        None => instance.draw(None),
+    }
+    Ok(instance)
 }

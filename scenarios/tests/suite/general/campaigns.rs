@@ -6,14 +6,28 @@ use crashbed_checker::Property;
 use crashbed_scenarios::{Catalog, Entry, Fuzz, MachineOption, QueueSubject, StackSubject};
 use crashbed_sim::machine::MachineKind;
 use crashbed_sim::memory::FlushPolicy;
+use crashbed_sim::schedule::CrashKinds;
 
-fn builtin(name: &str) -> Entry {
+pub fn builtin(name: &str) -> Entry {
     Catalog::builtin().find(name).unwrap()
 }
 
-fn passes(entry: Entry, runs: u64) {
+pub fn passes(entry: Entry, runs: u64) {
     let finding = Fuzz::new(entry).runs(runs).jobs(1).run().unwrap();
     assert!(finding.passed(), "{finding}");
+}
+
+#[test]
+fn the_defaults_crash_one_process_and_all_and_crash_them_again_in_recovery() {
+    let is_ours = |entry: &&Entry| !entry.is_faulty() && !entry.name().ends_with("-queue");
+    for entry in Catalog::builtin().entries().iter().filter(is_ours) {
+        assert_eq!(entry.settings().crash_kinds, CrashKinds::Any, "{}", entry.name());
+        if entry.settings().property == Property::Detectable {
+            let points =
+                Fuzz::new(entry.clone()).runs(500).jobs(1).run().unwrap().result.crash_points;
+            assert!(points.iter().any(|point| point.instruction == "restart"), "{}", entry.name());
+        }
+    }
 }
 
 #[test]

@@ -1,9 +1,10 @@
 //! Capsules, the general simulators, and what runs through them.
 
-mod campaigns;
+pub mod campaigns;
 mod capsules;
 mod code;
+mod library;
 mod oracle;
-mod plain;
+pub mod plain;
 mod reuse;
 mod theorem;

@@ -8,6 +8,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
 const ARENA: u64 = 1 << 32;
+const ALLOCATION_BYTES: u64 = 64 * LINE_BYTES;
 
 #[derive(Default)]
 pub struct Plain {
@@ -74,7 +75,9 @@ impl Memory for Plain {
     }
 
     async fn reserve(&self, shape: &'static Shape, count: usize) -> Address {
-        assert!(shape.bytes() * count as u64 <= LINE_BYTES);
-        Address::new(ARENA + LINE_BYTES * self.allocations.replace(self.allocations.get() + 1))
+        assert!(shape.bytes() * count as u64 <= ALLOCATION_BYTES);
+        Address::new(
+            ARENA + ALLOCATION_BYTES * self.allocations.replace(self.allocations.get() + 1),
+        )
     }
 }

@@ -2,9 +2,10 @@
 
 use super::plain::Plain;
 use crashbed_algorithms::general::{Msq, MsqGeneral, MsqGeneralOpt, MsqSingle};
+use crashbed_algorithms::normalized::{NormalizedOptQueue, NormalizedQueue};
 use crashbed_algorithms::program::{Runner, Untransformed};
 use crashbed_algorithms::writable::{Access, Amortized, Deamortized, Recycling, WritableArray};
-use crashbed_algorithms::{Last, Outcome, Queue, Structure};
+use crashbed_algorithms::{Last, Outcome, Queue};
 use crashbed_sim::memory::{Fate, Layout, ProcessId, Sequence};
 
 fn new_queue<Q: Queue>() -> (Plain, Q) {
@@ -39,11 +40,13 @@ fn a_consumers_nodes_go_back_to_the_producer() {
     assert_eq!(nodes_of_a_producer::<MsqSingle>(100), 4);
     assert_eq!(nodes_of_a_producer::<MsqGeneral>(100), 4);
     assert_eq!(nodes_of_a_producer::<MsqGeneralOpt>(100), 4);
+    assert_eq!(nodes_of_a_producer::<NormalizedQueue>(100), 4);
+    assert_eq!(nodes_of_a_producer::<NormalizedOptQueue>(100), 4);
 }
 
-#[test]
-fn pairs_need_no_new_node_wherever_they_crash() {
-    let (memory, queue) = new_queue::<MsqGeneral>();
+/// The nodes that enqueue-dequeue pairs allocate, with a crash at each step in turn.
+fn nodes_of_crashing_pairs<Q: Queue>() -> u64 {
+    let (memory, queue) = new_queue::<Q>();
     let (mut sequence, mut local) = (Sequence::ZERO, Default::default());
     // The first pair runs to its end. A crash just after an allocation would leak that node.
     for steps in (0..100).rev() {
@@ -66,7 +69,14 @@ fn pairs_need_no_new_node_wherever_they_crash() {
             }
         }
     }
-    assert_eq!(memory.allocations.get(), 1);
+    memory.allocations.get()
+}
+
+#[test]
+fn pairs_need_no_new_node_wherever_they_crash() {
+    assert_eq!(nodes_of_crashing_pairs::<MsqGeneral>(), 1);
+    assert_eq!(nodes_of_crashing_pairs::<NormalizedQueue>(), 1);
+    assert_eq!(nodes_of_crashing_pairs::<NormalizedOptQueue>(), 1);
 }
 
 /// The mean and the most steps of one process's writes.

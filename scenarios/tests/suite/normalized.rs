@@ -1,1 +1,0 @@
-//! Tests of the normalized part of the catalog.

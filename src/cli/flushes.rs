@@ -4,7 +4,7 @@ use super::Context;
 use super::flags::{self, Conditions};
 use crashbed_reports::Verdict;
 use crashbed_scenarios::flushes::{FlushAudit, Flushes};
-use crashbed_scenarios::{Entry, Error};
+use crashbed_scenarios::{Error, Scenario};
 use crashbed_sim::machine::MachineKind;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,9 +12,10 @@ use std::time::Duration;
 const EXAMPLES: &str = "\
 Examples:
   crashbed flushes log-queue
-  crashbed flushes msq-normalized-opt --machine shared-cache --time 2m --out flushes
+  crashbed flushes msq-normalized-opt --site queue.rs --time 2m --out flushes
 
-A target whose machine is ppm, where flushes do nothing, runs on x86.
+A target whose machine is ppm, where flushes do nothing, runs on x86. Without --processes, --ops and
+--crashes, half the runs are longer than the catalog's. A scenario's own schedule is tried first.
 Exit codes: 0 every site was tried, whatever it showed; 1 the target fails as written;
 2 bad usage or input; 3 the search ended before every site had its turn.";
 
@@ -25,6 +26,10 @@ pub(super) struct Args {
     /// Names from `crashbed list`, or scenario files
     #[arg(value_name = "TARGET", required = true)]
     targets: Vec<String>,
+
+    /// Keep to the sites at this place (queue.rs:12) or in this file; may be repeated
+    #[arg(long, value_name = "PLACE")]
+    site: Vec<String>,
 
     /// The seed. It gives the same runs on every platform, for any --jobs
     #[arg(long, default_value_t = 0)]
@@ -51,11 +56,18 @@ pub(super) struct Args {
 }
 
 impl Args {
-    fn search(&self, entry: Entry) -> Flushes {
-        let search = Flushes::new(entry).seed(self.seed);
+    fn search(&self, target: &str, context: &Context) -> Result<Flushes, Error> {
+        let entry = self.conditions.apply(flags::resolve(context, target)?)?;
+        let Conditions { processes, ops, crashes, .. } = self.conditions;
+        let is_sized = processes.or(ops).or(crashes).is_some();
+        let mut search = Flushes::new(entry).seed(self.seed).longer_runs(!is_sized);
+        if context.catalog.find(target).is_err() {
+            search = search.schedule_of(Scenario::read(target)?);
+        }
+        let search = self.site.iter().fold(search, Flushes::site);
         let search = self.runs.into_iter().fold(search, Flushes::runs);
         let search = self.time.into_iter().fold(search, Flushes::time);
-        self.jobs.into_iter().fold(search, Flushes::jobs)
+        Ok(self.jobs.into_iter().fold(search, Flushes::jobs))
     }
 }
 
@@ -64,15 +76,14 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         let why = "on ppm every write is durable at once; use shared-cache or x86";
         return Err(Error::new(why).at("--machine"));
     }
-    let entry = |target: &String| args.conditions.apply(flags::resolve(context, target)?);
-    let entries = args.targets.iter().map(entry).collect::<Result<Vec<_>, _>>()?;
+    let searches = args.targets.iter().map(|target| args.search(target, context));
+    let searches = searches.collect::<Result<Vec<_>, _>>()?;
     let mut verdict = Verdict::Pass;
-    for entry in entries {
+    for (target, search) in args.targets.iter().zip(searches) {
         if context.is_interrupted() {
             return Ok(verdict.and(Verdict::Inconclusive));
         }
-        let label = format!("flushes of {}", entry.name());
-        let search = args.search(entry);
+        let label = format!("flushes of {target}");
         let mut audit =
             context.with_progress(&label, None, |progress| search.progress(progress).run())?;
         if let Err(error) = audit.save_counterexamples(&args.out) {

@@ -1,6 +1,6 @@
 //! Tests of `flushes`.
 
-use crate::support::Sandbox;
+use crate::support::{Sandbox, repository};
 
 #[test]
 fn each_needed_site_comes_with_a_counterexample_that_replays() {
@@ -20,7 +20,8 @@ fn each_needed_site_comes_with_a_counterexample_that_replays() {
     assert!(!others.is_empty(), "{line}");
     for site in others {
         assert_eq!(site["verdict"], "not-shown-needed");
-        assert_eq!(site["executions"], 300);
+        // A site that only the longer runs reach gets their half.
+        assert!(site["executions"] == 300 || site["executions"] == 150, "{site}");
     }
 }
 
@@ -63,4 +64,24 @@ fn conditions_under_which_no_flush_matters_are_refused() {
         let ran = Sandbox::new().run(&format!("flushes log-queue {flags}"), 2);
         assert!(ran.stderr.contains(cause), "{}", ran.stderr);
     }
+}
+
+#[test]
+fn a_scenario_lends_its_schedule_and_keeps_its_size() {
+    let sandbox = Sandbox::new();
+    let path = repository("scenarios/library/baselines/flushes/note-before-dequeue.json");
+    sandbox.write("given.json", std::fs::read(path).unwrap());
+    let line = sandbox.run("flushes given.json --site attiya.rs --runs 100 --json", 0).json();
+    assert!(line[0]["longer_runs"].is_null());
+    let saved = line[0]["sites"][1]["counterexample"].as_str().unwrap();
+    sandbox.run(&format!("replay --exact {saved}"), 1);
+}
+
+#[test]
+fn runs_are_longer_only_if_no_size_is_given() {
+    let longer = |flags| {
+        let command = format!("flushes pb-queue --site pb_queue.rs --runs 20 --json {flags}");
+        Sandbox::new().run(&command, 0).json().remove(0)["longer_runs"].take()
+    };
+    assert_eq!((&longer("")["ops"], longer("--ops 2").is_null()), (&8.into(), true));
 }

@@ -63,7 +63,8 @@ fn slips() -> Vec<Entry> {
         faulty::<LockedQueue<DirtyRead>>(
             "locked-queue/dirty-read",
             "A dequeue answers from a root that is not durable",
-        ),
+        )
+        .ops(5),
         faulty::<LockedQueue<RootNotFlushed>>(
             "locked-queue/root-not-flushed",
             "Durable entries hang from a root that is not durable",

@@ -1,7 +1,8 @@
 //! What [`Flushes`](super::Flushes) hands back, with its text and JSON forms.
 
+use super::census::Place;
 use crate::{Error, Finding};
-use crashbed_reports::{Verdict, counted, grouped, terminal_safe};
+use crashbed_reports::{Bounds, Verdict, counted, grouped, terminal_safe};
 use crashbed_sim::memory::Instruction;
 use serde_json::{Value, json};
 use std::fmt;
@@ -42,11 +43,28 @@ pub struct FlushSite {
     pub executed: u64,
     /// How many of those times the line was clean, or the fence had nothing to wait for.
     pub idle: u64,
-    /// The search without it, which holds the counterexample or the effort spent.
+    /// How many runs were made without it.
+    pub executions: u64,
+    /// How many crashes those runs had.
+    pub crashes: u64,
+    /// The search that found the counterexample, or else the first search without it.
     pub search: Option<Finding>,
 }
 
 impl FlushSite {
+    pub(super) fn untried(place: &Place) -> Self {
+        let (source, instruction) = (place.source(), place.instruction);
+        Self { source, instruction, executed: 0, idle: 0, executions: 0, crashes: 0, search: None }
+    }
+
+    pub(super) fn add(&mut self, search: Finding) {
+        self.executions += search.result.executions;
+        self.crashes += search.result.crashes;
+        if search.counterexample.is_some() || self.need() == Need::Untried {
+            self.search = Some(search);
+        }
+    }
+
     /// What the search showed.
     pub fn need(&self) -> Need {
         match self.search.as_ref().map(|search| search.result.verdict) {
@@ -64,8 +82,8 @@ impl FlushSite {
             "verdict": self.need().name(),
             "executed": self.executed,
             "idle": self.idle,
-            "executions": result.map_or(0, |result| result.executions),
-            "crashes": result.map_or(0, |result| result.crashes),
+            "executions": self.executions,
+            "crashes": self.crashes,
         });
         if let Some(trace) = result.and_then(|result| result.trace.as_ref()) {
             site["failure"] = json!(trace.headline);
@@ -86,10 +104,10 @@ impl FlushSite {
                 let saved = result.counterexample.as_ref().and(result.trace.as_ref());
                 lines.extend(saved.map(|trace| trace.replay.clone()));
             }
-            (Need::NotShownNeeded, Some(result)) => lines.push(format!(
+            (Need::NotShownNeeded, _) => lines.push(format!(
                 "NOT SHOWN NEEDED by {} with {}",
-                counted(result.executions, "run", "runs"),
-                counted(result.crashes, "crash", "crashes"),
+                counted(self.executions, "run", "runs"),
+                counted(self.crashes, "crash", "crashes"),
             )),
             _ => lines.push("UNTRIED: the search ended first".into()),
         }
@@ -112,7 +130,9 @@ impl FlushSite {
 pub struct FlushAudit {
     /// The search of the algorithm as written. If that fails, there are no sites.
     pub as_written: Finding,
-    /// Each place that the runs reached, by file and line.
+    /// The size of the [longer runs](super::Flushes::longer_runs), if any were made.
+    pub longer_runs: Option<Bounds>,
+    /// Each chosen place that the runs reached, by file and line.
     pub sites: Vec<FlushSite>,
     /// The time spent on all of it.
     pub seconds: f64,
@@ -154,6 +174,7 @@ impl FlushAudit {
             "machine": result.machine,
             "property": result.property,
             "bounds": result.bounds,
+            "longer_runs": self.longer_runs,
             "seed": result.seed,
             "executions": result.executions,
             "crashes": result.crashes,
@@ -170,11 +191,17 @@ impl FlushAudit {
 impl fmt::Display for FlushAudit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.as_written)?;
-        if !self.as_written.passed() {
-            return writeln!(f, "No flush was left out: the target must first pass as written.");
-        }
         if self.sites.is_empty() {
-            return writeln!(f, "These runs reach no flush and no fence.");
+            return f.write_str(match self.as_written.passed() {
+                true => "These runs reach no flush and no fence.\n",
+                false => "No site is judged: the target must first pass as written.\n",
+            });
+        }
+        if let Some(size) = &self.longer_runs {
+            let processes = counted(size.processes as u64, "process", "processes");
+            let size =
+                format!("{processes}, {} operations each, {} crashes", size.ops, size.crashes);
+            writeln!(f, "It also passes longer runs ({size}), which get half the search.")?;
         }
         writeln!(f)?;
         let width = self.sites.iter().map(|site| site.source.chars().count()).max().unwrap_or(0);
@@ -193,6 +220,9 @@ impl fmt::Display for FlushAudit {
         match count(Need::Untried) {
             0 => writeln!(f, ".")?,
             untried => writeln!(f, ", {untried} untried.")?,
+        }
+        if spare > 0 {
+            writeln!(f, "\"Not shown needed\" is no proof: a rarer run may need the site.")?;
         }
         if spare > 1 {
             writeln!(f, "Two sites can stand in for each other: remove one, then search again.")?;

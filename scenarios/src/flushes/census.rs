@@ -29,6 +29,12 @@ impl Place {
     pub fn source(&self) -> String {
         format!("{}:{}", self.file, self.line)
     }
+
+    /// Whether `name` is this place or its file, with or without the folders.
+    pub fn is_named(&self, name: &str) -> bool {
+        let ending = format!("/{name}");
+        [&self.source(), &self.file].iter().any(|own| format!("/{own}").ends_with(&ending))
+    }
 }
 
 /// A short list, since comparing two sites is quick and hashing one is not.

@@ -2,23 +2,25 @@
 
 mod audit;
 mod census;
+mod pass;
 
 pub use audit::{FlushAudit, FlushSite, Need};
 
-use crate::{Entry, Error, Finding, Fuzz, Progress, Replay};
+use crate::{Entry, Error, Progress, Scenario, nearest_hint};
+use census::Place;
 use crashbed_reports::Verdict;
 use crashbed_sim::machine::MachineKind;
 use crashbed_sim::memory::FlushPolicy;
 use crashbed_sim::schedule::CrashKinds;
+use pass::{Pass, Sites};
 use std::num::NonZero;
 use std::time::{Duration, Instant};
 
-/// Under a time limit every site first gets this many runs, which settles most. The rest of the
-/// time goes evenly to the others.
-const FIRST_ROUND_RUNS: u64 = 2_000;
-
-/// The algorithm as written gets one part in so many of a time limit.
-const AS_WRITTEN_SHARE: u32 = 8;
+/// The size of longer runs: enough operations to reuse memory, and enough crashes for one to follow
+/// another, with few processes to share the luck of the schedule.
+const LONGER_PROCESSES: usize = 2;
+const LONGER_OPS: usize = 8;
+const LONGER_CRASHES: usize = 4;
 
 /// A search for the flushes and fences that an entry can do without.
 ///
@@ -31,6 +33,9 @@ pub struct Flushes {
     time: Option<Duration>,
     jobs: usize,
     progress: Progress,
+    longer_runs: bool,
+    chosen: Vec<String>,
+    scenario: Option<Scenario>,
 }
 
 impl Flushes {
@@ -54,6 +59,9 @@ impl Flushes {
             time: None,
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
             progress: Progress::default(),
+            longer_runs: false,
+            chosen: Vec::new(),
+            scenario: None,
         }
     }
 
@@ -88,24 +96,84 @@ impl Flushes {
         Self { progress, ..self }
     }
 
+    /// Says whether half the runs, or half the time, go to runs beyond the entry's size: at most 2
+    /// processes, at least 8 operations each and up to 4 crashes or more. Flushes that guard reuse or
+    /// a second crash need those. It has no effect on an entry from a scenario file.
+    #[must_use]
+    pub fn longer_runs(self, longer_runs: bool) -> Self {
+        Self { longer_runs, ..self }
+    }
+
+    /// Keeps to the sites at this place, `queue.rs:12`, or in this file, and to any others so chosen.
+    #[must_use]
+    pub fn site(mut self, place: impl Into<String>) -> Self {
+        self.chosen.push(place.into());
+        self
+    }
+
+    /// Tries this scenario's schedule and crashes without each site, before any seeded run. The
+    /// entry must hold the scenario's written-out operations, as [`Scenario::entry`] gives it.
+    #[must_use]
+    pub fn schedule_of(self, scenario: Scenario) -> Self {
+        Self { scenario: Some(scenario), ..self }
+    }
+
     /// Fuzzes the algorithm as written, and then without each site that those runs reached.
     pub fn run(&self) -> Result<FlushAudit, Error> {
-        self.check_settings().map_err(|error| error.at(self.entry.target()))?;
+        let locate = |error: Error| error.at(self.entry.target());
+        self.check_settings().map_err(locate)?;
         let started = Instant::now();
-        let share = self.time.map(|time| time / AS_WRITTEN_SHARE);
-        let mut as_written = self.fuzz(self.entry.clone(), self.runs, share)?;
-        let mut sites = Vec::new();
-        if as_written.passed() {
-            sites = self.find_sites(as_written.result.executions)?;
-            if self.progress.is_stopped() {
-                // The list of sites may be incomplete.
-                as_written.result.verdict = Verdict::Inconclusive;
-                as_written.result.note = Some("interrupted".into());
-            } else if let Some(failure) = self.try_sites(&mut sites, started)? {
-                (as_written, sites) = (failure, Vec::new());
+        let runs = self.runs.or(self.time.is_none().then_some(self.entry.default_runs()));
+        let longer = self.longer_entry().filter(|_| runs != Some(1));
+        let passes = 1 + u32::from(longer.is_some());
+        let first_runs = runs.map(|runs| runs.div_ceil(passes.into()));
+        let mut sites = Sites::new();
+        let first = Pass::new(self, &self.entry, first_runs, self.time.map(|time| time / passes));
+        let (mut as_written, mut longer_runs) = (first.run(&mut sites)?, None);
+        if let Some(entry) = longer.filter(|_| as_written.passed()) {
+            let time = self.time.map(|time| time.saturating_sub(started.elapsed()));
+            let found = Pass::new(self, &entry, runs.map(|runs| runs / 2), time).run(&mut sites)?;
+            match found.result.verdict {
+                Verdict::Pass => longer_runs = Some(found.result.bounds),
+                Verdict::Violation => as_written = found,
+                Verdict::Inconclusive => {}
             }
         }
-        Ok(FlushAudit { as_written, sites, seconds: started.elapsed().as_secs_f64() })
+        if as_written.result.verdict == Verdict::Violation {
+            sites.clear();
+        } else if self.progress.is_stopped() {
+            // The list of sites may be incomplete.
+            as_written.result.verdict = Verdict::Inconclusive;
+            as_written.result.note = Some("interrupted".into());
+        } else if as_written.passed() {
+            self.check_chosen(&sites).map_err(locate)?;
+        }
+        sites.retain(|place, _| self.chooses(place));
+        let (sites, seconds) = (sites.into_values().collect(), started.elapsed().as_secs_f64());
+        Ok(FlushAudit { as_written, longer_runs, sites, seconds })
+    }
+
+    fn longer_entry(&self) -> Option<Entry> {
+        let Entry { settings, operations, file, .. } = &self.entry;
+        let longer = (self.entry.clone())
+            .processes(settings.processes.min(LONGER_PROCESSES))
+            .ops(settings.ops.max(LONGER_OPS))
+            .crashes(settings.crashes.max(LONGER_CRASHES));
+        let is_drawn = operations.is_none() && file.is_none();
+        (self.longer_runs && is_drawn && longer.settings != *settings && longer.validate().is_ok())
+            .then_some(longer)
+    }
+
+    fn chooses(&self, place: &Place) -> bool {
+        self.chosen.is_empty() || self.chosen.iter().any(|name| place.is_named(name))
+    }
+
+    fn check_chosen(&self, sites: &Sites) -> Result<(), Error> {
+        let unknown = |name: &&String| !sites.keys().any(|place| place.is_named(name));
+        self.chosen.iter().find(unknown).map_or(Ok(()), |name| {
+            let hint = nearest_hint(name, sites.values().map(|site| site.source.as_str()));
+            Err(Error::new(format!("the runs reach no flush or fence at `{name}`{hint}")))
+        })
     }
 
     /// Refuses settings under which no flush could be shown needed.
@@ -121,70 +189,5 @@ impl Flushes {
             return Err(Error::new("only a system crash can show that a flush is needed"));
         }
         Ok(())
-    }
-
-    fn find_sites(&self, runs: u64) -> Result<Vec<FlushSite>, Error> {
-        let places = census::take(&self.entry, self.seed, runs, self.jobs, &self.progress)?;
-        let sites = places.into_iter().map(|(place, visits)| FlushSite {
-            source: place.source(),
-            instruction: place.instruction,
-            executed: visits.executed,
-            idle: visits.idle,
-            search: None,
-        });
-        Ok(sites.collect())
-    }
-
-    /// Searches without each site. It stops at a failure of the algorithm as written, and gives that.
-    fn try_sites(
-        &self,
-        sites: &mut [FlushSite],
-        started: Instant,
-    ) -> Result<Option<Finding>, Error> {
-        let has_two_rounds =
-            self.time.is_some() && self.runs.is_none_or(|runs| runs > FIRST_ROUND_RUNS);
-        for runs in has_two_rounds.then_some(Some(FIRST_ROUND_RUNS)).into_iter().chain([self.runs])
-        {
-            let mut open: Vec<_> =
-                sites.iter_mut().filter(|site| site.need() != Need::Needed).collect();
-            for (left, site) in (1..=open.len() as u32).rev().zip(&mut open) {
-                let share = self.time.map(|time| time.saturating_sub(started.elapsed()) / left);
-                if self.progress.is_stopped() || share == Some(Duration::ZERO) {
-                    return Ok(None);
-                }
-                let without = self.entry.clone().omit(site.instruction, &site.source);
-                let search = self.fuzz(without, runs, share)?;
-                if let Some(failure) = self.fails_as_written_too(&search)? {
-                    return Ok(Some(failure));
-                }
-                let longer = |old: &Finding| search.result.executions >= old.result.executions;
-                if site.search.as_ref().is_none_or(longer) {
-                    site.search = Some(search);
-                }
-            }
-        }
-        Ok(None)
-    }
-
-    /// Replays a counterexample with its site put back. Leaving a site out changes the schedules, so
-    /// the search may have met a fault that has nothing to do with it.
-    fn fails_as_written_too(&self, search: &Finding) -> Result<Option<Finding>, Error> {
-        let Some(mut scenario) = search.counterexample.clone() else { return Ok(None) };
-        scenario.fields.omit.pop();
-        let mut replayed = Replay::on(scenario.clone(), self.entry.clone()).run()?;
-        replayed.result.target = self.entry.target().to_owned();
-        replayed.counterexample = Some(scenario);
-        Ok(Some(replayed).filter(|replayed| !replayed.passed()))
-    }
-
-    fn fuzz(
-        &self,
-        entry: Entry,
-        runs: Option<u64>,
-        time: Option<Duration>,
-    ) -> Result<Finding, Error> {
-        let fuzz = Fuzz::new(entry).seed(self.seed).jobs(self.jobs).progress(self.progress.clone());
-        let fuzz = runs.into_iter().fold(fuzz, Fuzz::runs);
-        time.into_iter().fold(fuzz, Fuzz::time).run()
     }
 }

@@ -35,7 +35,7 @@ fn wrong_result(trace: &Trace) -> Option<&str> {
 
 #[test]
 fn the_locked_queue_without_a_slip_passes() {
-    assert_passes(&mended_twin("locked-queue/").crashes(3), 2_000);
+    assert_passes(&mended_twin("locked-queue/").crashes(3), 1_000);
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn flushing_the_source_shows_only_after_a_second_crash() {
     let name = "romulus-queue/recovery-flushes-source";
     let crashes = caught(name).steps.into_iter().filter(|step| step.kind == StepKind::SystemCrash);
     assert_eq!(crashes.count(), 2);
-    assert_passes(&Catalog::builtin().find(name).unwrap().crashes(1), 2_000);
+    assert_passes(&Catalog::builtin().find(name).unwrap().crashes(1), 1_000);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use crashbed_checker::models::{Answer, Counter, CounterOp};
 use crashbed_reports::Verdict;
 use crashbed_scenarios::flushes::{FlushAudit, Flushes, Need};
-use crashbed_scenarios::{Entry, Progress, Replay, Subject};
+use crashbed_scenarios::{Catalog, Entry, Progress, Replay, Scenario, Subject};
 use crashbed_sim::memory::{Cell, Instruction, Layout, Memory, Sequence};
 use std::time::Duration;
 
@@ -109,4 +109,46 @@ fn a_stopped_search_claims_nothing() {
     progress.stop();
     let audit = search().progress(progress).run().unwrap();
     assert_eq!((audit.verdict(), audit.all_needed()), (Verdict::Inconclusive, false));
+}
+
+#[test]
+fn longer_runs_find_flushes_that_one_operation_each_cannot_need() {
+    let short = Catalog::builtin().find("durable-queue").unwrap().processes(2).ops(1).crashes(1);
+    let needed = |longer| {
+        let search = Flushes::new(short.clone()).site("claim_list/mod.rs").longer_runs(longer);
+        let audit = search.runs(300).jobs(1).run().unwrap();
+        assert_eq!(audit.longer_runs.is_some(), longer);
+        assert!(audit.sites_with(Need::NotShownNeeded).all(|site| site.executions <= 300));
+        audit.sites_with(Need::Needed).count()
+    };
+    assert!(needed(false) < needed(true));
+}
+
+#[test]
+fn a_chosen_site_is_the_only_one_tried() {
+    let place = search().runs(1).run().unwrap().sites.remove(2).source;
+    let audit = search().site(&place).run().unwrap();
+    assert_eq!(needs(&audit), [NEEDS[2]]);
+    let message = search().runs(1).site("lushes.rs").run().unwrap_err().to_string();
+    assert!(message.contains("no flush or fence at `lushes.rs`; did you mean"), "{message}");
+}
+
+/// The sites of the `-opt` queues that seeded runs seldom show needed.
+#[test]
+fn the_schedules_of_the_library_show_the_rarest_sites_needed() {
+    for (name, file, sites) in [
+        ("empty-before-dequeue", "capsule/line.rs", 2..3),
+        ("note-before-dequeue", "rcas/attiya.rs", 0..2),
+        ("note-before-pop", "rcas/attiya.rs", 0..2),
+        ("stale-free-list", "general/node.rs", 3..4),
+        ("torn-older-line", "capsule/line.rs", 0..2),
+    ] {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/library/baselines/flushes");
+        let scenario = Scenario::read(format!("{folder}/{name}.json")).unwrap();
+        let search = Flushes::new(scenario.entry(&Catalog::builtin()).unwrap());
+        let audit = search.schedule_of(scenario).site(file).runs(100).jobs(1).run().unwrap();
+        for site in &audit.sites[sites] {
+            assert_eq!((site.need(), site.executions), (Need::Needed, 1), "{name}: {audit}");
+        }
+    }
 }

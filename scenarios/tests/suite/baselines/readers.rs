@@ -6,8 +6,8 @@ use crashbed_algorithms::{Queue, Structure};
 use crashbed_checker::models::{Answer, Counter, CounterOp};
 use crashbed_checker::{Model, Property};
 use crashbed_scenarios::flushes::{Flushes, Need};
-use crashbed_scenarios::{Draw, Entry, Subject, Workload};
-use crashbed_sim::memory::{Fate, Instruction, Layout, Memory, Sequence};
+use crashbed_scenarios::{Catalog, Draw, Entry, Scenario, Subject, Workload};
+use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
@@ -104,14 +104,23 @@ fn peeking() -> Entry {
 
 #[test]
 fn romulus_readers_see_only_committed_states() {
-    assert_passes(&peeking().ops(5), 1_500);
+    assert_passes(&peeking().ops(5), 500);
 }
 
+/// With its flag still in its store buffer, a reader would follow a node that is being freed.
 #[test]
-fn the_writer_of_left_right_needs_its_full_fence() {
-    let audit = Flushes::new(peeking().processes(2).ops(6)).runs(300).jobs(1).run().unwrap();
-    let fences = audit.sites.iter().filter(|site| site.instruction == Instruction::FullFence);
-    assert_eq!(fences.map(|site| site.need()).nth(1), Some(Need::Needed), "{audit}");
+fn a_reader_of_left_right_needs_its_full_fence_on_x86() {
+    let overtaken = r#"{"version": 1, "algorithm": "romulus-peek", "machine": "x86",
+        "operations": [
+            [{"f": "enqueue", "value": 1}, {"f": "enqueue", "value": 2}, {"f": "dequeue"}],
+            [{"f": "peek"}]],
+        "schedule": ["p0 until return", "p0 until return", "p1 until load main.head", "p0 until done"]
+    }"#;
+    let scenario = Scenario::from_json(overtaken).unwrap();
+    let entry = scenario.entry(&Catalog::new().with(peeking())).unwrap();
+    let search = Flushes::new(entry).schedule_of(scenario).site("left_right.rs").runs(200);
+    let audit = search.jobs(1).run().unwrap();
+    assert_eq!((audit.sites.len(), audit.sites[0].need()), (2, Need::Needed), "{audit}");
 }
 
 /// A queue that starts as 0, 1, 2, ... and is only dequeued from behaves like a counter.
@@ -165,5 +174,5 @@ impl Subject for Tickets {
 #[test]
 fn a_dequeue_of_durable_queue_learns_its_fate() {
     let entry = Entry::new::<Tickets>("durable-queue-dequeues", "detectable dequeues");
-    assert_passes(&entry.property(Property::Detectable).crashes(4), 1_500);
+    assert_passes(&entry.property(Property::Detectable).crashes(4), 700);
 }

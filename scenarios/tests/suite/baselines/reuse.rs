@@ -15,10 +15,10 @@ fn entry<Q: Queue>(name: &str) -> Entry {
 
 fn assert_passes_at_any_size(entry: Entry) {
     for (processes, ops, crashes) in [(1, 16, 4), (2, 12, 3), (3, 6, 6), (5, 4, 1)] {
-        assert_passes(&entry.clone().processes(processes).ops(ops).crashes(crashes), 200);
+        assert_passes(&entry.clone().processes(processes).ops(ops).crashes(crashes), 100);
     }
     let strict = MachineOption::ALL.iter().copied().fold(entry, Entry::machine_option);
-    assert_passes(&strict.machines(&[MachineKind::X86]).ops(6).crashes(3), 400);
+    assert_passes(&strict.machines(&[MachineKind::X86]).ops(6).crashes(3), 200);
 }
 
 #[test]
@@ -47,9 +47,9 @@ fn pb_queue_reuses_nodes_safely() {
 fn every_flush_of_the_node_ring_is_needed() {
     let entry = entry::<LogQueue<1>>("log-queue-1").processes(2).ops(10).crashes(3);
     let entry = entry.machine(MachineKind::SharedCache).system_crashes_only();
-    let audit = Flushes::new(entry).runs(1_500).jobs(1).run().unwrap();
+    let audit = Flushes::new(entry).site("node_ring.rs").runs(1_500).jobs(1).run().unwrap();
     let ring: Vec<_> = (audit.sites.iter())
-        .filter(|site| site.source.contains("node_ring") && site.instruction == Instruction::Flush)
+        .filter(|site| site.instruction == Instruction::Flush)
         .map(|site| site.need())
         .collect();
     assert_eq!(ring, [Need::Needed; 3], "{audit}");

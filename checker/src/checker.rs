@@ -1,8 +1,8 @@
 //! Judges whole histories.
 
-use crate::engine::{Engine, Failure, Keys, Split};
+use crate::engine::{Engine, Failure, Key, Keys, Split};
 use crate::explain::Explainer;
-use crate::projection::{Contradiction, Projection};
+use crate::projection::{Contradiction, Operation, Projection};
 use crate::{EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason};
 
 /// What a history amounts to.
@@ -38,6 +38,11 @@ pub(crate) enum Finding {
 }
 
 const UNLIMITED: &str = "a search without limits ends within 2^32 states";
+
+fn key<M: Model>(model: &M, objects: &[u32], events: &[EventOf<M>], operation: &Operation) -> Key {
+    let object = objects.get(operation.call as usize).copied().unwrap_or_default();
+    (object, model.key(operation.op(events)))
+}
 
 impl<M: Model> Checker<M> {
     /// A checker of `property` for histories of `model`.
@@ -98,10 +103,7 @@ impl<M: Model> Checker<M> {
             return Ok(Finding::Inadmissible(inadmissible));
         }
         let Checker { model, objects, projection, .. } = self;
-        self.keys.split(&mut projection.operations, |operation| {
-            let object = objects.get(operation.call as usize).copied().unwrap_or_default();
-            (object, model.key(operation.op(events)))
-        });
+        self.keys.split(&mut projection.operations, |it| key(model, objects, events, it));
         if let Some(contradiction) = projection.contradiction {
             return Ok(Finding::Contradiction(contradiction));
         }
@@ -119,7 +121,9 @@ impl<M: Model> Checker<M> {
     ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
         let (operations, keys) = (&self.projection.operations, &self.keys.ranges);
         let split = Split { model: &self.model, events, operations, keys };
-        let mut explainer = Explainer { split, engine: &mut self.engine, limits };
+        let (withdrawn, key) =
+            (&self.projection.withdrawn, &|it: &_| key(&self.model, &self.objects, events, it));
+        let mut explainer = Explainer { split, withdrawn, key, engine: &mut self.engine, limits };
         match finding {
             Finding::Pass | Finding::Inadmissible(_) => Ok(None),
             Finding::Contradiction(found) => Ok(Some(explainer.contradiction(found))),

@@ -45,15 +45,18 @@ impl<M: Model> Engine<M> {
     }
 }
 
+/// The object of a history file, and the part of it that the model names.
+pub(crate) type Key = (u32, u64);
+
 /// The operations of each key, as ranges of a list that is sorted by key and then by call.
 #[derive(Debug, Default)]
 pub(crate) struct Keys {
     pub ranges: Vec<Range<usize>>,
-    keyed: Vec<((u32, u64), Operation)>,
+    keyed: Vec<(Key, Operation)>,
 }
 
 impl Keys {
-    pub fn split(&mut self, operations: &mut [Operation], key: impl Fn(&Operation) -> (u32, u64)) {
+    pub fn split(&mut self, operations: &mut [Operation], key: impl Fn(&Operation) -> Key) {
         self.ranges.clear();
         if operations.windows(2).all(|pair| key(&pair[0]) == key(&pair[1])) {
             self.ranges.push(0..operations.len());
@@ -116,13 +119,20 @@ impl<M: Model> Split<'_, M> {
                 Err(inconclusive) => unfinished.push((key.clone(), inconclusive)),
             }
         }
+        let (mut threads, mut shared) = (limits.threads, false);
         while !unfinished.is_empty() {
+            if shared && unfinished.iter().all(|it| it.1.spent == Spent::Memory) {
+                // What did not fit in a share of the memory may fit in all of it.
+                (threads, shared) = (1, false);
+                unfinished.iter_mut().for_each(|it| it.1.spent = Spent::Time);
+            }
             let has_hope = |it: &&(_, Inconclusive)| it.1.spent != Spent::Memory;
             let hopeful = unfinished.iter().filter(has_hope).count();
             let ending = if hopeful == 0 { Err(Spent::Memory) } else { limits.check() };
             ending.map_err(|spent| self.cut_short(spent, self.keys.len(), &unfinished))?;
             work = if hopeful == 1 { u64::MAX } else { work.saturating_mul(8) };
-            let limits = limits.threads(limits.threads.min(hopeful));
+            let limits = limits.threads(threads.min(hopeful));
+            shared |= limits.threads > 1;
             if let Some(failure) = self.round(&mut unfinished, limits, work) {
                 return Ok(Some(failure));
             }

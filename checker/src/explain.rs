@@ -6,21 +6,25 @@
 
 use std::ops::Range;
 
-use crate::engine::{Decision, Engine, Failure, Split};
+use crate::engine::{Decision, Engine, Failure, Key, Split};
 use crate::limits::Budget;
 use crate::monitor::suspects;
 use crate::projection::{Contradiction, NEVER, Operation, Time};
-use crate::reason::Wording;
+use crate::reason::{Withdrawal, Wording};
 use crate::{Event, EventOf, Inconclusive, Limits, Model, Reason};
 
 const ALLOWED_MAX: usize = 6;
 const RELATED_MAX: usize = 6;
+/// How many of the last withdrawn operations are tried as the cause.
+const WITHDRAWN_MAX: usize = 8;
 
 /// The work for each part of a reason that it can do without: a fraction of a second.
 const EXTRA_WORK: u64 = 1 << 23;
 
 pub(crate) struct Explainer<'a, M: Model> {
     pub split: Split<'a, M>,
+    pub withdrawn: &'a [Operation],
+    pub key: &'a dyn Fn(&Operation) -> Key,
     pub engine: &'a mut Engine<M>,
     pub limits: Limits<'a>,
 }
@@ -136,7 +140,44 @@ impl<M: Model> Explainer<'_, M> {
         };
         let related = related.filter(|calls| !calls.is_empty());
         let related = related.unwrap_or_else(|| self.neighbours(&earlier, operation));
-        self.reason(operation, allowed, related, wording)
+        let mut reason = self.reason(operation, allowed, related, wording);
+        if let Some(withdrawal) = self.withdrawal(&earlier, operation) {
+            reason.sentence += &withdrawal.clause(&self.describe(withdrawal.call));
+            reason.related.push(withdrawal.call);
+            reason.related.sort_unstable();
+            reason.withdrawal = Some(withdrawal);
+        }
+        reason
+    }
+
+    /// An operation that was taken back, and with which `operations` would be linearizable.
+    fn withdrawal(&mut self, operations: &[Operation], culprit: Operation) -> Option<Withdrawal> {
+        let Split { model, events, .. } = self.split;
+        let could_matter = |it: &&Operation| {
+            it.call < culprit.end
+                && (self.key)(it) == (self.key)(&culprit)
+                && !model.is_read_only(it.op(events), None)
+        };
+        let mut budget = Budget::with_work(self.limits, EXTRA_WORK + 4 * operations.len() as u64);
+        for withdrawn in self.withdrawn.iter().rev().filter(could_matter).take(WITHDRAWN_MAX) {
+            budget.spend(operations.len()).ok()?;
+            let mut restored = operations.to_vec();
+            restored.insert(restored.partition_point(|it| it.call < withdrawn.call), *withdrawn);
+            if self.engine.decide(model, events, &restored, &mut budget).ok()?
+                == Decision::Linearizable
+            {
+                let by_recovery = matches!(events[withdrawn.end as usize], Event::Recover { .. });
+                return Some(Withdrawal { call: withdrawn.call as usize, by_recovery });
+            }
+        }
+        None
+    }
+
+    fn describe(&self, call: usize) -> String {
+        let Event::Invoke { process, op, .. } = &self.split.events[call] else {
+            unreachable!("an operation starts at an invocation")
+        };
+        format!("{} by process {process}", self.split.model.describe_op(op))
     }
 
     /// The `candidates` with which `culprit` would leave `operations` linearizable.
@@ -194,13 +235,21 @@ impl<M: Model> Explainer<'_, M> {
         related.dedup();
         let (invocation, event) = (culprit.call as usize, culprit.end as usize);
         let observed = culprit.observed(events).expect("a culprit has answered").clone();
-        let process = events[invocation].process().unwrap_or_default();
         let sentence = wording.sentence(
-            &format!("{} by process {process}", model.describe_op(culprit.op(events))),
+            &self.describe(invocation),
             matches!(events[event], Event::Recover { .. }),
             &model.describe_output(&observed),
             allowed.iter().map(|output| model.describe_allowed(output)).collect(),
         );
-        Reason { event, invocation, observed, allowed, related, sentence, wording }
+        Reason {
+            event,
+            invocation,
+            observed,
+            allowed,
+            related,
+            sentence,
+            wording,
+            withdrawal: None,
+        }
     }
 }

@@ -82,6 +82,11 @@ impl<M: Model> Linearizations<M> {
         self.worlds.is_empty()
     }
 
+    /// How many linearizations the set holds, which is what its memory grows with.
+    pub fn count(&self) -> usize {
+        self.worlds.len()
+    }
+
     /// Adds an event to the history. An inadmissible one leaves the set as it was.
     pub fn observe(&mut self, model: &M, event: &EventOf<M>) -> Result<(), Flaw> {
         match event.process() {

@@ -25,6 +25,7 @@ mod checker;
 mod engine;
 mod event;
 mod explain;
+pub mod history;
 mod incremental;
 mod limits;
 mod model;

@@ -150,6 +150,9 @@ pub(crate) struct Projection {
     pub operations: Vec<Operation>,
     /// The first one, if any.
     pub contradiction: Option<Contradiction>,
+    /// Those that failed or that recovery denied, in the order of the events that said so, each as
+    /// if it could have taken effect until then.
+    pub withdrawn: Vec<Operation>,
     processes: Vec<Last>,
     removed: Vec<u32>,
 }
@@ -164,6 +167,7 @@ impl Projection {
         self.operations.clear();
         self.processes.clear();
         self.removed.clear();
+        self.withdrawn.clear();
         self.contradiction = None;
         let mut survivors = 0;
         for (index, event) in events.iter().enumerate() {
@@ -228,6 +232,7 @@ impl Projection {
             (_, Phase::Removed) => {
                 self.operations[current].end = now;
                 self.removed.push(current as u32);
+                self.withdrawn.push(Operation { answered: false, ..self.operations[current] });
             }
             (Phase::Running, Phase::CutOff) if property == Property::Strict => {
                 self.operations[current].end = now;

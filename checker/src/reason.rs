@@ -19,6 +19,24 @@ pub struct Reason<Output> {
     /// One sentence with the observed and the allowed result, without a full stop.
     pub sentence: String,
     pub(crate) wording: Wording,
+    pub(crate) withdrawal: Option<Withdrawal>,
+}
+
+/// An operation that would explain the result, had the history not taken it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Withdrawal {
+    pub call: usize,
+    pub by_recovery: bool,
+}
+
+impl Withdrawal {
+    /// The end of the sentence.
+    pub fn clause(self, operation: &str) -> String {
+        match self.by_recovery {
+            true => format!(", as recovery says that {operation} had no effect"),
+            false => format!(", as {operation} failed"),
+        }
+    }
 }
 
 impl<Output> Reason<Output> {

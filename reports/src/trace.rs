@@ -50,6 +50,8 @@ pub enum FailureKind {
     Inadmissible,
     /// A scenario's `expect` was not met.
     Expectation,
+    /// The budget ran out before a verdict.
+    Inconclusive,
 }
 
 impl FailureKind {
@@ -64,6 +66,7 @@ impl FailureKind {
             Self::Nondeterminism => "not deterministic",
             Self::Inadmissible => "inadmissible",
             Self::Expectation => "not as expected",
+            Self::Inconclusive => "inconclusive",
         }
     }
 }

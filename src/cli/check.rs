@@ -1,13 +1,154 @@
 //! `crashbed check`.
 
-use super::Context;
-use crashbed_reports::Verdict;
+mod batch;
+mod output;
+mod timeline;
+
+use super::{Context, flags};
+use batch::{Batch, Checked, STDIN};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use crashbed_checker::Property;
+use crashbed_checker::history::{ModelName, Rules};
+use crashbed_reports::{Verdict, write_atomically};
 use crashbed_scenarios::Error;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-/// Not built yet
+const EXAMPLES: &str = "\
+Examples:
+  crashbed check --model queue --property strict history.jsonl
+  crashbed check --model cas-register --initial 0 --nil-reads any store/*/history.edn
+  zcat run.jsonl.gz | crashbed check --model kv --time 30s --html timeline.html";
+
+/// Judge recorded histories: JSON Lines, JSON arrays or Jepsen's EDN
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// History files; `-`, or none, reads standard input
+    #[arg(value_name = "FILE")]
+    files: Vec<PathBuf>,
 
-pub(super) fn run(_args: Args, _context: &Context) -> Result<Verdict, Error> {
-    Err(Error::new("`check` is not built yet"))
+    /// The object that the histories are of
+    #[arg(long, value_parser = model())]
+    model: ModelName,
+
+    /// When an operation that a crash cut off may take effect
+    #[arg(long, default_value = "durable", value_parser = flags::by_name::<Property>())]
+    property: Property,
+
+    /// The first value of a register [default: null] or a counter [default: 0]
+    #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
+    initial: Option<String>,
+
+    /// When a register may read as null
+    #[arg(long, value_name = "WHEN", value_enum, default_value_t = NilReads::Exact)]
+    nil_reads: NilReads,
+
+    /// Take every value as a pair of key and value, as jepsen.independent writes them
+    #[arg(long)]
+    independent: bool,
+
+    /// Give up on a file after this long, such as 30s or 5m
+    #[arg(long, value_parser = flags::duration)]
+    time: Option<Duration>,
+
+    /// Give up when the states of the search would take more than this, such as 500M
+    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = size)]
+    memory: usize,
+
+    /// How many files or keys to check at once [default: all cores]
+    #[arg(long, value_name = "N", value_parser = flags::jobs())]
+    jobs: Option<usize>,
+
+    /// Write the interactive timeline of the one history to this file
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum NilReads {
+    /// Only while it holds null
+    Exact,
+    /// Always, as in Knossos
+    Any,
+}
+
+fn model() -> impl TypedValueParser<Value = ModelName> {
+    let models = || ModelName::ALL.iter().copied();
+    PossibleValuesParser::new(models().map(ModelName::name))
+        .try_map(move |name| models().find(|model| model.name() == name).ok_or("unknown model"))
+}
+
+/// Parses a size such as `500M` or `1.5GiB`. Every unit is a power of 1,024.
+fn size(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_uppercase();
+    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
+    let power = ["K", "M", "G", "T"].iter().position(|&known| known == unit);
+    match (number.trim().parse::<f64>(), power) {
+        (Ok(number), Some(power)) if number > 0.0 => {
+            Ok((number * 1024f64.powi(power as i32 + 1)) as usize)
+        }
+        _ => Err("sizes read like 500M or 2G"),
+    }
+}
+
+impl Args {
+    fn rules(&self) -> Result<Rules, Error> {
+        let mut rules = Rules::new(self.model).property(self.property);
+        if let Some(initial) = &self.initial {
+            rules = rules.initial(initial).map_err(|error| Error::new(error).at("--initial"))?;
+        }
+        match self.nil_reads {
+            NilReads::Exact => Ok(rules),
+            NilReads::Any => rules.any_nil_reads().map_err(|it| Error::new(it).at("--nil-reads")),
+        }
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        if self.files.iter().filter(|file| *file == Path::new(STDIN)).count() > 1 {
+            return Err(Error::new("standard input can be read only once"));
+        }
+        let Some(page) = &self.html else { return Ok(()) };
+        let [file] = &self.files[..] else {
+            let count = self.files.len();
+            return Err(Error::new(format!("--html takes one history, and there are {count}")));
+        };
+        match (page.canonicalize(), file.canonicalize()) {
+            (Ok(written), Ok(read)) if written == read => {
+                Err(Error::new("--html would overwrite the history").at(page.display()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(super) fn run(mut args: Args, context: &Context) -> Result<Verdict, Error> {
+    if args.files.is_empty() {
+        if io::stdin().is_terminal() {
+            return Err(Error::new("name a history file, or pipe one in"));
+        }
+        args.files.push(STDIN.into());
+    }
+    args.validate()?;
+    let mut verdict = Verdict::Pass;
+    Batch::new(&args, args.rules()?).run(context, |checked| match checked {
+        Ok(checked) => verdict = verdict.and(deliver(&checked, &args, context)),
+        Err(error) => context.complain(&error),
+    });
+    Ok(verdict)
+}
+
+fn deliver(checked: &Checked, args: &Args, context: &Context) -> Verdict {
+    match context.json {
+        true => context.print_json(&output::json(checked, args)),
+        false => context.print(output::text(checked, args)),
+    }
+    if let Some(page) = &args.html
+        && let Err(error) = write_atomically(page, timeline::trace(checked, args).html())
+    {
+        context.complain(&error.into());
+    }
+    checked.verdict()
 }

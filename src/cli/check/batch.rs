@@ -1,0 +1,175 @@
+//! Checks many files at once, within one cap on memory, and hands back the results in order.
+
+use super::{Args, Context};
+use crashbed_checker::history::{History, HistoryError, Judgement, Outcome, Rules};
+use crashbed_checker::{Limits, Spent};
+use crashbed_reports::Verdict;
+use crashbed_scenarios::Error;
+use std::io;
+use std::num::NonZero;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Mutex, RwLock};
+use std::time::{Duration, Instant};
+
+/// The file name that stands for standard input.
+pub(super) const STDIN: &str = "-";
+
+/// What came of one file.
+pub(super) struct Checked {
+    pub file: String,
+    /// 0 if the file was not read to its end.
+    pub operations: usize,
+    pub elapsed: Duration,
+    /// Or the limit that was reached before the search began.
+    pub judgement: Result<Judgement, Spent>,
+}
+
+impl Checked {
+    pub fn outcome(&self) -> Option<&Outcome> {
+        self.judgement.as_ref().ok().map(|judgement| &judgement.outcome)
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        match self.outcome() {
+            Some(Outcome::Pass) => Verdict::Pass,
+            Some(Outcome::Violation(_)) => Verdict::Violation,
+            Some(Outcome::Inconclusive(..)) | None => Verdict::Inconclusive,
+        }
+    }
+
+    /// The name for people.
+    pub fn name(&self) -> &str {
+        name(&self.file)
+    }
+}
+
+fn name(file: &str) -> &str {
+    if file == STDIN { "standard input" } else { file }
+}
+
+pub(super) struct Batch<'a> {
+    args: &'a Args,
+    rules: Rules,
+    jobs: usize,
+    workers: usize,
+    stop: AtomicBool,
+    /// Readers have a share of the memory each, and a writer has it all.
+    memory: RwLock<()>,
+}
+
+impl<'a> Batch<'a> {
+    pub fn new(args: &'a Args, rules: Rules) -> Self {
+        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
+        let jobs = args.jobs.unwrap_or_else(cores);
+        let (workers, stop, memory) = (jobs.min(args.files.len()), false.into(), RwLock::new(()));
+        Batch { args, rules, jobs, workers, stop, memory }
+    }
+
+    pub fn run(&self, context: &Context, mut deliver: impl FnMut(Result<Checked, Error>)) {
+        let files = &self.args.files;
+        let (senders, receivers): (Vec<_>, Vec<_>) =
+            files.iter().map(|_| mpsc::sync_channel(1)).unzip();
+        let queue = Mutex::new(files.iter().zip(senders));
+        let work = || {
+            while let Some((file, sender)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+                let _ = sender.send(self.check(file));
+            }
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..self.workers {
+                scope.spawn(work);
+            }
+            for (done, (file, receiver)) in files.iter().zip(receivers).enumerate() {
+                let (label, total) = (file.to_string_lossy(), Some(files.len() as u64));
+                let result = context.with_progress(name(&label), total, |progress| {
+                    progress.advance(done as u64);
+                    self.wait(&receiver, context)
+                });
+                // A worker that sends nothing has panicked, which the scope passes on.
+                result.map_or_else(|| self.stop.store(true, Ordering::Relaxed), &mut deliver);
+            }
+        });
+    }
+
+    /// Waits for a result, and meanwhile passes Ctrl-C on to the searches.
+    fn wait<T>(&self, receiver: &Receiver<T>, context: &Context) -> Option<T> {
+        loop {
+            self.stop.fetch_or(context.is_interrupted(), Ordering::Relaxed);
+            match receiver.recv_timeout(Duration::from_millis(50)) {
+                Err(RecvTimeoutError::Timeout) => {}
+                received => return received.ok(),
+            }
+        }
+    }
+
+    fn check(&self, path: &Path) -> Result<Checked, Error> {
+        let file = path.to_string_lossy().into_owned();
+        let (mut elapsed, mut operations) = (Duration::ZERO, 0);
+        let judgement = self.read(path, &mut elapsed).and_then(|mut history| {
+            operations = history.operations();
+            self.judge(&mut history, &mut elapsed)
+        });
+        let judgement = match judgement {
+            Ok(judgement) => Ok(judgement),
+            Err(HistoryError::Spent(spent)) => Err(spent),
+            Err(error) => return Err(Error::new(error).at(name(&file))),
+        };
+        Ok(Checked { file, operations, elapsed, judgement })
+    }
+
+    fn read(&self, path: &Path, elapsed: &mut Duration) -> Result<History, HistoryError> {
+        let history = if self.stop.load(Ordering::Relaxed) {
+            return Err(HistoryError::Spent(Spent::Stopped));
+        } else if path == Path::new(STDIN) {
+            // The clock starts afterwards: the time until then is that of whoever writes to the pipe.
+            History::read(io::stdin().lock(), Limits::default().stop_on(&self.stop))?
+        } else {
+            self.timed(elapsed, |limits| History::read_file(path, limits))?
+        };
+        if self.args.independent { history.independent() } else { Ok(history) }
+    }
+
+    /// Tries with a share of the memory, and then if need be with all of it, so that the number of
+    /// jobs never costs a verdict.
+    fn judge(
+        &self,
+        history: &mut History,
+        elapsed: &mut Duration,
+    ) -> Result<Judgement, HistoryError> {
+        let mut attempt = |sharers: usize| {
+            self.timed(elapsed, |limits| {
+                let limits = limits.memory(self.args.memory / sharers).threads(self.jobs / sharers);
+                history.check(&self.rules, limits)
+            })
+        };
+        let shared = self.memory.read();
+        let judgement = attempt(self.workers)?;
+        drop(shared);
+        let spent = match judgement.outcome {
+            Outcome::Inconclusive(cut, _) => Some(cut.spent),
+            Outcome::Violation(Err(spent)) => Some(spent),
+            _ => None,
+        };
+        if spent != Some(Spent::Memory) || self.workers == 1 {
+            return Ok(judgement);
+        }
+        let _alone = self.memory.write();
+        let again = attempt(1).ok().filter(|again| match again.outcome {
+            Outcome::Inconclusive(..) => !matches!(judgement.outcome, Outcome::Violation(_)),
+            _ => true,
+        });
+        Ok(again.unwrap_or(judgement))
+    }
+
+    /// Does `work` within what is left of a file's time.
+    fn timed<T>(&self, elapsed: &mut Duration, work: impl FnOnce(Limits) -> T) -> T {
+        let (start, limits) = (Instant::now(), Limits::default().stop_on(&self.stop));
+        let left = self.args.time.map(|time| time.saturating_sub(*elapsed));
+        let deadline = left.and_then(|left| start.checked_add(left));
+        let result = work(deadline.map_or(limits, |deadline| limits.until(deadline)));
+        *elapsed += start.elapsed();
+        result
+    }
+}

@@ -45,7 +45,7 @@ pub enum ProblemKind {
     Missing,
     /// A shard was found more than once.
     Repeated,
-    /// A faulty variant was searched, and not caught.
+    /// A faulty variant passed its search, or no faulty variant was caught at all.
     Uncaught,
 }
 

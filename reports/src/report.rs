@@ -36,14 +36,16 @@ impl Report {
     pub fn new(results: Results) -> Self {
         let mut problems = Problems::default();
         let campaigns = merge(results.runs, &mut problems);
-        for target in
-            faulty_targets(&campaigns, false).difference(&faulty_targets(&campaigns, true))
-        {
+        let caught = faulty_targets(&campaigns, |verdict| verdict == Verdict::Violation);
+        // A search that ran out of time is no miss, once others have shown that the checks can fail.
+        let missed = |verdict| verdict == Verdict::Pass || caught.is_empty();
+        for target in faulty_targets(&campaigns, missed).difference(&caught) {
             let detail = "a faulty variant was not caught".to_owned();
             problems.add(ProblemKind::Uncaught, detail, (*target).to_owned());
         }
         let Results { mut delays, mut benchmarks, .. } = results;
         delays.sort_by_key(|row| (row.target.clone(), row.processes, row.size));
+        delays.dedup();
         benchmarks.sort_by_key(|row| (row.size, row.target.clone(), row.threads));
         Self { campaigns, problems: problems.into_list(), delays, benchmarks }
     }
@@ -85,25 +87,34 @@ impl Report {
         }
     }
 
-    /// One sentence on the whole.
+    /// A sentence on the correct targets, and one on the faulty variants.
     pub fn headline(&self) -> String {
         let totals = self.totals();
-        let finding = match totals.violations {
-            0 if self.campaigns.is_empty() => {
-                return "Only measurements: nothing was checked.".into();
-            }
-            0 => "No violation".to_owned(),
-            violations => counted(violations as u64, "violation", "violations"),
-        };
-        let executions = counted(totals.executions, "execution", "executions");
-        let crashes = counted(totals.crashes, "crash", "crashes");
-        let (caught, faulty) = (totals.faulty_variants_caught, totals.faulty_variants);
-        match faulty {
-            0 => format!("{finding} in {executions} with {crashes}."),
-            _ => format!(
-                "{finding} in {executions} with {crashes}. Faulty variants caught: {caught} of {faulty}."
-            ),
+        let mut sentences = Vec::new();
+        if let Some((executions, crashes)) = self.effort() {
+            let finding = match totals.violations {
+                0 => "No violation".to_owned(),
+                violations => counted(violations as u64, "violation", "violations"),
+            };
+            let executions = counted(executions, "execution", "executions");
+            let crashes = counted(crashes, "crash", "crashes");
+            sentences.push(format!("{finding} in {executions} with {crashes}."));
         }
+        if totals.faulty_variants > 0 {
+            let (caught, faulty) = (totals.faulty_variants_caught, totals.faulty_variants);
+            sentences.push(format!("Faulty variants caught: {caught} of {faulty}."));
+        }
+        if sentences.is_empty() {
+            return "Only measurements: nothing was checked.".into();
+        }
+        sentences.join(" ")
+    }
+
+    /// The executions and crashes of the targets that are meant to pass, if there are any.
+    pub(crate) fn effort(&self) -> Option<(u64, u64)> {
+        let judged = self.results().filter(|result| !result.is_meant_to_fail());
+        let efforts = judged.map(|result| (result.executions, result.crashes));
+        efforts.reduce(|sum, one| (sum.0.saturating_add(one.0), sum.1.saturating_add(one.1)))
     }
 
     /// The text of `report.json`.
@@ -160,13 +171,14 @@ impl Report {
     pub(crate) fn totals(&self) -> Totals {
         let sum =
             |field: fn(&RunResult) -> u64| self.results().map(field).fold(0, u64::saturating_add);
+        let faulty = |keep: fn(Verdict) -> bool| faulty_targets(&self.campaigns, keep).len();
         Totals {
             executions: sum(|result| result.executions),
             crashes: sum(|result| result.crashes),
             steps: sum(|result| result.steps),
             violations: self.results().filter(|result| result.is_alarming()).count(),
-            faulty_variants: faulty_targets(&self.campaigns, false).len(),
-            faulty_variants_caught: faulty_targets(&self.campaigns, true).len(),
+            faulty_variants: faulty(|_| true),
+            faulty_variants_caught: faulty(|verdict| verdict == Verdict::Violation),
         }
     }
 }
@@ -196,8 +208,8 @@ impl Campaign {
     }
 }
 
-fn faulty_targets(campaigns: &[Campaign], only_caught: bool) -> BTreeSet<&str> {
+fn faulty_targets(campaigns: &[Campaign], keep: impl Fn(Verdict) -> bool) -> BTreeSet<&str> {
     let faulty = campaigns.iter().map(|campaign| &campaign.result).filter(|r| r.is_meant_to_fail());
-    let chosen = faulty.filter(|result| !only_caught || result.verdict == Verdict::Violation);
+    let chosen = faulty.filter(|result| keep(result.verdict));
     chosen.map(|result| result.target.as_str()).collect()
 }

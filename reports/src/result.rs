@@ -17,6 +17,9 @@ pub struct RunResult {
     pub command: Command,
     /// The catalog name or the scenario file.
     pub target: String,
+    /// One line on what the target is, for a report's readers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub about: Option<String>,
     /// The conclusion.
     pub verdict: Verdict,
     /// How many executions it rests on, a failing one included.

@@ -8,12 +8,16 @@ function element(tag, className, ...children) {
   return made;
 }
 
+// A longer trace gets narrow columns, so that more of it is in view.
+const ROOMY_STEPS_MAX = 40;
+
 const isCrash = (step) => step.kind === "crash" || step.kind === "system-crash";
 const who = (step) => (step.process === null ? "" : `p${step.process}`);
 
 // The chart is a grid: a column for each step, and for each process a row of bars and one of dots.
 function drawChart(trace, go) {
   const chart = element("div", "chart");
+  chart.classList.toggle("dense", trace.steps.length > ROOMY_STEPS_MAX);
   chart.style.gridTemplateColumns = `max-content repeat(${trace.steps.length}, auto)`;
   chart.style.gridTemplateRows = `repeat(${2 * trace.lanes.length + 1}, auto)`;
   const barRow = (process) => 2 * trace.lanes.indexOf(process) + 2;
@@ -29,7 +33,8 @@ function drawChart(trace, go) {
     place(element("div", "lane-name", `p${process}`), rows, -1);
   }
   const columns = trace.steps.map((step, at) => {
-    const column = place(element("div", "column", `${step.number}`), "1 / -1", at);
+    const column = place(element("div", "column", element("span", "", element("i", "", `${step.number}`))), "1 / -1", at);
+    column.classList.toggle("tenth", step.number % 10 === 0);
     column.classList.toggle("after-gap", step.hidden > 0);
     column.title = `${who(step)} ${step.text}`;
     column.onclick = () => go(at);
@@ -61,13 +66,31 @@ function drawBar(operation) {
   return bar;
 }
 
+// What the marks in this chart mean.
+function drawLegend(chart) {
+  const marks = [
+    ["dot access", "access"],
+    ["dot durable", "durable write"],
+    ["dot flushed", "flushed, not fenced"],
+    ["dot dirty", "never flushed"],
+    ["dot lost", "lost write"],
+    ["dot restart", "restart"],
+    ["dot recover", "recovery"],
+    ["bar cut-off", "cut off"],
+    ["bar related", "bears on the fault"],
+    ["band", "crash"],
+  ];
+  const used = marks.filter(([classes]) => chart.getElementsByClassName(classes).length > 0);
+  return element("div", "legend", ...used.map(([classes, text]) => element("span", "", element("i", `key ${classes}`), text)));
+}
+
 function drawSteps(trace, go) {
   const list = element("div", "rows");
   const rows = trace.steps.map((step, at) => {
     if (step.hidden) list.append(element("div", "gap", `${step.hidden.toLocaleString("en")} not shown`));
     const write = step.write !== null && element("span", `write ${step.write}`, step.write);
     const lost = step.lost.map((loss) => element("small", "", loss));
-    const source = element("span", "source", (step.source ?? "").replace(/.*src\//, ""));
+    const source = element("span", "source", (step.source ?? "").replace(/.*src\//, "").split("/").slice(-2).join("/"));
     source.title = step.source ?? "";
     const row = element(
       "div",
@@ -92,7 +115,7 @@ function memoryRows(trace, at) {
   return [...cells.values()].map(([cell, cached, durable]) => {
     const row = element("div", "cell", ...[cell, cached, durable].map((text) => element("span", "", text)));
     row.classList.toggle("changed", changed.has(cell));
-    row.classList.toggle("at-risk", cached !== durable);
+    row.classList.toggle("at-risk", cached !== durable && durable !== "volatile");
     return row;
   });
 }
@@ -165,7 +188,7 @@ function drawTimeline(root) {
   const stepPanel = element("div", "panel", element("div", "head", "Steps"), list);
   const memoryPanel = element("div", "panel memory", element("div", "head cell", ...heads), cells);
   const panels = element("div", "panels", stepPanel, hasMemory && memoryPanel);
-  root.append(scroller, element("div", "controls", ...buttons, status), panels);
+  root.append(scroller, drawLegend(scroller), element("div", "controls", ...buttons, status), panels);
   go(trace.fault ?? 0);
   reveal(scroller, scroller.querySelector(".at-fault"));
 }

@@ -1,10 +1,8 @@
 //! The values of the report's page.
 
-use super::{render, timeline};
+use super::{delays, render, timeline};
 use crate::plot::abbreviated;
-use crate::{
-    BenchRow, Campaign, Command, DelayRow, Plot, Point, Report, Status, Verdict, counted, grouped,
-};
+use crate::{BenchRow, Campaign, Command, Plot, Point, Report, Status, Verdict, counted, grouped};
 use minijinja::{Value, context};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,13 +21,14 @@ impl Report {
             verdict => self.verdict(),
             headline => self.headline(),
             totals => self.totals(),
+            effort => self.effort(),
             problems => self.problems.iter().map(ToString::to_string).collect::<Value>(),
             violations => entries(|campaign| campaign.result.is_alarming()),
             faulty => entries(|campaign| campaign.result.is_meant_to_fail()),
             scenarios => entries(|c| c.result.command == Command::Replay && !c.result.is_alarming()),
             matrix => self.matrix(),
             coverage => self.coverage_by_file(),
-            delays => self.delays.chunk_by(|a, b| a.target == b.target).map(delay_table).collect::<Value>(),
+            delays => delays::view(&self.delays),
             plots => plots(&self.benchmarks),
             benchmarks => self.benchmarks.iter().map(bench_cells).collect::<Value>(),
         };
@@ -52,7 +51,8 @@ impl Report {
         }
         let rows = rows.into_iter().map(|((target, property), mut cells)| {
             let cells = machines.iter().map(|machine| cells.remove(machine).unwrap_or_default());
-            context! { target, property, cells => cells.collect::<Value>() }
+            let about = self.results().find(|r| r.target == *target).and_then(|r| r.about.as_ref());
+            context! { target, about, property, cells => cells.collect::<Value>() }
         });
         let rows: Value = rows.collect();
         context! { rows, machines => machines.iter().map(|(_, name)| name.as_str()).collect::<Value>() }
@@ -91,6 +91,7 @@ fn brief(nth: usize, campaign: &Campaign) -> Value {
         chip,
         finding => campaign.finding(),
         reproduce => result.reproduce,
+        workloads => result.workloads,
     }
 }
 
@@ -100,27 +101,11 @@ fn detailed(nth: usize, campaign: &Campaign) -> Value {
     let trace = result.trace.as_ref().filter(|_| result.verdict == Verdict::Violation);
     let outcome = match (result.is_meant_to_fail(), result.verdict) {
         (true, Verdict::Violation) => "caught",
-        (true, _) => "missed",
-        (false, verdict) => verdict.name(),
+        (true, Verdict::Pass) => "missed",
+        (_, verdict) => verdict.name(),
     };
-    context! { label => result.label(), outcome, trace => trace.map(timeline::view), ..brief(nth, campaign) }
-}
-
-fn delay_table(rows: &[DelayRow]) -> Value {
-    let ratio = |value: Option<f64>| value.map_or("–".to_owned(), |value| format!("{value:.2}"));
-    let whole = |value: Option<u64>| value.map_or("–".to_owned(), grouped);
-    let cells = rows.iter().map(|row| {
-        vec![
-            row.processes.to_string(),
-            grouped(row.size as u64),
-            ratio(row.computation_delay),
-            whole(row.recovery_delay),
-            ratio(row.contention_delay),
-            ratio(row.boundaries_per_op),
-            whole(row.space_bytes),
-        ]
-    });
-    context! { target => rows[0].target, rows => cells.collect::<Value>() }
+    let (label, about, trace) = (result.label(), &result.about, trace.map(timeline::view));
+    context! { label, about, outcome, trace, ..brief(nth, campaign) }
 }
 
 fn bench_cells(row: &BenchRow) -> Vec<String> {

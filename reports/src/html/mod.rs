@@ -1,5 +1,6 @@
 //! Self-contained pages, from templates that escape everything by default.
 
+mod delays;
 mod index;
 mod timeline;
 

@@ -20,7 +20,7 @@ addEventListener("load", async () => {
   };
   seen.lanes = texts(".lane-name");
   seen.atFault = texts(".bar.at-fault");
-  seen.bands = texts(".band").length;
+  seen.bands = texts(".chart .band").length;
   seen.steps = ["x", "ArrowLeft", "Home", "ArrowLeft", "ArrowRight", "End", "c", "f"].map(press);
   seen.memory = ["c", "ArrowRight", "ArrowRight"].map((key) => {
     press(key);

@@ -8,6 +8,7 @@ fn hostile_report() -> Report {
     for result in &mut results.runs {
         (result.property, result.note) = (HOSTILE.into(), Some(HOSTILE.into()));
         result.crash_points.push(CrashPoint::new(HOSTILE, HOSTILE, 0));
+        (result.about, result.workloads) = (Some(HOSTILE.into()), vec![HOSTILE.into()]);
         result.shard = "1/2".parse().ok();
         result.trace = result.trace.take().map(|_| trace_saying(&format!("```\n{HOSTILE}")));
     }

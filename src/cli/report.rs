@@ -18,8 +18,8 @@ Examples:
   crashbed report --budget 10s               the same, sooner
   crashbed report shard-1 shard-2 --out all  merge what `fuzz --shard I/2 --out shard-I` saved
 
-A faulty variant that is caught counts as a pass. One that is not caught, or a missing, repeated or
-mismatched shard, makes the report inconclusive.";
+A faulty variant that is caught counts as a pass. One that passes all its runs, or a missing,
+repeated or mismatched shard, makes the report inconclusive.";
 
 /// Run the standard suite, or merge saved results, into HTML, JSON, JUnit and Markdown
 #[derive(clap::Args)]
@@ -61,6 +61,12 @@ impl Budget {
     fn left(&self) -> Duration {
         self.total.saturating_sub(self.started.elapsed())
     }
+
+    /// One of so many equal parts of what is left, starting now.
+    fn part(&self, parts: usize) -> Self {
+        let total = self.left() / u32::try_from(parts).unwrap_or(u32::MAX);
+        Self { started: Instant::now(), total, jobs: self.jobs }
+    }
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
@@ -72,6 +78,10 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let new_budget = || Budget { started: Instant::now(), total: args.budget, jobs };
     if args.suite || args.results.is_empty() {
         suite::run(context, &new_budget(), args.seed, &args.out, &mut results)?;
+    }
+    for result in &mut results.runs {
+        let entry = context.catalog.entries().iter().find(|entry| entry.name() == result.target);
+        result.about = result.about.take().or(entry.map(|entry| entry.summary().to_owned()));
     }
     let mut report = Report::new(results);
     let budget = new_budget();
@@ -104,5 +114,5 @@ fn print(report: &Report, context: &Context) {
 
 /// Writes a line to standard error, if anyone is listening.
 fn tell(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "{line}");
+    let _ = writeln!(std::io::stderr(), "{}", terminal_safe(&line.to_string()));
 }

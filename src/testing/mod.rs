@@ -16,7 +16,7 @@
 //! |---|---|
 //! | `CRASHBED_SEED` | the seed: a number, or `random`; 0 by default |
 //! | `CRASHBED_RUNS` | the runs on each machine, in place of the entry's |
-//! | `CRASHBED_TIME` | a time limit for each machine, such as `30s`; alone, fuzzing goes on until then |
+//! | `CRASHBED_TIME` | a time limit for each machine, such as `30s`; alone, fuzzing goes on until then; `5m` for an exploration by default |
 //! | `CRASHBED_JOBS` | the number of threads; all cores by default |
 //! | `CRASHBED_SHARD` | the part `I/N` of the runs to make |
 //! | `CRASHBED_OUT` | a folder in which to save results for `crashbed report` |
@@ -26,10 +26,17 @@ mod environment;
 #[cfg(doctest)]
 mod manual;
 
-use crashbed_reports::{RunResult, Verdict};
+use crashbed_reports::{RunResult, Verdict, terminal_safe};
+use crashbed_scenarios::explore::{Engine, Explore};
+use crashbed_scenarios::flushes::{FlushAudit, Flushes};
 use crashbed_scenarios::{Entry, Error, Finding, Fuzz, Replay, Scenario};
+use crashbed_sim::machine::MachineKind;
 use environment::Environment;
 use std::path::Path;
+use std::time::Duration;
+
+/// An exploration that is too large fails its test after this long, and does not hang it.
+const EXPLORATION_TIME: Duration = Duration::from_secs(5 * 60);
 
 /// Runs seeded schedules and crashes on each machine that the entry lists, and gives the results.
 ///
@@ -42,6 +49,67 @@ pub fn fuzz(entry: Entry) -> Vec<RunResult> {
         let fuzz = environment.runs.into_iter().fold(fuzz, Fuzz::runs);
         let fuzz = environment.time.into_iter().fold(fuzz, Fuzz::time);
         environment.jobs.into_iter().fold(fuzz, Fuzz::jobs).run()
+    }))
+}
+
+/// Tries every schedule and crash on each machine that the entry lists, and gives the results.
+///
+/// The entry's size is the bound, and one that suits fuzzing is seldom small enough. Begin with
+/// `entry.processes(2).ops(2).crashes(1)`.
+///
+/// # Panics
+/// If a saved scenario or a run fails, if time or memory runs out, or if a setting is wrong.
+#[track_caller]
+pub fn explore(entry: Entry) -> Vec<RunResult> {
+    explore_with(entry, |explore| explore)
+}
+
+/// Like [`explore`](fn@explore), with each exploration changed by `adjust`, for instance to bound
+/// its preemptions.
+#[track_caller]
+pub fn explore_with(entry: Entry, adjust: impl Fn(Explore) -> Explore) -> Vec<RunResult> {
+    or_panic(search(&entry, |entry, environment| {
+        let explore = Explore::new(entry).seed(environment.seed);
+        let explore = explore.time(environment.time.unwrap_or(EXPLORATION_TIME));
+        adjust(environment.jobs.into_iter().fold(explore, Explore::jobs)).run()
+    }))
+}
+
+/// Like [`explore`](fn@explore), but loom enumerates the runs, on each listed machine but `x86`.
+/// Begin with `entry.processes(2).ops(1).crashes(1)`.
+#[track_caller]
+pub fn loom(entry: Entry) -> Vec<RunResult> {
+    let mut machines = machines_of(&entry);
+    // If that is the only one it stays, so that the engine refuses it.
+    if machines != [MachineKind::X86] {
+        machines.retain(|&machine| machine != MachineKind::X86);
+    }
+    explore_with(entry.machines(&machines), |explore| explore.engine(Engine::Loom))
+}
+
+/// Leaves out each flush and fence in turn, and tells which were shown to be needed.
+///
+/// One that was not is no failure. To make it one, assert [`FlushAudit::all_needed`].
+///
+/// # Panics
+/// If the algorithm fails as written, if time runs out before every flush has had its turn, or if a
+/// setting is wrong.
+#[track_caller]
+pub fn flushes(entry: Entry) -> FlushAudit {
+    or_panic(Environment::read().and_then(|environment| {
+        replay_saved(&entry, &environment)?;
+        let search = Flushes::new(entry).seed(environment.seed);
+        let search = environment.runs.into_iter().fold(search, Flushes::runs);
+        let search = environment.time.into_iter().fold(search, Flushes::time);
+        let audit = environment.jobs.into_iter().fold(search, Flushes::jobs).run()?;
+        if !audit.as_written.passed() {
+            judge(audit.as_written.clone(), &environment)?;
+        }
+        if audit.verdict() != Verdict::Pass {
+            return Err(Error::new(audit));
+        }
+        println!("{audit}");
+        Ok(audit)
     }))
 }
 
@@ -74,17 +142,22 @@ fn or_panic<T>(outcome: Result<T, Error>) -> T {
     }
 }
 
-/// Replays what is saved, and then calls `run` for the entry's machine and each other that it lists.
+/// The entry's machine, and then each other that it lists.
+fn machines_of(entry: &Entry) -> Vec<MachineKind> {
+    let first = entry.settings().machine;
+    let others = entry.listed_machines().iter().copied().filter(|&machine| machine != first);
+    std::iter::once(first).chain(others).collect()
+}
+
+/// Replays what is saved, and then calls `run` for each of the entry's machines.
 fn search(
     entry: &Entry,
     run: impl Fn(Entry, &Environment) -> Result<Finding, Error>,
 ) -> Result<Vec<RunResult>, Error> {
     let environment = Environment::read()?;
     replay_saved(entry, &environment)?;
-    let first = entry.settings().machine;
-    let others = entry.listed_machines().iter().copied().filter(|&machine| machine != first);
-    let machines = std::iter::once(first).chain(others);
-    machines
+    machines_of(entry)
+        .into_iter()
         .map(|machine| judge(run(entry.clone().machine(machine), &environment)?, &environment))
         .collect()
 }
@@ -131,7 +204,10 @@ fn judge(mut finding: Finding, environment: &Environment) -> Result<RunResult, E
         return Ok(finding.result);
     }
     let note = match saved {
-        Ok(Some(path)) => format!("saved as {}\n", path.display()),
+        Ok(Some(path)) => format!("saved as {}\n", terminal_safe(&path.to_string_lossy())),
+        Ok(None) if finding.result.verdict == Verdict::Inconclusive => {
+            "Try fewer processes, operations or crashes, or a longer CRASHBED_TIME.\n".to_owned()
+        }
         Ok(None) => String::new(),
         Err(error) => format!("not saved: {error}\n"),
     };

@@ -7,6 +7,34 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
+/// The tutorial's counter under the other test functions.
+const OTHER_TESTS: &str = r#"
+#[test]
+fn explored() {
+    assert_eq!(crashbed::testing::explore(entry().processes(2).ops(3).crashes(1)).len(), 3);
+}
+
+#[test]
+fn loomed() {
+    assert_eq!(crashbed::testing::loom(entry().processes(2).ops(1).crashes(1)).len(), 2);
+}
+
+#[test]
+fn too_large() {
+    crashbed::testing::explore(entry().processes(8).ops(2));
+}
+
+#[test]
+fn audited() {
+    assert!(crashbed::testing::flushes(entry().runs(2_000)).all_needed());
+}
+
+#[test]
+fn replayed() {
+    crashbed::testing::replay(entry(), "crashbed-regressions");
+}
+"#;
+
 /// The newest build of the library.
 fn library(deps: &Path) -> PathBuf {
     let is_library = |name: &str| name.starts_with("libcrashbed-") && name.ends_with(".rlib");
@@ -16,7 +44,7 @@ fn library(deps: &Path) -> PathBuf {
 }
 
 fn compile(sandbox: &Sandbox, source: &str) {
-    sandbox.write("src/lib.rs", source);
+    sandbox.write("src/lib.rs", format!("{source}{OTHER_TESTS}"));
     let deps = Path::new(CRASHBED).with_file_name("deps");
     let output = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()))
         .args(["--test", "--edition=2024", "-Dwarnings", "src/lib.rs", "-o", "tests"])
@@ -28,13 +56,13 @@ fn compile(sandbox: &Sandbox, source: &str) {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
 
-/// What the tutorial's test prints with these variables set. It must pass or fail as told.
+/// What a test prints with these variables set. It must pass or fail as told.
 #[track_caller]
-fn test(sandbox: &Sandbox, variables: &[(&str, &str)], passes: bool) -> String {
+fn test(sandbox: &Sandbox, name: &str, variables: &[(&str, &str)], passes: bool) -> String {
     let output = Command::new(sandbox.path("tests"))
-        .args(["--show-output", "--test-threads=2"])
+        .args(["--show-output", "--test-threads=2", name])
         .env_clear()
-        .envs([("CRASHBED_RUNS", "500")].iter().chain(variables).copied())
+        .envs([("CRASHBED_RUNS", "2000")].iter().chain(variables).copied())
         .current_dir(sandbox.path(""))
         .output()
         .unwrap();
@@ -60,7 +88,7 @@ fn the_bug_is_found_saved_replayed_and_mended() {
     fs::create_dir(sandbox.path("src")).unwrap();
     compile(&sandbox, &source);
 
-    let printed = test(&sandbox, &[], false);
+    let printed = test(&sandbox, "survives_crashes", &[], false);
     // Which of the shortest runs is found depends on the scheduler, but not what is in it.
     let shown = texts("failure").next().unwrap();
     for part in
@@ -69,20 +97,35 @@ fn the_bug_is_found_saved_replayed_and_mended() {
         assert!(shown.contains(part) && printed.contains(part), "no {part:?} in:\n{printed}");
     }
     assert_eq!(fs::read_dir(sandbox.path("crashbed-regressions")).unwrap().count(), 1);
-    let replayed = test(&sandbox, &[("CRASHBED_RUNS", "1")], false);
-    assert!(replayed.contains("VIOLATION: crashbed-regressions/counter-"), "{replayed}");
+    let replayed = test(&sandbox, "survives_crashes", &[("CRASHBED_RUNS", "1")], false);
+    assert!(replayed.contains(".json on shared-cache: violated"), "{replayed}");
     assert!(!replayed.contains("on ppm"), "it searched before it replayed:\n{replayed}");
-    assert!(test(&sandbox, &[("CRASHBED_SEED", "x")], false).contains("CRASHBED_SEED=x: invalid"));
+    assert!(
+        test(&sandbox, "survives_crashes", &[("CRASHBED_SEED", "x")], false)
+            .contains("CRASHBED_SEED=x: invalid")
+    );
+    assert!(test(&sandbox, "replayed", &[], false).contains("at fault"));
+    for name in ["explored", "audited"] {
+        let printed = test(&sandbox, name, &[("CRASHBED_REGRESSIONS", name)], false);
+        assert!(printed.contains(&format!("saved as {name}/counter-")), "{printed}");
+    }
 
     let diff = texts("diff").next().unwrap();
     compile(&sandbox, &source.replace(&side(diff, '-'), &side(diff, '+')));
     for shard in ["1/2", "2/2"] {
         let variables =
             [("CRASHBED_SEED", "7"), ("CRASHBED_SHARD", shard), ("CRASHBED_OUT", "out")];
-        assert!(test(&sandbox, &variables, true).contains("pass, replayed 1 run"));
+        assert!(
+            test(&sandbox, "survives_crashes", &variables, true).contains("pass, replayed 1 run")
+        );
     }
+    for name in ["explored", "loomed", "audited", "replayed"] {
+        assert!(test(&sandbox, name, &[], true).contains("1 passed"));
+    }
+    let unfinished = test(&sandbox, "too_large", &[("CRASHBED_TIME", "20ms")], false);
+    assert!(unfinished.contains("inconclusive"), "{unfinished}");
     let results = sandbox.run("report out --json", 0).json();
     let campaigns = results.iter().filter(|result| result["command"] == "fuzz");
     let commands: Vec<_> = campaigns.map(|result| &result["reproduce"]).collect();
-    assert_eq!(commands, ["CRASHBED_SEED=7 CRASHBED_RUNS=500 cargo test survives_crashes"; 3]);
+    assert_eq!(commands, ["CRASHBED_SEED=7 CRASHBED_RUNS=2000 cargo test survives_crashes"; 3]);
 }

@@ -138,8 +138,10 @@ fn a_chosen_site_is_the_only_one_tried() {
 fn the_schedules_of_the_library_show_the_rarest_sites_needed() {
     for (name, file, sites) in [
         ("empty-before-dequeue", "capsule/line.rs", 2..3),
+        ("link-of-a-former-life", "general/node.rs", 1..2),
         ("note-before-dequeue", "rcas/attiya.rs", 0..2),
         ("note-before-pop", "rcas/attiya.rs", 0..2),
+        ("recovered-too-early", "rcas/attiya.rs", 0..2),
         ("stale-free-list", "general/node.rs", 3..4),
         ("torn-older-line", "capsule/line.rs", 0..2),
     ] {

@@ -3,13 +3,14 @@
 use super::Context;
 use super::flags::{self, Conditions, Targets};
 use crashbed_reports::{RunResult, Verdict, counted, terminal_safe};
-use crashbed_scenarios::explore::{Engine, Explore};
+use crashbed_scenarios::explore::{Engine, Explore, cut_down};
 use crashbed_scenarios::{Entry, Error};
 use std::path::PathBuf;
 use std::time::Duration;
 
 const EXAMPLES: &str = "\
-A catalog name is explored at a small size; --processes, --ops and --crashes change it.
+A catalog name is explored with 2 processes, 2 operations each and 1 crash, unless --processes,
+--ops or --crashes say otherwise. Without any of these, loom is held to 1 preemption.
 
 Examples:
   crashbed explore rcas/no-notify
@@ -86,9 +87,13 @@ fn size(text: &str) -> Result<u64, String> {
 
 impl Args {
     fn exploration(&self, entry: Entry) -> Result<(String, Explore), Error> {
-        let entry = self.conditions.apply(self.engine.cut_down(entry))?;
+        let entry = self.conditions.apply(cut_down(entry))?;
         let label = format!("{} on {}", entry.name(), entry.settings().machine);
-        let explore = Explore::new(entry).engine(self.engine);
+        let Conditions { processes, ops, crashes, .. } = self.conditions;
+        let explore = match processes.or(ops).or(crashes) {
+            Some(_) => Explore::new(entry).engine(self.engine),
+            None => Explore::small(entry, self.engine),
+        };
         let explore = explore.seed(self.seed).shrink(!self.no_shrink);
         let explore = self.preemptions.into_iter().fold(explore, Explore::preemptions);
         let explore = self.workloads.into_iter().fold(explore, Explore::workloads);

@@ -85,9 +85,11 @@ impl Explore {
         }
     }
 
-    /// An exploration that is soon over, of an entry that is sized for fuzzing.
+    /// An exploration that is soon over, of an entry that is sized for fuzzing: see [`cut_down`].
+    /// Loom is also held to one preemption.
     pub fn small(entry: Entry, engine: Engine) -> Self {
-        Self::new(engine.cut_down(entry)).engine(engine)
+        let preemptions = (engine == Engine::Loom).then_some(1);
+        Self { engine, preemptions, ..Self::new(cut_down(entry)) }
     }
 
     /// Sets the engine.
@@ -282,16 +284,14 @@ impl Explore {
     }
 }
 
-impl Engine {
-    /// The entry at a size that this engine soon exhausts. One from a scenario file stays as it is.
-    pub fn cut_down(self, entry: Entry) -> Entry {
-        if entry.file.is_some() || entry.operations.is_some() {
-            return entry;
-        }
-        let crate::Settings { processes, ops, crashes, .. } = entry.settings;
-        let most = if self == Self::Loom { (2, 1, 1) } else { (2, 2, 1) };
-        entry.processes(processes.min(most.0)).ops(ops.min(most.1)).crashes(crashes.min(most.2))
+/// The entry with at most 2 processes, 2 operations each and 1 crash, which is soon exhausted. One
+/// from a scenario file stays as it is.
+pub fn cut_down(entry: Entry) -> Entry {
+    if entry.file.is_some() || entry.operations.is_some() {
+        return entry;
     }
+    let crate::Settings { processes, ops, crashes, .. } = entry.settings;
+    entry.processes(processes.min(2)).ops(ops.min(2)).crashes(crashes.min(1))
 }
 
 /// The instance's present operations, such as `p0: push(1), pop(); p1: push(2), pop()`.

@@ -24,7 +24,7 @@ impl<M: Workload> Monitor<M> {
     }
 
     fn standing(&mut self, set: Linearizations<M>) -> Standing {
-        let (holds, size, known) = (set.holds(), 4, self.sets.count());
+        let (holds, size, known) = (set.holds(), set.count(), self.sets.count());
         let number = self.sets.intern(set);
         self.linearizations += if number == known { size + 1 } else { 0 };
         Standing { number, holds }

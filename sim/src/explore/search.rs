@@ -15,7 +15,7 @@ const BATCH: usize = 64 * SHARE;
 /// How many overlong runs are carried on fairly, to see whether they ever end.
 const OVERLONG_TRIALS: u32 = 8;
 
-/// How many states are reached between two looks at the budget, at most.
+/// How many states one state's moves may reach between two looks at the budget.
 const LOOK_EVERY: u32 = 4096;
 
 /// Why a pass stops early.
@@ -204,10 +204,6 @@ impl<'a> Search<'a> {
             } else if self.overlong == 0 {
                 self.note_completed();
             }
-            self.store.bytes_elsewhere = self.owner.knowledge.bytes() + self.owner.judge.bytes();
-            if self.store.visited.crashes_waiting().is_some() {
-                self.store.look_at_budget().map_err(|it| self.halt(it, NO_STATE))?;
-            }
         }
         if self.owner.knowledge.sharing.stale { Err(Halt::Again) } else { Ok(()) }
     }
@@ -247,6 +243,11 @@ impl<'a> Search<'a> {
             view.run(batch, &mut self.benches, &mut self.findings);
         }
         for (index, work) in batch.iter().enumerate() {
+            if index % SHARE == 0 {
+                self.store.bytes_elsewhere =
+                    self.owner.knowledge.bytes() + self.owner.judge.bytes();
+                self.store.look_at_budget().map_err(|it| self.halt(it, work.state))?;
+            }
             self.store.from = (work.state, preemptions);
             self.store.until_look = LOOK_EVERY;
             let findings = &mut self.findings[index / SHARE];

@@ -8,7 +8,7 @@ use super::moves::{Arrival, Movers};
 use super::{Bounds, Rules};
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
 /// Where a state's record starts, in units of [`ALIGN`] bytes.
@@ -72,7 +72,7 @@ pub(super) struct Full;
 pub(super) struct Visited {
     chunks: Vec<Vec<u8>>,
     tables: Vec<HashTable<(StateId, u32)>>,
-    layers: BTreeMap<Layer, VecDeque<Work>>,
+    layers: BTreeMap<Layer, Vec<Work>>,
     preemptions_max: Option<u32>,
     pub count: u64,
 }
@@ -186,7 +186,7 @@ impl Visited {
     fn queue(&mut self, layer: Layer, state: StateId, movers: Movers) {
         if movers != 0 && self.preemptions_max.is_none_or(|max| u32::from(layer.preemptions) <= max)
         {
-            self.layers.entry(layer).or_default().push_back(Work { state, movers });
+            self.layers.entry(layer).or_default().push(Work { state, movers });
         }
     }
 
@@ -214,12 +214,13 @@ impl Visited {
         Ok(id)
     }
 
-    /// Takes up to `count` states' moves from the lowest layer, and counts them as made.
+    /// Takes up to `count` states' moves from the lowest layer, and counts them as made. The
+    /// latest go first, so that runs reach their end long before a large layer is done.
     pub fn take(&mut self, count: usize, batch: &mut Vec<Work>) -> Option<Layer> {
         let (layer, mut queue) = self.layers.pop_first()?;
         batch.clear();
         while batch.len() < count
-            && let Some(Work { state, movers }) = queue.pop_front()
+            && let Some(Work { state, movers }) = queue.pop()
         {
             let marks = self.marks(state);
             if movers & !marks.moved != 0 {
@@ -251,7 +252,7 @@ impl Visited {
     pub fn bytes(&self) -> usize {
         let full = self.chunks.len().saturating_sub(1) * CHUNK_BYTES;
         let tables: usize = self.tables.iter().map(HashTable::allocation_size).sum();
-        let waiting: usize = self.layers.values().map(VecDeque::capacity).sum();
+        let waiting: usize = self.layers.values().map(Vec::capacity).sum();
         full + self.chunks.last().map_or(0, Vec::len) + tables + waiting * size_of::<Work>()
     }
 }

@@ -30,6 +30,18 @@ impl LineImage {
     fn of(address: Address, line: &Line) -> Self {
         Self { address, words: line.words, allocated: line.allocated }
     }
+
+    #[inline]
+    fn shows(&self, address: Address, line: &Line) -> bool {
+        (self.address, self.allocated) == (address, line.allocated)
+            && same(&self.words, &line.words)
+    }
+}
+
+/// Faster than `==`, which calls `memcmp`.
+#[inline(always)]
+fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
+    these.iter().zip(those).fold(0, |bits, (this, that)| bits | this ^ that) == 0
 }
 
 impl WriteImage {
@@ -129,9 +141,8 @@ impl Codec {
         lines.clear();
         machine.for_changed_lines(marked, |address, line| {
             let guess = guess_for(guesses, address);
-            let image = LineImage::of(address, line);
-            if parts.lines.get(*guess) != Some(&image) {
-                match parts.lines.find(&image) {
+            if !parts.lines.get(*guess).is_some_and(|image| image.shows(address, line)) {
+                match parts.lines.find(&LineImage::of(address, line)) {
                     Some(number) => *guess = number,
                     None => known = false,
                 }
@@ -158,7 +169,9 @@ impl Codec {
             let (segment, index) = locate(image.address);
             let lines = &mut machine.store.segments[segment].lines;
             if lines.len() <= index {
-                lines.resize(index + 1, Line::default());
+                let mut blank = Line::default();
+                blank.allocated = u8::MAX;
+                lines.resize(index + 1, blank);
             }
             let line = match index < self.marked[segment] {
                 true => machine.store.touch(image.address),
@@ -226,19 +239,23 @@ impl Machine {
             .find(|&it| matches!(buffer.entries()[it], Entry::Flush { ordered: false, .. }))
     }
 
-    /// Visits each line that is new, or holds other values than in the marked state.
+    /// Visits each line that is new, or holds other values than in the marked state. Blank lines in
+    /// the midst of an arena go without saying, which matters where nodes come in batches.
     #[inline]
     fn for_changed_lines(&self, marked: &[usize], mut visit: impl FnMut(Address, &Line)) {
         for (address, before) in &self.store.undo {
             let (segment, index) = locate(*address);
             let line = &self.store.segments[segment].lines[index];
-            if index < marked[segment] && line.words != before.words {
+            if index < marked[segment] && !same(&line.words, &before.words) {
                 visit(*address, line);
             }
         }
         for (number, segment) in self.store.segments.iter().enumerate() {
             for (index, line) in segment.lines.iter().enumerate().skip(marked[number]) {
-                visit(line_address(number, index), line);
+                let is_blank = line.allocated == u8::MAX && same(&line.words, &[0; 8]);
+                if !is_blank || index + 1 == segment.lines.len() {
+                    visit(line_address(number, index), line);
+                }
             }
         }
     }

@@ -7,7 +7,9 @@ use super::Interrupt;
 use super::sharing::{Mover, Sharing, Touch};
 use super::tasks::{NodeId, Pause, TaskTree};
 use super::{Judge, Standing};
-use crate::execution::{Completion, Event, Live, Next, OpId, Processes, ResultId, Task};
+use crate::execution::{
+    Completion, Event, Live, Next, OpId, Processes, ResultId, Task, catch_panic,
+};
 use crate::machine::encode::Parts;
 use crate::memory::{ProcessId, Request};
 use rustc_hash::FxHashMap;
@@ -172,16 +174,12 @@ impl Processes for Cached<'_> {
         if let Some(&op) = self.source.known().observations.get(&(index, last)) {
             return op;
         }
-        match self.source.learner() {
-            Ok(Learner { knowledge, live, .. }) => {
-                let op = live.observation(index, last);
-                knowledge.observations.insert((index, last), op);
-                op
-            }
-            Err(interrupt) => {
-                self.interrupt = Some(interrupt);
-                None
-            }
-        }
+        let learnt = self.source.learner().and_then(|Learner { knowledge, live, .. }| {
+            let op = catch_panic(|| live.observation(index, last)).or(Err(Interrupt::Failed))?;
+            knowledge.observations.insert((index, last), op);
+            Ok(op)
+        });
+        self.interrupt = learnt.err();
+        learnt.ok()?
     }
 }

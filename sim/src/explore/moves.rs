@@ -398,8 +398,11 @@ impl Walker<'_> {
         if self.can_end() {
             self.observe()?;
         }
+        if !can_crash {
+            return Ok(());
+        }
         let mut kept = dirty.clone();
-        while can_crash {
+        loop {
             self.load(from);
             let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
             ledger.crashes += u32::from(std::mem::take(&mut ledger.frozen) == 0);
@@ -410,10 +413,9 @@ impl Walker<'_> {
             self.absorb(crashed)?;
             self.reach(None)?;
             if !next_survivors(&mut kept, &dirty) {
-                break;
+                return Ok(());
             }
         }
-        Ok(())
     }
 
     /// Runs the final observation, which leaves no choice.

@@ -27,6 +27,13 @@ pub struct LineCursor {
 }
 
 impl LineFrame {
+    /// Fetches the line of the next boundary, which its last flush may have evicted.
+    #[inline]
+    pub(crate) fn prefetch(self, memory: &impl Memory, cursor: &LineCursor) {
+        let idle = if cursor.a_is_valid { self.header_b() } else { self.header_a() };
+        memory.prefetch(idle.address());
+    }
+
     #[inline]
     fn valid_line(self, cursor: &LineCursor) -> (Cell<Header>, Array<Cell<u64>>) {
         match cursor.a_is_valid {

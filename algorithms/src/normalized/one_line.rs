@@ -3,16 +3,22 @@
 //! It gives the guarantee of [`Persistent`](super::Persistent), with the optimizations of the
 //! paper's "Experiments": the boundary is one cache line, and a CAS serves as its fence.
 //!
-//! Deviation: recovery never repeats a CAS. One that it cannot confirm counts as failed, which a
-//! [`Retrying`] structure cannot tell from contention. So the boundary holds no CAS arguments, and
-//! need not wait for the generator's flushes: they and its own share one fence.
+//! Deviations:
+//!
+//! - Recovery never repeats a CAS. One that it cannot confirm counts as failed, which a
+//!   [`Retrying`] structure cannot tell from contention. So the boundary holds no CAS arguments, and
+//!   need not wait for the generator's flushes: they and its own share one fence.
+//! - Each process shows the others which of its CASes it has persisted. Whoever displaces one of
+//!   those need not persist it again, which would double the wait between a read and its CAS.
 
+use super::cas_list::Cas;
 use super::tidy::Tidying;
 use super::{CasList, Executed, Retrying, WordReader, WordWriter};
 use crate::capsule::VARIABLES_MAX;
 use crate::capsule::{Boundary, CallStack, Frame, FrameError, LineCursor, LineFrame};
-use crate::rcas::{AttiyaCas, RecoverableCas, RecoverableCell};
-use crashbed_sim::memory::{Address, Layout, Memory, Sequence};
+use crate::rcas::{AttiyaCas, RecoverableCas, RecoverableCell, Tagged};
+use crashbed_sim::memory::{Address, Array, Cell, Layout, Memory, Sequence};
+use std::cmp::Ordering;
 
 /// The [`Retrying`] structure `N`, made persistent and detectable over the recoverable CAS `R`.
 ///
@@ -23,6 +29,8 @@ pub struct OneLine<N, R = AttiyaCas> {
     structure: N,
     rcas: R,
     frames: CallStack<LineFrame>,
+    /// The number of each process's latest success that is known to be durable.
+    settled: Array<Cell<Sequence>>,
 }
 
 /// What a process of a [`OneLine`] holds in volatile memory. `K` is the structure's kept value.
@@ -37,8 +45,12 @@ pub struct OneLineLocal<K> {
 impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
     /// Lays out the structure, the recoverable CAS's table and a frame for each process.
     pub fn new(layout: &mut Layout) -> Self {
-        let structure = N::layout(layout);
-        Self { structure, rcas: R::layout(layout), frames: CallStack::layout(layout, 1) }
+        Self {
+            structure: N::layout(layout),
+            rcas: R::layout(layout),
+            frames: CallStack::layout(layout, 1),
+            settled: layout.volatile(|layout| layout.per_process("settled")),
+        }
     }
 
     /// See [`Persistent::structure`](super::Persistent::structure).
@@ -69,12 +81,10 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
             let written = self.boundary(memory, local, &words, cas.map(|cas| cas.cell)).await;
             written.unwrap_or_else(|error| panic!("{error}"));
 
-            if let Some(cas) = cas {
-                if !self.rcas.replace(memory, cas.cell, cas.seen, cas.new, local.used).await {
-                    continue;
-                }
-                // Otherwise a crash could undo an operation that has returned.
-                memory.persist(cas.cell).await;
+            if let Some(cas) = cas
+                && !self.execute(memory, cas, local.used).await
+            {
+                continue;
             }
             let executed = Executed { succeeded: listed, listed };
             let kept = &mut local.kept;
@@ -82,6 +92,29 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
                 return output;
             }
         }
+    }
+
+    /// [`RecoverableCas::replace`], with no more of a notification than the owner needs. A success
+    /// is durable.
+    #[inline]
+    async fn execute(&self, memory: &impl Memory, cas: &Cas, sequence: Sequence) -> bool {
+        let process = memory.process();
+        if let Some(owner) = cas.seen.owner().filter(|owner| owner.process != process) {
+            match memory.load(self.settled.at(owner.process)).await.cmp(&owner.sequence) {
+                Ordering::Less => self.rcas.notify(memory, cas.cell, owner).await,
+                Ordering::Equal => self.rcas.notify_of_durable(memory, cas.cell, owner).await,
+                // The owner has a later durable boundary, and will never ask about this CAS.
+                Ordering::Greater => {}
+            }
+        }
+        self.rcas.announce(memory, sequence).await;
+        let won = memory.cas(cas.cell, cas.seen, Tagged::owned(cas.new, process, sequence)).await;
+        if won {
+            // Otherwise a crash could undo an operation that has returned.
+            memory.persist(cas.cell).await;
+            memory.store(self.settled.at(process), sequence).await;
+        }
+        won
     }
 
     /// Saves `words` and the cell of the coming CAS, which stands in for a program counter.
@@ -103,6 +136,9 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
         let decides = cell.is_none();
         let frame = self.frames.bottom(memory.process());
         frame.write(memory, &mut local.cursor, boundary, decides).await?;
+        // These misses pass while the flush is awaited, and not between the next read and its CAS.
+        frame.prefetch(memory, &local.cursor);
+        self.rcas.prefetch(memory);
         if decides || R::ANNOUNCES {
             // A result must not be forgotten once it has been returned. An announcement must not
             // outlive this boundary, as it erases the record that the last one needs.

@@ -105,6 +105,8 @@ impl MichaelScottQueue {
             } else if memory.load(self.tail).await == tail {
                 // So the null link was the last node's, and not that of a node being reused.
                 list.push(last.next(), link, node.address().get());
+                // The last dequeue's flush has evicted it, and the miss is free while we wait.
+                memory.prefetch(self.head.address());
                 return Step::Link(tail);
             }
         }
@@ -120,7 +122,6 @@ impl MichaelScottQueue {
         loop {
             let head = memory.load(self.head).await;
             let sentinel = node_in(head);
-            let tail = memory.load(self.tail).await;
             let Some(first) = memory.load(sentinel.next()).await.target::<Node>() else {
                 if memory.load(self.head).await != head {
                     continue;
@@ -129,9 +130,9 @@ impl MichaelScottQueue {
                 memory.flush(self.head).await;
                 return Step::Empty;
             };
-            if tail.0 == sentinel {
-                // The tail must be past a node before that node is reused.
-                self.help_tail(memory, tail, first).await;
+            // The tail must be past a node before that node is reused.
+            if !self.bring_tail_past(memory, head, first).await {
+                continue;
             }
             if let Some(node) = spare {
                 let free = memory.load(self.free).await;
@@ -144,6 +145,30 @@ impl MichaelScottQueue {
             list.push(self.head, head, first.address().get());
             return Step::Take(sentinel, memory.load(first.value()).await);
         }
+    }
+
+    /// Sees to it that the tail has reached `first`, which follows `head`. False if `head` is stale.
+    #[inline]
+    async fn bring_tail_past(&self, memory: &impl Memory, head: Tagged, first: Node) -> bool {
+        // A node gets its successor only while it is the tail, so a second node is proof enough.
+        // If others are at work, that spares them a reader of the lines that they are writing.
+        if head.sequence_of(memory.process()).is_none()
+            && let Some(second) = memory.load(first.next()).await.target::<Node>()
+        {
+            memory.prefetch(second.address());
+            return true;
+        }
+        let tail = memory.load(self.tail).await;
+        // The last node's flush has evicted it, and the next enqueue will read it.
+        memory.prefetch(tail.0.address());
+        if tail.0 == node_in(head) {
+            // The sentinel may have been reused since `first` was read from it.
+            if memory.load(self.head).await != head {
+                return false;
+            }
+            self.help_tail(memory, tail, first).await;
+        }
+        true
     }
 
     /// Moves the tail along a link that another process has made.
@@ -160,7 +185,7 @@ impl MichaelScottQueue {
         if memory.cas(self.tail, tail, (next, position)).await
             && position.is_multiple_of(TAIL_FLUSH_INTERVAL)
         {
-            // Otherwise the first enqueue after a system crash might walk the whole queue.
+            // Otherwise the repair after a system crash might walk the whole queue.
             memory.flush(self.tail).await;
         }
     }
@@ -191,14 +216,15 @@ impl Normalized for MichaelScottQueue {
 
     async fn repair(&self, memory: &impl Memory) {
         let sentinel = node_in(memory.load(self.head).await);
-        let position = memory.load(sentinel.position()).await;
-        // A tail that the head has passed may name a node that has been reused.
-        if memory.load(self.tail).await.1 <= position {
-            // Recovery may repeat a dequeue that had seen the tail beyond the sentinel.
-            let first = memory.load(sentinel.next()).await.target();
-            let tail = first.map_or((sentinel, position), |first| (first, position + 1));
-            memory.store(self.tail, tail).await;
+        let front = (sentinel, memory.load(sentinel.position()).await);
+        let saved = memory.load(self.tail).await;
+        // A tail that the head has reached may name a node that has been reused.
+        let mut tail = if saved.1 > front.1 { saved } else { front };
+        // Dequeues count on a tail that lags by one node at most. Its flushes keep this walk short.
+        while let Some(next) = memory.load(tail.0.next()).await.target() {
+            tail = (next, tail.1 + 1);
         }
+        memory.store(self.tail, tail).await;
     }
 
     #[inline]

@@ -34,6 +34,11 @@ impl<M: Memory, R> Memory for Tidying<'_, M, R> {
     }
 
     #[inline(always)]
+    fn prefetch(&self, address: Address) {
+        self.memory.prefetch(address);
+    }
+
+    #[inline(always)]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
         self.memory.reserve(shape, count)
     }

@@ -50,7 +50,22 @@ impl RecoverableCas for AttiyaCas {
     }
 
     #[inline]
+    async fn notify_of_durable(&self, memory: &impl Memory, _: RecoverableCell, owner: Owner) {
+        let note = self.note(memory.process(), owner.process);
+        if memory.load(note).await < owner.sequence {
+            memory.store(note, owner.sequence).await;
+        }
+        // As in `notify`.
+        memory.flush(note).await;
+    }
+
+    #[inline]
     async fn announce(&self, _: &impl Memory, _: Sequence) {}
+
+    #[inline]
+    fn prefetch(&self, memory: &impl Memory) {
+        memory.prefetch(self.note(memory.process(), memory.process()).address());
+    }
 
     async fn recover(&self, memory: &impl Memory, cell: RecoverableCell) -> Recovered {
         let process = memory.process();

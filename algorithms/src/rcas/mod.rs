@@ -56,8 +56,18 @@ pub trait RecoverableCas: Copy + Send + Sync + 'static {
     /// caller's next fence or CAS, and never before the success itself.
     async fn notify(&self, memory: &impl Memory, cell: RecoverableCell, owner: Owner);
 
+    /// Like [`notify`](Self::notify), for a success that is known to be durable.
+    #[inline]
+    async fn notify_of_durable(&self, memory: &impl Memory, cell: RecoverableCell, owner: Owner) {
+        self.notify(memory, cell, owner).await;
+    }
+
     /// Prepares to be notified of the CAS `sequence`, durably after the caller's next CAS.
     async fn announce(&self, memory: &impl Memory, sequence: Sequence);
+
+    /// [Prefetches](Memory::prefetch) what this process's next notification is likely to write.
+    #[inline]
+    fn prefetch(&self, _memory: &impl Memory) {}
 
     /// The paper's `Recover`. A success that it reports is durable.
     async fn recover(&self, memory: &impl Memory, cell: RecoverableCell) -> Recovered;

@@ -314,6 +314,13 @@ impl Memory for Mapped {
     }
 
     #[inline(always)]
+    fn prefetch(&self, address: Address) {
+        if let Some(word) = self.whole.narrow(address.line()) {
+            host::prefetch(word);
+        }
+    }
+
+    #[inline(always)]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
         let bytes = shape.bytes().saturating_mul(count as u64);
         let bytes = bytes.clamp(1, 1 << Address::BITS).next_multiple_of(LINE_BYTES);

@@ -92,6 +92,8 @@ fn every_policy_and_instruction_computes_the_same_and_counts_its_flushes() {
                 assert!(memory.cas(bed.pair, (1, 2), (3, 4)).await);
                 assert_eq!(memory.load(bed.pair).await, (3, 4));
                 memory.persist(bed.pair).await;
+                // A hint may name any address, and is not counted.
+                [bed.pair.address(), Address::NULL].into_iter().for_each(|it| memory.prefetch(it));
                 memory.flush_ordered(bed.count).await;
                 memory.full_fence().await;
             };

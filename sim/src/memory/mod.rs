@@ -163,6 +163,11 @@ pub trait Memory {
         Decoded::new(self.perform(Request::bare(Instruction::Spin)), drop)
     }
 
+    /// Hints that the line at `address` will soon be used, as when a flush has evicted it. It is not
+    /// a step and changes nothing, so only real memory heeds it.
+    #[inline(always)]
+    fn prefetch(&self, _address: Address) {}
+
     /// Takes one fresh, durably zero record that starts a line.
     #[inline(always)]
     fn allocate<R: Record>(&self) -> impl Future<Output = R> {

@@ -67,6 +67,12 @@ fn cpuid(leaf: u32) -> CpuidResult {
 }
 
 #[inline(always)]
+pub fn prefetch(word: &AtomicU64) {
+    // SAFETY: every x86-64 processor has it, and it changes no value.
+    unsafe { asm!("prefetcht0 [{}]", in(reg) word.as_ptr(), options(nostack, preserves_flags)) }
+}
+
+#[inline(always)]
 pub fn sfence() {
     // SAFETY: every x86-64 processor has it, and it changes no value.
     unsafe { asm!("sfence", options(nostack, preserves_flags)) }

@@ -30,6 +30,8 @@ impl Flusher {
     pub fn flush(self, _: &AtomicU64) {}
 }
 
+pub fn prefetch(_: &AtomicU64) {}
+
 pub fn sfence() {}
 
 pub fn mfence() {}

@@ -167,7 +167,12 @@ fn simulate<X: Runner, R: Recycling>(case: &Case, crashes: usize) -> Result<Vec<
 }
 
 /// Tries `cases` programs, and gives how many outcomes were compared with the original's.
-fn compare<X: Runner, R: Recycling>(cases: u32, crashes: usize) -> Result<usize, TestError<Case>> {
+/// `on_fault` judges a case with a run that cannot end.
+fn compare<X: Runner, R: Recycling>(
+    cases: u32,
+    crashes: usize,
+    on_fault: fn(String) -> TestCaseError,
+) -> Result<usize, TestError<Case>> {
     let flushes = vec![FlushPolicy::Hand, FlushPolicy::Hand, FlushPolicy::Izraelevitz];
     let parts = (listings(), select(MachineKind::ALL), select(flushes), any::<u64>());
     let strategy =
@@ -185,7 +190,7 @@ fn compare<X: Runner, R: Recycling>(cases: u32, crashes: usize) -> Result<usize,
         let Some(allowed) = outcomes(&case.listing, ORACLE_STATES_MAX) else {
             return Err(TestCaseError::reject("too many states to enumerate"));
         };
-        for outcome in simulate::<X, R>(&case, crashes).map_err(TestCaseError::fail)? {
+        for outcome in simulate::<X, R>(&case, crashes).map_err(on_fault)? {
             if !allowed.contains(&outcome) {
                 return Err(TestCaseError::fail(format!("the original never gives {outcome:?}")));
             }
@@ -200,7 +205,7 @@ fn compare<X: Runner, R: Recycling>(cases: u32, crashes: usize) -> Result<usize,
 fn holds<X: Runner, R: Recycling>(crashes: usize) {
     let asked = std::env::var("PROPTEST_CASES").ok().and_then(|cases| cases.parse().ok());
     let cases = asked.unwrap_or(100);
-    let compared = compare::<X, R>(cases, crashes).unwrap();
+    let compared = compare::<X, R>(cases, crashes, TestCaseError::fail).unwrap();
     assert!(compared as u64 > u64::from(cases) * RUNS / 2, "only {compared} runs finished");
 }
 
@@ -221,8 +226,9 @@ fn the_low_computation_delay_simulator_adds_no_outcome() {
 
 #[test]
 fn a_write_after_a_read_in_one_capsule_adds_an_outcome() {
-    let verdict =
-        compare::<Simulator<WriteAfterRead, PaperCas, MaskedFrame>, Deamortized>(2_000, CRASHES);
+    type Faulty = Simulator<WriteAfterRead, PaperCas, MaskedFrame>;
+    // The fault can also end in a panic, which would not show that the comparison catches it.
+    let verdict = compare::<Faulty, Deamortized>(2_000, CRASHES, TestCaseError::reject);
     let Err(TestError::Fail(reason, _)) = verdict else { panic!("{verdict:?}") };
     assert!(reason.message().contains("the original never gives"), "{reason}");
 }

@@ -10,7 +10,7 @@ use crate::engine::{Decision, Engine, Failure, Key, Split};
 use crate::limits::Budget;
 use crate::monitor::suspects;
 use crate::projection::{Contradiction, NEVER, Operation, Time};
-use crate::reason::{Withdrawal, Wording};
+use crate::reason::{Cause, Wording};
 use crate::{Event, EventOf, Inconclusive, Limits, Model, Reason};
 
 const ALLOWED_MAX: usize = 6;
@@ -140,18 +140,28 @@ impl<M: Model> Explainer<'_, M> {
         };
         let related = related.filter(|calls| !calls.is_empty());
         let related = related.unwrap_or_else(|| self.neighbours(&earlier, operation));
+        let overtaker = model
+            .monitored(events)
+            .and_then(|it| suspects::overtaker(it.history, &earlier, operation));
+        let related = overtaker.into_iter().flatten().chain(related).collect();
         let mut reason = self.reason(operation, allowed, related, wording);
-        if let Some(withdrawal) = self.withdrawal(&earlier, operation) {
-            reason.sentence += &withdrawal.clause(&self.describe(withdrawal.call));
-            reason.related.push(withdrawal.call);
-            reason.related.sort_unstable();
-            reason.withdrawal = Some(withdrawal);
+        let overtook = overtaker.map(|[add, _]| (Cause::Overtook, add as usize));
+        reason.cause = overtook.or_else(|| self.withdrawal(&earlier, operation));
+        if let Some((cause, call)) = reason.cause {
+            reason.sentence += &cause.clause(&self.describe(call));
+            if let Err(place) = reason.related.binary_search(&call) {
+                reason.related.insert(place, call);
+            }
         }
         reason
     }
 
     /// An operation that was taken back, and with which `operations` would be linearizable.
-    fn withdrawal(&mut self, operations: &[Operation], culprit: Operation) -> Option<Withdrawal> {
+    fn withdrawal(
+        &mut self,
+        operations: &[Operation],
+        culprit: Operation,
+    ) -> Option<(Cause, usize)> {
         let Split { model, events, .. } = self.split;
         let could_matter = |it: &&Operation| {
             it.call < culprit.end
@@ -167,7 +177,8 @@ impl<M: Model> Explainer<'_, M> {
                 == Decision::Linearizable
             {
                 let by_recovery = matches!(events[withdrawn.end as usize], Event::Recover { .. });
-                return Some(Withdrawal { call: withdrawn.call as usize, by_recovery });
+                let cause = if by_recovery { Cause::Denied } else { Cause::Failed };
+                return Some((cause, withdrawn.call as usize));
             }
         }
         None
@@ -241,15 +252,6 @@ impl<M: Model> Explainer<'_, M> {
             &model.describe_output(&observed),
             allowed.iter().map(|output| model.describe_allowed(output)).collect(),
         );
-        Reason {
-            event,
-            invocation,
-            observed,
-            allowed,
-            related,
-            sentence,
-            wording,
-            withdrawal: None,
-        }
+        Reason { event, invocation, observed, allowed, related, sentence, wording, cause: None }
     }
 }

@@ -19,22 +19,28 @@ pub struct Reason<Output> {
     /// One sentence with the observed and the allowed result, without a full stop.
     pub sentence: String,
     pub(crate) wording: Wording,
-    pub(crate) withdrawal: Option<Withdrawal>,
+    /// With the invocation of the operation that it speaks of.
+    pub(crate) cause: Option<(Cause, usize)>,
 }
 
-/// An operation that would explain the result, had the history not taken it back.
+/// What another operation has to do with the fault, where that is not plain to see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Withdrawal {
-    pub call: usize,
-    pub by_recovery: bool,
+pub(crate) enum Cause {
+    /// It would explain the result, had it not failed.
+    Failed,
+    /// It would explain the result, had recovery not denied it.
+    Denied,
+    /// It added a value that was taken earlier, although it lay behind the one returned.
+    Overtook,
 }
 
-impl Withdrawal {
+impl Cause {
     /// The end of the sentence.
     pub fn clause(self, operation: &str) -> String {
-        match self.by_recovery {
-            true => format!(", as recovery says that {operation} had no effect"),
-            false => format!(", as {operation} failed"),
+        match self {
+            Cause::Failed => format!(", as {operation} failed"),
+            Cause::Denied => format!(", as recovery says that {operation} had no effect"),
+            Cause::Overtook => format!(", as its value was overtaken by that of {operation}"),
         }
     }
 }

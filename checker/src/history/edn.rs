@@ -77,11 +77,17 @@ impl<'a> Edn<'a> {
     }
 
     /// A symbol, keyword, number, tag or character.
-    fn token(&mut self) -> &'a str {
+    fn token(&mut self) -> Result<&'a str, HistoryError> {
         let (start, rest) = (self.offset, self.rest());
         let sure = rest.len().min(if rest.starts_with(b"\\") { 2 } else { 1 });
         self.offset += sure + rest[sure..].iter().take_while(|&&it| !ends_token(it)).count();
-        &self.text[start..self.offset]
+        let token = &self.text[start..self.offset];
+        // It would look like a gap, and yet make a field unknown or a number a symbol.
+        if let Some(gap) = token.find(|it: char| !it.is_ascii() && it.is_whitespace()) {
+            let cause = "bad EDN: a no-break or other special space; use a plain one";
+            return Err(HistoryError::at(self.text, start + gap, cause));
+        }
+        Ok(token)
     }
 
     fn value(&mut self, store: Store) -> Result<Id, HistoryError> {
@@ -101,11 +107,11 @@ impl<'a> Edn<'a> {
                 return Err(self.error(format!("bad EDN: unexpected `{}`", char::from(close))));
             }
             [b'#', second, ..] if second != b'#' => {
-                let tag = add(store, Node::Atom(self.token().into()));
+                let tag = add(store, Node::Atom(self.token()?.into()));
                 Node::Tagged(tag, self.nested(|edn| edn.value(store))?)
             }
             _ => {
-                let token = self.token();
+                let token = self.token()?;
                 return Ok(store.as_mut().map_or(Id::NULL, |values| atom(token, values)));
             }
         };
@@ -184,7 +190,7 @@ impl Entries for Edn<'_> {
         self.event = self.offset;
         // Jepsen prints its records as `#jepsen.history.Op{...}`.
         if self.rest().starts_with(b"#") {
-            self.token();
+            self.token()?;
         }
         if self.peek()? != Some(b'{') {
             return Err(self.error("expected an event: an EDN map, which begins with `{`"));
@@ -195,7 +201,7 @@ impl Entries for Edn<'_> {
             let name = match self.peek()? {
                 None | Some(b'{') => return Err(self.cut_short()),
                 Some(b'}') => break,
-                Some(b':') => &self.token()[1..],
+                Some(b':') => &self.token()?[1..],
                 Some(_) => return Err(self.error("expected a field, such as :process")),
             };
             match fields.slot(name).map_err(|cause| self.error(cause))? {

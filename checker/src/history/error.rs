@@ -38,7 +38,7 @@ pub enum HistoryError {
         /// What it is.
         cause: String,
     },
-    /// No process invokes anything, so that a pass would mean nothing.
+    /// The file has neither an operation nor an event of Jepsen's nemesis.
     #[error("the history has no operations")]
     NoOperations,
     /// The rules do not fit their model.

@@ -49,6 +49,7 @@ impl<'a> Json<'a> {
         let separated = first || self.eat(b',');
         match self.peek() {
             None => Err(syntax::unclosed(self.text)),
+            Some(b']') => Err(HistoryError::at(self.text, self.offset, "bad JSON: trailing comma")),
             Some(_) if separated => Ok(true),
             Some(_) => Err(HistoryError::at(self.text, self.offset, "expected `,` or `]`")),
         }

@@ -27,7 +27,7 @@ impl Trial<'_> {
         let events = self.translate(dialect)?;
         let mut checker = Checker::new(model, self.property);
         checker.objects = self.objects();
-        let last = events.len() - 1;
+        let last = events.len().saturating_sub(1);
         let (outcome, excerpt) = match checker.find(&events, self.limits) {
             Ok(Finding::Pass) => (Outcome::Pass, Excerpt::around(history, last)),
             Ok(Finding::Inadmissible(it)) => return Err(history.inadmissible(it.event, it.flaw)),
@@ -166,7 +166,7 @@ impl Trial<'_> {
         let by_recovery = matches!(events[reason.event], Event::Recover { .. });
         let operation = describe(reason.invocation);
         let mut sentence = wording.sentence(&operation, by_recovery, &observed, allowed.clone());
-        sentence.extend(reason.withdrawal.map(|it| it.clause(&describe(it.call))));
+        sentence.extend(reason.cause.map(|(cause, call)| cause.clause(&describe(call))));
         Fault { place: history.place(reason.event), observed, allowed, sentence }
     }
 }

@@ -106,6 +106,7 @@ pub(super) struct Recorder {
     latest: Vec<(Time, Phase)>,
     /// How many events there were up to the last crash of all.
     crashed_before: Time,
+    has_nemesis: bool,
     cursor: Cursor,
 }
 
@@ -114,7 +115,8 @@ impl Recorder {
         let (records, processes, numbers, latest, cursor) = Default::default();
         let history =
             History { records, values: Values::new(), processes, operations: 0, crowded: false };
-        let mut recorder = Recorder { history, numbers, latest, crashed_before: 0, cursor };
+        let mut recorder =
+            Recorder { history, numbers, latest, crashed_before: 0, has_nemesis: false, cursor };
         let mut entries = syntax::entries(text);
         let mut count = 0u32;
         while let Some((offset, fields)) = entries.next(&mut recorder.history.values)? {
@@ -128,8 +130,9 @@ impl Recorder {
                 recorder.push(record)?;
             }
         }
-        let history = recorder.history;
-        if history.operations == 0 { Err(HistoryError::NoOperations) } else { Ok(history) }
+        // A Jepsen run in which only the nemesis got to act is a whole history, which Knossos passes.
+        let is_run = recorder.history.operations > 0 || recorder.has_nemesis;
+        if is_run { Ok(recorder.history) } else { Err(HistoryError::NoOperations) }
     }
 
     /// `None` for an entry that is no event: the version, or what Jepsen's nemesis did.
@@ -145,6 +148,7 @@ impl Recorder {
         }
         let kind = kind(&fields, values)?;
         if fields.process.and_then(|name| values.word(name)) == Some("nemesis") {
+            self.has_nemesis = true;
             let cause = "the nemesis cannot crash; leave out `process` for a crash of all";
             return if kind == Kind::Crash { Err(cause.into()) } else { Ok(None) };
         }

@@ -2,7 +2,7 @@
 //!
 //! The search would find the same, but in exponential time.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Collection;
 use super::lifetimes::AddOrTake;
@@ -104,4 +104,47 @@ fn touching<Op: AddOrTake>(
         calls.extend(nearest.iter().take(2));
     }
     calls
+}
+
+/// The calls that added and took a value which left before that of `culprit`, though it lay behind.
+///
+/// An open take excuses the early one of a swapped pair, so the late one is the culprit.
+pub(crate) fn overtaker(
+    history: Collection,
+    operations: &[Operation],
+    culprit: Operation,
+) -> Option<[Time; 2]> {
+    match history {
+        Collection::Queue(events) => {
+            overtaking(events, operations, culprit, |ours, add, _| ours.end < add.call)
+        }
+        Collection::Stack(events) => overtaking(events, operations, culprit, |ours, add, take| {
+            add.end < ours.call && ours.end < take.call
+        }),
+        Collection::Set(_) => None,
+    }
+}
+
+/// `lay_behind` is given the add of the culprit's value, and the add and the take of another.
+fn overtaking<Op: AddOrTake>(
+    events: &[Event<Op, Answer>],
+    operations: &[Operation],
+    culprit: Operation,
+    lay_behind: fn(&Operation, &Operation, &Operation) -> bool,
+) -> Option<[Time; 2]> {
+    let mut adds = FxHashMap::default();
+    for add in operations {
+        if add.op(events).added().is_some_and(|value| adds.insert(value, add).is_some()) {
+            return None;
+        }
+    }
+    let add_of = |take: &Operation| adds.get(&taken(events, take)?).copied();
+    let ours = add_of(&culprit)?;
+    let takes = || operations.iter().filter_map(|take| Some((add_of(take)?, take)));
+    // A value that is taken twice needs no more explaining.
+    if takes().any(|(add, take)| add == ours && *take != culprit) {
+        return None;
+    }
+    let found = takes().find(|(add, take)| take.end < culprit.call && lay_behind(ours, add, take));
+    found.map(|(add, take)| [add.call, take.call])
 }

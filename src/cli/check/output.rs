@@ -73,7 +73,7 @@ pub(super) fn text(checked: &Checked, args: &Args) -> String {
     let verdict = checked.verdict().name().to_uppercase();
     let (name, model, property) = (checked.name(), args.model, args.property);
     let mut title = format!("{verdict}: {name}, model {model}, property {property}");
-    if checked.operations > 0 {
+    if checked.judgement.is_ok() {
         title += &format!(", {}", counted(checked.operations as u64, "operation", "operations"));
     }
     let mut lines = vec![title];
@@ -90,7 +90,7 @@ pub(super) fn fault(checked: &Checked) -> Option<&Fault> {
     if let Outcome::Violation(fault) = checked.outcome()? { fault.as_ref().ok() } else { None }
 }
 
-/// Why the verdict is not a pass.
+/// What there is to say besides the verdict.
 pub(super) fn headline(checked: &Checked) -> Option<String> {
     let stopped = |spent| match spent {
         Spent::Time => "Out of time (see --time)",
@@ -98,6 +98,9 @@ pub(super) fn headline(checked: &Checked) -> Option<String> {
         _ => "Interrupted",
     };
     Some(match checked.judgement.as_ref().map(|judgement| &judgement.outcome) {
+        Ok(Outcome::Pass) if checked.operations == 0 => {
+            "Only the nemesis acts in this history, so the pass says nothing.".into()
+        }
         Ok(Outcome::Pass) => return None,
         Ok(Outcome::Violation(Ok(fault))) => format!("On {}, {}.", fault.place, fault.sentence),
         Ok(&Outcome::Violation(Err(spent))) => format!(

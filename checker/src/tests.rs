@@ -2,9 +2,14 @@
 
 mod agreement;
 mod brute_force;
+mod corpus;
+mod files;
 mod generate;
 mod incremental;
+mod limits;
 mod monitors;
+mod porcupine;
+mod properties;
 mod reasons;
 
 use proptest::prelude::*;

@@ -1,0 +1,178 @@
+//! Each model of files, on a history that is right and on one that is wrong.
+
+use serde_json::{Value, json};
+
+use super::{fault, line};
+use crate::history::{History, ModelName, Outcome, Rules};
+use crate::tests::generate::Bag;
+use crate::{Limits, Property};
+
+/// For each model: operations as `[f, argument, result]`, a wrong result for the last, and the
+/// end of the sentence that it earns.
+fn cases() -> Vec<(ModelName, Value, Value, &'static str)> {
+    let reads = |x: i32, y: Value| json!([["read", "x", x], ["r", "y", y]]);
+    let write = json!([["write", "x", 1]]);
+    vec![
+        (
+            ModelName::CasRegister,
+            json!([["cas", [null, 1], true], ["cas", [0, 2], false]]),
+            json!([0, 2]),
+            "returned true, but could only have returned false",
+        ),
+        (
+            ModelName::RecoverableCas,
+            json!([["read", null, null], ["cas", [null, 1], null], ["recover", null, [2, true]]]),
+            json!([2, false]),
+            "could only have returned (2, true) or (above 2, false)",
+        ),
+        (
+            ModelName::Queue,
+            json!([["enqueue", "a", "a"], ["enqueue", 0, null], ["dequeue", null, "a"]]),
+            json!(0),
+            "returned 0, but could only have returned \"a\"",
+        ),
+        (
+            ModelName::Stack,
+            json!([["push", [1], "ok"], ["push", -2, -2], ["pop", null, -2]]),
+            json!([1]),
+            "pop() by process 0 returned [1], but could only have returned -2",
+        ),
+        (
+            ModelName::Stack,
+            json!([["pop", null, null]]),
+            json!(7),
+            "could only have returned empty",
+        ),
+        (
+            ModelName::Set,
+            json!([["insert", 1, 1], ["remove", 2, false], ["contains", 1, true]]),
+            json!(false),
+            "contains(1) by process 0 returned false, but could only have returned true",
+        ),
+        (
+            ModelName::Set,
+            json!([["add", 1, 1], ["add", 1, 1], ["remove", 1, 1], ["contains", 1, false]]),
+            json!(true),
+            "could only have returned false",
+        ),
+        (
+            ModelName::Set,
+            json!([["add", 1, 1], ["add", 2, 2], ["read", null, [2, 1]]]),
+            json!([1, 3]),
+            "such as the same with [2] and without [3]",
+        ),
+        (
+            ModelName::Counter,
+            json!([["add", 2, 2], ["fetch-add", -5, 2], ["read", null, -3]]),
+            json!(2),
+            "could only have returned -3",
+        ),
+        (
+            ModelName::Kv,
+            json!([
+                ["get", null, null],
+                ["put", "é", "é"],
+                ["append", "b", "b"],
+                ["get", null, "éb"]
+            ]),
+            json!("é"),
+            "returned \"é\", but the possible results are others, such as \"éb\"",
+        ),
+        (
+            ModelName::MultiRegister,
+            json!([["txn", write, write], ["txn", reads(0, json!(0)), reads(1, json!(null))]]),
+            reads(1, json!(1)),
+            "returned [1, 1], but could only have returned [1, null]",
+        ),
+    ]
+}
+
+fn sequential(operations: &Value) -> String {
+    let lines = operations.as_array().unwrap().iter().map(|operation| {
+        let name = operation[0].as_str().unwrap();
+        line(0, "invoke", name, &operation[1]) + &line(0, "ok", name, &operation[2])
+    });
+    lines.collect()
+}
+
+pub fn samples() -> impl Iterator<Item = (ModelName, String)> {
+    cases().into_iter().map(|(model, operations, ..)| (model, sequential(&operations)))
+}
+
+#[test]
+fn each_model_passes_the_right_result_and_explains_the_wrong_one() {
+    for (model, mut operations, wrong, ending) in cases() {
+        assert_eq!(fault(&sequential(&operations), &Rules::new(model)), None, "{operations}");
+        operations.as_array_mut().unwrap().last_mut().unwrap()[2] = wrong;
+        let text = sequential(&operations);
+        let fault = fault(&text, &Rules::new(model)).unwrap();
+        assert!(fault.sentence.ends_with(ending), "{}", fault.sentence);
+        assert_eq!(fault.place.line, text.lines().count());
+    }
+}
+
+#[test]
+fn a_mutex_is_acquired_and_released_in_turn() {
+    for (names, wrong_line) in
+        [("acquire release acquire", None), ("acquire acquire", Some(4)), ("release", Some(2))]
+    {
+        let text = sequential(&names.split(' ').map(|name| json!([name])).collect());
+        let fault = fault(&text, &Rules::new(ModelName::Mutex));
+        assert_eq!(fault.map(|fault| fault.place.line), wrong_line);
+    }
+}
+
+#[test]
+fn a_run_in_which_only_the_nemesis_acts_passes() {
+    for &model in ModelName::ALL {
+        assert_eq!(fault("{:process :nemesis :type :info :f :kill}", &Rules::new(model)), None);
+    }
+}
+
+#[test]
+fn a_counter_starts_at_its_initial_value() {
+    let text = sequential(&json!([["add", 1], ["read", null, 1]]));
+    let rules = Rules::new(ModelName::Counter).initial("10").unwrap();
+    assert_eq!(fault(&text, &rules).unwrap().allowed, ["11"]);
+}
+
+#[test]
+fn a_failed_operation_that_took_effect_is_named() {
+    let text = line(1, "invoke", "write", &json!(3)) + &line(1, "fail", "write", &json!(3));
+    let text = text + &sequential(&json!([["read", null, 3]]));
+    let sentence = fault(&text, &Rules::new(ModelName::CasRegister)).unwrap().sentence;
+    assert!(sentence.ends_with("only have returned null, as write(3) by process 1 failed"));
+}
+
+#[test]
+fn both_values_of_a_swapped_pair_are_named_although_an_open_take_excuses_the_first() {
+    for (model, [add, take], [early, late]) in [
+        (ModelName::Queue, ["enqueue", "dequeue"], [2, 1]),
+        (ModelName::Stack, ["push", "pop"], [1, 2]),
+    ] {
+        let swapped = json!([[add, 1], [add, 2], [take, null, early], [take, null, late]]);
+        let text = line(1, "invoke", take, &Value::Null) + &sequential(&swapped);
+        assert_eq!(
+            fault(&text, &Rules::new(model)).unwrap().sentence,
+            format!(
+                "{take}() by process 0 returned {late}, but could only have returned empty, \
+                 as its value was overtaken by that of {add}({early}) by process 0"
+            )
+        );
+    }
+}
+
+#[test]
+fn a_users_nondeterministic_model_judges_a_file() {
+    let judge = |taken: u64| {
+        let operations =
+            json!([["enqueue", 1, "ok"], ["enqueue", 2, "ok"], ["dequeue", null, taken]]);
+        let history = History::parse(&sequential(&operations)).unwrap();
+        history.check_with(Bag, Property::Durable, Limits::default()).unwrap().outcome
+    };
+    assert_eq!((judge(1), judge(2)), (Outcome::Pass, Outcome::Pass));
+    assert!(matches!(judge(3), Outcome::Violation(Ok(fault)) if fault.allowed == ["1", "2"]));
+    let unknown = History::parse(&sequential(&json!([["peek"]]))).unwrap();
+    let error = unknown.check_with(Bag, Property::Durable, Limits::default()).unwrap_err();
+    assert!(error.to_string().starts_with("line 1: the model has no operation peek()"));
+}

@@ -9,7 +9,7 @@ use crashbed_algorithms::program::{Runner, Untransformed};
 use crashbed_algorithms::rcas::{AttiyaCas, PaperCas};
 use crashbed_algorithms::writable::{Amortized, Deamortized, Recycling};
 use crashbed_sim::execution::{
-    Completion, Execution, Filter, Live, OpId, ResultId, Sim, Task, Tasks,
+    Completion, Event, Execution, Filter, Live, OpId, ResultId, Sim, Task, Tasks,
 };
 use crashbed_sim::machine::MachineKind;
 use crashbed_sim::memory::{Fate, FlushPolicy, Layout, Memory, ProcessId};
@@ -30,8 +30,8 @@ const CRASHES: usize = 4;
 struct Instance<X, R> {
     program: Interpreter<R>,
     runner: X,
-    /// What each function that is an operation saw.
-    results: RefCell<BTreeMap<u32, u64>>,
+    /// For each result id, the function that gave it and what that saw.
+    results: RefCell<Vec<(u32, u64)>>,
 }
 
 impl<X: Runner, R: Recycling> Instance<X, R> {
@@ -56,12 +56,27 @@ impl<X: Runner, R: Recycling> Instance<X, R> {
                 self.runner.run(memory, local, &self.program, sequence, call).await.unwrap()
             }
         };
-        let earlier = self.results.borrow_mut().insert(function, seen);
-        assert!(earlier.is_none_or(|earlier| earlier == seen), "recovery changed a result");
+        let result = ResultId(self.results.borrow().len() as u32);
+        self.results.borrow_mut().push((function, seen));
         match task {
-            Task::Apply(_) => Completion::Returned(ResultId(0)),
-            _ => Completion::Recovered(Fate::TookEffect(ResultId(0))),
+            Task::Apply(_) => Completion::Returned(result),
+            _ => Completion::Recovered(Fate::TookEffect(result)),
         }
+    }
+
+    /// What each function that answered saw. A result counts only once it is in the history: until
+    /// the return step, its last fence may be in a store buffer, where a crash rightly undoes it.
+    fn take_outcome(&self, history: &[Event]) -> Result<Outcome, String> {
+        let (results, mut answers) = (self.results.take(), BTreeMap::new());
+        for event in history {
+            if let Event::Return(_, result) | Event::Recover(_, Fate::TookEffect(result)) = event {
+                let (function, seen) = results[result.0 as usize];
+                if answers.insert(function, seen).is_some_and(|earlier| earlier != seen) {
+                    return Err(format!("recovery changed the result of function {function}"));
+                }
+            }
+        }
+        Ok(answers.into_values().collect())
     }
 }
 
@@ -158,7 +173,7 @@ fn simulate<X: Runner, R: Recycling>(case: &Case, crashes: usize) -> Result<Vec<
             execution.run(&mut chooser, &mut ())
         };
         ended.map_err(|fault| format!("run {run}: {fault:?}"))?;
-        let outcome: Outcome = instance.results.take().into_values().collect();
+        let outcome = instance.take_outcome(&execution.world().history)?;
         if outcome.len() == processes * OPERATIONS + 1 {
             found.push(outcome);
         }

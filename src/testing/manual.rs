@@ -1,7 +1,15 @@
 //! Makes the manual's Rust blocks doctests.
 
+#![allow(rustdoc::invalid_codeblock_attributes, reason = "`no-run` is for the manual's own test")]
+
 #[doc = include_str!("../../README.md")]
 struct Readme;
 
+#[doc = include_str!("../../docs/histories.md")]
+struct Histories;
+
 #[doc = include_str!("../../docs/library.md")]
 struct Library;
+
+#[doc = include_str!("../../docs/transformations.md")]
+struct Transformations;

@@ -1,22 +1,18 @@
 //! A campaign of seeded runs, spread over threads without changing its result.
 
-use crate::counterexample::{self, Case};
+use crate::counterexample;
 use crate::instance::{Failure, Instance};
-use crate::trace::Digest;
+use crate::runner::Runner;
 use crate::{Entry, Error, Finding, Progress};
 use crashbed_reports::{Command, CrashPoint, RunResult, Shard, Verdict};
-use crashbed_sim::execution::{Point, Watcher};
-use crashbed_sim::schedule::{Profile, Profiler, Random, Strategy};
+use crashbed_sim::execution::Point;
+use crashbed_sim::schedule::{Profile, Strategy};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::num::NonZero;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
-
-/// One run in so many is made twice, to see that the subject follows its choices. It is prime so
-/// that every shard gets its share.
-const AUDIT_EVERY: u64 = 251;
 
 /// About how many steps a thread takes between two looks at the shared state.
 const BATCH_STEPS: usize = 100_000;
@@ -180,7 +176,7 @@ impl Fuzz {
                 if nth >= batches.end.load(Ordering::Relaxed) {
                     break;
                 }
-                if runner.count(self.shard.run(nth), &mut tally).is_err() {
+                if tally.count(runner, self.shard.run(nth)).is_err() {
                     batches.end.fetch_min(nth, Ordering::Relaxed);
                     break;
                 }
@@ -280,83 +276,15 @@ struct Tally {
     failure: Option<(u64, Failure)>,
 }
 
-/// Makes the seeded runs of one entry, by index.
-pub(crate) struct Runner {
-    pub instance: Instance,
-    pub profile: Profile,
-    random: Random,
-}
-
-impl Runner {
-    /// First profiles the entry, with runs that are the same for every seed.
-    pub fn new(entry: &Entry, seed: u64, strategy: Strategy) -> Result<Self, Error> {
-        const PROFILE_STEPS: usize = 200_000;
-        let mut runner = Self::unprofiled(entry)?;
-        let (mut profiler, mut steps) = (Profiler::default(), 0);
-        for run in 0..48 {
-            // A failure here is left for the campaign to find, under a number that can be reported.
-            let _ = runner.run(run, &mut profiler);
-            steps += runner.instance.execution.steps();
-            if steps > PROFILE_STEPS {
-                break;
-            }
-        }
-        Ok(Self::with_profile(runner.instance, profiler.profile(), seed, strategy))
-    }
-
-    /// A runner that only guesses how long a run is, with a seed of its own.
-    pub fn unprofiled(entry: &Entry) -> Result<Self, Error> {
-        let instance = Instance::new(entry)?;
-        let guess = Profile::guess(entry.settings.processes * entry.settings.ops);
-        Ok(Self::with_profile(instance, guess, u64::MAX, Strategy::Mix))
-    }
-
-    fn with_profile(instance: Instance, profile: Profile, seed: u64, strategy: Strategy) -> Self {
-        let settings = &instance.settings;
-        let random =
-            Random::new(seed, profile.clone(), strategy, settings.crashes, settings.crash_kinds);
-        Self { instance, profile, random }
-    }
-
-    /// Draws a run's operations, and gives the chooser that will make its choices.
-    #[inline]
-    pub fn prepare(&mut self, run: u64) -> (&mut Instance, &mut Random) {
-        self.instance.draw(Some(self.random.start(run, self.instance.settings.processes)));
-        (&mut self.instance, &mut self.random)
-    }
-
-    #[inline]
-    pub fn run(&mut self, run: u64, watcher: &mut impl Watcher) -> Result<(), Failure> {
-        let (instance, random) = self.prepare(run);
-        instance.run(random, watcher)
-    }
-
-    fn count(&mut self, run: u64, tally: &mut Tally) -> Result<(), ()> {
-        let outcome =
-            if run.is_multiple_of(AUDIT_EVERY) { self.audit(run) } else { self.run(run, &mut ()) };
-        let execution = &self.instance.execution;
-        tally.executions += 1;
-        tally.steps += execution.steps() as u64;
+impl Tally {
+    fn count(&mut self, runner: &mut Runner, run: u64) -> Result<(), ()> {
+        let outcome = runner.make(run);
+        let execution = &runner.instance.execution;
+        self.executions += 1;
+        self.steps += execution.steps() as u64;
         for &point in execution.crash_points() {
-            *tally.crashes.entry(point).or_default() += 1;
+            *self.crashes.entry(point).or_default() += 1;
         }
-        outcome.map_err(|failure| tally.failure = Some((run, failure)))
-    }
-
-    fn audit(&mut self, run: u64) -> Result<(), Failure> {
-        Digest::compare(2, |digest| self.run(run, digest))
-    }
-
-    /// Makes a failing run again, to learn its choices.
-    pub fn record(&mut self, run: u64, failure: Failure) -> (Case, Failure) {
-        let (instance, random) = self.prepare(run);
-        let (case, again) = Case::record(instance, random);
-        let same = again.is_err_and(|again| again.kind() == failure.kind());
-        let failure = if same || matches!(failure, Failure::Nondeterminism(_)) {
-            failure
-        } else {
-            Failure::Nondeterminism(0)
-        };
-        (case, failure)
+        outcome.map_err(|failure| self.failure = Some((run, failure)))
     }
 }

@@ -19,6 +19,7 @@ mod litmus;
 mod named;
 mod progress;
 mod replay;
+mod runner;
 mod settings;
 mod shrink;
 mod subject;

@@ -126,6 +126,7 @@ fn faulty_writable() -> Vec<Entry> {
         )
         .processes(8)
         .ops(4)
+        .runs(1_000_000)
         .crashes(0),
         Entry::new::<Writable<Amortized, Izraelevitz>>(
             "writable-cas/untransformed",

@@ -1,7 +1,7 @@
 //! Finds the places that flush or fence, and counts how often they do so in vain.
 
-use crate::fuzz::Runner;
 use crate::instance::Parts;
+use crate::runner::Runner;
 use crate::{Entry, Error, Progress};
 use crashbed_sim::execution::{Choice, Execution, Next, Processes, Task, Watcher};
 use crashbed_sim::machine::Machine;

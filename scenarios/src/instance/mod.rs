@@ -4,6 +4,7 @@
 
 mod interner;
 mod monitor;
+mod passed;
 mod spec;
 mod tasks;
 

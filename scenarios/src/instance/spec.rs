@@ -3,6 +3,7 @@
 use super::Failure;
 use super::interner::Interner;
 use super::monitor::Monitor;
+use super::passed::Passed;
 use crate::entry::Operations;
 use crate::file::describe_json_error;
 use crate::{Draw, Error, Workload};
@@ -86,23 +87,31 @@ impl<M: Workload> Tables<M> {
     }
 
     /// The event as the checker knows it. A recovery that cannot tell is no event at all.
-    #[inline]
     pub fn event(&self, event: Event) -> Option<EventOf<M>> {
+        Self::event_from(&self.ops.borrow(), &self.results.borrow(), event)
+    }
+
+    #[inline(always)]
+    fn event_from(
+        ops: &Interner<M::Op>,
+        results: &Interner<M::Output>,
+        event: Event,
+    ) -> Option<EventOf<M>> {
         use crashbed_checker::Event as Checked;
         let number = |process: ProcessId| Process(process.index() as u32);
         Some(match event {
             Event::Invoke(process, call) => Checked::Invoke {
                 process: number(process),
                 seq: Seq(call.sequence.get()),
-                op: self.op(call.op),
+                op: ops.value(call.op.0).clone(),
             },
             Event::Return(process, result) => {
-                Checked::Ok { process: number(process), output: self.result(result) }
+                Checked::Ok { process: number(process), output: results.value(result.0).clone() }
             }
             Event::Crash(process) => Checked::Crash { process: process.map(number) },
             Event::Recover(process, Fate::TookEffect(result)) => Checked::Recover {
                 process: number(process),
-                took_effect: Some(self.result(result)),
+                took_effect: Some(results.value(result.0).clone()),
             },
             Event::Recover(process, Fate::NoEffect) => {
                 Checked::Recover { process: number(process), took_effect: None }
@@ -118,6 +127,7 @@ pub(super) struct ModelSpec<M: Workload> {
     tables: Rc<Tables<M>>,
     checker: Checker<M>,
     events: Vec<EventOf<M>>,
+    passed: Passed,
     draw: fn(&mut Draw<'_>) -> M::Op,
     admit: Admit<M::Op>,
 }
@@ -133,6 +143,7 @@ impl<M: Workload> ModelSpec<M> {
             tables,
             checker: Checker::new(M::default(), property),
             events: Vec::new(),
+            passed: Passed::default(),
             draw,
             admit,
         }
@@ -141,8 +152,9 @@ impl<M: Workload> ModelSpec<M> {
     #[inline]
     fn translate(&mut self, history: &[Event]) -> Result<(), Failure> {
         self.events.clear();
+        let (ops, results) = (self.tables.ops.borrow(), self.tables.results.borrow());
         for &event in history {
-            match (self.tables.event(event), event) {
+            match (Tables::<M>::event_from(&ops, &results, event), event) {
                 (Some(event), _) => self.events.push(event),
                 (None, Event::Recover(process, _))
                     if self.checker.property() == Property::Detectable =>
@@ -189,9 +201,15 @@ impl<M: Workload> Spec for ModelSpec<M> {
     }
 
     fn judge(&mut self, history: &[Event]) -> Result<(), Failure> {
+        if self.passed.holds(history) {
+            return Ok(());
+        }
         self.translate(history)?;
         let message = match catch_panic(|| self.checker.judge(&self.events)) {
-            Ok(Verdict::Pass) => return Ok(()),
+            Ok(Verdict::Pass) => {
+                self.passed.keep(history);
+                return Ok(());
+            }
             Ok(Verdict::Inadmissible(why)) => format!("the history is not admissible: {why}"),
             Ok(_) => return Err(Failure::Violation),
             Err(message) => format!("the model panicked: {message}"),

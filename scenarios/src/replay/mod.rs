@@ -5,8 +5,8 @@ mod scripted;
 
 use crate::file::Expected;
 use crate::finding::command_line;
-use crate::fuzz::Runner;
 use crate::instance::{Failure, Instance};
+use crate::runner::Runner;
 use crate::trace::{Digest, Tracer};
 use crate::{Catalog, Entry, Error, Finding, Scenario};
 use crashbed_reports::{Command, FailureKind, Trace, Verdict};

@@ -9,8 +9,8 @@ mod moves;
 pub(crate) use moves::{ENDLESS_MOVES_MAX, Move, Recorder, follow};
 
 use crate::counterexample::Case;
-use crate::fuzz::Runner;
 use crate::instance::{Failure, Instance};
+use crate::runner::Runner;
 use crate::{Entry, Progress};
 use crashbed_reports::FailureKind;
 use crashbed_sim::schedule::{CrashKinds, Strategy};

@@ -24,12 +24,18 @@ fn every_correct_algorithm_passes_on_each_machine_that_it_lists() {
     }
 }
 
+/// The `search` benchmark goes through all 20 seeds for the few variants that are slow to find.
 #[test]
-fn every_faulty_variant_is_caught_with_its_defaults_for_each_of_20_seeds() {
+fn every_faulty_variant_is_caught_with_its_defaults_for_up_to_20_seeds() {
     for entry in entries(true) {
+        let mut steps = 0;
         for seed in 0..20 {
             let finding = Fuzz::new(entry.clone()).seed(seed).shrink(false).run().unwrap();
             assert!(finding.counterexample.is_some(), "seed {seed}: {finding}");
+            steps += finding.result.steps + 50_000;
+            if steps > 2_000_000 {
+                break;
+            }
         }
     }
 }

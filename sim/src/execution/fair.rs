@@ -1,6 +1,6 @@
 //! The choices that are made when no chooser makes them.
 
-use super::{Choice, Fault, World};
+use super::{Choice, Fault, Phase, Stretch, World};
 use crate::memory::ProcessId;
 
 /// Long enough that a short script runs one process after another.
@@ -14,6 +14,20 @@ pub(super) struct Fair {
 }
 
 impl Fair {
+    /// How far the process just chosen, after so many choices, would go on. Not for overtime.
+    #[inline]
+    pub fn stretch(&self, world: &World, process: ProcessId, steps: usize) -> Stretch {
+        let is_observer = world.control.phase == Phase::Observing(process);
+        let rest = if is_observer { TURN_STEPS.saturating_sub(self.steps_this_turn) } else { 0 };
+        Stretch::ENDLESS.ending_by(steps + 1 + rest)
+    }
+
+    /// Counts steps that were made within a stretch.
+    #[inline]
+    pub fn pass(&mut self, steps: usize) {
+        self.steps_this_turn += steps;
+    }
+
     #[inline]
     pub fn choose(
         &mut self,

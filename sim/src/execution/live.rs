@@ -1,104 +1,10 @@
-//! Processes as real futures, and the simulated [`Memory`] that they await.
-//!
-//! An access posts its request in a mailbox and suspends. The world carries it out when the process
-//! is next chosen, so a scheduler can see what each process is about to do.
+//! Processes as real futures.
 
+use super::mailbox::{Mail, Mailbox, Sim, misused};
+use super::stretch::{Kinds, Stretch};
 use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
-use crate::machine::MachineKind;
-use crate::memory::{
-    Address, Cell, FlushPolicy, Instruction, Memory, ProcessId, Request, Shape, Site, Treatment,
-};
-use std::cell::Cell as Slot;
-use std::future::{Future, poll_fn};
-use std::rc::Rc;
-use std::task::Poll;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Mail {
-    None,
-    Access,
-    Reserve,
-    Reply,
-}
-
-struct Mailbox {
-    process: ProcessId,
-    crashed: Slot<bool>,
-    mail: Slot<Mail>,
-    request: Slot<Request>,
-    reserve: Slot<Option<(&'static Shape, usize)>>,
-    reply: Slot<u128>,
-}
-
-/// The memory that algorithms run on under every simulating engine.
-#[derive(Clone)]
-pub struct Sim(Rc<Mailbox>);
-
-impl Sim {
-    /// A mailbox for each of so many processes.
-    pub fn for_processes(count: usize) -> Vec<Self> {
-        let mailbox = |process| Mailbox {
-            process,
-            crashed: Slot::new(false),
-            mail: Slot::new(Mail::None),
-            request: Slot::new(Request::bare(Instruction::Spin)),
-            reserve: Slot::new(None),
-            reply: Slot::new(0),
-        };
-        ProcessId::all(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
-    }
-}
-
-impl Mailbox {
-    #[inline(always)]
-    fn post(&self, mail: Mail) {
-        if self.mail.replace(mail) != Mail::None {
-            misused("an access was asked for before the one before it was awaited");
-        }
-    }
-
-    #[inline(always)]
-    fn take_reply(&self) -> Poll<u128> {
-        if self.mail.get() != Mail::Reply {
-            return Poll::Pending;
-        }
-        self.mail.set(Mail::None);
-        Poll::Ready(self.reply.get())
-    }
-}
-
-#[cold]
-fn misused(how: &str) -> ! {
-    panic!("{how}")
-}
-
-impl Memory for Sim {
-    #[inline(always)]
-    fn process(&self) -> ProcessId {
-        self.0.process
-    }
-
-    #[inline]
-    fn crashed(&self) -> bool {
-        self.0.crashed.take()
-    }
-
-    #[inline(always)]
-    fn perform(&self, request: Request) -> impl Future<Output = u128> {
-        let mailbox = &*self.0;
-        mailbox.request.set(request);
-        mailbox.post(Mail::Access);
-        poll_fn(move |_| mailbox.take_reply())
-    }
-
-    #[inline]
-    fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
-        let mailbox = &*self.0;
-        mailbox.reserve.set(Some((shape, count)));
-        mailbox.post(Mail::Reserve);
-        poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
-    }
-}
+use crate::machine::{Machine, MachineKind};
+use crate::memory::{Cell, FlushPolicy, Instruction, ProcessId, Request, Site, Treatment};
 
 /// An algorithm's futures, one for each process, with their types hidden.
 pub trait Tasks {
@@ -128,6 +34,16 @@ pub struct Filter {
     omitted: Vec<(String, Instruction)>,
     /// What `omitted` says of each site met so far, as comparing names is slow.
     met: Vec<(Site, Instruction, bool)>,
+    /// The steps that no stretch may include, as the filter or the world must see them.
+    attended: Kinds,
+    /// Whether it adds nothing, and leaves out only what the policy drops.
+    is_plain: bool,
+}
+
+/// The instructions that a policy treats in this way.
+fn treated(policy: FlushPolicy, treatment: Treatment) -> Kinds {
+    let instructions = Instruction::ALL.iter().filter(|&&it| policy.treat(it) == treatment);
+    instructions.map(|&it| Kinds::access(it)).fold(Kinds::default(), Kinds::and)
 }
 
 impl Filter {
@@ -139,7 +55,10 @@ impl Filter {
     ) -> Self {
         // Where every write is durable at once, a flush is not worth a step.
         let policy = if machine == MachineKind::Ppm { FlushPolicy::None } else { policy };
-        Self { policy, omitted, met: Vec::new() }
+        let filtered = (omitted.iter().map(|omitted| Kinds::access(omitted.1)))
+            .fold(treated(policy, Treatment::RunAndPersist), Kinds::and);
+        let attended = filtered.and(Kinds::access(Instruction::Spin));
+        Self { policy, omitted, met: Vec::new(), attended, is_plain: filtered == Kinds::default() }
     }
 
     fn omits(&mut self, site: Site, instruction: Instruction) -> bool {
@@ -171,11 +90,22 @@ pub struct Live {
 impl Live {
     /// Joins tasks to the mailboxes that their futures await.
     pub fn new(tasks: Box<dyn Tasks>, memories: Vec<Sim>, filter: Filter) -> Self {
-        Self {
-            tasks,
-            ports: memories.into_iter().map(|memory| (memory, Owed::Nothing)).collect(),
-            filter,
-        }
+        memories
+            .iter()
+            .for_each(|memory| memory.0.dropped.set(treated(filter.policy, Treatment::Drop)));
+        let ports = memories.into_iter().map(|memory| (memory, Owed::Nothing)).collect();
+        Self { tasks, ports, filter }
+    }
+
+    #[inline(always)]
+    pub(super) fn mailbox(&self, process: ProcessId) -> &Mailbox {
+        &self.ports[process.index()].0.0
+    }
+
+    #[inline(always)]
+    pub(super) fn port(&mut self, process: ProcessId) -> Port<'_> {
+        let (Sim(mailbox), owed) = &mut self.ports[process.index()];
+        Port { mailbox, owed, tasks: &mut *self.tasks, filter: &mut self.filter }
     }
 
     /// Makes every process as it is before its first step.
@@ -194,92 +124,149 @@ impl Live {
     /// Puts a process between tasks, in a state that [`save`](Self::save) named.
     pub fn load(&mut self, process: ProcessId, state: u32) {
         self.tasks.load_local(process, state >> 1);
-        self.clear_port(process, state & 1 != 0);
-    }
-
-    fn clear_port(&mut self, process: ProcessId, crashed: bool) {
-        let (Sim(mailbox), owed) = &mut self.ports[process.index()];
-        mailbox.mail.set(Mail::None);
-        mailbox.crashed.set(crashed);
-        *owed = Owed::Nothing;
-    }
-
-    #[inline(always)]
-    fn advance(&mut self, process: ProcessId) -> Next {
-        let (Sim(mailbox), owed) = &mut self.ports[process.index()];
-        loop {
-            match (self.tasks.poll(process), mailbox.mail.get()) {
-                (None, Mail::Access) => {}
-                (Some(completion), Mail::None) => return Next::Done(completion),
-                (None, Mail::Reserve) => {
-                    let (shape, count) = mailbox.reserve.get().expect("it is set with the mail");
-                    return Next::Reserve(shape, count);
-                }
-                (None, _) => misused("the algorithm awaited something other than its memory"),
-                (Some(_), _) => misused("an access was asked for and never awaited"),
-            }
-            let Request { instruction, site, .. } = mailbox.request.get();
-            match self.filter.policy.treat(instruction) {
-                Treatment::Drop => {}
-                Treatment::Run
-                    if !self.filter.omitted.is_empty() && self.filter.omits(site, instruction) => {}
-                Treatment::Run => return Next::Access,
-                Treatment::RunAndPersist => {
-                    *owed = Owed::FlushAndFence;
-                    return Next::Access;
-                }
-            }
-            mailbox.reply.set(0);
-            mailbox.mail.set(Mail::Reply);
-        }
+        self.port(process).clear(state & 1 != 0);
     }
 }
 
 impl Processes for Live {
     #[inline]
     fn begin(&mut self, process: ProcessId, task: Task) -> Next {
+        self.port(process).begin(process, task)
+    }
+
+    #[inline]
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
+        self.port(process).resume(process, reply)
+    }
+
+    #[inline(always)]
+    fn request(&self, process: ProcessId) -> Request {
+        self.mailbox(process).request.get()
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        self.port(process).crash(process);
+    }
+
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        self.tasks.observation(index, last)
+    }
+}
+
+/// The one live process that is stepping. Unlike [`Live`], it borrows the machine.
+pub(super) struct Port<'a> {
+    pub mailbox: &'a Mailbox,
+    owed: &'a mut Owed,
+    tasks: &'a mut dyn Tasks,
+    filter: &'a mut Filter,
+}
+
+impl Port<'_> {
+    /// Lets the process make the accesses of a stretch by itself.
+    #[inline(always)]
+    pub fn allow(&self, stretch: Stretch) {
+        self.mailbox.stretch.set(stretch.ending_before(self.filter.attended));
+    }
+
+    fn clear(&mut self, crashed: bool) {
+        self.mailbox.mail.set(Mail::None);
+        self.mailbox.crashed.set(crashed);
+        *self.owed = Owed::Nothing;
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, process: ProcessId) -> Next {
+        match (self.tasks.poll(process), self.mailbox.mail.get()) {
+            (None, Mail::Access) if self.filter.is_plain => Next::Access,
+            (Some(completion), Mail::None) => Next::Done(completion),
+            (polled, _) => self.attend(process, polled),
+        }
+    }
+
+    /// Deals with allocations, and with what the filter adds or leaves out.
+    #[inline(never)]
+    fn attend(&mut self, process: ProcessId, mut polled: Option<Completion>) -> Next {
+        loop {
+            match (polled, self.mailbox.mail.get()) {
+                (None, Mail::Access) => {}
+                (Some(completion), Mail::None) => return Next::Done(completion),
+                (None, Mail::Reserve) => {
+                    let (shape, count) =
+                        self.mailbox.reserve.get().expect("it comes with the mail");
+                    return Next::Reserve(shape, count);
+                }
+                (None, _) => misused("the algorithm awaited something other than its memory"),
+                (Some(_), _) => misused("an access was asked for and never awaited"),
+            }
+            let Request { instruction, site, .. } = self.mailbox.request.get();
+            if self.filter.policy.treat(instruction) == Treatment::RunAndPersist {
+                *self.owed = Owed::FlushAndFence;
+                return Next::Access;
+            } else if !self.filter.omits(site, instruction) {
+                return Next::Access;
+            }
+            self.mailbox.answer(0);
+            polled = self.tasks.poll(process);
+        }
+    }
+
+    /// Posts the next step that the Izraelevitz policy adds, or else gives the reply held back.
+    #[inline(never)]
+    fn pay(&mut self, reply: u128) -> Option<u128> {
+        let Request { address, site, .. } = self.mailbox.request.get();
+        let (owed, request) = match std::mem::replace(self.owed, Owed::Nothing) {
+            Owed::FlushAndFence => (
+                Owed::Fence(reply),
+                Request::on(Instruction::Flush, Cell::<u64>::at(address), 0, 0),
+            ),
+            Owed::Fence(held) => (Owed::Reply(held), Request::bare(Instruction::Fence)),
+            Owed::Reply(held) => return Some(held),
+            Owed::Nothing => return Some(reply),
+        };
+        *self.owed = owed;
+        self.mailbox.request.set(request.at(site));
+        None
+    }
+}
+
+impl Processes for Port<'_> {
+    #[inline(always)]
+    fn begin(&mut self, process: ProcessId, task: Task) -> Next {
         if matches!(task, Task::Repair | Task::Restart(_)) {
-            self.ports[process.index()].0.0.crashed.set(true);
+            self.mailbox.crashed.set(true);
         }
         self.tasks.begin(process, task);
         self.advance(process)
     }
 
     #[inline(always)]
-    fn resume(&mut self, process: ProcessId, mut reply: u128) -> Next {
-        let (Sim(mailbox), owed) = &mut self.ports[process.index()];
-        if !matches!(owed, Owed::Nothing) {
-            let Request { address, site, .. } = mailbox.request.get();
-            match std::mem::replace(owed, Owed::Nothing) {
-                Owed::FlushAndFence => {
-                    *owed = Owed::Fence(reply);
-                    mailbox.request.set(
-                        Request::on(Instruction::Flush, Cell::<u64>::at(address), 0, 0).at(site),
-                    );
-                    return Next::Access;
-                }
-                Owed::Fence(held) => {
-                    *owed = Owed::Reply(held);
-                    mailbox.request.set(Request::bare(Instruction::Fence).at(site));
-                    return Next::Access;
-                }
-                Owed::Reply(held) => reply = held,
-                Owed::Nothing => {}
-            }
-        }
-        mailbox.reply.set(reply);
-        mailbox.mail.set(Mail::Reply);
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
+        let reply = if self.filter.is_plain { Some(reply) } else { self.pay(reply) };
+        let Some(reply) = reply else { return Next::Access };
+        self.mailbox.answer(reply);
         self.advance(process)
     }
 
     #[inline(always)]
-    fn request(&self, process: ProcessId) -> Request {
-        self.ports[process.index()].0.0.request.get()
+    fn with_machine(
+        &mut self,
+        machine: &mut Box<Machine>,
+        run: impl FnOnce(&mut Self) -> Next,
+    ) -> Next {
+        self.mailbox.exchange(machine);
+        let next = run(self);
+        self.mailbox.exchange(machine);
+        next
+    }
+
+    #[inline(always)]
+    fn request(&self, _: ProcessId) -> Request {
+        self.mailbox.request.get()
     }
 
     fn crash(&mut self, process: ProcessId) {
         self.tasks.crash(process);
-        self.clear_port(process, false);
+        self.clear(false);
     }
 
     fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {

@@ -1,6 +1,6 @@
 //! The words in which a world, its processes and its choosers talk.
 
-use crate::machine::BadAccess;
+use crate::machine::{BadAccess, Machine};
 use crate::memory::{Fate, Instruction, ProcessId, Request, Sequence, Shape, Site};
 
 /// Stands for an operation of the model. Equal operations have equal ids.
@@ -72,6 +72,17 @@ pub trait Processes {
 
     /// Answers an access or an allocation, and runs the task to its next pause.
     fn resume(&mut self, process: ProcessId, reply: u128) -> Next;
+
+    /// Does `run`, which begins an operation or resumes a task. Meanwhile the process may make
+    /// further steps on the machine by itself.
+    #[inline(always)]
+    fn with_machine(
+        &mut self,
+        _machine: &mut Box<Machine>,
+        run: impl FnOnce(&mut Self) -> Next,
+    ) -> Next {
+        run(self)
+    }
 
     /// The access at which the process has paused.
     fn request(&self, process: ProcessId) -> Request;

@@ -5,13 +5,14 @@ use super::task::{
     Task,
 };
 use crate::machine::{Dirty, Machine};
-use crate::memory::{Instruction, ProcessId, Sequence};
+use crate::memory::{Instruction, ProcessId, Request, Sequence};
 
 /// The process that runs the constructor, and the repair after a system crash.
 const FIRST: ProcessId = ProcessId::new(0);
 
 /// A process's next step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(u8)]
 pub enum Upcoming {
     /// It invokes its next operation.
     Invoke(OpId),
@@ -69,8 +70,8 @@ pub struct Control {
 /// A run in progress, apart from its processes' volatile state.
 #[derive(Clone, Debug)]
 pub struct World {
-    /// Memory.
-    pub machine: Machine,
+    /// Memory, in a box that can be lent to a process.
+    pub machine: Box<Machine>,
     /// Progress.
     pub control: Control,
     /// What has happened. The rules only ever append to it, so an engine may drain it.
@@ -89,7 +90,7 @@ impl World {
         let lives = vec![Life { invoked: 0, upcoming: Upcoming::Nothing }; processes];
         let control =
             Control { lives, phase: Phase::Running, ready: 0, down: 0, spinning: 0, unchanged: 0 };
-        Self { machine, control, history: Vec::new(), reply: 0 }
+        Self { machine: Box::new(machine), control, history: Vec::new(), reply: 0 }
     }
 
     pub(super) fn initialize(
@@ -138,11 +139,9 @@ impl World {
 
     #[inline(always)]
     pub(super) fn point(&self, process: ProcessId, processes: &impl Processes) -> Point {
+        let Request { site, instruction, .. } = processes.request(process);
         match self.upcoming(process) {
-            Upcoming::Access => {
-                let request = processes.request(process);
-                Point::Access(request.site, request.instruction)
-            }
+            Upcoming::Access => Point::Access(site, instruction),
             Upcoming::Invoke(_) | Upcoming::InvokeRecovery(_) => Point::Invoke,
             Upcoming::Complete(_) | Upcoming::Nothing => Point::Return,
             Upcoming::Restart => Point::Restart,
@@ -193,6 +192,7 @@ impl World {
     ) -> Result<(), Fault> {
         match self.upcoming(process) {
             Upcoming::Access => self.access(process, processes),
+            Upcoming::Invoke(op) => self.invoke(process, op, 1, processes),
             upcoming => self.step_between_tasks(process, upcoming, script, processes),
         }
     }
@@ -200,20 +200,39 @@ impl World {
     #[inline(always)]
     fn access(&mut self, process: ProcessId, processes: &mut impl Processes) -> Result<(), Fault> {
         let request = processes.request(process);
-        self.reply = self
-            .machine
-            .execute(process, &request)
-            .map_err(|bad| Fault::BadAccess(process, bad))?;
-        self.note_changes();
+        let reply = self.machine.execute(process, &request);
+        let reply = reply.map_err(|bad| Fault::BadAccess(process, bad))?;
+        self.reply = reply;
         if request.instruction == Instruction::Spin {
             self.control.spinning &= !bit(process);
             self.control.unchanged |= bit(process);
         }
-        let next = processes.resume(process, self.reply);
+        let next = processes.with_machine(&mut self.machine, |it| it.resume(process, reply));
+        self.note_changes();
         self.pause(process, next, processes)
     }
 
-    #[inline]
+    /// Invokes an operation, under a number that is `later` than the process's last.
+    #[inline(always)]
+    pub(super) fn invoke(
+        &mut self,
+        process: ProcessId,
+        op: OpId,
+        later: u32,
+        processes: &mut impl Processes,
+    ) -> Result<(), Fault> {
+        let invoked = &mut self.control.lives[process.index()].invoked;
+        *invoked += later;
+        let invocation = Invocation { op, sequence: Sequence::new((*invoked).into()) };
+        self.history.push(Event::Invoke(process, invocation));
+        self.control.unchanged |= bit(process);
+        let task = Task::Apply(invocation);
+        let next = processes.with_machine(&mut self.machine, |it| it.begin(process, task));
+        self.note_changes();
+        self.pause(process, next, processes)
+    }
+
+    #[inline(never)]
     fn step_between_tasks(
         &mut self,
         process: ProcessId,
@@ -221,19 +240,14 @@ impl World {
         script: &Script,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        let invoked = &mut self.control.lives[process.index()].invoked;
+        let invoked = self.control.lives[process.index()].invoked;
         match upcoming {
-            Upcoming::Invoke(op) | Upcoming::InvokeRecovery(op) => {
-                *invoked += u32::from(matches!(upcoming, Upcoming::Invoke(_)));
-                let invocation = Invocation { op, sequence: Sequence::new((*invoked).into()) };
-                self.history.push(Event::Invoke(process, invocation));
-                self.begin(process, Task::Apply(invocation), processes)
-            }
+            Upcoming::InvokeRecovery(op) => self.invoke(process, op, 0, processes),
             Upcoming::Restart => {
                 let last =
                     invoked.checked_sub(1).filter(|_| script.recovery.is_none()).map(|index| {
                         let op = script.operations[process.index()][index as usize];
-                        Invocation { op, sequence: Sequence::new((*invoked).into()) }
+                        Invocation { op, sequence: Sequence::new(invoked.into()) }
                     });
                 self.control.down &= !bit(process);
                 self.begin(process, Task::Restart(last), processes)?;
@@ -247,11 +261,10 @@ impl World {
                 self.complete(process, completion, script, processes);
                 Ok(())
             }
-            Upcoming::Access | Upcoming::Nothing => unreachable!("{process} has no such step"),
+            _ => unreachable!("{process} has no such step"),
         }
     }
 
-    #[inline(always)]
     fn begin(
         &mut self,
         process: ProcessId,
@@ -263,35 +276,45 @@ impl World {
         self.pause(process, next, processes)
     }
 
-    /// Serves allocations, which are not steps, and notes where the process stops.
+    /// Notes where the process stops.
     #[inline(always)]
     fn pause(
+        &mut self,
+        process: ProcessId,
+        next: Next,
+        processes: &mut impl Processes,
+    ) -> Result<(), Fault> {
+        self.control.lives[process.index()].upcoming = match next {
+            Next::Access => {
+                if processes.request(process).instruction == Instruction::Spin {
+                    self.control.spinning |= bit(process);
+                }
+                Upcoming::Access
+            }
+            Next::Done(completion) => Upcoming::Complete(completion),
+            Next::Reserve(..) => return self.allocate(process, next, processes),
+        };
+        Ok(())
+    }
+
+    /// Serves allocations, which are not steps.
+    #[inline(never)]
+    fn allocate(
         &mut self,
         process: ProcessId,
         mut next: Next,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        self.control.lives[process.index()].upcoming = loop {
-            match next {
-                Next::Access => {
-                    if processes.request(process).instruction == Instruction::Spin {
-                        self.control.spinning |= bit(process);
-                    }
-                    break Upcoming::Access;
-                }
-                Next::Done(completion) => break Upcoming::Complete(completion),
-                Next::Reserve(shape, count) => {
-                    let reserved = self.machine.reserve(process, shape, count);
-                    let address = reserved.map_err(|bad| Fault::BadAccess(process, bad))?;
-                    next = processes.resume(process, address.get().into());
-                }
-            }
-        };
-        Ok(())
+        while let Next::Reserve(shape, count) = next {
+            let reserved = self.machine.reserve(process, shape, count);
+            let address = reserved.map_err(|bad| Fault::BadAccess(process, bad))?;
+            next = processes.resume(process, address.get().into());
+        }
+        self.pause(process, next, processes)
     }
 
-    #[inline]
-    fn complete(
+    #[inline(always)]
+    pub(super) fn complete(
         &mut self,
         process: ProcessId,
         completion: Completion,
@@ -323,14 +346,14 @@ impl World {
         self.go_on(process, script);
     }
 
-    #[inline]
+    #[inline(always)]
     fn go_on(&mut self, process: ProcessId, script: &Script) {
         let invoked = self.control.lives[process.index()].invoked as usize;
         let op = script.operations[process.index()].get(invoked);
         self.set_upcoming(process, op.map_or(Upcoming::Nothing, |&op| Upcoming::Invoke(op)));
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_upcoming(&mut self, process: ProcessId, upcoming: Upcoming) {
         let control = &mut self.control;
         control.lives[process.index()].upcoming = upcoming;
@@ -340,9 +363,7 @@ impl World {
 
     #[inline(always)]
     fn note_changes(&mut self) {
-        if self.machine.take_changed() {
-            self.control.unchanged = 0;
-        }
+        self.control.unchanged &= u64::from(self.machine.take_changed()).wrapping_sub(1);
     }
 
     /// Lets an entry leave a store buffer.

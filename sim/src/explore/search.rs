@@ -151,7 +151,7 @@ impl<'a> Search<'a> {
         let first = State::first(world, script, judge.start());
         let knowledge = Knowledge::new(live, script.operations.len());
         let mut bench = Bench::new(first.clone());
-        bench.state.world.machine = world.machine.settled();
+        *bench.state.world.machine = world.machine.settled();
         let threads = if budget.jobs > 1 { budget.jobs.min(BATCH / SHARE) } else { 0 };
         let store = Store {
             visited: Visited::new(rules),

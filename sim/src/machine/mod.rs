@@ -221,15 +221,19 @@ impl Machine {
     }
 
     /// Empties a process's buffer in order, as the return of an operation does.
-    #[inline]
+    #[inline(always)]
     pub fn drain_all(&mut self, process: ProcessId) {
         if self.buffered >> process.index() & 1 != 0 {
-            let mut buffer = std::mem::take(&mut self.buffers[process.index()]);
-            buffer.entries().iter().for_each(|&entry| self.take_effect(process, entry));
-            buffer.clear();
-            self.buffers[process.index()] = buffer;
-            self.buffered &= !(1 << process.index());
+            self.drain_entries(process);
         }
+    }
+
+    fn drain_entries(&mut self, process: ProcessId) {
+        let mut buffer = std::mem::take(&mut self.buffers[process.index()]);
+        buffer.entries().iter().for_each(|&entry| self.take_effect(process, entry));
+        buffer.clear();
+        self.buffers[process.index()] = buffer;
+        self.buffered &= !(1 << process.index());
     }
 
     fn drop_buffers(&mut self) {
@@ -261,6 +265,12 @@ impl Machine {
     #[inline(always)]
     pub fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
+    }
+
+    /// The number attached to the writes that follow.
+    #[inline(always)]
+    pub fn tag(&self) -> u32 {
+        self.tag
     }
 
     /// Sets the number attached to the writes that follow.

@@ -64,8 +64,12 @@ impl Machine {
 
     /// `bits` as a value of the type of the cell at `address`.
     pub fn describe(&self, address: Address, wide: bool, bits: u128) -> String {
+        // Untransformed programs use the low half of a wide cell, and leave the rest zero.
+        let is_whole = self.visible(address, true).is_ok_and(|both| both >> 64 == 0);
         match self.place(address).and_then(|place| place.field()) {
-            Some((field, _)) if (field.cell_bytes == 16) == wide => (field.describe)(bits, self),
+            Some((field, _)) if (field.cell_bytes == 16) == wide || !wide && is_whole => {
+                (field.describe)(bits, self)
+            }
             _ if wide => bits.describe(self),
             _ => (bits as u64).describe(self),
         }

@@ -3,6 +3,20 @@
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+/// For each small mask, how many bits are set and which. Finding one by a loop is hard to predict.
+const SET_BITS: [(u8, [u8; 4]); 16] = {
+    let (mut table, mut place) = ([(0, [0; 4]); 16], 0);
+    while place < 64 {
+        let (mask, bit) = (place / 4, place % 4);
+        if mask >> bit & 1 != 0 {
+            table[mask].1[table[mask].0 as usize] = bit as u8;
+            table[mask].0 += 1;
+        }
+        place += 1;
+    }
+    table
+};
+
 /// The randomness of one run. Each run of a seed has a ChaCha stream of its own, so no run depends
 /// on which others were made, or by which thread.
 #[derive(Clone, Debug)]
@@ -30,15 +44,24 @@ impl Dice {
     pub fn below(&mut self, bound: usize) -> usize {
         // Most draws are tiny, and making ChaCha blocks is a large part of a short run.
         if bound > 256 {
-            return ((u64::from(self.chacha.next_u32()) * bound.min(u32::MAX as usize) as u64) >> 32)
-                as usize;
+            return self.below_large(bound);
         }
         if self.spare == 1 {
-            self.spare = self.chacha.next_u64() >> 4 | 1 << 60;
+            self.refill();
         }
         let bits = self.spare as usize & 0xfff;
         self.spare >>= 12;
         (bits * bound) >> 12
+    }
+
+    #[inline(never)]
+    fn refill(&mut self) {
+        self.spare = self.chacha.next_u64() >> 4 | 1 << 60;
+    }
+
+    #[inline(never)]
+    fn below_large(&mut self, bound: usize) -> usize {
+        ((u64::from(self.chacha.next_u32()) * bound.min(u32::MAX as usize) as u64) >> 32) as usize
     }
 
     /// True once in `times`.
@@ -63,10 +86,11 @@ impl Dice {
     /// The index of one of the set bits of a mask that is not zero.
     #[inline]
     pub(super) fn bit_of(&mut self, mut mask: u64) -> usize {
-        if !mask.is_power_of_two() {
-            for _ in 0..self.below(mask.count_ones() as usize) {
-                mask &= mask - 1;
-            }
+        if let Some(&(count, bits)) = SET_BITS.get(mask as usize).filter(|_| mask >> 32 == 0) {
+            return bits[self.below(count.into()) % bits.len()].into();
+        }
+        for _ in 0..self.below(mask.count_ones() as usize) {
+            mask &= mask - 1;
         }
         mask.trailing_zeros() as usize
     }

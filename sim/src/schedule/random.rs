@@ -1,95 +1,13 @@
 //! The fuzzer's chooser. Its strategy and its crash placement change from run to run.
 
-use super::trigger::{Aim, Trigger};
-use super::{Dice, Profile};
-use crate::execution::{Choice, Chooser, Execution, Phase, Point};
+use super::crashes::Crashes;
+use super::trigger::Trigger;
+use super::turns::Turns;
+use super::{CrashKinds, Dice, Profile, Strategy};
+use crate::execution::{Choice, Chooser, Execution, Point, Stretch};
 use crate::machine::{Dirty, Machine};
-use crate::memory::{Instruction, ProcessId};
-use std::fmt;
-
-/// How the next process is picked.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Strategy {
-    /// One of the others, drawn anew for each run.
-    #[default]
-    Mix,
-    /// Any runnable process at every step.
-    Uniform,
-    /// One process at a time, for bursts of mixed length.
-    Bursts,
-    /// Random priorities with a few changes: PCT (Burckhardt and others, ASPLOS 2010).
-    Pct,
-    /// Bursts, with processes held up for long at steps drawn evenly from the source.
-    Stalls,
-}
-
-impl Strategy {
-    /// Every strategy.
-    pub const ALL: &'static [Self] =
-        &[Self::Mix, Self::Uniform, Self::Bursts, Self::Pct, Self::Stalls];
-
-    const MIX: [Self; 8] = [
-        Self::Uniform,
-        Self::Bursts,
-        Self::Bursts,
-        Self::Pct,
-        Self::Pct,
-        Self::Stalls,
-        Self::Stalls,
-        Self::Stalls,
-    ];
-
-    /// The name that `--strategy` uses.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Mix => "mix",
-            Self::Uniform => "uniform",
-            Self::Bursts => "bursts",
-            Self::Pct => "pct",
-            Self::Stalls => "stalls",
-        }
-    }
-}
-
-impl fmt::Display for Strategy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-/// Which crashes to inject.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum CrashKinds {
-    /// Of one process, and of the system.
-    #[default]
-    Any,
-    /// Of one process at a time.
-    Process,
-    /// Of the system.
-    System,
-}
-
-impl CrashKinds {
-    /// Every choice.
-    pub const ALL: &'static [Self] = &[Self::Any, Self::Process, Self::System];
-
-    /// The name that `--crash-kinds` uses.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Any => "any",
-            Self::Process => "process",
-            Self::System => "system",
-        }
-    }
-}
-
-impl fmt::Display for CrashKinds {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
+use crate::memory::ProcessId;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 /// Draws every choice of a run from [`Dice`].
 #[derive(Clone, Debug)]
@@ -97,32 +15,21 @@ pub struct Random {
     dice: Dice,
     profile: Profile,
     asked: Strategy,
-    crashes_max: usize,
-    crash_kinds: CrashKinds,
-
-    strategy: Strategy,
-    current: ProcessId,
-    /// Until this step there is nothing to decide while `current` can run.
-    quiet_until: usize,
-    burst_end: usize,
-    burst_max: usize,
-    /// Whether operations are kept as short as their accesses allow, which leaves the checker the
-    /// fewest orders to excuse a result with.
-    tight: bool,
-    /// For PCT: the processes, highest priority first.
-    priorities: Vec<ProcessId>,
-    changes_left: usize,
-    stall: Trigger,
-    /// Processes that are held up, and the step at which each is let go.
-    asleep: u64,
-    wake_at: Vec<usize>,
-    crash: Trigger,
-    crash_due: bool,
-    crashes_left: usize,
-    /// Out of 4.
-    system_odds: usize,
-    recovering: u64,
-    /// Out of 32: how likely a buffered entry is to leave whenever something is decided.
+    turns: Turns,
+    crashes: Crashes,
+    /// Where processes are held up, or under PCT lose their priority.
+    stalls: Vec<Trigger>,
+    /// Whether a stall comes again each time that its step is reached.
+    stalls_recur: bool,
+    /// Where a process is held up just after a write, for a crash to find it so.
+    ambush: Trigger,
+    /// The processes that have been stalled before their next step already, a bit each.
+    stalled: u64,
+    /// The steps at which no trigger can fire.
+    unwatched: Stretch,
+    /// Those of them that are within the present turn.
+    stretch: Stretch,
+    /// Out of 32: how likely a buffered entry is to leave at a switch or before a crash.
     drain_odds: usize,
 }
 
@@ -139,263 +46,200 @@ impl Random {
             dice: Dice::new(seed),
             profile,
             asked: strategy,
-            crashes_max,
-            crash_kinds,
-            strategy,
-            current: ProcessId::new(0),
-            quiet_until: 0,
-            burst_end: 0,
-            burst_max: 1,
-            tight: false,
-            priorities: Vec::new(),
-            changes_left: 0,
-            stall: Trigger::NEVER,
-            asleep: 0,
-            wake_at: Vec::new(),
-            crash: Trigger::NEVER,
-            crash_due: false,
-            crashes_left: 0,
-            system_odds: 0,
-            recovering: 0,
+            turns: Turns::new(),
+            crashes: Crashes::new(crashes_max, crash_kinds),
+            stalls: Vec::new(),
+            stalls_recur: false,
+            ambush: Trigger::NEVER,
+            stalled: 0,
+            unwatched: Stretch::default(),
+            stretch: Stretch::default(),
             drain_odds: 0,
         }
     }
 
     /// Prepares for the run with this index, and lends out its dice for drawing the workload.
     pub fn start(&mut self, run: u64, processes: usize) -> &mut Dice {
-        let dice = &mut self.dice;
+        let (dice, profile, strategy) = (&mut self.dice, &self.profile, self.asked.of_run(run));
         dice.start(run);
-        self.strategy =
-            if self.asked == Strategy::Mix { dice.pick(&Strategy::MIX) } else { self.asked };
-        (self.quiet_until, self.burst_end, self.asleep, self.recovering) = (0, 0, 0, 0);
-        self.current = ProcessId::new(0);
-        self.burst_max = dice.any_scale(self.profile.steps / processes);
-        self.tight = !dice.one_in(8);
-        self.drain_odds = dice.pick(&[4, 16, 28, 31]);
-        self.wake_at.resize(processes, 0);
-        self.changes_left = 1 + dice.below(4);
-        self.system_odds = match self.crash_kinds {
-            CrashKinds::Any => dice.pick(&[0, 2, 2, 4]),
-            CrashKinds::Process => 0,
-            CrashKinds::System => 4,
-        };
-        self.crashes_left =
-            if dice.one_in(2) { self.crashes_max } else { dice.below(self.crashes_max + 1) };
-        self.crash_due = false;
-        if self.strategy == Strategy::Pct {
-            self.priorities.clear();
-            for process in ProcessId::all(processes) {
-                self.priorities.insert(dice.below(process.index() + 1), process);
-            }
-        }
-        self.aim_stall(0);
-        self.aim_crash(0);
+        self.turns.start(strategy, processes, profile, dice);
+        self.crashes.start(dice);
+        self.drain_odds = dice.pick(&[1, 8, 20, 31]);
+        self.aim(strategy);
+        (self.stalled, self.unwatched, self.stretch) = Default::default();
         &mut self.dice
     }
 
-    /// The first of `count` steps spread evenly over the rest of the run.
-    fn first_of(&mut self, count: usize, now: usize) -> usize {
-        let rest = self.profile.steps.saturating_sub(now).max(self.profile.steps / 4) + 1;
-        let (draws, shrink) = if count <= 4 { (count, 1) } else { (2, count.div_ceil(3)) };
-        now + (0..draws).map(|_| self.dice.below(rest)).min().unwrap_or(0) / shrink
-    }
-
-    /// Gives each step of the source the same chance, however seldom it is reached.
-    fn at_any_point(&mut self, count: usize, now: usize) -> Trigger {
-        if self.profile.points.is_empty() {
-            return Trigger { from: self.first_of(count, now), aim: Aim::Anything, skip: 0 };
+    /// Aims a run's stalls and its first crash.
+    fn aim(&mut self, strategy: Strategy) {
+        let (dice, profile) = (&mut self.dice, &self.profile);
+        let is_stalling = strategy == Strategy::Stalls;
+        let ambushes = is_stalling && dice.below(8) < 3 && self.crashes.reserve();
+        self.stalls_recur = is_stalling && !ambushes && dice.one_in(4);
+        self.ambush = if ambushes { profile.exposing_point(0, dice) } else { Trigger::NEVER };
+        if !ambushes {
+            self.crashes.aim(0, profile, dice);
         }
-        let (point, visits) = self.dice.pick(&self.profile.points);
-        let from =
-            if visits <= 2 && self.dice.one_in(2) { now } else { self.first_of(count + 1, now) };
-        Trigger { from: from.max(now + 1), aim: Aim::At(point), skip: 0 }
+        let count = match strategy {
+            Strategy::Pct => 1 + dice.below(4),
+            _ if ambushes => dice.below(2),
+            _ if self.stalls_recur => 4 + dice.below(5),
+            Strategy::Stalls => 2 + dice.below(4),
+            _ => 0,
+        };
+        self.stalls.clear();
+        self.stalls.extend((0..count).map(|_| match strategy {
+            Strategy::Pct => Trigger::anything(profile.first_of(1, 0, dice)),
+            _ if dice.one_in(8) => profile.any_point(0, dice),
+            _ => profile.racing_point(0, dice),
+        }));
     }
 
-    fn aim_stall(&mut self, now: usize) {
-        self.stall = match self.strategy {
-            _ if self.changes_left == 0 => Trigger::NEVER,
-            Strategy::Pct => {
-                Trigger { from: self.first_of(self.changes_left, now), aim: Aim::Anything, skip: 0 }
+    /// Makes a choice that is not part of a stretch.
+    #[inline(always)]
+    fn decide(&mut self, execution: &Execution, mut next: Point) -> Option<Choice> {
+        let (world, now) = (execution.world(), execution.steps());
+        let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
+        let switches = !runs_on || self.turns.is_over(execution, next);
+        let is_eventful = world.machine.buffered() | world.control.down != 0
+            || world.runnable() == 0
+            || now >= self.crashes.due_at;
+        if is_eventful && let Break(choice) = self.other_than_step(execution, switches) {
+            self.stretch = Stretch::default();
+            return choice;
+        }
+        if switches {
+            self.turns.switch(execution, &mut self.dice);
+            if self.crashes.wakes(self.turns.current) {
+                return self.decide_again(execution);
             }
-            Strategy::Stalls => self.at_any_point(self.changes_left, now),
-            _ => Trigger::NEVER,
-        };
+            next = execution.next_point(self.turns.current);
+        }
+        if !self.unwatched.covers(now, next) && !self.lets_pass(now, next) {
+            return self.decide_again(execution);
+        }
+        self.stalled &= !(1 << self.turns.current.index());
+        self.stretch = self.unwatched.ending_by(self.turns.end);
+        Some(Choice::Step(self.turns.current))
     }
 
-    fn aim_crash(&mut self, now: usize) {
-        let count = self.crashes_left;
-        self.crash = if count == 0 {
-            Trigger::NEVER
-        } else if now > 0 && self.dice.one_in(3) {
-            Trigger { from: now + 1, aim: Aim::Recovery, skip: self.dice.any_scale(16) - 1 }
-        } else if self.dice.one_in(4) {
-            self.at_any_point(count, now)
+    #[inline(never)]
+    fn decide_again(&mut self, execution: &Execution) -> Option<Choice> {
+        self.decide(execution, execution.next_point(self.turns.current))
+    }
+
+    /// A drain, a crash or the end of the run, if it is time for one.
+    #[inline(never)]
+    fn other_than_step(
+        &mut self,
+        execution: &Execution,
+        switches: bool,
+    ) -> ControlFlow<Option<Choice>> {
+        let world = execution.world();
+        // A crash that the run was too short for comes at its end.
+        if world.runnable() == 0 && self.crashes.left > 0 {
+            (self.crashes.due_at, self.unwatched) = Default::default();
+        }
+        let crashes = execution.steps() >= self.crashes.due_at;
+        if world.machine.buffered() != 0
+            && (switches || crashes)
+            && self.dice.below(32) < self.drain_odds
+        {
+            return Break(Some(self.drain(&world.machine)));
+        }
+        if crashes && let Some(crash) = self.crash(execution) {
+            return Break(Some(crash));
+        }
+        let may_stay_down = switches && world.control.down != 0 && self.crashes.left == 0;
+        match world.runnable() {
+            0 => Break(None),
+            _ if may_stay_down && world.can_observe() && self.dice.one_in(8) => {
+                Break(Some(Choice::Observe))
+            }
+            _ => Continue(()),
+        }
+    }
+
+    /// Shows the triggers the current process's next step, and says whether it may take it now.
+    #[inline(never)]
+    fn lets_pass(&mut self, now: usize, next: Point) -> bool {
+        let (current, due_before) = (self.turns.current, self.crashes.due_at);
+        let is_fresh = self.stalled >> current.index() & 1 == 0;
+        let fired =
+            self.stalls.iter().position(|stall| is_fresh && stall.fires(now, current, next));
+        let is_ambushed = self.ambush.fires(now, current, next);
+        if is_ambushed {
+            self.ambush = Trigger::NEVER;
+            self.crashes.aim_past(current, now, &self.profile, &mut self.dice);
+            self.turns.hold_up(current, now + 4 * self.profile.operation_steps);
+        } else if let Some(index) = fired {
+            self.stall(index, now);
         } else {
-            let aim = self.dice.pick(&[
-                Aim::Anything,
-                Aim::Write,
-                Aim::Write,
-                Aim::BeforeWrite,
-                Aim::Return,
-            ]);
-            Trigger { from: self.first_of(count, now), aim, skip: 0 }
-        };
+            self.crashes.watch(now, current, next);
+        }
+        let triggers = self.stalls.iter().chain([&self.ambush, &self.crashes.trigger]);
+        let until_due = Stretch::ENDLESS.ending_by(self.crashes.due_at);
+        self.unwatched = triggers.fold(until_due, |stretch, by| by.limit(stretch, now));
+        !is_ambushed
+            && fired.is_none()
+            && (self.crashes.due_at > now || self.crashes.due_at == due_before)
+    }
+
+    fn stall(&mut self, index: usize, now: usize) {
+        let current = self.turns.current;
+        self.stalled |= 1 << current.index();
+        if !self.stalls_recur {
+            self.stalls.swap_remove(index);
+        }
+        if self.turns.strategy == Strategy::Pct {
+            return self.turns.demote();
+        }
+        self.hold_up(current, now);
     }
 
     fn hold_up(&mut self, process: ProcessId, now: usize) {
-        let steps = self.profile.steps;
-        self.asleep |= 1 << process.index();
-        self.wake_at[process.index()] = now
-            + if self.dice.one_in(2) {
-                1 + self.dice.below(steps)
-            } else {
-                self.dice.any_scale(steps)
-            };
-        self.burst_end = 0;
+        let (dice, steps) = (&mut self.dice, self.profile.steps);
+        let length = if dice.one_in(3) { dice.any_scale(steps) } else { 1 + dice.below(steps) };
+        self.turns.hold_up(process, now + length);
     }
 
-    fn demote(&mut self, process: ProcessId) {
-        self.priorities.retain(|&other| other != process);
-        self.priorities.push(process);
-        self.burst_end = 0;
-    }
-
-    fn decide(&mut self, execution: &Execution) -> Option<Choice> {
-        let (world, now) = (execution.world(), execution.steps());
-        self.quiet_until = 0;
-        if let (process, Point::Invoke) = execution.last_point() {
-            self.recovering &= !(1 << process.index());
-        }
-        // Crashes that the run was too short for come at its end.
-        let ended = world.runnable() == 0 && self.crashes_left > 0;
-        self.crash_due = self.crash_due || ended || self.crash.fires(execution, self.recovering);
-        if self.stall.fires(execution, 0) {
-            match self.strategy {
-                Strategy::Pct => self.demote(self.current),
-                _ => self.hold_up(self.current, now),
-            }
-            self.changes_left -= 1;
-            self.aim_stall(now);
-        }
-        let runs_on = world.runnable() >> self.current.index() & 1 != 0;
-        let switches = !runs_on || now >= self.burst_end && !self.is_mid_boundary(execution);
-        if (switches || self.crash_due)
-            && let Some(drain) = self.maybe_drain(&world.machine)
-        {
-            return Some(drain);
-        }
-        if self.crash_due
-            && let Some(crash) = self.make_crash(execution)
-        {
-            return Some(crash);
-        }
-        if switches {
-            if world.runnable() == 0 {
-                return None;
-            }
-            if world.control.down != 0
-                && world.can_observe()
-                && self.crashes_left == 0
-                && self.dice.one_in(8)
-            {
-                return Some(Choice::Observe);
-            }
-            self.switch(execution);
-        }
-        self.quiet_until = self.burst_end.min(self.crash.from).min(self.stall.from);
-        Some(Choice::Step(self.current))
-    }
-
-    /// Whether `current` has just invoked an operation or is about to return from one.
-    #[inline]
-    fn is_mid_boundary(&self, execution: &Execution) -> bool {
-        self.tight
-            && self.burst_end != 0
-            && (execution.last_point().1 == Point::Invoke
-                || execution.next_point(self.current) == Point::Return)
-    }
-
-    fn switch(&mut self, execution: &Execution) {
-        let (runnable, now) = (execution.world().runnable(), execution.steps());
-        let mut wake_next = usize::MAX;
-        let mut sleepers = self.asleep;
-        while sleepers != 0 {
-            let index = sleepers.trailing_zeros() as usize;
-            sleepers &= sleepers - 1;
-            if self.wake_at[index] <= now {
-                self.asleep &= !(1 << index);
-            } else {
-                wake_next = wake_next.min(self.wake_at[index]);
-            }
-        }
-        let awake = if runnable & !self.asleep == 0 { runnable } else { runnable & !self.asleep };
-        let length = if self.strategy == Strategy::Pct {
-            if matches!(execution.next_point(self.current), Point::Access(_, Instruction::Spin)) {
-                self.demote(self.current);
-            }
-            let highest = self.priorities.iter().find(|process| awake >> process.index() & 1 != 0);
-            self.current = *highest.expect("some process is runnable");
-            // Long, but not for ever: a process of higher priority may have become runnable.
-            self.profile.steps
-        } else {
-            self.current = ProcessId::new(self.dice.bit_of(awake));
-            if self.strategy == Strategy::Uniform { 1 } else { self.dice.any_scale(self.burst_max) }
-        };
-        self.asleep &= !(1 << self.current.index());
-        self.burst_end = wake_next.min(now + length);
-    }
-
-    fn maybe_drain(&mut self, machine: &Machine) -> Option<Choice> {
-        if machine.buffered() == 0 || self.dice.below(32) >= self.drain_odds {
-            return None;
-        }
+    fn drain(&mut self, machine: &Machine) -> Choice {
         let process = ProcessId::new(self.dice.bit_of(machine.buffered()));
         let early = if self.dice.one_in(4) { machine.drainable(process).nth(1) } else { None };
-        Some(Choice::Drain(
-            process,
-            early.and_then(|position| position.try_into().ok()).unwrap_or(0),
-        ))
+        Choice::Drain(process, early.and_then(|position| position.try_into().ok()).unwrap_or(0))
     }
 
-    fn make_crash(&mut self, execution: &Execution) -> Option<Choice> {
-        let (control, now) = (&execution.world().control, execution.steps());
-        let everyone = u64::MAX >> (64 - control.lives.len());
-        let up = everyone & !control.down;
-        let choice = if control.phase == Phase::Repairing || self.dice.below(4) < self.system_odds {
-            self.recovering = everyone;
-            Choice::CrashAll
-        } else if up == 0 {
-            return None;
-        } else {
-            let last = execution.last_point().0;
-            let aimed = up >> last.index() & 1 != 0
-                && execution.world().runnable() != 0
-                && !self.dice.one_in(8);
-            let victim = if aimed { last } else { ProcessId::new(self.dice.bit_of(up)) };
-            self.recovering |= 1 << victim.index();
-            if self.dice.one_in(2) {
-                self.hold_up(victim, now);
-            }
-            Choice::Crash(victim)
-        };
-        if self.strategy == Strategy::Pct && self.dice.one_in(2) {
-            self.demote(self.current);
+    fn crash(&mut self, execution: &Execution) -> Option<Choice> {
+        let crash =
+            self.crashes.make(execution, self.turns.current, &self.profile, &mut self.dice)?;
+        if let Choice::Crash(victim) = crash
+            && self.dice.one_in(2)
+        {
+            self.hold_up(victim, execution.steps());
         }
-        (self.crash_due, self.burst_end) = (false, 0);
-        self.crashes_left -= 1;
-        self.aim_crash(now + 1);
-        Some(choice)
+        if self.turns.strategy == Strategy::Pct && self.dice.one_in(2) {
+            self.turns.demote();
+        }
+        (self.turns.end, self.unwatched, self.ambush) = (0, Stretch::default(), Trigger::NEVER);
+        Some(crash)
     }
 }
 
 impl Chooser for Random {
     #[inline(always)]
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        let runs_on = execution.world().runnable() >> self.current.index() & 1 != 0;
-        if runs_on && execution.steps() < self.quiet_until {
-            return Some(Choice::Step(self.current));
+        let (current, next) = (self.turns.current, execution.next_point(self.turns.current));
+        if self.stretch.covers(execution.steps(), next)
+            && execution.world().runnable() >> current.index() & 1 != 0
+        {
+            return Some(Choice::Step(current));
         }
-        self.decide(execution)
+        self.decide(execution, next)
+    }
+
+    #[inline(always)]
+    fn stretch(&self) -> Stretch {
+        self.stretch
     }
 
     fn survivors(&mut self, _machine: &Machine, dirty: &mut [Dirty]) {

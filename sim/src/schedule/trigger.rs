@@ -1,56 +1,54 @@
 //! The moments that crashes and stalls are aimed at.
 
-use crate::execution::{Execution, Point};
+use crate::execution::{Kinds, Point, Stretch};
+use crate::memory::ProcessId;
 
-/// What the step just taken must be.
+/// What a step must be.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Aim {
-    Anything,
-    Write,
-    /// The step before a write.
-    BeforeWrite,
-    Return,
+    Any(Kinds),
     At(Point),
-    /// Any step of a process's recovery, or of a repair.
-    Recovery,
+    /// Any step of this process.
+    Of(ProcessId),
 }
 
-/// Fires at the first step from `from` on that fits its aim, after letting `skip` of them pass.
+/// Fires at the first step that fits its aim, once the run has made `from` choices.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Trigger {
     pub from: usize,
     pub aim: Aim,
-    pub skip: usize,
 }
 
 impl Trigger {
-    pub const NEVER: Self = Self { from: usize::MAX, aim: Aim::Anything, skip: 0 };
+    pub const NEVER: Self = Self::anything(usize::MAX);
 
-    /// `recovering` has a bit for each process that has crashed and not invoked anything since.
+    pub const fn anything(from: usize) -> Self {
+        Self { from, aim: Aim::Any(Kinds::ALL) }
+    }
+
+    /// Whether it fires at the step that `process` is about to take.
     #[inline]
-    pub fn fires(&mut self, execution: &Execution, recovering: u64) -> bool {
-        if execution.steps() < self.from {
-            return false;
-        }
-        // Each step counts once, however many choices are asked for before the next.
-        self.from = execution.steps() + 1;
-        let (process, last) = execution.last_point();
-        let writes = |point| matches!(point, Point::Access(_, instruction) if instruction.writes());
-        let fits = match (self.aim, last) {
-            (Aim::Anything, _) => true,
-            (Aim::Write, _) => writes(last),
-            (Aim::BeforeWrite, _) => writes(execution.next_point(process)),
-            (Aim::Return, _) => last == Point::Return,
-            (Aim::At(Point::Access(site, kind)), Point::Access(other, other_kind)) => {
-                kind == other_kind && site.is(other)
+    pub fn fires(&self, now: usize, process: ProcessId, next: Point) -> bool {
+        now >= self.from
+            && match (self.aim, next) {
+                (Aim::Any(kinds), _) => kinds.holds(next),
+                (Aim::At(Point::Access(site, kind)), Point::Access(other, other_kind)) => {
+                    kind == other_kind && site.is(other)
+                }
+                (Aim::At(point), _) => point == next,
+                (Aim::Of(wanted), _) => wanted == process,
             }
-            (Aim::At(point), _) => point == last,
-            (Aim::Recovery, _) => recovering >> process.index() & 1 != 0 && last != Point::Crash,
-        };
-        if fits && self.skip > 0 {
-            self.skip -= 1;
-            return false;
+    }
+
+    /// Cuts a stretch short wherever this may fire.
+    #[inline]
+    pub fn limit(&self, stretch: Stretch, now: usize) -> Stretch {
+        match self.aim {
+            _ if now < self.from => stretch.ending_by(self.from),
+            Aim::Any(kinds) => stretch.ending_before(kinds),
+            Aim::At(Point::Access(site, _)) => stretch.ending_at(site),
+            Aim::At(point) => stretch.ending_before(Kinds::of(point)),
+            Aim::Of(_) => stretch.ending_before(Kinds::ALL),
         }
-        fits
     }
 }

@@ -5,9 +5,16 @@
 #[cfg(feature = "pmem")]
 mod atomics;
 mod loom;
+mod measure;
 mod porcupine;
+mod scaling;
+mod search;
+mod shuttle;
 
 const PARTS: &[(&str, fn())] = &[
+    ("shuttle", shuttle::run),
+    ("scaling", scaling::run),
+    ("search", search::run),
     ("porcupine", porcupine::run),
     ("loom", loom::run),
     #[cfg(feature = "pmem")]

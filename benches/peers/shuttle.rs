@@ -1,0 +1,117 @@
+//! Runs a second on the Michael-Scott queue, beside Shuttle's random scheduler.
+//!
+//! Shuttle has the lighter job: its queue does not reuse nodes, nothing drains it at the end of a
+//! run, and no history is recorded or checked.
+
+use crate::measure::{median, seconds};
+use crashbed::{Catalog, Fuzz};
+use shuttle::rand::Rng;
+use shuttle::scheduler::RandomScheduler;
+use shuttle::sync::atomic::AtomicUsize;
+use shuttle::sync::atomic::Ordering::SeqCst;
+use std::sync::Arc;
+
+const PROCESSES: usize = 3;
+const OPS: usize = 4;
+const REPEATS: usize = 11;
+const THEIR_RUNS: usize = 20_000;
+const OUR_RUNS: usize = 100_000;
+
+pub fn run() {
+    let msq = Catalog::builtin().find("msq").expect("it is in the catalog");
+    let fuzz =
+        Fuzz::new(msq.processes(PROCESSES).ops(OPS).crashes(0)).jobs(1).runs(OUR_RUNS as u64);
+    let rates = Vec::from_iter((0..REPEATS as u64).map(|seed| {
+        let scheduler = RandomScheduler::new_from_seed(seed, THEIR_RUNS);
+        let runner = shuttle::Runner::new(scheduler, shuttle::Config::new());
+        let theirs = seconds(|| assert_eq!(runner.run(one_run), THEIR_RUNS));
+        let ours = seconds(|| assert!(fuzz.clone().seed(seed).run().is_ok_and(|it| it.passed())));
+        (THEIR_RUNS as f64 / theirs, OUR_RUNS as f64 / ours)
+    }));
+    println!("msq, {PROCESSES} processes x {OPS} operations, no crashes, one thread.");
+    println!("The median of {REPEATS} alternating rounds.\n");
+    println!("| Shuttle, runs a second | crashbed | ratio |\n|---|---|---|");
+    println!(
+        "| {:.0} | {:.0} | {:.2} |",
+        median(rates.iter().map(|rates| rates.0)),
+        median(rates.iter().map(|rates| rates.1)),
+        median(rates.iter().map(|rates| rates.1 / rates.0)),
+    );
+}
+
+fn one_run() {
+    let queue = Arc::new(Queue::default());
+    let spawn = |process: usize| {
+        let (queue, kinds) = (queue.clone(), shuttle::rand::thread_rng().r#gen::<u64>());
+        shuttle::thread::spawn(move || {
+            for op in 0..OPS {
+                match kinds >> op & 1 {
+                    0 => queue.enqueue(1 + process * OPS + op),
+                    _ => drop(queue.dequeue()),
+                }
+            }
+        })
+    };
+    for thread in Vec::from_iter((0..PROCESSES).map(spawn)) {
+        thread.join().expect("the queue does not panic");
+    }
+}
+
+#[derive(Default)]
+struct Node {
+    next: AtomicUsize,
+    value: AtomicUsize,
+}
+
+/// Node 0 is the first dummy. No link leads to it, so a link of 0 is null.
+#[derive(Default)]
+struct Queue {
+    head: AtomicUsize,
+    tail: AtomicUsize,
+    nodes: [Node; 1 + PROCESSES * OPS],
+}
+
+fn cas(cell: &AtomicUsize, expected: usize, new: usize) -> bool {
+    cell.compare_exchange(expected, new, SeqCst, SeqCst).is_ok()
+}
+
+impl Queue {
+    /// Each value has the node of its own number.
+    fn enqueue(&self, node: usize) {
+        self.nodes[node].value.store(node, SeqCst);
+        loop {
+            let last = self.tail.load(SeqCst);
+            let next = self.nodes[last].next.load(SeqCst);
+            if last != self.tail.load(SeqCst) {
+                continue;
+            }
+            if next != 0 {
+                cas(&self.tail, last, next);
+            } else if cas(&self.nodes[last].next, 0, node) {
+                cas(&self.tail, last, node);
+                return;
+            }
+        }
+    }
+
+    fn dequeue(&self) -> Option<usize> {
+        loop {
+            let (dummy, last) = (self.head.load(SeqCst), self.tail.load(SeqCst));
+            let first = self.nodes[dummy].next.load(SeqCst);
+            if dummy != self.head.load(SeqCst) {
+                continue;
+            }
+            if first == 0 {
+                return None;
+            }
+            if dummy == last {
+                cas(&self.tail, last, first);
+                continue;
+            }
+            let value = self.nodes[first].value.load(SeqCst);
+            if cas(&self.head, dummy, first) {
+                return Some(value);
+            }
+        }
+    }
+}

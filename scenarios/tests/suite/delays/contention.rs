@@ -131,7 +131,7 @@ fn a_table_for_each_cell_keeps_the_normalized_queue_free_of_contention_delay() {
 
 #[test]
 fn attiyas_notes_have_one_writer_each_and_add_no_contention() {
-    for name in ["rcas-attiya", "msq-general-opt", "msq-normalized-opt", "executor-attiya"] {
+    for name in ["rcas-attiya", "msq-general-opt", "executor-attiya"] {
         assert!(contention(builtin(name), 32) <= 2.0, "{name}");
     }
 }

@@ -116,9 +116,9 @@ fn longer_runs_find_flushes_that_one_operation_each_cannot_need() {
     let short = Catalog::builtin().find("durable-queue").unwrap().processes(2).ops(1).crashes(1);
     let needed = |longer| {
         let search = Flushes::new(short.clone()).site("claim_list/mod.rs").longer_runs(longer);
-        let audit = search.runs(300).jobs(1).run().unwrap();
+        let audit = search.runs(2_000).jobs(1).run().unwrap();
         assert_eq!(audit.longer_runs.is_some(), longer);
-        assert!(audit.sites_with(Need::NotShownNeeded).all(|site| site.executions <= 300));
+        assert!(audit.sites_with(Need::NotShownNeeded).all(|site| site.executions <= 2_000));
         audit.sites_with(Need::Needed).count()
     };
     assert!(needed(false) < needed(true));

@@ -136,6 +136,11 @@ fn attiyas_notes_have_one_writer_each_and_add_no_contention() {
     }
 }
 
+#[test]
+fn the_one_line_simulators_word_for_each_process_is_shared_between_objects() {
+    assert!(contention(builtin("msq-normalized-opt"), 32) > SHARED_STEPS);
+}
+
 /// Each process counts in a cell of its own, and signs a register that all of them write.
 struct Tally {
     counts: Array<Cell<Atomic<u64>>>,

@@ -5,24 +5,23 @@ use crashbed::{Catalog, Entry, Fuzz, MachineKind};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-const REPEATS: u64 = 9;
+const REPEATS: u64 = 7;
 
-/// Each timing makes about so many operations.
-const OPERATIONS: usize = 120_000;
+/// Each timing makes about so many operations: enough to dwarf the campaign's profile.
+const OPERATIONS: usize = 400_000;
 
 pub fn run() {
     println!(
         "Nanoseconds a step, checking included: the median of {REPEATS} alternating rounds.\n"
     );
     println!("| algorithm | from | to | ns before | ns after | ratio |\n|---|---|---|---|---|---|");
-    for name in ["msq-normalized", "msq-general", "rcas"] {
+    for name in ["msq-normalized", "rcas"] {
         let entry = Catalog::builtin().find(name).expect("it is in the catalog");
         let changed = |change: fn(Entry) -> Entry| campaign(change(entry.clone()));
         let plain = changed(|entry| entry);
         let x86 = changed(|entry| entry.machine(MachineKind::X86));
         let short = changed(|entry| entry.ops(100));
-        let longer = plain.clone().runs(4 * plain.planned_runs().expect("it is counted in runs"));
-        compare(name, ("2 jobs", longer.clone().jobs(2)), ("1 job", longer));
+        compare(name, ("2 jobs", plain.clone().jobs(2)), ("1 job", plain.clone()));
         compare(name, ("ppm", plain.clone()), ("x86", x86));
         compare(name, ("no crashes", changed(|entry| entry.crashes(0))), ("2 crashes", plain));
         compare(name, ("100 operations", short), ("1,000", changed(|entry| entry.ops(1_000))));

@@ -4,7 +4,7 @@ use crashbed_sim::execution::Event;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 
-const SLOTS: usize = 4_096;
+const SLOTS: usize = 1_024;
 const EVENTS_MAX: usize = 48;
 
 /// After so many misses, less four for each hit, the cache rests for `REST` histories.
@@ -45,7 +45,7 @@ impl Passed {
     #[inline]
     pub fn keep(&mut self, history: &[Event]) {
         if let Some(slot) = self.slot.take() {
-            self.slots.resize_with(SLOTS, Vec::new);
+            self.slots.resize_with(SLOTS, || Vec::with_capacity(EVENTS_MAX));
             history.clone_into(&mut self.slots[slot]);
         }
     }

@@ -7,9 +7,9 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 /// Frozen: every later release must read these as they are.
-const SAVED_V1: &str = include_str!("../frozen/scenario-v1-saved.json");
-const WRITTEN_V1: &str = include_str!("../frozen/scenario-v1-written.json");
-const SEEDED_V1: &str = include_str!("../frozen/scenario-v1-seeded.json");
+const SAVED_V1: &str = include_str!("../frozen/scenario-v1-saved.json.frozen");
+const WRITTEN_V1: &str = include_str!("../frozen/scenario-v1-written.json.frozen");
+const SEEDED_V1: &str = include_str!("../frozen/scenario-v1-seeded.json.frozen");
 
 fn replay(text: &str) -> Result<Finding, Error> {
     Replay::new(Scenario::from_json(text)?, &Catalog::builtin())?.run()

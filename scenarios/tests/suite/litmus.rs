@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
 /// Frozen: every later release must read this as it is.
-pub const SAMPLE_V1: &str = include_str!("../frozen/litmus-v1.json");
+pub const SAMPLE_V1: &str = include_str!("../frozen/litmus-v1.json.frozen");
 
 fn assert_exactly_allowed(tests: &[LitmusTest]) {
     for test in tests {

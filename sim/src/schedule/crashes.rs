@@ -27,12 +27,23 @@ pub(super) struct Crashes {
     system_odds: usize,
     /// The stalled process that the next crash is to catch unawares.
     sleeper: Option<ProcessId>,
+    has_crashed: bool,
 }
 
 impl Crashes {
     pub fn new(most: usize, kinds: CrashKinds) -> Self {
         let (trigger, then, due_at) = (Trigger::NEVER, Then::After, usize::MAX);
-        Self { most, kinds, left: 0, trigger, then, due_at, system_odds: 0, sleeper: None }
+        Self {
+            most,
+            kinds,
+            left: 0,
+            trigger,
+            then,
+            due_at,
+            system_odds: 0,
+            sleeper: None,
+            has_crashed: false,
+        }
     }
 
     pub fn start(&mut self, dice: &mut Dice) {
@@ -42,7 +53,19 @@ impl Crashes {
             CrashKinds::System => 4,
         };
         self.left = if dice.one_in(2) { self.most } else { dice.below(self.most + 1) };
+        self.has_crashed = false;
         self.disarm();
+    }
+
+    /// Settles the crashes that a run was too short for. One comes at its end if there has been no
+    /// other, and otherwise seldom, or most crashes would follow the last return.
+    pub fn end(&mut self, now: usize, dice: &mut Dice) {
+        if self.due_at > now && self.has_crashed && !dice.one_in(6) {
+            self.left = 0;
+            self.disarm();
+        } else {
+            self.due_at = 0;
+        }
     }
 
     fn disarm(&mut self) {
@@ -96,12 +119,12 @@ impl Crashes {
     }
 
     /// Aims the next crash at the recovery from the one just made.
-    fn aim_at_recovery(&mut self, now: usize, crash: Choice, dice: &mut Dice) {
+    fn aim_at_recovery(&mut self, now: usize, crash: Choice, profile: &Profile, dice: &mut Dice) {
         // A system crash is followed by its repair, if there is one.
         let at_once = crash == Choice::CrashAll && dice.one_in(2);
         let kinds = if at_once { Kinds::ALL } else { Kinds::of(Point::Restart) };
         self.trigger = Trigger { from: now, aim: Aim::Any(kinds) };
-        self.then = match dice.any_scale(16) - 1 {
+        self.then = match dice.any_scale(profile.operation_steps) - 1 {
             0 if dice.one_in(4) => Then::Before,
             steps => Then::Later(steps),
         };
@@ -143,10 +166,10 @@ impl Crashes {
             let hits = up >> aimed.index() & 1 != 0 && !has_ended && !dice.one_in(8);
             Choice::Crash(if hits { aimed } else { ProcessId::new(dice.bit_of(up)) })
         };
-        self.left -= 1;
+        (self.left, self.has_crashed) = (self.left - 1, true);
         self.disarm();
         if self.left > 0 && (has_ended || dice.one_in(3)) {
-            self.aim_at_recovery(now + 1, crash, dice);
+            self.aim_at_recovery(now + 1, crash, profile, dice);
         } else {
             self.aim(now + 1, profile, dice);
         }

@@ -47,7 +47,7 @@ impl Profile {
 
     /// The first of `count` steps spread evenly over the rest of the run.
     pub(super) fn first_of(&self, count: usize, now: usize, dice: &mut Dice) -> usize {
-        let rest = self.steps.saturating_sub(now).max(self.steps / 4) + 1;
+        let rest = self.steps.saturating_sub(now).max(self.operation_steps) + 1;
         let (draws, shrink) = if count <= 4 { (count, 1) } else { (2, count.div_ceil(3)) };
         now + (0..draws).map(|_| dice.below(rest)).min().unwrap_or(0) / shrink
     }

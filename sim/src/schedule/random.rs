@@ -136,9 +136,9 @@ impl Random {
         switches: bool,
     ) -> ControlFlow<Option<Choice>> {
         let world = execution.world();
-        // A crash that the run was too short for comes at its end.
         if world.runnable() == 0 && self.crashes.left > 0 {
-            (self.crashes.due_at, self.unwatched) = Default::default();
+            self.crashes.end(execution.steps(), &mut self.dice);
+            self.unwatched = Stretch::default();
         }
         let crashes = execution.steps() >= self.crashes.due_at;
         if world.machine.buffered() != 0

@@ -24,11 +24,12 @@ impl Strategy {
     pub const ALL: &'static [Self] =
         &[Self::Mix, Self::Uniform, Self::Bursts, Self::Pct, Self::Stalls];
 
-    /// The strategy of one run. The turns are prime in number, so that each shard gets them all.
+    /// The strategy of one run. The first four runs try each, and the turns are prime in number so
+    /// that every shard gets them all.
     pub(super) fn of_run(self, run: u64) -> Self {
         use Strategy::{Bursts, Pct, Stalls, Uniform};
         const TURNS: [Strategy; 13] = [
-            Bursts, Stalls, Pct, Stalls, Bursts, Stalls, Uniform, Stalls, Bursts, Stalls, Pct,
+            Uniform, Stalls, Bursts, Pct, Stalls, Bursts, Stalls, Stalls, Bursts, Stalls, Pct,
             Stalls, Bursts,
         ];
         if self == Self::Mix { TURNS[(run % TURNS.len() as u64) as usize] } else { self }

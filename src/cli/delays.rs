@@ -95,7 +95,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         }
     }
     if let Some(out) = args.out {
-        write_atomically(&out.join("delays.jsonl"), saved.as_bytes())?;
+        write_atomically(out.join("delays.jsonl"), saved.as_bytes())?;
     }
     Ok(Verdict::Pass)
 }

@@ -136,7 +136,7 @@ impl Random {
         switches: bool,
     ) -> ControlFlow<Option<Choice>> {
         let world = execution.world();
-        if world.runnable() == 0 && self.crashes.left > 0 {
+        if world.runnable() | world.machine.buffered() == 0 && self.crashes.left > 0 {
             self.crashes.end(execution.steps(), &mut self.dice);
             self.unwatched = Stretch::default();
         }

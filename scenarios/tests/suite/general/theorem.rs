@@ -82,10 +82,13 @@ impl<X: Runner, R: Recycling> Instance<X, R> {
 
 type Running<L> = Pin<Box<dyn Future<Output = (Completion, L)>>>;
 
+/// What a process keeps between tasks, and its task.
+type Process<L> = (L, Option<Running<L>>);
+
 struct Driver<X: Runner, R> {
     instance: Rc<Instance<X, R>>,
     memories: Vec<Sim>,
-    processes: Vec<(X::Local, Option<Running<X::Local>>)>,
+    processes: Vec<Process<X::Local>>,
     observation: OpId,
 }
 

@@ -13,3 +13,6 @@ struct Library;
 
 #[doc = include_str!("../../docs/transformations.md")]
 struct Transformations;
+
+#[doc = include_str!("../../docs/real-memory.md")]
+struct RealMemory;

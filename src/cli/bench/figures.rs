@@ -31,7 +31,8 @@ fn throughput(results: &Results, title: &str, shows: &dyn Fn(&str) -> bool) -> O
     let add = |plot: Plot, queue: &Measured| {
         let mut rows = results.rows(queue);
         rows.sort_by_key(|row| row.threads);
-        plot.series(queue.name, rows.into_iter().map(point))
+        // The title says it, and the legend has no room.
+        plot.series(queue.name.trim_end_matches("+izraelevitz"), rows.into_iter().map(point))
     };
     let mut queues = results.at(size).filter(|queue| shows(queue.name)).peekable();
     queues.peek()?;

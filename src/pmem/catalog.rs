@@ -28,6 +28,8 @@ pub(crate) struct Target {
     pub property: Property,
     pub policy: FlushPolicy,
     pub system_crashes_only: bool,
+    /// Whether each process keeps nodes for the largest share of the queue that it has ever had.
+    pub hoards_nodes: bool,
     create: Open,
     open: Open,
 }
@@ -43,10 +45,10 @@ const TARGETS: &[Target] = &[
     Target::new::<MsqGeneralOpt>("msq-general-opt", Detectable),
     Target::new::<NormalizedQueue>("msq-normalized", Detectable),
     Target::new::<NormalizedOptQueue>("msq-normalized-opt", Detectable),
-    Target::new::<DurableQueue>("durable-queue", Durable),
-    Target::new::<LogQueue>("log-queue", Detectable),
+    Target::new::<DurableQueue>("durable-queue", Durable).hoarding(),
+    Target::new::<LogQueue>("log-queue", Detectable).hoarding(),
     Target::new::<RomulusQueue>("romulus-queue", Detectable),
-    Target::new::<PbQueue>("pb-queue", Detectable),
+    Target::new::<PbQueue>("pb-queue", Detectable).hoarding(),
     Target::new::<MichaelScottQueue<LowComputationDelay<PaperCas, TornFrame>>>(
         "msq-general/torn-boundary",
         Detectable,
@@ -63,6 +65,7 @@ impl Target {
             property,
             policy: FlushPolicy::Hand,
             system_crashes_only: Q::SYSTEM_CRASHES_ONLY,
+            hoards_nodes: false,
             create: |options, path| Ok(Box::new(options.create::<Q>(path)?)),
             open: |options, path| Ok(Box::new(options.open::<Q>(path)?)),
         }
@@ -70,6 +73,10 @@ impl Target {
 
     const fn under_izraelevitz(self) -> Self {
         Self { policy: FlushPolicy::Izraelevitz, ..self }
+    }
+
+    const fn hoarding(self) -> Self {
+        Self { hoards_nodes: true, ..self }
     }
 
     pub fn find(name: &str) -> Result<Self, Error> {

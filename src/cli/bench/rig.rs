@@ -69,7 +69,7 @@ pub(super) struct Rig {
 impl Rig {
     pub fn new(setup: &Setup, target: Target, size: u64) -> Result<Self, PoolError> {
         let options = target.options(setup.processes).instruction(setup.instruction);
-        let options = options.bytes(BYTES_FIXED + size * BYTES_PER_VALUE);
+        let options = options.bytes(pool_bytes(target, size, setup.processes));
         // The folder goes at once, so that no pool outlives even a killed benchmark.
         let (_folder, (recoveries, pool)) = setup.scratch.folder(|folder| {
             let path = folder.join("queue");
@@ -114,6 +114,12 @@ impl Rig {
     pub fn pool_use(&self) -> Use {
         Use { operations: self.operations, bytes: self.pool.used_bytes() }
     }
+}
+
+/// Process 0 fills the whole queue, and the nth then comes to own about one part in n of it.
+fn pool_bytes(target: Target, size: u64, processes: usize) -> u64 {
+    let copies = if target.hoards_nodes { 1 + processes.next_power_of_two().ilog2() } else { 1 };
+    BYTES_FIXED + size * BYTES_PER_VALUE * u64::from(copies)
 }
 
 /// Fills the queue in stages, and times its recovery after each.
@@ -169,5 +175,25 @@ fn pairs(
             let (flushes, fences) = (after.flushes - before.flushes, after.fences - before.fences);
             return Ok((start, end, Sample { operations, seconds: 0.0, flushes, fences }));
         }
+    }
+}
+
+#[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pool_has_room_for_a_second_process_to_replace_every_value() {
+        const SIZE: u64 = 400_000;
+        let (scratch, instruction) = (Scratch::new(None).unwrap(), FlushInstruction::default());
+        let setup = Setup { scratch, instruction, processes: 2, boundary: false };
+        let mut rig = Rig::new(&setup, Target::find("log-queue").unwrap(), SIZE).unwrap();
+        let second = &mut rig.handles[1];
+        second.measure(FlushPolicy::None, false);
+        for value in 0..SIZE {
+            second.enqueue(value).unwrap();
+            assert_eq!(second.dequeue().unwrap(), Some(value));
+        }
+        assert!(rig.pool_use().bytes > BYTES_FIXED + SIZE * BYTES_PER_VALUE);
     }
 }

@@ -4,7 +4,7 @@
 //! run, and no history is recorded or checked.
 
 use crate::measure::{median, seconds};
-use crashbed::{Catalog, Fuzz};
+use crashbed::{Catalog, Fuzz, Strategy};
 use shuttle::rand::Rng;
 use shuttle::scheduler::RandomScheduler;
 use shuttle::sync::atomic::AtomicUsize;
@@ -13,30 +13,35 @@ use std::sync::Arc;
 
 const PROCESSES: usize = 3;
 const OPS: usize = 4;
-const REPEATS: usize = 11;
+const REPEATS: usize = 9;
 const THEIR_RUNS: usize = 20_000;
 const OUR_RUNS: usize = 100_000;
 
 pub fn run() {
-    let msq = Catalog::builtin().find("msq").expect("it is in the catalog");
-    let fuzz =
-        Fuzz::new(msq.processes(PROCESSES).ops(OPS).crashes(0)).jobs(1).runs(OUR_RUNS as u64);
-    let rates = Vec::from_iter((0..REPEATS as u64).map(|seed| {
-        let scheduler = RandomScheduler::new_from_seed(seed, THEIR_RUNS);
-        let runner = shuttle::Runner::new(scheduler, shuttle::Config::new());
-        let theirs = seconds(|| assert_eq!(runner.run(one_run), THEIR_RUNS));
-        let ours = seconds(|| assert!(fuzz.clone().seed(seed).run().is_ok_and(|it| it.passed())));
-        (THEIR_RUNS as f64 / theirs, OUR_RUNS as f64 / ours)
-    }));
     println!("msq, {PROCESSES} processes x {OPS} operations, no crashes, one thread.");
-    println!("The median of {REPEATS} alternating rounds.\n");
-    println!("| Shuttle, runs a second | crashbed | ratio |\n|---|---|---|");
-    println!(
-        "| {:.0} | {:.0} | {:.2} |",
-        median(rates.iter().map(|rates| rates.0)),
-        median(rates.iter().map(|rates| rates.1)),
-        median(rates.iter().map(|rates| rates.1 / rates.0)),
-    );
+    println!("Runs a second: the median of {REPEATS} alternating rounds.\n");
+    println!("| strategy | Shuttle | crashbed | ratio |\n|---|---|---|---|");
+    let msq = Catalog::builtin().find("msq").expect("it is in the catalog");
+    let fuzz = Fuzz::new(msq.processes(PROCESSES).ops(OPS).crashes(0)).jobs(1);
+    for &strategy in Strategy::ALL {
+        let fuzz = fuzz.clone().strategy(strategy).runs(OUR_RUNS as u64);
+        let rates = Vec::from_iter((0..REPEATS as u64).map(|seed| rates(&fuzz, seed)));
+        println!(
+            "| `{strategy}` | {:.0} | {:.0} | {:.2} |",
+            median(rates.iter().map(|rates| rates.0)),
+            median(rates.iter().map(|rates| rates.1)),
+            median(rates.iter().map(|rates| rates.1 / rates.0)),
+        );
+    }
+}
+
+/// Shuttle's runs a second, and ours.
+fn rates(fuzz: &Fuzz, seed: u64) -> (f64, f64) {
+    let scheduler = RandomScheduler::new_from_seed(seed, THEIR_RUNS);
+    let runner = shuttle::Runner::new(scheduler, shuttle::Config::new());
+    let theirs = seconds(|| assert_eq!(runner.run(one_run), THEIR_RUNS));
+    let ours = seconds(|| assert!(fuzz.clone().seed(seed).run().is_ok_and(|it| it.passed())));
+    (THEIR_RUNS as f64 / theirs, OUR_RUNS as f64 / ours)
 }
 
 fn one_run() {

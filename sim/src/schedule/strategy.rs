@@ -15,7 +15,7 @@ pub enum Strategy {
     Bursts,
     /// Random priorities with a few changes: PCT (Burckhardt and others, ASPLOS 2010).
     Pct,
-    /// Long bursts, with processes held up for long before accesses that race.
+    /// Bursts, with processes held up for long before accesses that race.
     Stalls,
 }
 
@@ -29,8 +29,8 @@ impl Strategy {
     pub(super) fn of_run(self, run: u64) -> Self {
         use Strategy::{Bursts, Pct, Stalls, Uniform};
         const TURNS: [Strategy; 13] = [
-            Uniform, Stalls, Bursts, Pct, Stalls, Bursts, Stalls, Stalls, Bursts, Stalls, Pct,
-            Stalls, Bursts,
+            Uniform, Stalls, Bursts, Pct, Stalls, Bursts, Stalls, Uniform, Stalls, Stalls, Bursts,
+            Stalls, Stalls,
         ];
         if self == Self::Mix { TURNS[(run % TURNS.len() as u64) as usize] } else { self }
     }

@@ -48,6 +48,8 @@ impl Turns {
         self.wake_at.resize(processes, 0);
         self.length_max = match strategy {
             Strategy::Bursts => 1 + dice.any_scale(profile.steps / processes),
+            // Short turns make CASes fail, and long ones leave the stalls to decide the order.
+            Strategy::Stalls if dice.one_in(2) => 1 + dice.below(8),
             Strategy::Stalls => profile.operation_steps << dice.below(3),
             // Long, but not for ever: a process of higher priority may have become runnable.
             Strategy::Pct => profile.steps,

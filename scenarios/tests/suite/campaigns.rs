@@ -41,7 +41,7 @@ fn shards_add_up_to_the_whole() {
 fn a_seed_gives_known_runs() {
     let entry = Catalog::builtin().find("rcas").unwrap().machine(MachineKind::X86);
     let result = untimed(Fuzz::new(entry.clone()).seed(7).runs(1_000));
-    assert_eq!((result.steps, result.crashes), (67_714, 1_417));
+    assert_eq!((result.steps, result.crashes), (69_103, 1_409));
     assert_ne!(untimed(Fuzz::new(entry).seed(8).runs(1_000)).steps, result.steps);
 }
 

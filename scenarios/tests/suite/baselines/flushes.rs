@@ -113,9 +113,10 @@ fn a_stopped_search_claims_nothing() {
 
 #[test]
 fn longer_runs_find_flushes_that_one_operation_each_cannot_need() {
-    let short = Catalog::builtin().find("durable-queue").unwrap().processes(2).ops(1).crashes(1);
+    let short = Catalog::builtin().find("pb-queue").unwrap().processes(2).ops(1).crashes(1);
+    // These flushes guard the reuse of nodes.
     let needed = |longer| {
-        let search = Flushes::new(short.clone()).site("claim_list/mod.rs").longer_runs(longer);
+        let search = Flushes::new(short.clone()).site("node_ring.rs").longer_runs(longer);
         let audit = search.runs(2_000).jobs(1).run().unwrap();
         assert_eq!(audit.longer_runs.is_some(), longer);
         assert!(audit.sites_with(Need::NotShownNeeded).all(|site| site.executions <= 2_000));

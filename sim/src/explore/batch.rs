@@ -85,22 +85,25 @@ impl Sink for Collector<'_> {
 }
 
 impl View<'_> {
-    /// Fills one of `findings` for each share of the batch, with a thread for each bench.
-    pub fn run(&self, batch: &[Work], benches: &mut [Bench], findings: &mut [Findings]) {
+    /// Fills one of `findings` for each share of the batch, on up to so many threads.
+    pub fn run(&self, batch: &[Work], bench: &Bench, threads: usize, findings: &mut [Findings]) {
         let shares = Mutex::new(batch.chunks(SHARE).zip(findings));
         let next = || shares.lock().ok()?.next();
-        let work = |bench: &mut Bench| {
+        let work = || {
+            // Each thread allocates what it writes, or the threads would fight over cache lines.
+            let mut bench = bench.clone();
             while let Some((share, findings)) = next() {
-                self.run_share(share, bench, findings);
+                let mut own = std::mem::take(findings);
+                self.run_share(share, &mut bench, &mut own);
+                *findings = own;
             }
         };
-        let Some((own, others)) = benches.split_first_mut() else { return };
         std::thread::scope(|scope| {
-            for bench in others.iter_mut().take(batch.len() / SHARE) {
+            for _ in 1..threads.min(batch.len() / SHARE) {
                 // If the system has no thread to give, the others do its part.
-                drop(std::thread::Builder::new().spawn_scoped(scope, || work(bench)));
+                drop(std::thread::Builder::new().spawn_scoped(scope, work));
             }
-            work(own);
+            work();
         });
     }
 

@@ -131,7 +131,6 @@ pub(super) struct Search<'a> {
     owner: Owner<'a>,
     store: Store<'a>,
     first: State,
-    benches: Vec<Bench>,
     findings: Vec<Findings>,
     found: Exploration,
     overlong: u32,
@@ -152,7 +151,6 @@ impl<'a> Search<'a> {
         let knowledge = Knowledge::new(live, script.operations.len());
         let mut bench = Bench::new(first.clone());
         *bench.state.world.machine = world.machine.settled();
-        let threads = if budget.jobs > 1 { budget.jobs.min(BATCH / SHARE) } else { 0 };
         let store = Store {
             visited: Visited::new(rules),
             outcomes: FxHashSet::default(),
@@ -163,7 +161,6 @@ impl<'a> Search<'a> {
             until_look: LOOK_EVERY,
         };
         Self {
-            benches: vec![bench.clone(); threads],
             findings: std::iter::repeat_with(Findings::default).take(BATCH / SHARE).collect(),
             owner: Owner { execution, judge, rules, knowledge, bench },
             store,
@@ -235,12 +232,12 @@ impl<'a> Search<'a> {
     }
 
     fn run_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<(), Halt> {
-        let is_shared = !self.benches.is_empty() && batch.len() >= 2 * SHARE;
+        let is_shared = self.store.budget.jobs > 1 && batch.len() >= 2 * SHARE;
         if is_shared {
             let (Owner { knowledge, rules, execution, .. }, store) = (&self.owner, &self.store);
             let (visited, outcomes, script) = (&store.visited, &store.outcomes, execution.script());
             let view = View { knowledge, visited, outcomes, rules, script, preemptions };
-            view.run(batch, &mut self.benches, &mut self.findings);
+            view.run(batch, &self.owner.bench, store.budget.jobs, &mut self.findings);
         }
         for (index, work) in batch.iter().enumerate() {
             if index % SHARE == 0 {

@@ -37,7 +37,7 @@ pub(super) struct Made {
     pub tally: Tally,
 }
 
-/// The findings for one share of a batch. What the search already has is left out.
+/// The findings for one share of a batch. Outcomes that the search already has are left out.
 #[derive(Default)]
 pub(super) struct Findings {
     /// One for each state, unless its moves are left to the owner.
@@ -53,7 +53,6 @@ pub(super) struct View<'a> {
     pub outcomes: &'a FxHashSet<Outcome>,
     pub rules: &'a Rules,
     pub script: &'a Script,
-    pub preemptions: u8,
 }
 
 struct Collector<'a> {
@@ -69,13 +68,11 @@ impl Sink for Collector<'_> {
         if self.bytes_met > SUCCESSOR_BYTES_MAX {
             return Err(Interrupt::Unknown);
         }
-        let hash = hash_of(state);
-        if !self.view.visited.has(state, hash, arrival, self.view.preemptions) {
-            let Findings { successors, bytes, .. } = self.findings;
-            let range = bytes.len()..bytes.len() + state.len();
-            successors.push(Successor { bytes: range, hash, arrival });
-            bytes.extend_from_slice(state);
-        }
+        // The owner looks it up: doing that here too costs more cache misses than it saves.
+        let Findings { successors, bytes, .. } = self.findings;
+        let range = bytes.len()..bytes.len() + state.len();
+        successors.push(Successor { bytes: range, hash: hash_of(state), arrival });
+        bytes.extend_from_slice(state);
         Ok(())
     }
 

@@ -236,7 +236,7 @@ impl<'a> Search<'a> {
         if is_shared {
             let (Owner { knowledge, rules, execution, .. }, store) = (&self.owner, &self.store);
             let (visited, outcomes, script) = (&store.visited, &store.outcomes, execution.script());
-            let view = View { knowledge, visited, outcomes, rules, script, preemptions };
+            let view = View { knowledge, visited, outcomes, rules, script };
             view.run(batch, &self.owner.bench, store.budget.jobs, &mut self.findings);
         }
         for (index, work) in batch.iter().enumerate() {

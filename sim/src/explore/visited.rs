@@ -146,15 +146,6 @@ impl Visited {
         self.tables[table_of(hash)].find(widen(fold(hash)), equal).map(|entry| entry.0)
     }
 
-    /// Whether [`reach`](Self::reach) would do nothing, now or later.
-    #[inline]
-    pub fn has(&self, state: &[u8], hash: u64, arrival: Arrival, preemptions: u8) -> bool {
-        self.find(state, hash).map(|id| self.marks(id)).is_some_and(|marks| {
-            marks.preemptions < preemptions
-                || marks.preemptions == preemptions && arrival.free & !marks.queued == 0
-        })
-    }
-
     /// Notes that a move from `parent` leads to `state`, and queues what that makes possible.
     pub fn reach(
         &mut self,

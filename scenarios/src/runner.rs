@@ -10,7 +10,7 @@ use std::ops::Range;
 
 /// One run in so many is made twice, to see that the subject follows its choices. It is prime so
 /// that every shard gets its share.
-const AUDIT_EVERY: u64 = 509;
+const AUDIT_EVERY: u64 = 251;
 
 const PROFILE_SEED: u64 = u64::MAX;
 

@@ -131,13 +131,7 @@ impl Context {
             self.complain(&error);
         }
         let result = &mut finding.result;
-        let commands =
-            [Some(&mut result.reproduce), result.trace.as_mut().map(|trace| &mut trace.replay)];
-        for command in commands.into_iter().flatten() {
-            if let Some(rest) = command.strip_prefix("crashbed ") {
-                *command = format!("{} {rest}", self.program);
-            }
-        }
+        result.rename_program(&self.program);
         if let Some(Err(error)) = out.map(|out| result.save_in(out)) {
             self.complain(&error.into());
         }

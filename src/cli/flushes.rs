@@ -102,10 +102,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
 /// Makes the printed commands start with the name of a user's own binary.
 fn name_program(audit: &mut FlushAudit, program: &str) {
     let searches = audit.sites.iter_mut().filter_map(|site| site.search.as_mut());
-    let findings = searches.chain([&mut audit.as_written]);
-    for trace in findings.filter_map(|finding| finding.result.trace.as_mut()) {
-        if let Some(rest) = trace.replay.strip_prefix("crashbed ") {
-            trace.replay = format!("{program} {rest}");
-        }
+    for finding in searches.chain([&mut audit.as_written]) {
+        finding.result.rename_program(program);
     }
 }

@@ -1,5 +1,6 @@
 //! What `Memory` costs: `msq` on a pool, beside the same queue written straight on atomics.
 
+use crate::measure;
 use crashbed::algorithms::general::Msq;
 use crashbed::algorithms::{Queue, Structure};
 use crashbed::{Layout, Sequence};
@@ -29,9 +30,7 @@ pub fn run() {
         let runs = Vec::from_iter((0..REPEATS).map(|_| (time(&mut plain), time(&mut pooled))));
         assert!(runs.iter().all(|(plain, pooled)| plain.1 == pooled.1), "the queues disagree");
         let median = |of: fn(f64, f64) -> f64| {
-            let mut all = Vec::from_iter(runs.iter().map(|(plain, pooled)| of(plain.0, pooled.0)));
-            all.sort_by(f64::total_cmp);
-            all[REPEATS / 2]
+            measure::median(runs.iter().map(|(plain, pooled)| of(plain.0, pooled.0)))
         };
         let (plain, pooled) = (median(|plain, _| plain), median(|_, pooled| pooled));
         let ratio = median(|plain, pooled| pooled / plain);

@@ -3,12 +3,13 @@
 //! Loom gets the queue as its users would write it, with one atomic for each word, and checks only
 //! that no value is lost. The explorer runs `msq` and judges every history.
 
+use crate::peer_queue::Queue;
 use crashbed::Catalog;
 use crashbed::explore::Explore;
 use loom::sync::atomic::AtomicUsize;
 use std::rc::Rc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// Processes, and the enqueue-dequeue pairs of each.
@@ -56,11 +57,15 @@ fn model(processes: usize, pairs: usize, limit: Duration) -> (u64, Duration) {
     builder.check(move || {
         RUNS.fetch_add(1, Relaxed);
         let nodes = processes * pairs;
-        let queue = Rc::new(Queue::new(nodes));
+        let queue = Rc::new(Queue::<AtomicUsize>::new(nodes));
         let spawn = |process: usize| {
             let queue = queue.clone();
             let own = (1..=pairs).map(move |pair| process * pairs + pair);
-            loom::thread::spawn(move || own.map(|node| queue.pair(node)).sum::<usize>())
+            let pair = move |node| {
+                queue.enqueue(node);
+                queue.dequeue().unwrap_or(0)
+            };
+            loom::thread::spawn(move || own.map(pair).sum::<usize>())
         };
         let threads = Vec::from_iter((0..processes).map(spawn));
         let taken: usize = threads.into_iter().map(|it| it.join().expect("no panic")).sum();
@@ -68,69 +73,4 @@ fn model(processes: usize, pairs: usize, limit: Duration) -> (u64, Duration) {
         assert_eq!(taken + left, (1..=nodes).sum::<usize>());
     });
     (RUNS.swap(0, Relaxed), start.elapsed())
-}
-
-/// Node 0 is the first dummy. No link leads to it, so a link of 0 is null.
-struct Queue {
-    head: AtomicUsize,
-    tail: AtomicUsize,
-    next: Vec<AtomicUsize>,
-    values: Vec<AtomicUsize>,
-}
-
-fn cas(word: &AtomicUsize, expected: usize, new: usize) -> bool {
-    word.compare_exchange(expected, new, SeqCst, SeqCst).is_ok()
-}
-
-impl Queue {
-    fn new(nodes: usize) -> Self {
-        let word = || AtomicUsize::new(0);
-        let words = || (0..=nodes).map(|_| word()).collect();
-        Self { head: word(), tail: word(), next: words(), values: words() }
-    }
-
-    fn pair(&self, node: usize) -> usize {
-        self.enqueue(node);
-        self.dequeue().unwrap_or(0)
-    }
-
-    /// A node's value is its number.
-    fn enqueue(&self, node: usize) {
-        self.values[node].store(node, SeqCst);
-        loop {
-            let last = self.tail.load(SeqCst);
-            let next = self.next[last].load(SeqCst);
-            if last != self.tail.load(SeqCst) {
-                continue;
-            }
-            if next != 0 {
-                cas(&self.tail, last, next);
-            } else if cas(&self.next[last], 0, node) {
-                cas(&self.tail, last, node);
-                return;
-            }
-        }
-    }
-
-    fn dequeue(&self) -> Option<usize> {
-        loop {
-            let dummy = self.head.load(SeqCst);
-            let last = self.tail.load(SeqCst);
-            let first = self.next[dummy].load(SeqCst);
-            if dummy != self.head.load(SeqCst) {
-                continue;
-            }
-            if first == 0 {
-                return None;
-            }
-            if dummy == last {
-                cas(&self.tail, last, first);
-                continue;
-            }
-            let value = self.values[first].load(SeqCst);
-            if cas(&self.head, dummy, first) {
-                return Some(value);
-            }
-        }
-    }
 }

@@ -6,6 +6,7 @@
 mod atomics;
 mod loom;
 mod measure;
+mod peer_queue;
 mod porcupine;
 mod scaling;
 mod search;

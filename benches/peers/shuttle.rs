@@ -4,11 +4,11 @@
 //! run, and no history is recorded or checked.
 
 use crate::measure::{median, seconds};
+use crate::peer_queue::Queue;
 use crashbed::{Catalog, Fuzz, Strategy};
 use shuttle::rand::Rng;
 use shuttle::scheduler::RandomScheduler;
 use shuttle::sync::atomic::AtomicUsize;
-use shuttle::sync::atomic::Ordering::SeqCst;
 use std::sync::Arc;
 
 const PROCESSES: usize = 3;
@@ -45,7 +45,7 @@ fn rates(fuzz: &Fuzz, seed: u64) -> (f64, f64) {
 }
 
 fn one_run() {
-    let queue = Arc::new(Queue::default());
+    let queue = Arc::new(Queue::<AtomicUsize>::new(PROCESSES * OPS));
     let spawn = |process: usize| {
         let (queue, kinds) = (queue.clone(), shuttle::rand::thread_rng().r#gen::<u64>());
         shuttle::thread::spawn(move || {
@@ -59,64 +59,5 @@ fn one_run() {
     };
     for thread in Vec::from_iter((0..PROCESSES).map(spawn)) {
         thread.join().expect("the queue does not panic");
-    }
-}
-
-#[derive(Default)]
-struct Node {
-    next: AtomicUsize,
-    value: AtomicUsize,
-}
-
-/// Node 0 is the first dummy. No link leads to it, so a link of 0 is null.
-#[derive(Default)]
-struct Queue {
-    head: AtomicUsize,
-    tail: AtomicUsize,
-    nodes: [Node; 1 + PROCESSES * OPS],
-}
-
-fn cas(cell: &AtomicUsize, expected: usize, new: usize) -> bool {
-    cell.compare_exchange(expected, new, SeqCst, SeqCst).is_ok()
-}
-
-impl Queue {
-    /// Each value has the node of its own number.
-    fn enqueue(&self, node: usize) {
-        self.nodes[node].value.store(node, SeqCst);
-        loop {
-            let last = self.tail.load(SeqCst);
-            let next = self.nodes[last].next.load(SeqCst);
-            if last != self.tail.load(SeqCst) {
-                continue;
-            }
-            if next != 0 {
-                cas(&self.tail, last, next);
-            } else if cas(&self.nodes[last].next, 0, node) {
-                cas(&self.tail, last, node);
-                return;
-            }
-        }
-    }
-
-    fn dequeue(&self) -> Option<usize> {
-        loop {
-            let (dummy, last) = (self.head.load(SeqCst), self.tail.load(SeqCst));
-            let first = self.nodes[dummy].next.load(SeqCst);
-            if dummy != self.head.load(SeqCst) {
-                continue;
-            }
-            if first == 0 {
-                return None;
-            }
-            if dummy == last {
-                cas(&self.tail, last, first);
-                continue;
-            }
-            let value = self.nodes[first].value.load(SeqCst);
-            if cas(&self.head, dummy, first) {
-                return Some(value);
-            }
-        }
     }
 }

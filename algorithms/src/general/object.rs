@@ -31,24 +31,27 @@ pub struct ObjectLocal<L> {
 
 impl<L> ObjectLocal<L> {
     /// Adds `value`, or takes a value if there is none to add.
-    #[inline(always)]
-    pub(super) async fn apply(
+    // One copy serves both operations: on real memory the whole program is compiled in here.
+    #[inline(never)]
+    pub(super) fn apply(
         &mut self,
         memory: &impl Memory,
         runner: &impl Runner<Local = L>,
         program: &impl Program<Call = Call, Output = Output>,
         sequence: Sequence,
         value: Option<u64>,
-    ) -> Option<u64> {
-        let spare = self.spare.take();
-        let call = value.map_or(Call::Take { spare }, |value| Call::Add { value, spare });
-        match fitted(runner.run(memory, &mut self.runner, program, sequence, call).await) {
-            Output::Added => None,
-            Output::Taken { value, spare } => {
-                self.spare = spare;
-                value
+    ) -> impl Future<Output = Option<u64>> {
+        memory.nest(async move {
+            let spare = self.spare.take();
+            let call = value.map_or(Call::Take { spare }, |value| Call::Add { value, spare });
+            match fitted(runner.run(memory, &mut self.runner, program, sequence, call).await) {
+                Output::Added => None,
+                Output::Taken { value, spare } => {
+                    self.spare = spare;
+                    value
+                }
             }
-        }
+        })
     }
 
     pub(super) async fn recover(

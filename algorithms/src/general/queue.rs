@@ -43,7 +43,7 @@ impl<const TUNED: bool> Source<TUNED> {
         cpu.retry(async |cpu| {
             let last = cpu.read(self.tail).await;
             let link = cpu.read(last.node().next()).await;
-            if last != cpu.read(self.tail).await {
+            if cpu.read(self.tail).await != last {
                 return None;
             }
             let Some(next) = link.follow(last) else {
@@ -81,7 +81,7 @@ impl<const TUNED: bool> Source<TUNED> {
             let dummy = cpu.read(self.head).await;
             let last = cpu.read(self.tail).await;
             let link = cpu.read(dummy.node().next()).await;
-            if dummy != cpu.read(self.head).await {
+            if cpu.read(self.head).await != dummy {
                 return None;
             }
             let Some(first) = link.follow(dummy) else { return Some(None) };

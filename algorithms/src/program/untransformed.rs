@@ -28,7 +28,7 @@ impl Runner for Untransformed {
         _: Sequence,
         call: P::Call,
     ) -> Result<P::Output, FrameError> {
-        Ok(program.run(&mut Direct { memory, program }, call).await)
+        Ok(memory.nest(program.run(&mut Direct { memory, program }, call)).await)
     }
 }
 
@@ -111,14 +111,14 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
     #[inline(always)]
     fn write<L: Assignable>(&mut self, cell: Cell<L>, value: L::Value) -> impl Future<Output = ()> {
         let (memory, site) = (self.memory, Site::caller());
-        async move {
+        memory.nest(async move {
             let store = Request::on(Instruction::Store, untagged(cell), 0, value.to_bits());
             memory.perform(store.at(site)).await;
             if L::KIND == Kind::Shared {
                 // Programs count on sequential consistency, which a store buffer would break.
                 memory.full_fence().await;
             }
-        }
+        })
     }
 
     #[inline(always)]
@@ -141,30 +141,40 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
     }
 
     #[inline(always)]
-    async fn repeat<S: Value, T: Value>(
+    fn repeat<S: Value, T: Value>(
         &mut self,
         mut state: S,
         round: impl AsyncFn(&mut Self, S) -> ControlFlow<T, S>,
-    ) -> T {
-        loop {
-            match round(self, state).await {
-                ControlFlow::Continue(next) => state = next,
-                ControlFlow::Break(result) => return result,
+    ) -> impl Future<Output = T> {
+        let memory = self.memory;
+        memory.nest(async move {
+            loop {
+                match memory.nest(round(self, state)).await {
+                    ControlFlow::Continue(next) => state = next,
+                    ControlFlow::Break(result) => return result,
+                }
             }
-        }
+        })
     }
 
     #[inline(always)]
-    async fn retry<T: Value>(&mut self, attempt: impl AsyncFn(&mut Self) -> Option<T>) -> T {
-        loop {
-            if let Some(result) = attempt(self).await {
-                return result;
+    fn retry<T: Value>(
+        &mut self,
+        attempt: impl AsyncFn(&mut Self) -> Option<T>,
+    ) -> impl Future<Output = T> {
+        let memory = self.memory;
+        memory.nest(async move {
+            loop {
+                if let Some(result) = memory.nest(attempt(self)).await {
+                    return result;
+                }
             }
-        }
+        })
     }
 
     #[inline(always)]
-    async fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> T {
-        body(self).await
+    fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> impl Future<Output = T> {
+        let memory = self.memory;
+        memory.nest(async move { memory.nest(body(self)).await })
     }
 }

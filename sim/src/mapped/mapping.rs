@@ -50,10 +50,11 @@ impl Drop for Mapping {
     }
 }
 
-/// The body of a pool, by address. Each access makes one comparison, for range and alignment both.
+/// The body of a pool, by address.
 pub(super) struct Window {
-    first: *const AtomicU64,
-    len: u64,
+    first: NonNull<AtomicU64>,
+    /// A multiple of 16.
+    bytes: u64,
     _mapping: Arc<Mapping>,
 }
 
@@ -63,35 +64,33 @@ unsafe impl Send for Window {}
 impl Window {
     pub fn whole(mapping: &Arc<Mapping>) -> Self {
         let body = &mapping.words()[BODY as usize / 8..];
-        Self { first: body.as_ptr(), len: body.len() as u64, _mapping: mapping.clone() }
+        let bytes = body.len() as u64 / 2 * 16;
+        Self { first: NonNull::from(body).cast(), bytes, _mapping: mapping.clone() }
     }
 
     /// A window that holds no address.
     pub fn shut(mapping: &Arc<Mapping>) -> Self {
-        Self { len: 0, ..Self::whole(mapping) }
+        Self { bytes: 0, ..Self::whole(mapping) }
     }
 
     /// The 8 bytes at `address`, if they are aligned and in the window.
     #[inline(always)]
     pub fn narrow(&self, address: Address) -> Option<&AtomicU64> {
-        let offset = address.get().wrapping_sub(Layout::START.get());
-        // The rotation turns a misaligned offset into a huge index.
-        if offset.rotate_right(3) >= self.len {
-            return None;
-        }
-        // SAFETY: the word is one of the `len` from `first`, which the mapping keeps alive.
-        Some(unsafe { &*self.first.byte_add(offset as usize) })
+        // SAFETY: the word lies within the `bytes` from `first`, which the mapping keeps alive.
+        Some(unsafe { self.first.byte_add(self.offset(address, 8)?).as_ref() })
     }
 
     /// The 16 bytes at `address`, if they are aligned and in the window.
     #[inline(always)]
     pub fn wide(&self, address: Address) -> Option<&AtomicU128> {
+        // SAFETY: as above. The body starts a page, so the pair is aligned. `AtomicU128` is laid out
+        // as a `u128`.
+        Some(unsafe { self.first.byte_add(self.offset(address, 16)?).cast().as_ref() })
+    }
+
+    #[inline(always)]
+    fn offset(&self, address: Address, size: u64) -> Option<usize> {
         let offset = address.get().wrapping_sub(Layout::START.get());
-        if offset.rotate_right(4) >= self.len / 2 {
-            return None;
-        }
-        // SAFETY: both halves are among the `len` words from `first`. The body starts a page, so
-        // the pair is aligned. `AtomicU128` is laid out as a `u128`.
-        Some(unsafe { &*self.first.byte_add(offset as usize).cast() })
+        (offset < self.bytes && offset.is_multiple_of(size)).then_some(offset as usize)
     }
 }

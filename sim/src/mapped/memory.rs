@@ -102,10 +102,7 @@ impl Mapped {
     /// It is then dropped where it stands, as in a crash.
     #[inline(always)]
     pub fn run<T>(&self, code: impl Future<Output = T>) -> Result<T, PoolError> {
-        match pin!(code).poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(output) => Ok(output),
-            Poll::Pending => Err(self.why_stalled()),
-        }
+        Settled::by(code).0.ok_or_else(|| self.why_stalled())
     }
 
     /// The flushes and fences issued so far.
@@ -271,12 +268,24 @@ fn access(
 /// A step that is done already, or never will be.
 struct Settled<T>(Option<T>);
 
-impl<T: Copy> Future for Settled<T> {
+impl<T> Settled<T> {
+    #[inline(always)]
+    fn by(code: impl Future<Output = T>) -> Self {
+        match pin!(code).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(output) => Self(Some(output)),
+            Poll::Pending => Self(None),
+        }
+    }
+}
+
+impl<T> Unpin for Settled<T> {}
+
+impl<T> Future for Settled<T> {
     type Output = T;
 
     #[inline(always)]
-    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<T> {
-        self.0.map_or(Poll::Pending, Poll::Ready)
+    fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<T> {
+        self.0.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
 
@@ -318,6 +327,11 @@ impl Memory for Mapped {
         if let Some(word) = self.whole.narrow(address.line()) {
             host::prefetch(word);
         }
+    }
+
+    #[inline(always)]
+    fn nest<F: Future>(&self, code: F) -> impl Future<Output = F::Output> {
+        Settled::by(code)
     }
 
     #[inline(always)]

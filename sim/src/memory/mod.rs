@@ -168,6 +168,16 @@ pub trait Memory {
     #[inline(always)]
     fn prefetch(&self, _address: Address) {}
 
+    /// The same as awaiting `code`, which must be done at once. It is only a hint, for hot code.
+    ///
+    /// A future that borrows from the one that awaits it makes that one point into itself, and the
+    /// compiler then keeps the variables of both in memory. Real memory never has to wait, so it runs
+    /// `code` to its end here, and they can stay in registers.
+    #[inline(always)]
+    fn nest<F: Future>(&self, code: F) -> impl Future<Output = F::Output> {
+        code
+    }
+
     /// Takes one fresh, durably zero record that starts a line.
     #[inline(always)]
     fn allocate<R: Record>(&self) -> impl Future<Output = R> {

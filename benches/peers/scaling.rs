@@ -1,6 +1,6 @@
 //! How the fuzzer's cost changes with threads, machines, crashes and the length of a run.
 
-use crate::measure::median;
+use crate::measure::{median, peak_kib};
 use crashbed::{Catalog, Entry, Fuzz, MachineKind};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -26,7 +26,7 @@ pub fn run() {
         compare(name, ("no crashes", changed(|entry| entry.crashes(0))), ("2 crashes", plain));
         compare(name, ("100 operations", short), ("1,000", changed(|entry| entry.ops(1_000))));
     }
-    match (peak_kib(1_000_000), peak_kib(10_000_000)) {
+    match (campaign_kib(1_000_000), campaign_kib(10_000_000)) {
         (Some(short), Some(long)) => println!(
             "\nPeak memory of `fuzz rcas`: {short} KiB for 1,000,000 runs, {long} KiB for 10,000,000."
         ),
@@ -34,14 +34,12 @@ pub fn run() {
     }
 }
 
-fn peak_kib(runs: u64) -> Option<u64> {
+fn campaign_kib(runs: u64) -> Option<u64> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_crashbed"));
     command.args(["fuzz", "rcas", "--runs", &runs.to_string()]).stdout(Stdio::null());
     let (mut child, mut peak) = (command.spawn().expect("cargo has built it"), None);
     while child.try_wait().expect("it is our child").is_none() {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id()));
-        let kib = |line: &str| line.strip_prefix("VmHWM:")?.strip_suffix("kB")?.trim().parse().ok();
-        peak = status.unwrap_or_default().lines().find_map(kib).or(peak);
+        peak = peak_kib(child.id()).or(peak);
         std::thread::sleep(Duration::from_millis(20));
     }
     peak

@@ -87,10 +87,9 @@ fn record(path: &Path, operations: u64, swap: bool) -> io::Result<Option<[u64; 2
 
 /// The most memory that this process has held since the last call, where Linux tells.
 fn peak_megabytes() -> Option<u64> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let peak = crate::measure::peak_kib(std::process::id())?;
     fs::write("/proc/self/clear_refs", "5").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-    Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? * 1024 / 1_000_000)
+    Some(peak * 1024 / 1_000_000)
 }
 
 pub fn run() {

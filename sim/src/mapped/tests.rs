@@ -218,6 +218,26 @@ fn allocation_seldom_flushes_and_a_short_life_wastes_nothing() {
 }
 
 #[test]
+fn nested_code_that_cannot_go_on_stops_its_caller_too() {
+    let bed = Bed::new();
+    let memory = bed.create().join(0).unwrap();
+    let count_around = |records| {
+        memory.run(async {
+            let inner = async {
+                memory.fetch_add(bed.count, 1).await;
+                memory.reserve(Cell::<u64>::SHAPE, records).await;
+                memory.fetch_add(bed.count, 10).await
+            };
+            memory.store(bed.count, 100 + memory.nest(inner).await).await;
+        })
+    };
+    count_around(1).unwrap();
+    assert_eq!(read(&memory, bed.count), 101);
+    assert!(matches!(count_around(usize::MAX).unwrap_err().kind(), PoolErrorKind::Exhausted));
+    assert_eq!(read(&memory, bed.count), 102);
+}
+
+#[test]
 fn only_an_opener_that_is_alone_resets_volatile_cells_and_repairs() {
     let bed = Bed::new();
     let state = |memory: &Mapped| [bed.count, bed.lock, bed.repairs].map(|cell| read(memory, cell));

@@ -2,6 +2,7 @@
 
 use crate::counterexample;
 use crate::instance::{Failure, Instance};
+use crate::jobs::{JOBS_MAX, cores};
 use crate::runner::Runner;
 use crate::{Entry, Error, Finding, Progress};
 use crashbed_reports::{Command, CrashPoint, RunResult, Shard, Verdict};
@@ -9,15 +10,12 @@ use crashbed_sim::execution::Point;
 use crashbed_sim::schedule::{Profile, Strategy};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
-use std::num::NonZero;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 /// About how many steps a thread takes between two looks at the shared state.
 const BATCH_STEPS: usize = 100_000;
-
-const JOBS_MAX: usize = 1_024;
 
 /// Seeded schedules and crash points for one entry.
 ///
@@ -44,7 +42,7 @@ impl Fuzz {
             seed: 0,
             runs: None,
             time: None,
-            jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
+            jobs: cores(),
             shard: Shard::WHOLE,
             strategy: Strategy::Mix,
             shrink: true,

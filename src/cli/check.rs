@@ -54,7 +54,7 @@ pub(super) struct Args {
     time: Option<Duration>,
 
     /// Give up when the states of the search would take more than this, such as 500M
-    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = size)]
+    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = flags::size)]
     memory: usize,
 
     /// How many files or keys to check at once [default: all cores]
@@ -78,20 +78,6 @@ fn model() -> impl TypedValueParser<Value = ModelName> {
     let models = || ModelName::ALL.iter().copied();
     PossibleValuesParser::new(models().map(ModelName::name))
         .try_map(move |name| models().find(|model| model.name() == name).ok_or("unknown model"))
-}
-
-/// Parses a size such as `500M` or `1.5GiB`. Every unit is a power of 1,024.
-fn size(text: &str) -> Result<usize, &'static str> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit = unit.to_ascii_uppercase();
-    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
-    let power = ["K", "M", "G", "T"].iter().position(|&known| known == unit);
-    match (number.trim().parse::<f64>(), power) {
-        (Ok(number), Some(power)) if number > 0.0 => {
-            Ok((number * 1024f64.powi(power as i32 + 1)) as usize)
-        }
-        _ => Err("sizes read like 500M or 2G"),
-    }
 }
 
 impl Args {

@@ -49,8 +49,8 @@ pub(super) struct Args {
     time: Option<Duration>,
 
     /// Give up when the states take more than this, such as 500M or 8G [default: 3G]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
-    memory: Option<u64>,
+    #[arg(long, value_name = "SIZE", value_parser = flags::size)]
+    memory: Option<usize>,
 
     /// How many threads the native engine uses [default: all cores]
     #[arg(long, value_name = "N", value_parser = flags::jobs())]
@@ -68,23 +68,6 @@ pub(super) struct Args {
     conditions: Conditions,
 }
 
-/// Parses a number of bytes. The units count in powers of 1024, however they are written.
-fn size(text: &str) -> Result<u64, String> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let shift = match unit.to_ascii_lowercase().as_str() {
-        "" | "b" => Some(0),
-        "k" | "kb" | "kib" => Some(10),
-        "m" | "mb" | "mib" => Some(20),
-        "g" | "gb" | "gib" => Some(30),
-        _ => None,
-    };
-    let bytes = number.trim().parse::<f64>().ok().zip(shift);
-    match bytes.map(|(number, shift)| number * f64::from(1u32 << shift)) {
-        Some(bytes) if bytes >= 1.0 => Ok(bytes as u64),
-        _ => Err("sizes are above zero, and read like 500M or 8G".into()),
-    }
-}
-
 impl Args {
     fn exploration(&self, entry: Entry) -> Result<(String, Explore), Error> {
         let entry = self.conditions.apply(cut_down(entry))?;
@@ -98,7 +81,7 @@ impl Args {
         let explore = self.preemptions.into_iter().fold(explore, Explore::preemptions);
         let explore = self.workloads.into_iter().fold(explore, Explore::workloads);
         let explore = self.time.into_iter().fold(explore, Explore::time);
-        let explore = self.memory.into_iter().fold(explore, Explore::memory);
+        let explore = self.memory.iter().map(|&bytes| bytes as u64).fold(explore, Explore::memory);
         let explore = self.jobs.into_iter().fold(explore, Explore::jobs);
         explore.validate().map(|()| (label, explore))
     }

@@ -3,7 +3,7 @@
 use super::Context;
 use clap::builder::{PossibleValue, TypedValueParser};
 use crashbed_checker::Property;
-use crashbed_scenarios::{Entry, Error, MachineOption, Named, Scenario};
+use crashbed_scenarios::{Entry, Error, JOBS_MAX, MachineOption, Named, Scenario};
 use crashbed_sim::machine::MachineKind;
 use crashbed_sim::memory::FlushPolicy;
 use crashbed_sim::schedule::CrashKinds;
@@ -28,9 +28,22 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// Parses a size such as `500M` or `1.5GiB` into bytes. Every unit is a power of 1,024. A bare
+/// number is refused, as it is seldom meant as bytes.
+pub(super) fn size(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_uppercase();
+    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
+    let power = (1..).zip(["K", "M", "G", "T"]).find(|&(_, known)| known == unit);
+    let number = number.trim().parse::<f64>().ok();
+    let bytes = number.zip(power).map(|(number, (power, _))| number * 1024f64.powi(power));
+    (bytes.filter(|&bytes| bytes >= 1.0).map(|bytes| bytes as usize))
+        .ok_or("sizes read like 500M or 2G, and are above zero")
+}
+
 /// Parses the value of `--jobs`.
 pub(super) fn jobs() -> impl TypedValueParser<Value = usize> {
-    clap::builder::RangedU64ValueParser::<usize>::new().range(1..=1024)
+    clap::builder::RangedU64ValueParser::<usize>::new().range(1..=JOBS_MAX as u64)
 }
 
 /// The conditions of a run. What is not given comes from the catalog, or from the scenario file.

@@ -6,9 +6,8 @@ mod suite;
 
 use super::{Context, flags};
 use crashbed_reports::{Report, Verdict, terminal_safe};
-use crashbed_scenarios::Error;
+use crashbed_scenarios::{Error, cores};
 use std::io::Write;
-use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -73,7 +72,6 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let mut results = inputs::read(&args.results)?;
     // Found out now, and not after a minute of work.
     std::fs::create_dir_all(&args.out).map_err(|error| Error::new(error).at(args.out.display()))?;
-    let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
     let jobs = args.jobs.unwrap_or_else(cores);
     let new_budget = || Budget { started: Instant::now(), total: args.budget, jobs };
     if args.suite || args.results.is_empty() {

@@ -83,7 +83,8 @@ fn what_cannot_be_served_is_refused_before_anything_runs() {
         ("rcas --ops 1001", "at most 1000 operations"),
         ("rcas --engine lomo", "loom"),
         ("rcas --memory lots", "500M"),
-        ("rcas --memory 0", "above zero"),
+        ("rcas --memory 500", "500M"),
+        ("rcas --memory 0G", "above zero"),
         ("rcas --workloads 0", "--workloads"),
         ("rcas rcsa", "unknown algorithm `rcsa`"),
     ] {

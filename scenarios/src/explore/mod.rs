@@ -4,6 +4,7 @@ mod engines;
 
 use crate::counterexample::{self, Case};
 use crate::instance::{Failure, Instance};
+use crate::jobs::{JOBS_MAX, cores};
 use crate::{Entry, Error, Finding, Named, Progress};
 use crashbed_reports::{Bounds, Command, RunResult, Verdict};
 use crashbed_sim::explore::{self as native, Ending, Exploration, Path};
@@ -12,7 +13,6 @@ use crashbed_sim::schedule::{Profile, Random, Strategy};
 use engines::{Watch, Watched};
 use std::cell::RefCell;
 use std::fmt;
-use std::num::NonZero;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -79,7 +79,7 @@ impl Explore {
             seed: 0,
             time: None,
             memory: MEMORY_DEFAULT,
-            jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
+            jobs: cores(),
             shrink: true,
             progress: Progress::default(),
         }
@@ -132,7 +132,7 @@ impl Explore {
     /// Sets the number of threads. Loom uses one.
     #[must_use]
     pub fn jobs(self, jobs: usize) -> Self {
-        Self { jobs: jobs.max(1), ..self }
+        Self { jobs: jobs.clamp(1, JOBS_MAX), ..self }
     }
 
     /// Says whether a failure is shrunk, as it is by default.

@@ -6,6 +6,7 @@ mod pass;
 
 pub use audit::{FlushAudit, FlushSite, Need};
 
+use crate::jobs::{JOBS_MAX, cores};
 use crate::{Entry, Error, Progress, Scenario, nearest_hint};
 use census::Place;
 use crashbed_reports::Verdict;
@@ -13,7 +14,6 @@ use crashbed_sim::machine::MachineKind;
 use crashbed_sim::memory::FlushPolicy;
 use crashbed_sim::schedule::CrashKinds;
 use pass::{Pass, Sites};
-use std::num::NonZero;
 use std::time::{Duration, Instant};
 
 /// The size of longer runs: enough operations to reuse memory, and enough crashes for one to follow
@@ -57,7 +57,7 @@ impl Flushes {
             seed: 0,
             runs: None,
             time: None,
-            jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
+            jobs: cores(),
             progress: Progress::default(),
             longer_runs: false,
             chosen: Vec::new(),
@@ -87,7 +87,7 @@ impl Flushes {
     /// Sets the number of threads.
     #[must_use]
     pub fn jobs(self, jobs: usize) -> Self {
-        Self { jobs, ..self }
+        Self { jobs: jobs.clamp(1, JOBS_MAX), ..self }
     }
 
     /// Counts runs there, and stops when it says so.

@@ -5,7 +5,7 @@ use super::{Args, Context, figures, tables};
 use crate::pmem::catalog::Target;
 use crate::pmem::scratch::{self, Scratch};
 use crashbed_reports::{BenchRow, Verdict, write_atomically};
-use crashbed_scenarios::{Error, Progress};
+use crashbed_scenarios::{Error, Progress, cores};
 use serde::Serialize;
 use std::path::Path;
 use std::time::Duration;
@@ -169,10 +169,6 @@ fn measure(
     }
     results.queues.extend(cases.into_iter().map(|(_, queue)| queue));
     Ok(())
-}
-
-pub(super) fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 fn distinct<T: Copy + PartialEq>(list: &[T]) -> Vec<T> {

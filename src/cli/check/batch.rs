@@ -4,9 +4,8 @@ use super::{Args, Context};
 use crashbed_checker::history::{History, HistoryError, Judgement, Outcome, Rules};
 use crashbed_checker::{Limits, Spent};
 use crashbed_reports::Verdict;
-use crashbed_scenarios::Error;
+use crashbed_scenarios::{Error, cores};
 use std::io;
-use std::num::NonZero;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -61,7 +60,6 @@ pub(super) struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     pub fn new(args: &'a Args, rules: Rules) -> Self {
-        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         let jobs = args.jobs.unwrap_or_else(cores);
         let (workers, stop, memory) = (jobs.min(args.files.len()), false.into(), RwLock::new(()));
         Batch { args, rules, jobs, workers, stop, memory }

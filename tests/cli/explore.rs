@@ -84,6 +84,7 @@ fn what_cannot_be_served_is_refused_before_anything_runs() {
         ("rcas --engine lomo", "loom"),
         ("rcas --memory lots", "500M"),
         ("rcas --memory 500", "500M"),
+        ("rcas --memory 0", "above zero"),
         ("rcas --memory 0G", "above zero"),
         ("rcas --workloads 0", "--workloads"),
         ("rcas rcsa", "unknown algorithm `rcsa`"),

@@ -3,9 +3,7 @@
 //! crashbed is timed from the text of a file to the verdict and its reason. porcupine-rs is timed
 //! from operations that are parsed and split by key already.
 
-#[path = "porcupine/long_queue.rs"]
 mod long_queue;
-#[path = "porcupine/models.rs"]
 mod models;
 
 use crashbed_checker::Limits;

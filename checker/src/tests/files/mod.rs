@@ -11,8 +11,8 @@ use crate::Limits;
 use crate::history::{Fault, History, HistoryError, Judgement, Outcome, Rules};
 
 /// Frozen: every later version must read these as this one does.
-const JSON_LINES: &str = include_str!("../../samples/v1.jsonl");
-const EDN: &str = include_str!("../../samples/v1.edn");
+const JSON_LINES: &str = include_str!("../../../samples/v1.jsonl");
+const EDN: &str = include_str!("../../../samples/v1.edn");
 
 fn json_array() -> String {
     format!("[{}]", JSON_LINES.trim_end().replace('\n', ",\n"))

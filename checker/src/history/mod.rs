@@ -24,6 +24,7 @@ mod excerpt;
 mod json;
 mod judge;
 mod judgement;
+mod models;
 mod records;
 mod rules;
 mod syntax;

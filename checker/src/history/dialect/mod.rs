@@ -12,8 +12,9 @@ use std::fmt;
 
 use serde_json::json;
 
-use self::registers::{Lenient, NilReads};
+use self::registers::NilReads;
 use super::judge::Trial;
+use super::models::{Lenient, MultiRegister, WholeSet};
 use super::records::{Kind, Record};
 use super::values::{Id, Values, shorten};
 use super::{History, HistoryError, Judgement, ModelName, Rules};
@@ -66,7 +67,7 @@ pub(super) fn check(
         }
         ModelName::Queue => trial.judge(Queue, &BuiltIn),
         ModelName::Stack => trial.judge(Stack, &BuiltIn),
-        ModelName::Set => match sets::WholeSet::if_needed(history) {
+        ModelName::Set => match WholeSet::if_needed(history) {
             Some(whole) => trial.judge(&whole, &whole),
             None => trial.judge(Set, &BuiltIn),
         },
@@ -78,9 +79,7 @@ pub(super) fn check(
             let kv = kv::Kv::new(history);
             trial.judge(&kv, &kv)
         }
-        ModelName::MultiRegister => {
-            trial.judge(transactions::MultiRegister::new(history, initial), &nil)
-        }
+        ModelName::MultiRegister => trial.judge(MultiRegister::of(history, initial), &nil),
         ModelName::Mutex => trial.judge(mutex::Mutex, &BuiltIn),
     }
 }

@@ -1,8 +1,9 @@
 //! Registers with compare-and-swap, plain and recoverable.
 
 use super::{Call, Dialect, Id, ModelName, Reply, Values, show_answer};
+use crate::history::models::Lenient;
 use crate::models::{Answer, CasRegister, RecoverableCas, RecoverableCasOp, RegisterOp};
-use crate::{Model, Seq, Turn};
+use crate::{Model, Seq};
 
 /// The dialect of registers.
 #[derive(Clone, Copy)]
@@ -19,41 +20,6 @@ impl NilReads {
 
     fn read(self, reply: &Reply) -> Result<Answer, String> {
         Ok(self.seen(reply.result()?).map(Id::code).into())
-    }
-}
-
-/// A register for which [`Answer::Empty`] stands for any value.
-pub(super) struct Lenient<M>(pub M);
-
-impl<M: Model<Output = Answer>> Model for Lenient<M> {
-    type State = M::State;
-    type Op = M::Op;
-    type Output = Answer;
-
-    const USES_CALLER: bool = M::USES_CALLER;
-
-    fn name(&self) -> &'static str {
-        self.0.name()
-    }
-
-    fn initial(&self) -> M::State {
-        self.0.initial()
-    }
-
-    fn apply(&self, state: &mut M::State, op: &M::Op) -> Answer {
-        self.0.apply(state, op)
-    }
-
-    fn apply_turn(&self, state: &mut M::State, op: &M::Op, turn: Turn) -> Answer {
-        self.0.apply_turn(state, op, turn)
-    }
-
-    fn matches(&self, expected: &Answer, observed: &Answer) -> bool {
-        *observed == Answer::Empty || self.0.matches(expected, observed)
-    }
-
-    fn is_read_only(&self, op: &M::Op, observed: Option<&Answer>) -> bool {
-        self.0.is_read_only(op, observed)
     }
 }
 

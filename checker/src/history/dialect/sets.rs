@@ -1,11 +1,8 @@
 //! Sets: the one that has a monitor, and Jepsen's, whose `add` tells nothing and whose `read` gives
 //! all members.
 
-use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
-
 use super::{BuiltIn, Call, Dialect, History, Id, ModelName, Reply, Values, calls, replies};
-use crate::Model;
+use crate::history::models::{Members, Seen, WholeSet};
 use crate::models::{Answer, Set, SetOp};
 
 fn member_op(call: &Call) -> Result<SetOp, String> {
@@ -45,36 +42,6 @@ impl Dialect<Set> for BuiltIn {
     }
 }
 
-/// A set as one bit for each member that the history mentions.
-pub(super) struct WholeSet {
-    /// Without a `read`, members are judged apart, and all use the first bit.
-    has_reads: bool,
-    members: Vec<Id>,
-    bits: FxHashMap<Id, usize>,
-    /// For each bit, how many calls and results mention its member.
-    mentions: Vec<usize>,
-}
-
-/// Without zero words at the end, so that equal sets are equal lists.
-type Bits = Vec<u64>;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) enum Seen {
-    /// `None` stands for either.
-    Flag(Option<bool>),
-    Members(Bits),
-}
-
-fn has(bits: &Bits, bit: usize) -> bool {
-    bits.get(bit / 64).is_some_and(|word| word >> (bit % 64) & 1 == 1)
-}
-
-fn toggle(bits: &mut Bits, bit: usize) {
-    bits.resize(bits.len().max(bit / 64 + 1), 0);
-    bits[bit / 64] ^= 1 << (bit % 64);
-    while bits.pop_if(|word| *word == 0).is_some() {}
-}
-
 impl WholeSet {
     /// `None` if the plain [`Set`] can judge the history.
     pub fn if_needed(history: &History) -> Option<Self> {
@@ -82,72 +49,10 @@ impl WholeSet {
         if !has_reads && replies(history).all(|reply| member_flag(&reply) != Ok(None)) {
             return None;
         }
-        let (members, bits, mentions) = Default::default();
-        let mut set = WholeSet { has_reads, members, bits, mentions };
         let called = calls(history).filter_map(|call| call.record.value);
         let reads = replies(history).filter(|reply| reply.call.name == "read");
         let read = reads.filter_map(|reply| history.values.members(reply.record.value?)).flatten();
-        for member in called.chain(read.copied()) {
-            let bit = *set.bits.entry(member).or_insert_with(|| {
-                set.members.push(member);
-                set.mentions.push(0);
-                set.members.len() - 1
-            });
-            set.mentions[bit] += 1;
-        }
-        Some(set)
-    }
-
-    fn bit(&self, op: &SetOp) -> usize {
-        self.bits[&Id::from_code(Set.key(op))]
-    }
-
-    /// The members that `ours` has and `others` lacks, for a message.
-    fn surplus(&self, ours: &Bits, others: &Bits, values: &Values) -> String {
-        let bits = (0..self.members.len()).filter(|&bit| has(ours, bit) && !has(others, bit));
-        values.show_all(&bits.map(|bit| self.members[bit]).collect::<Vec<_>>())
-    }
-}
-
-impl Model for &WholeSet {
-    type State = Bits;
-    /// `None` is a read.
-    type Op = Option<SetOp>;
-    type Output = Seen;
-
-    fn name(&self) -> &'static str {
-        ModelName::Set.name()
-    }
-
-    fn initial(&self) -> Bits {
-        Bits::new()
-    }
-
-    fn apply(&self, bits: &mut Bits, op: &Option<SetOp>) -> Seen {
-        let Some(op) = op else { return Seen::Members(bits.clone()) };
-        let bit = if self.has_reads { self.bit(op) } else { 0 };
-        let succeeds = has(bits, bit) != matches!(op, SetOp::Insert(_));
-        if succeeds && !matches!(op, SetOp::Contains(_)) {
-            toggle(bits, bit);
-        }
-        Seen::Flag(Some(succeeds))
-    }
-
-    fn matches(&self, expected: &Seen, observed: &Seen) -> bool {
-        *observed == Seen::Flag(None) || expected == observed
-    }
-
-    fn is_read_only(&self, op: &Option<SetOp>, observed: Option<&Seen>) -> bool {
-        match (op, observed) {
-            (None | Some(SetOp::Contains(_)), _) => true,
-            (_, Some(seen)) => *seen == Seen::Flag(Some(false)),
-            // An open add of a member that nobody else mentions is never needed, and this drops it.
-            (Some(op), None) => self.mentions[self.bit(op)] == 1,
-        }
-    }
-
-    fn key(&self, op: &Option<SetOp>) -> u64 {
-        op.filter(|_| !self.has_reads).map_or(0, |op| Set.key(&op))
+        Some(WholeSet::new(has_reads, called.chain(read.copied())))
     }
 }
 
@@ -160,24 +65,21 @@ impl Dialect<&WholeSet> for WholeSet {
         if op.is_some() {
             return member_flag(reply).map(Seen::Flag);
         }
-        let (result, mut bits) = (reply.result()?, Bits::new());
+        let result = reply.result()?;
         let members =
             if result == Id::NULL { Some(&[][..]) } else { reply.call.values.members(result) };
-        for member in
-            members.ok_or_else(|| reply.call.needs("a list or set as its result", result))?
-        {
-            if has(&bits, self.bits[member]) {
-                return Err(format!("the result has {} twice", reply.call.values.show(*member)));
-            }
-            toggle(&mut bits, self.bits[member]);
-        }
-        Ok(Seen::Members(bits))
+        let members =
+            members.ok_or_else(|| reply.call.needs("a list or set as its result", result))?;
+        let twice = |member| format!("the result has {} twice", reply.call.values.show(member));
+        self.gather(members).map(Seen::Members).map_err(twice)
     }
 
     fn show(&self, _: &&WholeSet, _: &Option<SetOp>, output: &Seen, values: &Values) -> String {
         match output {
             Seen::Flag(flag) => flag.map_or("ok".to_owned(), |flag| flag.to_string()),
-            Seen::Members(bits) => format!("[{}]", self.surplus(bits, &Bits::new(), values)),
+            Seen::Members(members) => {
+                format!("[{}]", values.show_all(&self.surplus(members, &Members::default())))
+            }
         }
     }
 
@@ -193,7 +95,7 @@ impl Dialect<&WholeSet> for WholeSet {
             return self.show(model, op, allowed, values);
         };
         let changes = [("with", allowed, observed), ("without", observed, allowed)]
-            .map(|(word, ours, others)| (word, self.surplus(ours, others, values)));
+            .map(|(word, ours, others)| (word, values.show_all(&self.surplus(ours, others))));
         let changes = changes.iter().filter(|(_, members)| !members.is_empty());
         let changes: Vec<_> =
             changes.map(|(word, members)| format!("{word} [{members}]")).collect();

@@ -1,27 +1,7 @@
 //! Registers that are read and written in transactions.
 
-use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
-
 use super::{Call, Dialect, History, Id, ModelName, NilReads, Reply, Values, calls};
-use crate::Model;
-use crate::models::update_sparse;
-
-pub(super) struct MultiRegister {
-    initial: Id,
-    /// Whether no transaction touches two registers, so that each can be judged apart.
-    separable: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Step {
-    register: Id,
-    /// `None` for a read.
-    written: Option<Id>,
-}
-
-/// What each read of a transaction saw; `None` stands for any value.
-type Reads = Vec<Option<Id>>;
+use crate::history::models::{MultiRegister, Reads, Step};
 
 /// The steps in `list`, each with the value that it shows.
 fn steps(call: &Call, list: Id) -> Result<Vec<(Step, Id)>, String> {
@@ -42,48 +22,10 @@ fn steps(call: &Call, list: Id) -> Result<Vec<(Step, Id)>, String> {
 }
 
 impl MultiRegister {
-    pub fn new(history: &History, initial: Id) -> Self {
-        let mut transactions = calls(history).flat_map(|call| steps(&call, call.argument()?));
-        let separable = transactions
-            .all(|steps| steps.windows(2).all(|pair| pair[0].0.register == pair[1].0.register));
-        MultiRegister { initial, separable }
-    }
-}
-
-impl Model for MultiRegister {
-    /// The registers that do not hold the initial value, in order.
-    type State = SmallVec<[(Id, Id); 4]>;
-    type Op = Vec<Step>;
-    type Output = Reads;
-
-    fn name(&self) -> &'static str {
-        ModelName::MultiRegister.name()
-    }
-
-    fn initial(&self) -> Self::State {
-        SmallVec::new()
-    }
-
-    fn apply(&self, registers: &mut Self::State, steps: &Vec<Step>) -> Reads {
-        let perform = |step: &Step| {
-            update_sparse(registers, step.register, self.initial, |held| {
-                *held = step.written.unwrap_or(*held);
-                step.written.is_none().then_some(Some(*held))
-            })
-        };
-        steps.iter().filter_map(perform).collect()
-    }
-
-    fn matches(&self, expected: &Reads, observed: &Reads) -> bool {
-        expected.iter().zip(observed).all(|(held, seen)| seen.is_none() || seen == held)
-    }
-
-    fn is_read_only(&self, steps: &Vec<Step>, _: Option<&Reads>) -> bool {
-        steps.iter().all(|step| step.written.is_none())
-    }
-
-    fn key(&self, steps: &Vec<Step>) -> u64 {
-        steps.first().filter(|_| self.separable).map_or(0, |step| step.register.code())
+    pub fn of(history: &History, initial: Id) -> Self {
+        let transactions = calls(history).flat_map(|call| steps(&call, call.argument()?));
+        let transactions = transactions.map(|steps| steps.iter().map(|it| it.0).collect());
+        MultiRegister::new(transactions, |_| initial)
     }
 }
 

@@ -11,19 +11,19 @@ pub mod testing;
 
 pub use cli::main;
 pub use crashbed_algorithms as algorithms;
+pub use crashbed_catalog::{Catalog, QueueSubject, SetSubject, StackSubject};
 pub use crashbed_checker as checker;
 pub use crashbed_checker::{Model, Property, models};
+pub use crashbed_engine::machine::MachineKind;
+pub use crashbed_engine::schedule::{CrashKinds, Strategy};
+pub use crashbed_harness::{
+    Delays, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress, Replay,
+    Scenario, Settings, Subject, Workload, explore, flushes,
+};
+pub use crashbed_memory::record;
+pub use crashbed_memory::{
+    self as memory, Array, Cell, Fate, FlushPolicy, Layout, Memory, ProcessId, Sequence,
+};
 pub use crashbed_reports as reports;
-pub use crashbed_scenarios::{
-    Catalog, Delays, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress,
-    QueueSubject, Replay, Scenario, SetSubject, Settings, StackSubject, Subject, Workload, explore,
-    flushes,
-};
-pub use crashbed_sim::machine::MachineKind;
-pub use crashbed_sim::memory::{
-    self, Array, Cell, Fate, FlushPolicy, Layout, Memory, ProcessId, Sequence,
-};
-pub use crashbed_sim::record;
-pub use crashbed_sim::schedule::{CrashKinds, Strategy};
 /// For a model's operations, with `#[serde(crate = "crashbed::serde")]`.
 pub use serde;

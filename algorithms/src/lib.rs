@@ -1,7 +1,7 @@
 //! The constructions of "Delay-Free Concurrency on Faulty Persistent Memory" (Ben-David, Blelloch,
 //! Friedman and Wei), the queues that it competes with, and faulty variants of both.
 //!
-//! Everything here is generic over [`Memory`](crashbed_sim::memory::Memory), so one copy runs on
+//! Everything here is generic over [`Memory`](crashbed_memory::Memory), so one copy runs on
 //! every engine.
 
 #![allow(async_fn_in_trait, reason = "a process's future never leaves its thread")]

@@ -1,6 +1,6 @@
 //! What the queues, stacks and sets here have in common, so that one harness can drive them all.
 
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 use std::hash::Hash;
 
 /// What an operation of a queue, stack or set returned.

@@ -4,7 +4,7 @@ use crate::measure;
 use crashbed::algorithms::general::Msq;
 use crashbed::algorithms::{Queue, Structure};
 use crashbed::{Layout, Sequence};
-use crashbed_sim::mapped::{Mapped, Pool, Settings};
+use crashbed_mapped::{Mapped, Pool, Settings};
 use std::hint::black_box;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};

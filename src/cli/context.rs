@@ -1,7 +1,8 @@
 //! What all commands share: the catalog, the terminal, Ctrl-C and the exit code.
 
+use crashbed_catalog::Catalog;
+use crashbed_harness::{Error, Finding, Progress};
 use crashbed_reports::{Verdict, terminal_safe};
-use crashbed_scenarios::{Catalog, Error, Finding, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};

@@ -2,9 +2,9 @@
 
 use super::Context;
 use super::flags::Targets;
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::{Delays, Error};
 use crashbed_reports::{DelayRow, Verdict, grouped, terminal_safe, write_atomically};
-use crashbed_scenarios::{Delays, Error};
-use crashbed_sim::machine::MachineKind;
 use std::path::PathBuf;
 
 const EXAMPLES: &str = "\

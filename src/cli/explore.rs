@@ -2,9 +2,9 @@
 
 use super::Context;
 use super::flags::{self, Conditions, Targets};
+use crashbed_harness::explore::{Engine, Explore, cut_down};
+use crashbed_harness::{Entry, Error};
 use crashbed_reports::{RunResult, Verdict, counted, terminal_safe};
-use crashbed_scenarios::explore::{Engine, Explore, cut_down};
-use crashbed_scenarios::{Entry, Error};
 use std::path::PathBuf;
 use std::time::Duration;
 

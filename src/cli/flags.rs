@@ -3,10 +3,10 @@
 use super::Context;
 use clap::builder::{PossibleValue, TypedValueParser};
 use crashbed_checker::Property;
-use crashbed_scenarios::{Entry, Error, JOBS_MAX, MachineOption, Named, Scenario};
-use crashbed_sim::machine::MachineKind;
-use crashbed_sim::memory::FlushPolicy;
-use crashbed_sim::schedule::CrashKinds;
+use crashbed_engine::machine::MachineKind;
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_harness::{Entry, Error, JOBS_MAX, MachineOption, Named, Scenario};
+use crashbed_memory::FlushPolicy;
 use std::path::Path;
 use std::time::Duration;
 

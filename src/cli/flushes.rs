@@ -2,10 +2,10 @@
 
 use super::Context;
 use super::flags::{self, Conditions};
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::flushes::{FlushAudit, Flushes};
+use crashbed_harness::{Error, Scenario};
 use crashbed_reports::Verdict;
-use crashbed_scenarios::flushes::{FlushAudit, Flushes};
-use crashbed_scenarios::{Error, Scenario};
-use crashbed_sim::machine::MachineKind;
 use std::path::PathBuf;
 use std::time::Duration;
 

@@ -2,9 +2,9 @@
 
 use super::Context;
 use super::flags::{self, Conditions, Targets};
+use crashbed_engine::schedule::Strategy;
+use crashbed_harness::{Entry, Error, Fuzz};
 use crashbed_reports::{CrashPoint, Shard, Verdict, grouped, terminal_safe};
-use crashbed_scenarios::{Entry, Error, Fuzz};
-use crashbed_sim::schedule::Strategy;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,9 +1,9 @@
 //! `crashbed list`.
 
 use super::Context;
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::{Entry, Error};
 use crashbed_reports::{Verdict, terminal_safe};
-use crashbed_scenarios::{Entry, Error};
-use crashbed_sim::machine::MachineKind;
 use serde_json::json;
 
 /// List the catalog of algorithms and their faulty variants

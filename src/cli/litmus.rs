@@ -1,9 +1,9 @@
 //! `crashbed litmus`.
 
 use super::{Context, flags};
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::{Error, LitmusOutcome, LitmusTest, MachineOption};
 use crashbed_reports::{Verdict, counted, terminal_safe};
-use crashbed_scenarios::{Error, LitmusOutcome, LitmusTest, MachineOption};
-use crashbed_sim::machine::MachineKind;
 use std::path::PathBuf;
 
 const EXAMPLES: &str = r#"Example:

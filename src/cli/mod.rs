@@ -16,8 +16,9 @@ mod torture;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use context::Context;
+use crashbed_catalog::Catalog;
+use crashbed_harness::{Error, Scenario};
 use crashbed_reports::Verdict;
-use crashbed_scenarios::{Catalog, Error, Scenario};
 use std::process::ExitCode;
 
 const EXAMPLES: &str = "\

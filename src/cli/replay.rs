@@ -1,8 +1,8 @@
 //! `crashbed replay`.
 
 use super::Context;
+use crashbed_harness::{Error, Replay, Scenario};
 use crashbed_reports::{Verdict, write_atomically};
-use crashbed_scenarios::{Error, Replay, Scenario};
 use std::path::{Path, PathBuf};
 
 const EXAMPLES: &str = "\

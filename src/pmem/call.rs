@@ -1,7 +1,7 @@
 //! What a process records before each operation: the paper's boundary of the caller.
 
 use crashbed_algorithms::Outcome;
-use crashbed_sim::memory::{Fate, Sequence};
+use crashbed_memory::{Fate, Sequence};
 
 /// An operation of a queue, stack or set, with its argument.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -35,7 +35,7 @@ pub struct Call {
     pub fate: Fate<Outcome>,
 }
 
-crashbed_sim::record! {
+crashbed_memory::record! {
     /// One process's line in the pool. It is part of the pool's format.
     pub(super) struct Caller {
         /// The latest call, [packed](Operation::pack). One 16-byte store cannot tear.

@@ -13,7 +13,7 @@ use crashbed_algorithms::general::{
 use crashbed_algorithms::normalized::{NormalizedOptQueue, NormalizedQueue};
 use crashbed_algorithms::rcas::PaperCas;
 use crashbed_checker::Property::{self, Detectable, Durable};
-use crashbed_scenarios::Error;
+use crashbed_harness::Error;
 use std::path::Path;
 use std::time::Duration;
 
@@ -179,7 +179,7 @@ mod tests {
 
     #[test]
     fn every_target_is_in_the_catalog_and_as_detectable_as_it_says() {
-        let catalog = crashbed_scenarios::Catalog::builtin();
+        let catalog = crashbed_catalog::Catalog::builtin();
         for target in TARGETS {
             let entry = catalog.find(target.name.trim_end_matches("+izraelevitz")).unwrap();
             let detectable = entry.settings().property == Detectable;

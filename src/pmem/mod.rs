@@ -19,8 +19,8 @@ mod tests;
 
 pub use call::{Call, Operation};
 pub use crashbed_algorithms::Outcome;
-pub use crashbed_sim::mapped::{Counts, Durability, FlushInstruction, PoolError, PoolErrorKind};
-pub use crashbed_sim::memory::{Fate, FlushPolicy, Sequence};
+pub use crashbed_mapped::{Counts, Durability, FlushInstruction, PoolError, PoolErrorKind};
+pub use crashbed_memory::{Fate, FlushPolicy, Sequence};
 pub use handle::Handle;
 pub use options::Options;
 pub use pool::Pool;

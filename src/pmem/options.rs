@@ -3,8 +3,8 @@
 use super::pool::Cells;
 use super::{FlushInstruction, FlushPolicy, Pool, PoolError, PoolErrorKind};
 use crashbed_algorithms::Structure;
-use crashbed_sim::mapped::{self, Mapped, Settings, Watch};
-use crashbed_sim::memory::{Layout, PROCESSES_MAX};
+use crashbed_mapped::{self as mapped, Mapped, Settings, Watch};
+use crashbed_memory::{Layout, PROCESSES_MAX};
 use std::cell::Cell;
 use std::path::Path;
 use std::time::{Duration, Instant};

@@ -3,8 +3,8 @@
 use super::call::Caller;
 use super::{Durability, Handle, PoolError};
 use crashbed_algorithms::Structure;
-use crashbed_sim::mapped;
-use crashbed_sim::memory::{Array, Cell, Layout};
+use crashbed_mapped as mapped;
+use crashbed_memory::{Array, Cell, Layout};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,8 +1,8 @@
 //! Where `bench` and `torture` keep their pools.
 
 use super::{FlushInstruction, PoolError, PoolErrorKind};
-use crashbed_scenarios::Error;
-use crashbed_sim::mapped;
+use crashbed_harness::Error;
+use crashbed_mapped as mapped;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 use tempfile::TempDir;

@@ -5,7 +5,7 @@ use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQue
 use crashbed_algorithms::general::{MsqGeneralOpt, StackGeneral};
 use crashbed_algorithms::normalized::{NormalizedList, NormalizedOptQueue};
 use crashbed_algorithms::{Last, Queue, Stack, Structure};
-use crashbed_sim::memory::{Cell, Layout, Memory};
+use crashbed_memory::{Cell, Layout, Memory};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -186,7 +186,7 @@ fn bad_options_are_errors_that_name_the_file() {
     assert!(!path.exists());
 }
 
-crashbed_sim::record! {
+crashbed_memory::record! {
     struct Link { value: u64, below: Option<Link> }
 }
 

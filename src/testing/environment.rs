@@ -1,7 +1,7 @@
 //! The `CRASHBED_*` variables.
 
+use crashbed_harness::Error;
 use crashbed_reports::{RunResult, Shard, terminal_safe};
-use crashbed_scenarios::Error;
 use std::env;
 use std::fmt::Display;
 use std::hash::{BuildHasher, RandomState};

@@ -26,11 +26,11 @@ mod environment;
 #[cfg(doctest)]
 mod manual;
 
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::explore::{Engine, Explore};
+use crashbed_harness::flushes::{FlushAudit, Flushes};
+use crashbed_harness::{Entry, Error, Finding, Fuzz, Replay, Scenario};
 use crashbed_reports::{RunResult, Verdict, terminal_safe};
-use crashbed_scenarios::explore::{Engine, Explore};
-use crashbed_scenarios::flushes::{FlushAudit, Flushes};
-use crashbed_scenarios::{Entry, Error, Finding, Fuzz, Replay, Scenario};
-use crashbed_sim::machine::MachineKind;
 use environment::Environment;
 use std::path::Path;
 use std::time::Duration;

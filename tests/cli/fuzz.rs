@@ -61,9 +61,10 @@ fn the_printed_command_makes_the_same_runs() {
 #[test]
 fn a_scenario_file_is_a_target_in_any_encoding() {
     let sandbox = Sandbox::new();
-    let text =
-        std::fs::read_to_string(repository("scenarios/tests/frozen/scenario-v1-saved.json.frozen"))
-            .unwrap();
+    let text = std::fs::read_to_string(repository(
+        "scenarios/catalog/tests/frozen/scenario-v1-saved.json.frozen",
+    ))
+    .unwrap();
     let utf16: Vec<u8> = format!("\u{feff}{}", text.replace('\n', "\r\n"))
         .encode_utf16()
         .flat_map(u16::to_le_bytes)
@@ -99,8 +100,9 @@ fn bad_input_exits_with_2_and_says_why() {
 #[test]
 fn litmus_lists_the_states() {
     let sandbox = Sandbox::new();
-    let text = std::fs::read_to_string(repository("scenarios/tests/frozen/litmus-v1.json.frozen"))
-        .unwrap();
+    let text =
+        std::fs::read_to_string(repository("scenarios/catalog/tests/frozen/litmus-v1.json.frozen"))
+            .unwrap();
     sandbox.write("fenced.json", &text);
     sandbox.write("unfenced.json", text.replace("\"sfence\", ", ""));
     let outcome = sandbox.run("litmus fenced.json --machine x86 --json", 0).json().remove(0);

@@ -3,7 +3,8 @@
 use crate::support::{Sandbox, repository};
 
 fn sample() -> String {
-    std::fs::read_to_string(repository("scenarios/tests/frozen/litmus-v1.json.frozen")).unwrap()
+    std::fs::read_to_string(repository("scenarios/catalog/tests/frozen/litmus-v1.json.frozen"))
+        .unwrap()
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use super::claim_list::{ClaimList, ListLocal};
 use crate::{Last, Queue, Structure};
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
 /// Friedman, Herlihy, Marathe and Petrank's DurableQueue (PPoPP 2018): lock-free and durably
 /// linearizable, with 2 flushes for an enqueue and 4 for a dequeue.

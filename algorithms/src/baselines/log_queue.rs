@@ -3,7 +3,7 @@
 use super::claim_list::{ClaimList, ListLocal};
 use super::status::Stage;
 use crate::{Last, Queue, Structure};
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
 /// Friedman, Herlihy, Marathe and Petrank's LogQueue (PPoPP 2018): lock-free and detectable, with
 /// 4 flushes for each operation. Recovery finishes an operation whose log record was announced.

@@ -9,8 +9,8 @@
 //! A restarted process skips the rest of its batch until the ring comes round. A crash while the
 //! ring grows can leak that one batch.
 
-use crashbed_sim::memory::{Address, Array, Cell, Layout, Memory, Record};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Array, Cell, Layout, Memory, Record};
 
 record! {
     struct Batch {

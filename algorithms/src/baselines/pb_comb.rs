@@ -7,7 +7,7 @@
 //! latest operation. So the caller needs no durable counter, and recovery only reads.
 
 use super::status::Status;
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, Names, ProcessId, Word};
+use crashbed_memory::{Array, Cell, Layout, Memory, Names, ProcessId, Word};
 
 /// A combiner scans for new requests at most this often.
 const PASSES_MAX: usize = 20;

@@ -4,8 +4,8 @@ use super::node_ring::{Cursor, Extent, NodeRing};
 use super::pb_comb::{Combined, PbComb};
 use super::status::{Stage, Status};
 use crate::{Last, Queue, Structure};
-use crashbed_sim::memory::{Cell, Fate, Layout, Memory, Record, Sequence};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Cell, Fate, Layout, Memory, Record, Sequence};
 use smallvec::SmallVec;
 
 record! {

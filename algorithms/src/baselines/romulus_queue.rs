@@ -3,7 +3,7 @@
 use super::romulus::{Heap, Romulus, SEGMENT_BLOCKS_MAX, Transaction};
 use super::status::{Stage, Status};
 use crate::{Last, Queue, Structure};
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
 /// A sequential linked queue inside Correia, Felber and Ramalhete's RomulusLR (SPAA 2018). A batch
 /// of updates costs four fences, and two flushes for the state word and for each line it changes.

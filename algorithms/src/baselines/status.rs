@@ -1,7 +1,7 @@
 //! One operation of a queue, from request to result, in a single cell.
 
 use crate::{Last, Outcome};
-use crashbed_sim::memory::{Names, Sequence, Word};
+use crashbed_memory::{Names, Sequence, Word};
 
 /// How far an operation has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

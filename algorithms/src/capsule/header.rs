@@ -1,7 +1,7 @@
 //! The word whose store commits a boundary.
 
 use super::{Boundary, FrameError, PC_BITS};
-use crashbed_sim::memory::{Names, Sequence, Word};
+use crashbed_memory::{Names, Sequence, Word};
 
 const COUNT_SHIFT: u32 = 48;
 const PC_SHIFT: u32 = 54;

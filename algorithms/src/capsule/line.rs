@@ -5,8 +5,8 @@
 //! two lines, and the higher sequence number marks the valid one.
 
 use super::{Boundary, Frame, FrameError, Header};
-use crashbed_sim::memory::{Array, Cell, Memory};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Array, Cell, Memory};
 
 const VARIABLES: usize = 6;
 

@@ -1,8 +1,8 @@
 //! The paper's frame: two copies of each variable, and a mask that says which is valid.
 
 use super::{Boundary, Frame, FrameError, Header, VARIABLES_MAX};
-use crashbed_sim::memory::{Cell, LINE_BYTES, Memory, Record};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Cell, LINE_BYTES, Memory, Record};
 
 record! {
     /// A frame of up to 32 variables. A boundary writes those that changed, and costs two fences.

@@ -18,7 +18,7 @@ pub use line::{LineCursor, LineFrame};
 pub use masked::{MaskedCursor, MaskedFrame};
 pub use stack::CallStack;
 
-use crashbed_sim::memory::{Memory, Record, Sequence};
+use crashbed_memory::{Memory, Record, Sequence};
 use std::fmt::Debug;
 use std::hash::Hash;
 

@@ -1,7 +1,7 @@
 //! Each process's persistent stack of frames.
 
 use super::{Frame, FrameError};
-use crashbed_sim::memory::{Array, Layout, Memory, ProcessId};
+use crashbed_memory::{Array, Layout, Memory, ProcessId};
 
 /// A fixed number of frames for each process. The restart pointer names the one in use.
 ///

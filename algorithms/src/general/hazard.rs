@@ -1,7 +1,7 @@
 //! Where the boundaries go: what would go wrong if the running capsule were repeated.
 
 use crate::program::Kind;
-use crashbed_sim::memory::Address;
+use crashbed_memory::Address;
 use smallvec::SmallVec;
 
 /// Why an instruction cannot join the running capsule.

@@ -7,8 +7,8 @@
 
 use crate::program::{Atomic, Payload, Processor};
 use crate::value;
-use crashbed_sim::memory::{Address, Cell, LINE_BYTES, Layout, Names, Record, Word};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Cell, LINE_BYTES, Layout, Names, Record, Word};
 
 record! {
     /// An element of the queue or the stack.

@@ -4,7 +4,7 @@ use super::node::Pointer;
 use crate::capsule::FrameError;
 use crate::program::{Program, Runner};
 use crate::{Last, Outcome, value};
-use crashbed_sim::memory::{Fate, Memory, Sequence};
+use crashbed_memory::{Fate, Memory, Sequence};
 
 value! {
     /// An operation, with the free node that its process holds.

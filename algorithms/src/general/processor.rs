@@ -11,7 +11,7 @@ use crate::program::{
     Assignable, Atomic, Kind, Locals, Location, Position, Processor, Program, Value,
 };
 use crate::rcas::{RecoverableCas, RecoverableCell, Tagged};
-use crashbed_sim::memory::{
+use crashbed_memory::{
     Address, Cell, Instruction, Memory, ProcessId, Record, Request, Sequence, Site, Word,
 };
 use smallvec::SmallVec;

@@ -8,7 +8,7 @@ use super::node::{Link, Node, NodePool, Pointer};
 use super::object::{Call, ObjectLocal, Output};
 use crate::program::{Atomic, Location, Processor, Program, Runner};
 use crate::{Last, Queue, Structure};
-use crashbed_sim::memory::{Cell, Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Cell, Fate, Layout, Memory, Sequence};
 
 #[derive(Clone, Copy, Debug)]
 struct Source<const TUNED: bool> {

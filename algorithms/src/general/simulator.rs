@@ -14,7 +14,7 @@ use super::processor::{Capsules, Context};
 use crate::capsule::{CallStack, Frame, FrameError};
 use crate::program::{Program, Runner};
 use crate::rcas::RecoverableCas;
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::pin::{Pin, pin};

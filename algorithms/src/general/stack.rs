@@ -5,7 +5,7 @@ use super::node::{NodePool, NodeStack};
 use super::object::{Call, ObjectLocal, Output};
 use crate::program::{Processor, Program, Runner};
 use crate::{Last, Stack, Structure};
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
 #[derive(Clone, Copy, Debug)]
 struct Source {

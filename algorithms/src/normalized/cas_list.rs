@@ -2,8 +2,8 @@
 
 use super::{Variables, WordReader, WordWriter};
 use crate::rcas::{RecoverableCell, Tagged};
-use crashbed_sim::memory::{Address, Array, Memory, ProcessId, Sequence};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Array, Memory, ProcessId, Sequence};
 use smallvec::SmallVec;
 
 /// One CAS of a list.

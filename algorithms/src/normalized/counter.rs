@@ -6,7 +6,7 @@
 
 use super::{CasList, Executed, Normalized, Tidy};
 use crate::rcas::{RecoverableCell, Tagged};
-use crashbed_sim::memory::{Array, Layout};
+use crashbed_memory::{Array, Layout};
 
 /// The bit of the count's cell that says that the mirrors may be behind.
 const COPYING: u64 = 1 << 63;

@@ -10,8 +10,8 @@
 use super::{CasList, Executed, Normalized, Tidy, Variables, WordReader, WordWriter};
 use crate::Outcome;
 use crate::rcas::{RecoverableCell, Tagged};
-use crashbed_sim::memory::{Address, Layout, Record};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Layout, Record};
 
 /// The bit of a link that says that its node is removed. A marked link never changes.
 const MARK: u64 = 1;

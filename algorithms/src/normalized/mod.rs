@@ -7,7 +7,7 @@
 //! ```
 //! use crashbed_algorithms::normalized::{CasList, Executed, Normalized, Persistent, Tidy};
 //! use crashbed_algorithms::rcas::RecoverableCell;
-//! use crashbed_sim::memory::Layout;
+//! use crashbed_memory::Layout;
 //!
 //! /// Hands out each number once.
 //! struct Tickets(RecoverableCell);
@@ -68,7 +68,7 @@ pub use tidy::Tidy;
 pub use untransformed::{Untransformed, UntransformedLocal};
 pub use variables::{Variables, WordReader, WordWriter};
 
-use crashbed_sim::memory::{Layout, Memory, Record};
+use crashbed_memory::{Layout, Memory, Record};
 use std::hash::Hash;
 
 /// A lock-free structure whose operations repeat three parts: a *generator* that lists CASes, an

@@ -17,7 +17,7 @@ use super::{CasList, Executed, Retrying, WordReader, WordWriter};
 use crate::capsule::VARIABLES_MAX;
 use crate::capsule::{Boundary, CallStack, Frame, FrameError, LineCursor, LineFrame};
 use crate::rcas::{AttiyaCas, RecoverableCas, RecoverableCell, Tagged};
-use crashbed_sim::memory::{Address, Array, Cell, Layout, Memory, Sequence};
+use crashbed_memory::{Address, Array, Cell, Layout, Memory, Sequence};
 use std::cmp::Ordering;
 
 /// The [`Retrying`] structure `N`, made persistent and detectable over the recoverable CAS `R`.

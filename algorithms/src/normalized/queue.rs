@@ -18,8 +18,8 @@ use super::structures::Request;
 use super::{CasList, Executed, Normalized, Retrying, Tidy, Variables, WordReader, WordWriter};
 use crate::Outcome;
 use crate::rcas::{RecoverableCell, Tagged};
-use crashbed_sim::memory::{Address, Cell, LINE_BYTES, Layout, Memory, Record};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Cell, LINE_BYTES, Layout, Memory, Record};
 
 /// The tail is flushed at each position that is a multiple of this.
 const TAIL_FLUSH_INTERVAL: u64 = 16;

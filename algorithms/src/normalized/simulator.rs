@@ -18,7 +18,7 @@ use super::{CasList, Executed, Normalized, WordReader, WordWriter};
 use crate::capsule::VARIABLES_MAX;
 use crate::capsule::{Boundary, CallStack, Frame, FrameError, MaskedCursor, MaskedFrame};
 use crate::rcas::{PaperCas, RecoverableCas};
-use crashbed_sim::memory::{Layout, Memory, Sequence};
+use crashbed_memory::{Layout, Memory, Sequence};
 
 /// The normalized structure `N`, made persistent and detectable over the recoverable CAS `R`.
 ///

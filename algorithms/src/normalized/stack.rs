@@ -4,8 +4,8 @@ use super::structures::Request;
 use super::{CasList, Executed, Normalized, Retrying, Tidy, Variables, WordReader, WordWriter};
 use crate::Outcome;
 use crate::rcas::RecoverableCell;
-use crashbed_sim::memory::{Address, Layout, Record};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Layout, Record};
 
 record! {
     /// One value of a [`TreiberStack`]. It never changes once it is in the stack.

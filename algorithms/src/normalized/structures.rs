@@ -5,7 +5,7 @@ use super::{HarrisList, MichaelScottQueue, Normalized, OneLine, OneLineLocal, Pe
 use super::{PersistentLocal, Retrying, TreiberStack, Variables, WordReader, WordWriter};
 use crate::rcas::{AttiyaCas, PaperCas, RecoverableCas};
 use crate::{Last, Outcome, Queue, Set, Stack, Structure};
-use crashbed_sim::memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
 /// The paper's "Normalized" queue.
 pub type NormalizedQueue<R = PaperCas> = Persistent<MichaelScottQueue, R>;

@@ -1,7 +1,7 @@
 //! The memory that generators and wrap-ups see.
 
 use crate::rcas::{RecoverableCas, RecoverableCell, Tagged};
-use crashbed_sim::memory::{Address, Memory, ProcessId, Request, Shape};
+use crashbed_memory::{Address, Memory, ProcessId, Request, Shape};
 
 /// A memory that can also change recoverable cells outside the executor.
 pub trait Tidy: Memory {

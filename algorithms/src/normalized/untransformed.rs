@@ -2,7 +2,7 @@
 
 use super::{CasList, Executed, Normalized, Tidy};
 use crate::rcas::{RecoverableCell, Tagged};
-use crashbed_sim::memory::{Address, Layout, Memory, ProcessId, Request, Sequence, Shape};
+use crashbed_memory::{Address, Layout, Memory, ProcessId, Request, Sequence, Shape};
 
 /// The normalized structure `N` with plain CASes and no boundaries. It does not survive crashes.
 #[derive(Clone, Copy, Debug)]

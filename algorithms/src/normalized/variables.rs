@@ -2,7 +2,7 @@
 
 use crate::capsule::{FrameError, VARIABLES_MAX};
 use crate::rcas::Tagged;
-use crashbed_sim::memory::{Address, Cell, Record, Sequence, Word};
+use crashbed_memory::{Address, Cell, Record, Sequence, Word};
 
 /// A value that a boundary can save, as a few 64-bit words.
 pub trait Variables: Copy {
@@ -138,7 +138,7 @@ impl<T: Variables, const N: usize> Variables for [T; N] {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crashbed_sim::memory::ProcessId;
+    use crashbed_memory::ProcessId;
 
     #[test]
     fn values_come_back_in_order() {

@@ -1,7 +1,7 @@
 //! The kinds of cell that a program uses: the annotations that the paper asks of its users.
 
 use crate::rcas::Tagged;
-use crashbed_sim::memory::{Names, Word};
+use crashbed_memory::{Names, Word};
 use std::marker::PhantomData;
 
 /// Who may access a cell, and how.

@@ -6,7 +6,7 @@
 //!
 //! ```
 //! use crashbed_algorithms::program::{Atomic, Processor, Program};
-//! use crashbed_sim::memory::Cell;
+//! use crashbed_memory::Cell;
 //!
 //! struct Counter(Cell<Atomic<u64>>);
 //!
@@ -38,7 +38,7 @@ pub(crate) use value::Position;
 pub use value::{Locals, Value};
 
 use crate::capsule::FrameError;
-use crashbed_sim::memory::{Cell, Fate, Layout, Memory, ProcessId, Record, Sequence, Word};
+use crashbed_memory::{Cell, Fate, Layout, Memory, ProcessId, Record, Sequence, Word};
 use std::hash::Hash;
 use std::ops::ControlFlow;
 

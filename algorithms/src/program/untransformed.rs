@@ -2,7 +2,7 @@
 
 use super::{Assignable, Atomic, Kind, Location, Processor, Program, Runner, Value};
 use crate::capsule::FrameError;
-use crashbed_sim::memory::{
+use crashbed_memory::{
     Address, Cell, Instruction, Layout, Memory, ProcessId, Record, Request, Sequence, Shape, Site,
     Word,
 };

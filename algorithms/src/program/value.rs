@@ -1,7 +1,7 @@
 //! How a function's arguments, loop states and results lie in its frame.
 
 use crate::capsule::{Boundary, FrameError, PC_BITS, VARIABLES_MAX};
-use crashbed_sim::memory::{Address, Cell, Sequence, Word};
+use crashbed_memory::{Address, Cell, Sequence, Word};
 use std::ops::ControlFlow;
 
 /// What a frame can hold. [`value!`](crate::value) implements it for your own types.
@@ -114,11 +114,11 @@ fn width(alternatives: u32) -> u32 {
 }
 
 /// Declares a struct or an enum that a frame can hold, or lets it hold an existing
-/// [`Word`](crashbed_sim::memory::Word), such as a record.
+/// [`Word`](crashbed_memory::Word), such as a record.
 ///
 /// ```
 /// # use crashbed_algorithms::value;
-/// crashbed_sim::record! { struct Node { key: u64 } }
+/// crashbed_memory::record! { struct Node { key: u64 } }
 /// value!(word Node);
 ///
 /// value! {

@@ -5,7 +5,7 @@
 //! processes, and recovery reads one for each process.
 
 use super::{Owner, RecoverableCas, RecoverableCell, Recovered};
-use crashbed_sim::memory::{Array, Cell, LINE_BYTES, Layout, Memory, ProcessId, Sequence};
+use crashbed_memory::{Array, Cell, LINE_BYTES, Layout, Memory, ProcessId, Sequence};
 
 /// Attiya, Ben-Baruch and Hendler's recoverable CAS: a displacer leaves the owner a note.
 #[derive(Clone, Copy, Debug)]

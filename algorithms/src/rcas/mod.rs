@@ -19,7 +19,7 @@ pub use attiya::AttiyaCas;
 pub use paper::PaperCas;
 pub use tagged::{CAS_SEQUENCE_MAX, Owner, RecoverableCell, Tagged};
 
-use crashbed_sim::memory::{Layout, Memory, Sequence};
+use crashbed_memory::{Layout, Memory, Sequence};
 
 /// The answer of the paper's `Recover`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -4,7 +4,7 @@
 //! Beyond the deviations of the parent module, `Recover` notifies only its own process.
 
 use super::{Owner, RecoverableCas, RecoverableCell, Recovered};
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, Names, Sequence, Word};
+use crashbed_memory::{Array, Cell, Layout, Memory, Names, Sequence, Word};
 
 /// The paper's recoverable CAS: each process announces its number, and others raise a flag on it.
 #[derive(Clone, Copy, Debug)]

@@ -1,6 +1,6 @@
 //! What a recoverable cell holds: a value, and a tag that names the write that put it there.
 
-use crashbed_sim::memory::{Cell, Names, PROCESSES_MAX, ProcessId, Record, Sequence, Word};
+use crashbed_memory::{Cell, Names, PROCESSES_MAX, ProcessId, Record, Sequence, Word};
 
 /// The highest number that a recoverable CAS can have.
 ///

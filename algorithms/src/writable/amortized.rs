@@ -3,7 +3,7 @@
 use super::slot::{Bank, Banks};
 use super::{Announcements, Recycling, Slot, Status, overwrite};
 use crate::program::{Private, Processor};
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, ProcessId};
+use crashbed_memory::{Array, Cell, Layout, Memory, ProcessId};
 use std::ops::ControlFlow::{Break, Continue};
 
 /// Recycling in constant amortized time, with 2P slots for each process.

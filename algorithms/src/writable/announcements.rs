@@ -2,9 +2,7 @@
 
 use super::{Object, Slot};
 use crate::program::{Atomic, Processor};
-use crashbed_sim::memory::{
-    Address, Array, Cell, LINE_BYTES, Layout, Names, ProcessId, Record, Word,
-};
+use crashbed_memory::{Address, Array, Cell, LINE_BYTES, Layout, Names, ProcessId, Record, Word};
 
 const LINE_SHIFT: u32 = LINE_BYTES.ilog2();
 const HELP_SHIFT: u32 = Address::BITS - LINE_SHIFT;

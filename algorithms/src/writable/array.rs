@@ -3,7 +3,7 @@
 use super::{Amortized, Recycling, WritableCas};
 use crate::program::{Processor, Program};
 use crate::value;
-use crashbed_sim::memory::{Layout, Memory};
+use crashbed_memory::{Layout, Memory};
 
 value! {
     /// An operation of a [`WritableArray`].

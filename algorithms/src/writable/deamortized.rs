@@ -6,7 +6,7 @@
 use super::slot::{Bank, Banks};
 use super::{Announcements, Recycling, Slot, Status, overwrite};
 use crate::program::{Private, Processor};
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, ProcessId};
+use crashbed_memory::{Array, Cell, Layout, Memory, ProcessId};
 
 const SCAN_STEPS_PER_WRITE: usize = 3;
 

@@ -30,7 +30,7 @@ pub use slot::Object;
 pub(crate) use slot::{Slot, Status, overwrite};
 
 use crate::program::{Location, Processor};
-use crashbed_sim::memory::{Array, Cell, Layout, Memory};
+use crashbed_memory::{Array, Cell, Layout, Memory};
 
 /// How a process finds slots that nobody uses: [`Amortized`] or [`Deamortized`].
 pub trait Recycling: Sized + Send + Sync + 'static {

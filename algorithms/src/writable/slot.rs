@@ -3,8 +3,8 @@
 use super::set_first;
 use crate::program::{Atomic, Private, Processor};
 use crate::value;
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, Names, ProcessId, Record, Word};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Array, Cell, Layout, Memory, Names, ProcessId, Record, Word};
 
 record! {
     /// One writable CAS object.

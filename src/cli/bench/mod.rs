@@ -12,8 +12,8 @@ mod tables;
 use super::{Context, flags};
 use clap::builder::RangedU64ValueParser;
 use clap::value_parser;
+use crashbed_harness::Error;
 use crashbed_reports::Verdict;
-use crashbed_scenarios::Error;
 use std::path::PathBuf;
 use std::time::Duration;
 

@@ -3,8 +3,8 @@
 use crate::pmem::catalog::{AnyHandle, AnyPool, Target};
 use crate::pmem::scratch::Scratch;
 use crate::pmem::{FlushInstruction, FlushPolicy, Options, PoolError};
-use crashbed_scenarios::Error;
-use crashbed_sim::mapped::pin_thread;
+use crashbed_harness::Error;
+use crashbed_mapped::pin_thread;
 use serde::Serialize;
 use std::path::Path;
 use std::sync::Barrier;

@@ -1,8 +1,8 @@
 //! The results for people, as tables that are also Markdown.
 
 use super::experiment::{Measured, Results, spread};
+use crashbed_harness::cores;
 use crashbed_reports::{counted, grouped};
-use crashbed_scenarios::cores;
 
 /// Each comparison that the paper's section on experiments makes, with what it reports.
 const RATIOS: &[(&str, &str, &str)] = &[

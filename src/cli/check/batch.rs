@@ -3,8 +3,8 @@
 use super::{Args, Context};
 use crashbed_checker::history::{History, HistoryError, Judgement, Outcome, Rules};
 use crashbed_checker::{Limits, Spent};
+use crashbed_harness::{Error, cores};
 use crashbed_reports::Verdict;
-use crashbed_scenarios::{Error, cores};
 use std::io;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};

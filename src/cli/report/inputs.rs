@@ -1,8 +1,8 @@
 //! Finding and reading the results to merge.
 
 use crashbed_checker::text;
+use crashbed_harness::Error;
 use crashbed_reports::{RESULT_SUFFIX, Results};
-use crashbed_scenarios::Error;
 use std::fs;
 use std::path::{Path, PathBuf};
 

@@ -5,8 +5,8 @@ mod recount;
 mod suite;
 
 use super::{Context, flags};
+use crashbed_harness::{Error, cores};
 use crashbed_reports::{Report, Verdict, terminal_safe};
-use crashbed_scenarios::{Error, cores};
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};

@@ -4,9 +4,9 @@ use super::Budget;
 use crate::cli::Context;
 use crate::cli::flags::{self, Conditions};
 use clap::Parser;
+use crashbed_engine::schedule::Strategy;
+use crashbed_harness::Fuzz;
 use crashbed_reports::RunResult;
-use crashbed_scenarios::Fuzz;
-use crashbed_sim::schedule::Strategy;
 
 /// The flags that decide a campaign's runs.
 #[derive(Parser)]

@@ -3,10 +3,10 @@
 
 use super::{Budget, tell};
 use crate::cli::Context;
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::explore::Explore;
+use crashbed_harness::{Delays, Entry, Error, Finding, Fuzz};
 use crashbed_reports::{DelayRow, Results, RunResult, Verdict};
-use crashbed_scenarios::explore::Explore;
-use crashbed_scenarios::{Delays, Entry, Error, Finding, Fuzz};
-use crashbed_sim::machine::MachineKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -197,8 +197,8 @@ fn label(entry: &Entry) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crashbed_catalog::Catalog;
     use crashbed_reports::{Command, Report, Status};
-    use crashbed_scenarios::Catalog;
     use std::time::Instant;
 
     fn report(entries: impl IntoIterator<Item = Entry>, total: Duration) -> (Report, usize) {

@@ -3,9 +3,9 @@
 use super::journal::{Entry, Journal, Stage};
 use crate::pmem::catalog::{AnyHandle, AnyPool, Target};
 use crate::pmem::{Fate, Outcome, PoolError, PoolErrorKind, Sequence, scratch};
-use crashbed_scenarios::Error;
-use crashbed_sim::mapped::Watch;
-use crashbed_sim::memory::PROCESSES_MAX;
+use crashbed_harness::Error;
+use crashbed_mapped::Watch;
+use crashbed_memory::PROCESSES_MAX;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};

@@ -4,7 +4,7 @@ use super::journal::Entry;
 use crate::pmem::{Fate, Outcome, Sequence};
 use crashbed_checker::models::{Answer, Queue, QueueOp};
 use crashbed_checker::{Event, EventOf, Process, Seq};
-use crashbed_sim::memory::PROCESSES_MAX;
+use crashbed_memory::PROCESSES_MAX;
 use serde_json::{Value, json};
 
 pub(super) type History = Vec<EventOf<Queue>>;

@@ -4,8 +4,8 @@
 //! whole or blank. Writing makes no system call, which would draw most kills away from the queue.
 
 use crate::pmem::{Fate, FlushPolicy, Outcome, PoolError, Sequence};
-use crashbed_sim::mapped::{Mapped, Pool, Settings};
-use crashbed_sim::memory::{Array, Cell, Layout, Memory};
+use crashbed_mapped::{Mapped, Pool, Settings};
+use crashbed_memory::{Array, Cell, Layout, Memory};
 use std::path::Path;
 
 /// Children start no operation once there are this many entries.

@@ -16,8 +16,8 @@ mod round;
 use super::bench::Medium;
 use super::{Context, flags};
 use clap::builder::RangedU64ValueParser;
+use crashbed_harness::Error;
 use crashbed_reports::Verdict;
-use crashbed_scenarios::Error;
 use std::path::PathBuf;
 use std::time::Duration;
 

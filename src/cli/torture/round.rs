@@ -4,7 +4,7 @@ use super::child::{Orders, POOL};
 use super::journal::{Entry, Journal, Stage};
 use crate::pmem::catalog::Target;
 use crate::pmem::scratch::Scratch;
-use crashbed_scenarios::Error;
+use crashbed_harness::Error;
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;

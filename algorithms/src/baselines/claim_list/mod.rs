@@ -13,8 +13,8 @@ mod node;
 
 use super::node_ring::{Cursor, Extent, NodeRing};
 use super::status::{Stage, Status};
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, ProcessId, Sequence};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Array, Cell, Layout, Memory, ProcessId, Sequence};
 pub(crate) use node::Node;
 use node::{Claim, Link, Ticket};
 

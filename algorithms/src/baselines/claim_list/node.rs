@@ -1,8 +1,8 @@
 //! The list's nodes. An open link or claim names the enqueue that filled the node, so a CAS that
 //! was meant for an earlier use of the node fails.
 
-use crashbed_sim::memory::{Address, Names, ProcessId, Record, Sequence, Word};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Address, Names, ProcessId, Record, Sequence, Word};
 
 record! {
     /// One value in the queue, on a line of its own.
@@ -88,7 +88,7 @@ impl Word for Claim {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crashbed_sim::memory::{LINE_BYTES, PROCESSES_MAX};
+    use crashbed_memory::{LINE_BYTES, PROCESSES_MAX};
 
     #[test]
     fn a_node_fills_one_line() {

@@ -5,8 +5,8 @@
 //! leaks that segment.
 
 use super::twins::{Side, TWIN_DISTANCE, Transaction, restore};
-use crashbed_sim::memory::{Memory, Record};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Memory, Record};
 
 record! {
     /// The object's two roots and the allocator's own state, on one line.

@@ -2,7 +2,7 @@
 //! writer is not changing. All of it is volatile.
 
 use super::twins::Side;
-use crashbed_sim::memory::{Array, Cell, Layout, Memory};
+use crashbed_memory::{Array, Cell, Layout, Memory};
 
 pub(super) struct LeftRight {
     /// Whether readers are sent to the back copy.

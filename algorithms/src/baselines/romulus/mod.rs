@@ -13,8 +13,8 @@ mod left_right;
 mod twins;
 
 use super::status::Status;
-use crashbed_sim::memory::{Array, Cell, Layout, Memory, Names, ProcessId, Word};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Array, Cell, Layout, Memory, Names, ProcessId, Word};
 pub(crate) use heap::{Heap, SEGMENT_BLOCKS_MAX};
 use left_right::LeftRight;
 use smallvec::SmallVec;

@@ -1,7 +1,7 @@
 //! The two copies, and the ways to reach them. Every cell has 8 bytes, and every stored pointer
 //! refers to main, even one that lies in back.
 
-use crashbed_sim::memory::{Address, Cell, Layout, Memory, Word};
+use crashbed_memory::{Address, Cell, Layout, Memory, Word};
 use smallvec::SmallVec;
 
 /// How far each cell's twin in back lies from it: a whole number of lines.

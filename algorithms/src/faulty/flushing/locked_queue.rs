@@ -1,8 +1,8 @@
 //! A durable queue simple enough that each slip in it stands out.
 
 use crate::{Queue, Structure};
-use crashbed_sim::memory::{Cell, Layout, Memory, Sequence};
-use crashbed_sim::record;
+use crashbed_memory::record;
+use crashbed_memory::{Cell, Layout, Memory, Sequence};
 use std::marker::PhantomData;
 
 record! {

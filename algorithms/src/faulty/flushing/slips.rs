@@ -1,7 +1,7 @@
 //! Each slip replaces one step of [`LockedQueue`](super::LockedQueue).
 
 use super::locked_queue::{Entry, Link, Steps, commit};
-use crashbed_sim::memory::{Cell, LINE_BYTES, Layout, Memory, Record};
+use crashbed_memory::{Cell, LINE_BYTES, Layout, Memory, Record};
 
 /// Every step is right: the mended twin of each slip.
 pub struct NoSlip;

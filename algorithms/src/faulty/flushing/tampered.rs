@@ -3,7 +3,7 @@
 use crate::baselines::romulus::TWIN_DISTANCE;
 use crate::baselines::{LogQueue, PbQueue, RomulusQueue, claim_list, pb_queue};
 use crate::{Last, Queue, Structure};
-use crashbed_sim::memory::{
+use crashbed_memory::{
     Address, Fate, Instruction, Layout, Memory, ProcessId, Record, Request, Sequence, Shape,
 };
 use std::cell::Cell;

@@ -1,8 +1,8 @@
 //! A boundary that is not atomic.
 
 use crate::capsule::{Boundary, Frame, FrameError, Header, VARIABLES_MAX};
-use crashbed_sim::memory::Memory;
-use crashbed_sim::record;
+use crashbed_memory::Memory;
+use crashbed_memory::record;
 
 record! {
     /// A frame with one copy of each variable. A crash inside a boundary leaves the old program

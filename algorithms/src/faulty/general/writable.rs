@@ -2,7 +2,7 @@
 
 use crate::program::Processor;
 use crate::writable::{Amortized, Announcements, Recycling, Slot, overwrite};
-use crashbed_sim::memory::{Layout, Memory, ProcessId};
+use crashbed_memory::{Layout, Memory, ProcessId};
 
 /// Declares a variant of [`Amortized`] that differs in its `scan` alone.
 macro_rules! variant {

@@ -6,7 +6,7 @@
 
 use super::rcas::faulty_cas;
 use crate::rcas::{Owner, RecoverableCell, Recovered, Tagged};
-use crashbed_sim::memory::{Memory, Sequence};
+use crashbed_memory::{Memory, Sequence};
 
 faulty_cas! {
     /// The executor as printed, which asks `checkRecovery` about each CAS. Once the second CAS of a

@@ -1,7 +1,7 @@
 //! The paper's recoverable CAS, each time with one fault.
 
 use crate::rcas::{Owner, RecoverableCell, Recovered, Tagged};
-use crashbed_sim::memory::{Memory, ProcessId, Sequence};
+use crashbed_memory::{Memory, ProcessId, Sequence};
 
 /// Declares a `PaperCas` that takes the required methods in `keeps` as they are, and has the
 /// faulty methods that follow.
@@ -12,7 +12,7 @@ macro_rules! faulty_cas {
         pub struct $name($crate::rcas::PaperCas);
 
         impl $crate::rcas::RecoverableCas for $name {
-            fn layout(layout: &mut crashbed_sim::memory::Layout) -> Self {
+            fn layout(layout: &mut crashbed_memory::Layout) -> Self {
                 Self($crate::rcas::PaperCas::layout(layout))
             }
 

@@ -1,0 +1,213 @@
+//! Structures run through the Persistent Normalized Simulator, with faulty variants.
+
+use crate::{QueueSubject, SetSubject, StackSubject};
+use crashbed_algorithms::Outcome;
+use crashbed_algorithms::faulty::normalized::{
+    CrashedAskedTwice, PrintedExecutor, SequenceByValue, SignedWrapUp, SilentWrapUp, ValuesOnly,
+};
+use crashbed_algorithms::normalized::{
+    HarrisList, MichaelScottQueue, MirroredCounter, Normalized, NormalizedList, NormalizedOptQueue,
+    NormalizedQueue, NormalizedStack, Persistent, PersistentLocal, Request, SetRequest,
+    TreiberStack, Untransformed, UntransformedLocal,
+};
+use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, RecoverableCas};
+use crashbed_checker::models::{self, Answer, Counter, CounterOp, QueueOp, SetOp, StackOp};
+use crashbed_checker::{Model, Property};
+use crashbed_harness::{Entry, Subject, Workload};
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
+
+/// A counter whose additions are lists of five CASes, the first and the last on one cell.
+struct CounterSubject<R>(Persistent<MirroredCounter<3>, R>);
+
+fn amount(op: CounterOp) -> u64 {
+    match op {
+        CounterOp::Add(amount) | CounterOp::FetchAdd(amount) => amount,
+        CounterOp::Read => 0,
+    }
+}
+
+fn answer(op: CounterOp, former: u64) -> Answer {
+    if matches!(op, CounterOp::Add(_)) { Answer::Done } else { Answer::Value(former) }
+}
+
+impl<R: RecoverableCas> Subject for CounterSubject<R> {
+    type Model = Counter;
+    type Local = PersistentLocal<()>;
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self(Persistent::new(layout))
+    }
+
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+        op: CounterOp,
+    ) -> Answer {
+        answer(op, self.0.run(memory, local, sequence, amount(op)).await)
+    }
+
+    async fn recover(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+        op: CounterOp,
+    ) -> Fate<Answer> {
+        let last = self.0.resume(memory, local).await.filter(|&(last, _)| last == sequence);
+        last.map(|(_, former)| answer(op, former)).into()
+    }
+
+    fn admit(operations: &[Vec<CounterOp>]) -> Result<(), String> {
+        let total: u128 = operations.iter().flatten().map(|&op| u128::from(amount(op))).sum();
+        match total < 1 << 63 {
+            true => Ok(()),
+            false => Err(format!("the amounts come to {total}, but the count must be below 2^63")),
+        }
+    }
+}
+
+/// How a normalized structure serves the operations of a model.
+trait Serves: Normalized {
+    type Model: Workload<Output = Answer>;
+
+    fn input(op: <Self::Model as Model>::Op) -> Self::Input;
+
+    fn answer(op: <Self::Model as Model>::Op, output: Self::Output) -> Answer;
+}
+
+impl Serves for MirroredCounter<3> {
+    type Model = Counter;
+
+    fn input(op: CounterOp) -> u64 {
+        amount(op)
+    }
+
+    fn answer(op: CounterOp, former: u64) -> Answer {
+        answer(op, former)
+    }
+}
+
+/// Implements [`Serves`] for a structure whose results are [`Outcome`]s.
+macro_rules! serves {
+    ($structure:ident, $model:ident, $op:ident { $($pattern:pat => $input:expr,)+ }) => {
+        impl Serves for $structure {
+            type Model = models::$model;
+
+            fn input(op: $op) -> Self::Input {
+                match op {
+                    $($pattern => $input,)+
+                }
+            }
+
+            fn answer(_: $op, outcome: Outcome) -> Answer {
+                match outcome {
+                    Outcome::Added => Answer::Done,
+                    Outcome::Taken(value) => value.into(),
+                    Outcome::Answered(flag) => Answer::Flag(flag),
+                }
+            }
+        }
+    };
+}
+
+serves!(MichaelScottQueue, Queue, QueueOp {
+    QueueOp::Enqueue(value) => Request::Add(value),
+    QueueOp::Dequeue => Request::Take,
+});
+
+serves!(TreiberStack, Stack, StackOp {
+    StackOp::Push(value) => Request::Add(value),
+    StackOp::Pop => Request::Take,
+});
+
+serves!(HarrisList, Set, SetOp {
+    SetOp::Insert(key) => (SetRequest::Insert, key),
+    SetOp::Remove(key) => (SetRequest::Remove, key),
+    SetOp::Contains(key) => (SetRequest::Contains, key),
+});
+
+/// The structure `N` as it stands, which delays are measured against.
+struct Original<N>(Untransformed<N>);
+
+impl<N: Serves> Subject for Original<N> {
+    type Model = N::Model;
+    type Local = UntransformedLocal<N::Kept>;
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self(Untransformed::new(layout))
+    }
+
+    async fn initialize(&self, memory: &impl Memory) {
+        self.0.structure().initialize(memory).await;
+    }
+
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        _: Sequence,
+        op: <N::Model as Model>::Op,
+    ) -> Answer {
+        let output = self.0.run(memory, local, N::input(op.clone())).await;
+        N::answer(op, output)
+    }
+}
+
+fn entry<S: Subject>(name: &str, summary: &str) -> Entry {
+    Entry::new::<S>(name, summary).property(Property::Detectable)
+}
+
+fn queue<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
+    entry::<QueueSubject<NormalizedQueue<R>>>(name, summary)
+        .original::<Original<MichaelScottQueue>>()
+        .ops(4)
+}
+
+fn stack<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
+    entry::<StackSubject<NormalizedStack<R>>>(name, summary).original::<Original<TreiberStack>>()
+}
+
+fn counter<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
+    entry::<CounterSubject<R>>(name, summary).original::<Original<MirroredCounter<3>>>()
+}
+
+pub(super) fn entries() -> Vec<Entry> {
+    vec![
+        queue::<PaperCas>("msq-normalized", "The queue through the normalized simulator"),
+        entry::<QueueSubject<NormalizedOptQueue>>(
+            "msq-normalized-opt",
+            "The normalized queue with one-line boundaries and Attiya et al.'s CAS",
+        )
+        .original::<Original<MichaelScottQueue>>()
+        .ops(4),
+        stack::<PaperCas>("stack-normalized", "Treiber's stack through the normalized simulator"),
+        entry::<SetSubject<NormalizedList>>(
+            "list-normalized",
+            "Harris's list through the normalized simulator",
+        )
+        .original::<Original<HarrisList>>()
+        .ops(4),
+        counter::<PaperCas>("executor", "A counter whose CAS lists are long and name a cell twice"),
+        counter::<AttiyaCas>("executor-attiya", "The same counter over Attiya et al.'s CAS"),
+        counter::<PrintedExecutor>(
+            "executor/as-printed",
+            "Forgets a success once the next CAS is announced",
+        ),
+        counter::<SignedWrapUp>("executor/signed-wrap-up", "The wrap-up's CASes are not anonymous"),
+        stack::<ValuesOnly>("stack-normalized/aba", "The executor compares values alone"),
+        entry::<SetSubject<NormalizedList<SilentWrapUp>>>(
+            "list-normalized/silent-wrap-up",
+            "Anonymous CASes do not notify",
+        ),
+        queue::<CrashedAskedTwice>(
+            "msq-normalized/crashed-twice",
+            "The executor asks `crashed()` after the operation has reset it",
+        ),
+        queue::<SequenceByValue>(
+            "msq-normalized/seq-by-value",
+            "Every executor starts from the same number",
+        ),
+    ]
+}

@@ -1,0 +1,69 @@
+//! Campaigns beyond the catalog's defaults.
+
+use crashbed_algorithms::general::{MsqSingle, StackGeneral};
+use crashbed_algorithms::rcas::AttiyaCas;
+use crashbed_catalog::{Catalog, QueueSubject, StackSubject};
+use crashbed_checker::Property;
+use crashbed_engine::machine::MachineKind;
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_harness::{Entry, Fuzz, MachineOption};
+use crashbed_memory::FlushPolicy;
+
+pub fn builtin(name: &str) -> Entry {
+    Catalog::builtin().find(name).unwrap()
+}
+
+pub fn passes(entry: Entry, runs: u64) {
+    let finding = Fuzz::new(entry).runs(runs).jobs(1).run().unwrap();
+    assert!(finding.passed(), "{finding}");
+}
+
+#[test]
+fn the_defaults_crash_one_process_and_all_and_crash_them_again_in_recovery() {
+    let is_ours = |entry: &&Entry| !entry.is_faulty() && !entry.name().ends_with("-queue");
+    for entry in Catalog::builtin().entries().iter().filter(is_ours) {
+        assert_eq!(entry.settings().crash_kinds, CrashKinds::Any, "{}", entry.name());
+        if entry.settings().property == Property::Detectable {
+            let points =
+                Fuzz::new(entry.clone()).runs(500).jobs(1).run().unwrap().result.crash_points;
+            assert!(points.iter().any(|point| point.instruction == "restart"), "{}", entry.name());
+        }
+    }
+}
+
+#[test]
+fn attiyas_cas_serves_both_simulators() {
+    for entry in [
+        Entry::new::<QueueSubject<MsqSingle<AttiyaCas>>>("single", ""),
+        Entry::new::<StackSubject<StackGeneral<AttiyaCas>>>("stack", ""),
+    ] {
+        for &machine in MachineKind::ALL {
+            passes(entry.clone().property(Property::Detectable).machine(machine).crashes(4), 500);
+        }
+    }
+}
+
+#[test]
+fn automatic_flushes_serve_in_place_of_the_hand_placed_ones() {
+    for name in ["msq-single", "msq-general", "msq-general-opt", "stack-general", "writable-cas"] {
+        let entry = builtin(name).flush(FlushPolicy::Izraelevitz).processes(2).crashes(4);
+        passes(entry.machine(MachineKind::X86), 300);
+    }
+}
+
+#[test]
+fn only_one_line_frames_need_a_line_to_persist_in_order() {
+    let apart = |name| {
+        builtin(name)
+            .machine(MachineKind::SharedCache)
+            .machine_option(MachineOption::WordsPersistApart)
+    };
+    passes(apart("msq-general"), 1_000);
+    assert!(!Fuzz::new(apart("msq-general-opt")).jobs(1).shrink(false).run().unwrap().passed());
+}
+
+#[test]
+fn the_original_queue_loses_an_enqueue_to_a_volatile_cache() {
+    let entry = builtin("msq").machine(MachineKind::SharedCache);
+    assert!(!Fuzz::new(entry).jobs(1).shrink(false).run().unwrap().passed());
+}

@@ -1,0 +1,77 @@
+//! The operations on which delays are measured.
+
+use crate::entry::Operations;
+use crashbed_memory::ProcessId;
+use serde_json::{Value, json};
+
+/// How many operations each process does in lockstep with all the others.
+pub(super) const RACING_OPERATIONS: usize = 8;
+
+/// Process 0 adds the items. Then come `warming` and `measured`, one operation at a time, and last
+/// the race. All but the first part are pairs of operations that leave the size as it was.
+pub(super) struct Plan {
+    /// The process of each operation: a pair for each, so that nobody is measured on a first use.
+    pub warming: Vec<ProcessId>,
+    /// Two processes take turns, for long enough to reach work that is done once in O(P) writes.
+    pub measured: Vec<ProcessId>,
+    /// `None` for a model that this module does not know, whose operations are drawn by rule.
+    pub operations: Option<Operations>,
+}
+
+/// Whether the model's objects hold a number of items that can be chosen.
+pub(super) fn has_size(model: &str) -> bool {
+    matches!(model, "queue" | "stack" | "set")
+}
+
+impl Plan {
+    pub fn new(model: &str, processes: usize, size: usize) -> Self {
+        let pair = |turn: usize| [ProcessId::new(turn); 2];
+        let mut plan = Self {
+            warming: (0..processes).flat_map(pair).collect(),
+            measured: (0..16 * processes + 32).flat_map(|n| pair(n % processes.min(2))).collect(),
+            operations: None,
+        };
+        plan.operations = plan.write_out(model, processes, size);
+        plan
+    }
+
+    /// At least as many operations as any process does after the filling.
+    pub fn ops_max(&self) -> usize {
+        2 + self.measured.len() + RACING_OPERATIONS
+    }
+
+    fn write_out(&self, model: &str, processes: usize, size: usize) -> Option<Operations> {
+        let mut operations = vec![Vec::new(); processes];
+        // A set is filled from its highest key down, and used at its front. That keeps an operation's
+        // own length, which is not the transformation's doing, from growing with the size.
+        for item in 0..size {
+            operations[0].push(operation(model, false, item, processes + size - item)?);
+        }
+        let alone = self.warming.iter().chain(&self.measured).map(|process| process.index());
+        let race_start = self.warming.len() + self.measured.len();
+        let racing = (race_start..race_start + RACING_OPERATIONS)
+            .flat_map(|round| (0..processes).map(move |process| (round, process)));
+        for (round, process) in alone.enumerate().chain(racing) {
+            operations[process].push(operation(model, round % 2 == 1, size + round, process + 1)?);
+        }
+        Some(operations)
+    }
+}
+
+/// The first or the `second` operation of a pair. A register holds `round` when it is invoked.
+fn operation(model: &str, second: bool, round: usize, key: usize) -> Option<Value> {
+    let op = |f: &str, value: Value| json!({ "f": f, "value": value });
+    Some(match (model, second) {
+        ("queue", false) => op("enqueue", json!(round + 1)),
+        ("queue", true) => json!({ "f": "dequeue" }),
+        ("stack", false) => op("push", json!(round + 1)),
+        ("stack", true) => json!({ "f": "pop" }),
+        ("set", false) => op("insert", json!(key)),
+        ("set", true) => op("remove", json!(key)),
+        ("counter", _) => op("fetch-add", json!(1)),
+        ("recoverable-cas" | "cas-register", _) => op("cas", json!([round, round + 1])),
+        ("cas-array", false) => op("write", json!([0, round + 1])),
+        ("cas-array", true) => op("cas", json!([0, round, round + 1])),
+        _ => return None,
+    })
+}

@@ -1,0 +1,142 @@
+//! The entries of a scenario's `schedule`, each a short phrase.
+
+use crate::{Error, nearest_hint};
+use crashbed_memory::{Instruction, PROCESSES_MAX, ProcessId};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::str::FromStr;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(crate) enum Directive {
+    /// `p0`, or `p0 cas x`: one step, and what it is expected to be.
+    Step { process: ProcessId, label: Option<String> },
+    /// `p0 until cas x`: steps up to and including such a one. `p0 until done`: all its steps.
+    Until { process: ProcessId, label: String },
+    /// `p0 drain`, or `p0 drain 2` for a flush that overtakes two older entries.
+    Drain { process: ProcessId, position: u16 },
+    /// `p0 crash`.
+    Crash(ProcessId),
+    /// `crash`.
+    CrashAll,
+    /// `keep 2 of head`, after `crash`: so many of a line's pending writes survive it.
+    Keep { unit: String, writes: usize },
+    /// `observe`.
+    Observe,
+}
+
+impl Directive {
+    pub fn is_crash(&self) -> bool {
+        matches!(self, Self::Crash(_) | Self::CrashAll)
+    }
+
+    pub fn process(&self) -> Option<ProcessId> {
+        match *self {
+            Self::Step { process, .. }
+            | Self::Until { process, .. }
+            | Self::Drain { process, .. }
+            | Self::Crash(process) => Some(process),
+            Self::CrashAll | Self::Keep { .. } | Self::Observe => None,
+        }
+    }
+}
+
+/// Whether a step's label is the one `wanted`. A bare `cas` stands for a CAS on any cell.
+pub(crate) fn label_matches(wanted: &str, label: &str) -> bool {
+    label
+        .strip_prefix(wanted)
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with(' ') && !wanted.contains(' '))
+}
+
+/// Checks that a label starts with a kind of step, or with one of `others`.
+pub(crate) fn check_label(label: &str, others: &[&'static str]) -> Result<String, Error> {
+    let mut known = vec!["invoke", "return", "restart", "recovered"];
+    known.extend(
+        Instruction::ALL.iter().map(|instruction| instruction.name()).chain(others.iter().copied()),
+    );
+    let verb = label.split(' ').next().unwrap_or_default();
+    match known.contains(&verb) {
+        true => Ok(label.to_owned()),
+        false => {
+            Err(Error::new(format!("unknown kind of step `{verb}`{}", nearest_hint(verb, known))))
+        }
+    }
+}
+
+impl FromStr for Directive {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let (first, rest) = text.trim().split_once(' ').unwrap_or((text.trim(), ""));
+        let malformed = |form: &str| Error::new(format!("`{text}` should read like `{form}`"));
+        match (first, rest) {
+            ("crash", "") => return Ok(Self::CrashAll),
+            ("crash", _) => return Err(malformed("crash` or `p1 crash")),
+            ("observe", "") => return Ok(Self::Observe),
+            ("keep", _) => {
+                let parts = rest
+                    .split_once(" of ")
+                    .and_then(|(writes, unit)| Some((writes.parse().ok()?, unit.into())));
+                return parts
+                    .map(|(writes, unit)| Self::Keep { unit, writes })
+                    .ok_or_else(|| malformed("keep 1 of head"));
+            }
+            _ => {}
+        }
+        let index = first
+            .strip_prefix('p')
+            .and_then(|digits| digits.parse().ok())
+            .filter(|&index| index < PROCESSES_MAX);
+        let process = index.map(ProcessId::new).ok_or_else(|| {
+            let hint = nearest_hint(first, ["p0", "crash", "keep", "observe"]);
+            Error::new(format!(
+                "`{first}` is not a process from p0 to p63, `crash`, `keep` or `observe`{hint}"
+            ))
+        })?;
+        Ok(match rest.split_once(' ').unwrap_or((rest, "")) {
+            ("", _) => Self::Step { process, label: None },
+            ("crash", "") => Self::Crash(process),
+            ("crash", _) => return Err(malformed("p1 crash")),
+            ("drain", "") => Self::Drain { process, position: 0 },
+            ("drain", position) => Self::Drain {
+                process,
+                position: position.parse().map_err(|_| malformed("p0 drain 1"))?,
+            },
+            ("until", label) => Self::Until { process, label: check_label(label, &["done"])? },
+            _ => Self::Step {
+                process,
+                label: Some(check_label(rest, &["until", "drain", "crash"])?),
+            },
+        })
+    }
+}
+
+impl fmt::Display for Directive {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Step { process, label: None } => write!(f, "{process}"),
+            Self::Step { process, label: Some(label) } => write!(f, "{process} {label}"),
+            Self::Until { process, label } => write!(f, "{process} until {label}"),
+            Self::Drain { process, position: 0 } => write!(f, "{process} drain"),
+            Self::Drain { process, position } => write!(f, "{process} drain {position}"),
+            Self::Crash(process) => write!(f, "{process} crash"),
+            Self::CrashAll => f.write_str("crash"),
+            Self::Keep { unit, writes } => write!(f, "keep {writes} of {unit}"),
+            Self::Observe => f.write_str("observe"),
+        }
+    }
+}
+
+impl TryFrom<String> for Directive {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+impl From<Directive> for String {
+    fn from(directive: Directive) -> String {
+        directive.to_string()
+    }
+}

@@ -1,0 +1,163 @@
+//! The fields of a scenario file. The comments on them become the schema's descriptions.
+
+use super::Directive;
+use super::json::ByName;
+use crate::MachineOption;
+use crashbed_checker::Property;
+use crashbed_engine::machine::MachineKind;
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_memory::{FlushPolicy, Instruction};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// The format that this release writes.
+pub(super) const VERSION: u32 = 1;
+
+/// One run of an algorithm, for `crashbed replay`. Settings left out are the catalog's.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(title = "crashbed scenario")]
+pub(crate) struct Fields {
+    /// Where an editor can find this schema. crashbed does not read it.
+    #[serde(rename = "$schema", default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<String>,
+    /// The version of this format.
+    #[schemars(range(min = 1, max = 1))]
+    pub version: u32,
+    /// What the scenario shows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    /// A name from `crashbed list`.
+    pub algorithm: String,
+    /// The machine to run on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub machine: Option<ByName<MachineKind>>,
+    /// Stricter readings of the machine.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub machine_options: Vec<ByName<MachineOption>>,
+    /// Where flushes come from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flush: Option<ByName<FlushPolicy>>,
+    /// Flushes and fences to leave out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub omit: Vec<Omission>,
+    /// What the history must satisfy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub property: Option<ByName<Property>>,
+    /// The step bound.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steps_max: Option<usize>,
+    /// One list for each process, of operations such as {"f": "enqueue", "value": 7}.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operations: Option<Vec<Vec<Value>>>,
+    /// What to draw from the seed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub workload: Option<Drawn>,
+    /// Crashes at named steps.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub crashes: Vec<PlacedCrash>,
+    /// Draws the schedule. Without it or `schedule`, the processes run one after another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+    /// Which of the seed's runs to make; 0 by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<u64>,
+    /// Choices in order: "p0", "p0 cas x", "p0 until return", "p0 until done", "p0 drain",
+    /// "p0 crash", "crash", "keep 1 of head" or "observe". After the last, the processes finish one
+    /// after another.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<String>")]
+    pub schedule: Vec<Directive>,
+    /// What must come of the run. Without it, the run must pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expect: Option<Expect>,
+}
+
+/// The flushes or fences at one place in the source.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Omission {
+    /// `flush`, `clflush`, `fence` or `mfence`.
+    pub instruction: ByName<Instruction>,
+    /// The place, as traces show it: `file.rs:12`.
+    pub at: String,
+}
+
+/// The size of a drawn workload.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Drawn {
+    /// How many processes there are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub processes: Option<usize>,
+    /// How many operations each performs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ops: Option<usize>,
+    /// The most crashes that the seed adds; none by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub crashes: Option<usize>,
+    /// Which crashes the seed adds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub crash_kinds: Option<ByName<CrashKinds>>,
+}
+
+/// A crash just before or just after a step of one process.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PlacedCrash {
+    /// The process, from 0.
+    pub process: usize,
+    /// The step that the crash comes before.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub before: Option<StepName>,
+    /// The step that the crash comes after.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub after: Option<StepName>,
+    /// Which of the process's steps of that name, from 1; the first by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nth: Option<usize>,
+    /// Whether the whole system crashes, and not the process alone.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub system: bool,
+    /// The lines whose unflushed writes survive a system crash; "*" for all. None by default.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub keep: Vec<String>,
+}
+
+/// A step of a process.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "a step is a number, or a name such as \"cas x\"")]
+pub(crate) enum StepName {
+    /// Its place among all the process's steps, from 1.
+    Number(usize),
+    /// As in a schedule: "invoke", "cas", "cas x", "return", "restart" and so on.
+    Label(String),
+}
+
+/// What must come of the run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Expect {
+    /// Whether it passes, or else how it fails.
+    #[serde(default)]
+    pub verdict: Expected,
+    /// For each process, the results of its operations as traces show them, the final observation
+    /// included: "7", "empty", "no effect", or "open" for one that never ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub results: Option<Vec<Vec<String>>>,
+}
+
+/// How a run ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Expected {
+    #[default]
+    Pass,
+    Violation,
+    Panic,
+    StepBound,
+    Stuck,
+    BadAccess,
+    Nondeterminism,
+}

@@ -1,0 +1,221 @@
+//! Scenario files: one run, written down.
+
+mod directive;
+mod format;
+mod json;
+
+pub(crate) use directive::{Directive, label_matches};
+pub(crate) use format::{Expected, Fields, PlacedCrash, StepName};
+pub(crate) use json::{describe_json_error, parse, read_text};
+
+use crate::settings::CRASHES_MAX;
+use crate::{Entry, Error};
+use crashbed_memory::Instruction;
+use crashbed_reports::RESULT_SUFFIX;
+use format::{Omission, VERSION};
+use json::ByName;
+use std::path::{Path, PathBuf};
+
+/// An algorithm, its operations, its crashes and its schedule, as a scenario file holds them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scenario {
+    pub(crate) fields: Fields,
+    /// The file that it was read from.
+    pub(crate) path: Option<String>,
+}
+
+impl Scenario {
+    /// Reads a scenario file.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let scenario =
+            Self::from_json(&read_text(path)?).map_err(|error| error.at(path.display()))?;
+        Ok(Self { path: Some(path.display().to_string()), ..scenario })
+    }
+
+    /// The scenario files in a folder and below it, in order of their paths: every `*.json` but
+    /// crashbed's own results and reports. Links to folders are not followed.
+    pub fn files_in(folder: impl AsRef<Path>) -> Result<Vec<PathBuf>, Error> {
+        let folder = folder.as_ref();
+        let unreadable = |error| Error::new(error).at(folder.display());
+        let mut files = Vec::new();
+        for entry in std::fs::read_dir(folder).map_err(unreadable)? {
+            let entry = entry.map_err(unreadable)?;
+            let name = entry.file_name().to_string_lossy().to_lowercase();
+            if name.starts_with('.') || name.ends_with(RESULT_SUFFIX) || name == "report.json" {
+                continue;
+            } else if entry.file_type().map_err(unreadable)?.is_dir() {
+                files.extend(Self::files_in(entry.path())?);
+            } else if name.ends_with(".json") {
+                files.push(entry.path());
+            }
+        }
+        files.sort();
+        Ok(files)
+    }
+
+    /// Reads the text of a scenario file.
+    pub fn from_json(text: &str) -> Result<Self, Error> {
+        /// A later format may have fields that this one lacks, so its version is read first.
+        #[derive(serde::Deserialize)]
+        #[serde(expecting = "a scenario, which is an object with a `version` and an `algorithm`")]
+        struct Versioned {
+            version: Option<u32>,
+        }
+        if let Some(version) =
+            parse::<Versioned>(text)?.version.filter(|&version| version != VERSION)
+        {
+            return Err(Error::new(format!(
+                "version: the file has version {version}, and this crashbed reads {VERSION}"
+            )));
+        }
+        let fields = parse(text)?;
+        check(&fields)?;
+        Ok(Self { fields, path: None })
+    }
+
+    /// The text of the scenario file.
+    pub fn to_json(&self) -> String {
+        json::to_text(&self.fields)
+    }
+
+    /// The JSON Schema of scenario files.
+    pub fn schema() -> String {
+        serde_json::to_string_pretty(&schemars::schema_for!(Fields)).expect("a schema is JSON")
+            + "\n"
+    }
+
+    /// The name of the algorithm.
+    pub fn algorithm(&self) -> &str {
+        &self.fields.algorithm
+    }
+
+    /// The catalog's entry with this scenario's settings and operations, to be fuzzed or explored.
+    pub fn entry(&self, catalog: &[Entry]) -> Result<Entry, Error> {
+        let entry = Entry::find(catalog, self.algorithm())
+            .map_err(|error| self.locate(error.at("algorithm")))?;
+        let entry = self.configure(entry);
+        entry.validate().map_err(|error| self.locate(error))?;
+        Ok(entry)
+    }
+
+    pub(crate) fn configure(&self, mut entry: Entry) -> Entry {
+        let fields = &self.fields;
+        let settings = &mut entry.settings;
+        settings.machine = fields.machine.map_or(settings.machine, |named| named.0);
+        settings.flush = fields.flush.map_or(settings.flush, |named| named.0);
+        settings.property = fields.property.map_or(settings.property, |named| named.0);
+        settings.steps_max = fields.steps_max.or(settings.steps_max);
+        settings.omit.extend(
+            fields.omit.iter().map(|omission| (omission.at.clone(), omission.instruction.0)),
+        );
+        if let Some(drawn) = &fields.workload {
+            settings.processes = drawn.processes.unwrap_or(settings.processes);
+            settings.ops = drawn.ops.unwrap_or(settings.ops);
+            settings.crashes = drawn.crashes.unwrap_or(settings.crashes);
+            settings.crash_kinds = drawn.crash_kinds.map_or(settings.crash_kinds, |named| named.0);
+        }
+        entry = fields
+            .machine_options
+            .iter()
+            .fold(entry, |entry, option| entry.machine_option(option.0));
+        if let Some(operations) = &fields.operations {
+            entry = entry.with_operations(operations.clone());
+        }
+        entry.file = self.path.clone();
+        entry.settled()
+    }
+
+    /// Puts the file's name before an error, if there is a file.
+    pub(crate) fn locate(&self, error: Error) -> Error {
+        self.path.iter().fold(error, Error::at)
+    }
+
+    /// A failing run of an entry whose operations are written out.
+    pub(crate) fn of_failure(entry: &Entry, headline: &str, schedule: Vec<Directive>) -> Self {
+        let settings = &entry.settings;
+        let omission = |(at, instruction): &(String, _)| Omission {
+            instruction: ByName(*instruction),
+            at: at.clone(),
+        };
+        let fields = Fields {
+            version: VERSION,
+            description: Some(headline.to_owned()),
+            algorithm: entry.name().to_owned(),
+            machine: Some(ByName(settings.machine)),
+            machine_options: settings.machine_options.iter().copied().map(ByName).collect(),
+            flush: Some(ByName(settings.flush)),
+            omit: settings.omit.iter().map(omission).collect(),
+            property: Some(ByName(settings.property)),
+            steps_max: settings.steps_max,
+            operations: entry.operations.clone(),
+            schedule,
+            ..Fields::default()
+        };
+        Self { fields, path: None }
+    }
+}
+
+/// The rules that tie fields together.
+fn check(fields: &Fields) -> Result<(), Error> {
+    let refuse = |place: &str, why: &str| Err(Error::new(why).at(place));
+    let drawn = fields.workload.clone().unwrap_or_default();
+    if fields.operations.is_some() && (drawn.processes.is_some() || drawn.ops.is_some()) {
+        return refuse(
+            "workload",
+            "`processes` and `ops` cannot be drawn when `operations` are written out",
+        );
+    }
+    if fields.seed.is_some() && !fields.schedule.is_empty() {
+        return refuse("seed", "give a `seed` or a `schedule`, not both");
+    }
+    if fields.seed.is_none()
+        && (fields.run.is_some() || drawn.crashes.is_some_and(|crashes| crashes > 0))
+    {
+        return refuse("seed", "`run` and `workload.crashes` need a `seed`");
+    }
+    if fields.crashes.len() > CRASHES_MAX {
+        return refuse("crashes", &format!("more than {CRASHES_MAX}"));
+    }
+    for (index, omission) in fields.omit.iter().enumerate() {
+        if !omission.instruction.0.persists() && omission.instruction.0 != Instruction::FullFence {
+            return refuse(
+                &format!("omit[{index}].instruction"),
+                "only flushes and fences can be left out",
+            );
+        }
+    }
+    for (index, crash) in fields.crashes.iter().enumerate() {
+        check_crash(crash).map_err(|error| error.at(format!("crashes[{index}]")))?;
+    }
+    let mut may_keep = false;
+    for (index, directive) in fields.schedule.iter().enumerate() {
+        match directive {
+            Directive::Keep { .. } if !may_keep => {
+                return refuse(&format!("schedule[{index}]"), "`keep` must follow `crash`");
+            }
+            Directive::Keep { .. } => {}
+            _ => may_keep = *directive == Directive::CrashAll,
+        }
+    }
+    Ok(())
+}
+
+fn check_crash(crash: &PlacedCrash) -> Result<(), Error> {
+    let step = match (&crash.before, &crash.after) {
+        (Some(step), None) | (None, Some(step)) => step,
+        _ => return Err(Error::new("give one of `before` and `after`")),
+    };
+    match step {
+        _ if crash.nth == Some(0) => Err(Error::new("`nth` counts from 1")),
+        _ if !crash.system && !crash.keep.is_empty() => {
+            Err(Error::new("`keep` needs `\"system\": true`"))
+        }
+        StepName::Number(0) => Err(Error::new("steps count from 1")),
+        StepName::Number(_) if crash.nth.is_some() => {
+            Err(Error::new("`nth` goes with a step's name, not its number"))
+        }
+        StepName::Number(_) => Ok(()),
+        StepName::Label(label) => directive::check_label(label, &[]).map(drop),
+    }
+}

@@ -1,0 +1,159 @@
+//! The ways in which a case can be made smaller. Each gives the `nth` such edit, or `None` past the
+//! last; whether the result still fails is for the caller to find out.
+
+use super::moves::Move;
+use crate::counterexample::Case;
+use crashbed_memory::ProcessId;
+use std::ops::Range;
+
+pub(super) type Edit = fn(&Case, usize) -> Option<Case>;
+
+/// Those that remove whole parts of the script, after which another schedule may be needed.
+pub(super) const OF_SCRIPT: [Edit; 2] = [without_process, without_operations];
+
+pub(super) const OF_SCHEDULE: [Edit; 7] = [
+    without_crash,
+    with_one_victim,
+    without_tail,
+    without_turn,
+    with_turns_joined,
+    without_last_steps,
+    with_fewer_survivors,
+];
+
+fn without_process(case: &Case, nth: usize) -> Option<Case> {
+    let gone = case.operations.len().checked_sub(nth + 1).filter(|_| case.operations.len() > 1)?;
+    let mut case = case.clone();
+    case.operations.remove(gone);
+    case.moves.retain(|each| each.process() != Some(ProcessId::new(gone)));
+    for each in &mut case.moves {
+        if let Move::Step { process, .. } | Move::Drain(process, _) | Move::Crash(process) = each
+            && process.index() > gone
+        {
+            *process = ProcessId::new(process.index() - 1);
+        }
+    }
+    Some(case)
+}
+
+/// Every piece of `0..len` when cut in one, two, four and so on, later pieces first.
+fn pieces(len: usize) -> impl Iterator<Item = Range<usize>> {
+    let sizes = std::iter::successors(Some(len).filter(|&len| len > 0), |&size| {
+        (size > 1).then(|| size.div_ceil(2))
+    });
+    sizes.flat_map(move |size| {
+        (0..len).step_by(size).rev().map(move |start| start..len.min(start + size))
+    })
+}
+
+fn without_operations(case: &Case, nth: usize) -> Option<Case> {
+    let lists = case.operations.iter().enumerate();
+    let (victim, gone) = lists
+        .flat_map(|(process, ops)| pieces(ops.len()).map(move |piece| (process, piece)))
+        .nth(nth)?;
+    let mut case = case.clone();
+    case.operations[victim].drain(gone.clone());
+    case.moves.retain_mut(|each| match each {
+        Move::Step { process, op, .. }
+            if process.index() == victim && *op as usize > gone.start =>
+        {
+            let later = *op as usize > gone.end;
+            *op = op.saturating_sub(gone.len() as u32);
+            later
+        }
+        _ => true,
+    });
+    Some(case)
+}
+
+fn without_moves(case: &Case, gone: Range<usize>) -> Option<Case> {
+    let mut case = case.clone();
+    case.moves.drain(gone);
+    Some(case)
+}
+
+fn without_crash(case: &Case, nth: usize) -> Option<Case> {
+    let place = (0..case.moves.len()).filter(|&place| case.moves[place].is_crash()).nth(nth)?;
+    without_moves(case, place..place + 1)
+}
+
+/// A crash of one process in place of a system crash.
+fn with_one_victim(case: &Case, nth: usize) -> Option<Case> {
+    let processes = case.operations.len();
+    let mut crashes =
+        (0..case.moves.len()).filter(|&place| matches!(case.moves[place], Move::CrashAll(_)));
+    let place = crashes.nth(nth / processes)?;
+    let mut case = case.clone();
+    case.moves[place] = Move::Crash(ProcessId::new(nth % processes));
+    Some(case)
+}
+
+/// The stretches in which one process alone moves. A crash is a stretch by itself.
+pub(super) fn turns(moves: &[Move]) -> Vec<Range<usize>> {
+    let mut start = 0;
+    let same_turn =
+        |a: &Move, b: &Move| a.process() == b.process() && !a.is_crash() && !b.is_crash();
+    let range = |turn: &[Move]| {
+        start += turn.len();
+        start - turn.len()..start
+    };
+    moves.chunk_by(same_turn).map(range).collect()
+}
+
+/// Leaves all from some turn on to the default, which runs one process after another.
+fn without_tail(case: &Case, nth: usize) -> Option<Case> {
+    without_moves(case, turns(&case.moves).get(nth)?.start..case.moves.len())
+}
+
+fn without_turn(case: &Case, nth: usize) -> Option<Case> {
+    without_moves(case, turns(&case.moves).get(nth)?.clone())
+}
+
+/// Joins a turn and its process's next one, at the place of either.
+fn with_turns_joined(case: &Case, nth: usize) -> Option<Case> {
+    let turns = turns(&case.moves);
+    let process = |turn: &Range<usize>| case.moves[turn.start].process();
+    let pairs = turns.iter().enumerate().filter_map(|(index, turn)| {
+        let next = turns[index + 1..].iter().find(|other| process(other) == process(turn))?;
+        (next.start > turn.end).then_some((turn, next))
+    });
+    let (first, second) = { pairs }.nth(nth / 2)?;
+    let mut joined = case.clone();
+    if nth.is_multiple_of(2) {
+        joined.moves[first.end..second.end].rotate_right(second.len());
+    } else {
+        joined.moves[first.start..second.start].rotate_left(first.len());
+    }
+    Some(joined)
+}
+
+/// Ends a turn sooner, by one step, two, four and so on; or drops one drain.
+fn without_last_steps(case: &Case, nth: usize) -> Option<Case> {
+    let ends = turns(&case.moves).into_iter().flat_map(|turn| {
+        (0..turn.len().ilog2() + 1).rev().map(move |scale| turn.end - (1 << scale)..turn.end)
+    });
+    let drains =
+        (0..case.moves.len()).filter(|&place| matches!(case.moves[place], Move::Drain(..)));
+    without_moves(case, ends.chain(drains.map(|place| place..place + 1)).nth(nth)?)
+}
+
+/// Lets one write fewer survive, so that those that are left are the ones that matter.
+fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
+    let place =
+        (0..case.moves.len()).rev().filter(|&place| survivors(&case.moves[place]) > 0).nth(nth)?;
+    let mut case = case.clone();
+    match &mut case.moves[place] {
+        Move::Step { survives, .. } => *survives = false,
+        Move::CrashAll(initial) => initial.truncate(initial.len() - 1),
+        _ => {}
+    }
+    Some(case)
+}
+
+pub(super) fn survivors(each: &Move) -> usize {
+    match each {
+        Move::Step { survives, .. } => usize::from(*survives),
+        Move::CrashAll(initial) => initial.len(),
+        _ => 0,
+    }
+}

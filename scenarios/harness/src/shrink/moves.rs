@@ -1,0 +1,187 @@
+//! A run's choices in a form that still means something after parts are cut out.
+
+use crate::instance::Failure;
+use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
+use crashbed_engine::machine::{Dirty, Machine};
+use crashbed_memory::{Address, ProcessId};
+
+/// How many choices are kept of a run that never ends. The fair default supplies the rest.
+pub(crate) const ENDLESS_MOVES_MAX: usize = 2_000;
+
+/// How many steps a process may take unasked, to reach the place that a move speaks of.
+const CATCH_UP_MAX: usize = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Invoke,
+    Access,
+    Complete,
+    Restart,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Move {
+    Step {
+        process: ProcessId,
+        /// The number of the operation that the step belongs to or recovers.
+        op: u32,
+        role: Role,
+        /// Whether the step's write survives the next system crash. Naming the write, not its cell,
+        /// keeps this true when allocations move.
+        survives: bool,
+    },
+    Drain(ProcessId, u16),
+    Crash(ProcessId),
+    /// With the cells whose unflushed first values survive.
+    CrashAll(Vec<Address>),
+    Observe,
+}
+
+impl Move {
+    pub fn process(&self) -> Option<ProcessId> {
+        match *self {
+            Self::Step { process, .. } | Self::Drain(process, _) | Self::Crash(process) => {
+                Some(process)
+            }
+            Self::CrashAll(_) | Self::Observe => None,
+        }
+    }
+
+    pub fn is_crash(&self) -> bool {
+        matches!(self, Self::Crash(_) | Self::CrashAll(_))
+    }
+}
+
+fn role(upcoming: Upcoming) -> Option<Role> {
+    match upcoming {
+        Upcoming::Invoke(_) => Some(Role::Invoke),
+        Upcoming::Access | Upcoming::InvokeRecovery(_) => Some(Role::Access),
+        Upcoming::Complete(_) => Some(Role::Complete),
+        Upcoming::Restart => Some(Role::Restart),
+        Upcoming::Nothing => None,
+    }
+}
+
+/// Writes down a run's choices, up to the final observation.
+#[derive(Default)]
+pub(crate) struct Recorder {
+    moves: Vec<Move>,
+}
+
+impl Recorder {
+    pub fn finish(mut self, outcome: &Result<(), Failure>) -> Vec<Move> {
+        if let Err(Failure::Fault(Fault::StepBound(_))) = outcome {
+            let needed = self.moves.iter().rposition(Move::is_crash).unwrap_or(0);
+            self.moves.truncate(needed + ENDLESS_MOVES_MAX);
+        }
+        self.moves
+    }
+}
+
+impl Watcher for Recorder {
+    fn before(&mut self, execution: &Execution, choice: Choice) {
+        let world = execution.world();
+        if matches!(world.control.phase, Phase::Observing(_)) {
+            return;
+        }
+        let recorded = match choice {
+            Choice::Step(process) => {
+                let role = role(world.upcoming(process)).expect("the process has a step");
+                let op =
+                    world.control.lives[process.index()].invoked + u32::from(role == Role::Invoke);
+                Move::Step { process, op, role, survives: false }
+            }
+            Choice::Drain(process, position) => Move::Drain(process, position),
+            Choice::Crash(process) => Move::Crash(process),
+            Choice::Observe => Move::Observe,
+            Choice::CrashAll => {
+                let mut initial = Vec::new();
+                for unit in execution.kept() {
+                    for write in world.machine.writes_of(unit).take(unit.writes) {
+                        // A write's tag is the number of its step, from 1.
+                        match (write.tag as usize)
+                            .checked_sub(1)
+                            .map(|index| &mut self.moves[index])
+                        {
+                            Some(Move::Step { survives, .. }) => *survives = true,
+                            _ => initial.push(write.address),
+                        }
+                    }
+                }
+                Move::CrashAll(initial)
+            }
+        };
+        self.moves.push(recorded);
+    }
+}
+
+/// Follows moves as closely as the run allows.
+pub(crate) struct Follower<'a> {
+    moves: &'a [Move],
+    next: usize,
+    caught_up: usize,
+    /// The tags of the writes that are to survive, in rising order.
+    survivors: Vec<u32>,
+}
+
+pub(crate) fn follow(moves: &[Move]) -> Follower<'_> {
+    Follower { moves, next: 0, caught_up: 0, survivors: Vec::new() }
+}
+
+impl Chooser for Follower<'_> {
+    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
+        let world = execution.world();
+        while let Some(next) = self.moves.get(self.next) {
+            let choice = match *next {
+                Move::Step { process, .. } => Choice::Step(process),
+                Move::Drain(process, position) => Choice::Drain(process, position),
+                Move::Crash(process) => Choice::Crash(process),
+                Move::CrashAll(_) => Choice::CrashAll,
+                Move::Observe => Choice::Observe,
+            };
+            let mut fits = world.allows(choice);
+            if let Move::Step { process, role: wanted, survives, .. } = *next
+                && fits
+            {
+                // An edit elsewhere can make an operation longer or shorter than it was.
+                let actual = role(world.upcoming(process));
+                let behind = match (wanted, actual) {
+                    (Role::Invoke, Some(actual)) => actual != Role::Invoke,
+                    (Role::Complete, Some(Role::Access)) => true,
+                    (Role::Access | Role::Complete, Some(Role::Restart)) => true,
+                    _ => false,
+                };
+                if behind && self.caught_up < CATCH_UP_MAX {
+                    self.caught_up += 1;
+                    return Some(choice);
+                }
+                fits = actual == Some(wanted);
+                if fits && survives {
+                    self.survivors.push(execution.steps() as u32 + 1);
+                }
+            }
+            (self.next, self.caught_up) = (self.next + 1, 0);
+            if fits {
+                return Some(choice);
+            }
+        }
+        None
+    }
+
+    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
+        let Move::CrashAll(initial) = &self.moves[self.next - 1] else {
+            unreachable!("a move asked for the crash")
+        };
+        for unit in dirty {
+            let survives = |tag, address| match tag {
+                0 => initial.contains(&address),
+                _ => self.survivors.binary_search(&tag).is_ok(),
+            };
+            let writes = machine.writes_of(unit).zip(1..);
+            unit.writes = writes
+                .filter(|(write, _)| survives(write.tag, write.address))
+                .last()
+                .map_or(0, |last| last.1);
+        }
+    }
+}

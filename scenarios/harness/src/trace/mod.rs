@@ -1,0 +1,225 @@
+//! Watches a run closely, and writes it up for people and for scenario files.
+
+mod digest;
+mod memory;
+mod verdict;
+
+pub(crate) use digest::Digest;
+
+use crate::Entry;
+use crate::file::Directive;
+use crate::instance::{Failure, Instance};
+use crate::shrink::ENDLESS_MOVES_MAX;
+use crashbed_engine::execution::{Choice, Completion, Execution, Phase, Point, Upcoming, Watcher};
+use crashbed_engine::machine::Machine;
+use crashbed_memory::{Instruction, ProcessId, Request};
+use crashbed_reports::{FailureKind, Step, StepKind, Trace};
+use memory::MemoryView;
+
+/// Past this many steps a trace records invocations, answers and crashes, but no more accesses.
+const DETAILED_STEPS_MAX: usize = 20_000;
+
+/// The source line, if any, and the name of a kind of step.
+pub(crate) fn point_name(point: Point) -> (String, &'static str) {
+    match point {
+        Point::Access(site, instruction) => (site.to_string(), instruction.name()),
+        Point::Start => (String::new(), "start"),
+        Point::Invoke => (String::new(), "invoke"),
+        Point::Return => (String::new(), "return"),
+        Point::Crash => (String::new(), "crash"),
+        Point::Restart => (String::new(), "restart"),
+    }
+}
+
+fn access_label(
+    machine: &Machine,
+    instruction: Instruction,
+    address: crashbed_memory::Address,
+) -> String {
+    match instruction {
+        Instruction::Fence | Instruction::FullFence | Instruction::Spin => {
+            instruction.name().into()
+        }
+        _ if instruction.persists() => {
+            format!("{} {}", instruction.name(), machine.unit_name(address))
+        }
+        _ => format!("{} {}", instruction.name(), machine.cell_name(address)),
+    }
+}
+
+/// What scenario files call a process's next step: `invoke`, `cas x`, `return` and so on.
+pub(crate) fn label(execution: &Execution, process: ProcessId) -> String {
+    match (execution.request(process), execution.world().upcoming(process)) {
+        (Some(request), _) => {
+            access_label(&execution.world().machine, request.instruction, request.address)
+        }
+        (None, Upcoming::Complete(Completion::Recovered(_) | Completion::Finished)) => {
+            "recovered".into()
+        }
+        (None, Upcoming::Nothing) => "nothing".into(),
+        (None, _) => point_name(execution.next_point(process)).1.into(),
+    }
+}
+
+/// Records every step of a run.
+#[derive(Default)]
+pub(crate) struct Tracer {
+    steps: Vec<Step>,
+    /// For each choice, its step if it has one.
+    step_of_choice: Vec<Option<usize>>,
+    /// For each event of the history, its step.
+    step_of_event: Vec<usize>,
+    schedule: Vec<Directive>,
+    memory: MemoryView,
+    /// The access that the step in progress makes.
+    request: Option<Request>,
+}
+
+fn step_of_tag(step_of_choice: &[Option<usize>]) -> impl Fn(u32) -> Option<usize> {
+    |tag| *step_of_choice.get((tag as usize).checked_sub(1)?)?
+}
+
+impl Tracer {
+    /// The trace, and the schedule that gives the same run. `instance` is as the run left it.
+    pub fn finish(
+        mut self,
+        entry: &Entry,
+        instance: &mut Instance,
+        failure: Option<&Failure>,
+    ) -> (Trace, Vec<Directive>) {
+        // A step that ended in a fault may have added an event first.
+        let events = instance.execution.world().history.len();
+        self.step_of_event.resize(events, self.steps.len().saturating_sub(1));
+        let mut trace = Trace::default();
+        trace.target = entry.name().to_owned();
+        trace.machine = instance.settings.machine.to_string();
+        trace.property = instance.settings.property.to_string();
+        trace.processes = instance.settings.processes;
+        trace.failure = failure.map(Failure::kind);
+        trace.initial_memory = self.memory.initial;
+        trace.steps = self.steps;
+        verdict::explain(&mut trace, &self.step_of_event, instance, failure);
+        if trace.failure == Some(FailureKind::StepBound) {
+            let needed = self.schedule.iter().rposition(Directive::is_crash).unwrap_or(0);
+            self.schedule.truncate(needed + ENDLESS_MOVES_MAX);
+        }
+        (trace, self.schedule)
+    }
+
+    fn process_step(&mut self, execution: &Execution, process: ProcessId) -> Option<Step> {
+        let (world, who) = (execution.world(), Some(process.index() as u32));
+        let Some(request) = execution.request(process) else {
+            // Steps that make events get their texts from the history, once the run is over.
+            return Some(match world.upcoming(process) {
+                Upcoming::Restart => Step::new(who, StepKind::Restart, "restarts"),
+                Upcoming::Complete(Completion::Finished)
+                    if world.control.phase == Phase::Repairing =>
+                {
+                    Step::new(who, StepKind::Recover, "repair ends")
+                }
+                Upcoming::Complete(Completion::Returned(_)) => Step::new(who, StepKind::Return, ""),
+                Upcoming::Complete(_) => Step::new(who, StepKind::Recover, "recovery ends"),
+                _ => Step::new(who, StepKind::Invoke, ""),
+            });
+        };
+        if self.steps.len() >= DETAILED_STEPS_MAX {
+            return None;
+        }
+        if request.instruction.writes() || request.instruction == Instruction::Load {
+            self.memory.meet(&world.machine, request.address, request.wide);
+        }
+        self.request = Some(request);
+        let mut step = Step::new(who, StepKind::Access, label(execution, process));
+        step.source = Some(request.site.to_string());
+        Some(step)
+    }
+
+    fn system_crash(&mut self, execution: &Execution) -> Step {
+        let (machine, processes) =
+            (&execution.world().machine, execution.script().operations.len());
+        let mut step = Step::new(None, StepKind::SystemCrash, "");
+        let tags = step_of_tag(&self.step_of_choice);
+        step.lost = self.memory.lose(machine, processes, execution.kept(), &mut self.steps, tags);
+        let kept = execution.kept().iter().filter(|unit| unit.writes > 0);
+        self.schedule.extend(kept.map(|unit| Directive::Keep {
+            unit: machine.unit_name(unit.address),
+            writes: unit.writes,
+        }));
+        step
+    }
+
+    /// Adds the values to an access's text, now that they are known.
+    fn describe_access(&mut self, execution: &Execution, request: Request) {
+        let Request { instruction, address, wide, expected, operand, .. } = request;
+        let (machine, reply) = (&execution.world().machine, execution.world().reply);
+        let shown = |bits| machine.describe(address, wide, bits);
+        let (values, wrote) = match instruction {
+            Instruction::Load => (format!(": {}", shown(reply)), false),
+            Instruction::Store => (format!(" = {}", shown(operand)), true),
+            Instruction::Cas if reply == expected => {
+                (format!(": {} -> {}", shown(expected), shown(operand)), true)
+            }
+            Instruction::Cas => {
+                (format!(" fails: {}, not {}", shown(reply), shown(expected)), false)
+            }
+            Instruction::FetchAdd => (format!(": {} + {operand}", shown(reply)), true),
+            _ => return,
+        };
+        let index = self.steps.len() - 1;
+        self.steps[index].text += &values;
+        if wrote {
+            self.memory.wrote(machine, address, index);
+        }
+    }
+}
+
+impl Watcher for Tracer {
+    fn before(&mut self, execution: &Execution, choice: Choice) {
+        let world = execution.world();
+        let who = |process: ProcessId| Some(process.index() as u32);
+        if !matches!(world.control.phase, Phase::Observing(_)) {
+            self.schedule.push(match choice {
+                Choice::Step(process) => {
+                    Directive::Step { process, label: Some(label(execution, process)) }
+                }
+                Choice::Drain(process, position) => Directive::Drain { process, position },
+                Choice::Crash(process) => Directive::Crash(process),
+                Choice::CrashAll => Directive::CrashAll,
+                Choice::Observe => Directive::Observe,
+            });
+        }
+        let step = match choice {
+            Choice::Step(process) => self.process_step(execution, process),
+            Choice::Drain(process, position) if self.steps.len() < DETAILED_STEPS_MAX => {
+                let entry = world.machine.buffer(process).nth(position.into());
+                entry.map(|(instruction, address, _)| {
+                    let early = if position > 0 { " early" } else { "" };
+                    let text = format!(
+                        "{} drains{early}",
+                        access_label(&world.machine, instruction, address)
+                    );
+                    Step::new(who(process), StepKind::Drain, text)
+                })
+            }
+            Choice::Crash(process) => Some(Step::new(who(process), StepKind::Crash, "")),
+            Choice::CrashAll => Some(self.system_crash(execution)),
+            Choice::Drain(..) | Choice::Observe => None,
+        };
+        self.step_of_choice.push(step.is_some().then_some(self.steps.len()));
+        self.steps.extend(step);
+    }
+
+    fn after(&mut self, execution: &Execution, _: Choice) {
+        let Some(&Some(index)) = self.step_of_choice.last() else { return };
+        let world = execution.world();
+        self.step_of_event.resize(world.history.len(), index);
+        if let Some(request) = self.request.take() {
+            self.describe_access(execution, request);
+        }
+        if index < DETAILED_STEPS_MAX {
+            let (processes, tags) = (world.control.lives.len(), step_of_tag(&self.step_of_choice));
+            self.steps[index].changes =
+                self.memory.settle(&world.machine, processes, &mut self.steps, tags);
+        }
+    }
+}

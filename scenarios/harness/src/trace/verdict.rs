@@ -1,0 +1,192 @@
+//! Adds the model's words to a trace: its operations, and the sentence that says what went wrong.
+
+use super::label;
+use crate::instance::{Blame, Failure, Instance};
+use crashbed_engine::execution::{Event, Fault};
+use crashbed_engine::machine::BadAccess;
+use crashbed_memory::{Fate, ProcessId};
+use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
+
+pub(super) fn explain(
+    trace: &mut Trace,
+    step_of_event: &[usize],
+    instance: &mut Instance,
+    failure: Option<&Failure>,
+) {
+    let history = &instance.execution.world().history;
+    let blame =
+        (failure == Some(&Failure::Violation)).then(|| instance.spec.explain(history)).flatten();
+    add_operations(trace, step_of_event, instance, blame.as_ref());
+    trace.headline = match (failure, blame) {
+        (_, Some(blame)) => {
+            cut_after(trace, step_of_event[blame.answer]);
+            blame.sentence
+        }
+        (None, _) => format!("The history is {}.", instance.settings.property),
+        (Some(Failure::Violation), _) => {
+            format!("The history is not {}.", instance.settings.property)
+        }
+        (Some(Failure::Undetected(process)), _) => {
+            format!(
+                "Recovery of {process} cannot tell what became of its operation, but `detectable` needs an answer."
+            )
+        }
+        (Some(Failure::Nondeterminism(step)), _) => {
+            let place = if *step == 0 { String::new() } else { format!(" from step {step} on") };
+            format!(
+                "The same choices gave different runs{place}: the algorithm keeps state outside its memory, or reads a \
+                 clock, an address or a hash order."
+            )
+        }
+        (Some(Failure::Fault(fault)), _) => describe_fault(trace, instance, fault),
+    };
+}
+
+/// Drops the rest of a final observation that has shown the fault already.
+fn cut_after(trace: &mut Trace, last: usize) {
+    let later = |operation: &Operation| operation.first_step > last;
+    let only_observation = trace.steps[last..].iter().all(|step| {
+        step.process == trace.steps[last].process
+            && !step.kind.is_crash()
+            && step.kind != StepKind::Recover
+    });
+    let matters = |operation: &Operation| later(operation) && operation.related;
+    if only_observation && !trace.operations.iter().any(matters) {
+        trace.steps.truncate(last + 1);
+        trace.operations.retain(|operation| !later(operation));
+    }
+}
+
+fn add_operations(
+    trace: &mut Trace,
+    step_of_event: &[usize],
+    instance: &Instance,
+    blame: Option<&Blame>,
+) {
+    let spec = &instance.spec;
+    let mut latest: Vec<Option<usize>> = vec![None; trace.processes];
+    for (index, (&event, &step)) in
+        instance.execution.world().history.iter().zip(step_of_event).enumerate()
+    {
+        match event {
+            Event::Invoke(process, invocation) => {
+                let mut operation = Operation::default();
+                operation.process = process.index() as u32;
+                operation.text = spec.describe_op(invocation.op);
+                operation.first_step = step;
+                if let Some(blame) = blame {
+                    operation.at_fault = blame.invocation == index;
+                    operation.related = blame.related.contains(&index);
+                    operation.allowed =
+                        if operation.at_fault { blame.allowed.clone() } else { Vec::new() };
+                }
+                trace.steps[step].text = operation.text.clone();
+                latest[process.index()] = Some(trace.operations.len());
+                trace.operations.push(operation);
+            }
+            Event::Return(process, result) => {
+                let operation =
+                    &mut trace.operations[latest[process.index()].expect("it was invoked")];
+                let result = spec.describe_result(result);
+                trace.steps[step].text = format!("returns {result}");
+                (operation.result, operation.last_step) = (Some(result), Some(step));
+            }
+            Event::Crash(victim) => {
+                let hit = |&(process, _): &(usize, &Option<usize>)| {
+                    victim.is_none_or(|victim| victim.index() == process)
+                };
+                for &open in
+                    latest.iter().enumerate().filter(hit).filter_map(|(_, latest)| latest.as_ref())
+                {
+                    let operation = &mut trace.operations[open];
+                    if operation.last_step.is_none() {
+                        (operation.cut_off, operation.last_step) = (true, Some(step));
+                    }
+                }
+            }
+            Event::Recover(process, fate) => {
+                let operation =
+                    &mut trace.operations[latest[process.index()].expect("it was invoked")];
+                let fate = fate.map(|result| spec.describe_result(result));
+                trace.steps[step].kind = StepKind::Recover;
+                trace.steps[step].text = match &fate {
+                    Fate::TookEffect(result) => {
+                        format!("recovery: {} gave {result}", operation.text)
+                    }
+                    Fate::NoEffect => format!("recovery: {} had no effect", operation.text),
+                    Fate::Unknown => "recovery ends".into(),
+                };
+                let blamed = blame.is_some_and(|blame| blame.answer == index);
+                if operation.cut_off && operation.result.is_none() || blamed {
+                    match fate {
+                        Fate::TookEffect(result) => {
+                            (operation.result, operation.last_step) = (Some(result), Some(step))
+                        }
+                        Fate::NoEffect => {
+                            (operation.result, operation.last_step) =
+                                (Some("no effect".into()), Some(step))
+                        }
+                        Fate::Unknown => {}
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Adds the fault as a last step, and gives the headline.
+fn describe_fault(trace: &mut Trace, instance: &Instance, fault: &Fault) -> String {
+    let execution = &instance.execution;
+    let who = |process: ProcessId| {
+        if instance.broken.is_some() { "The constructor".into() } else { process.to_string() }
+    };
+    let (process, text, headline) = match *fault {
+        Fault::Panic { process, ref message } => {
+            (Some(process), "panics", format!("{} panicked: {message}", who(process)))
+        }
+        Fault::BadAccess(process, BadAccess::Outside(address)) => {
+            let (who, access) = (who(process), label(execution, process));
+            let site = execution
+                .request(process)
+                .map_or(String::new(), |request| format!(" at {}", request.site));
+            let headline = format!(
+                "{who} tried `{access}`{site}, but {address} is not an allocated, aligned cell."
+            );
+            (Some(process), "outside any allocation", headline)
+        }
+        Fault::BadAccess(process, BadAccess::ArenaFull) => (
+            Some(process),
+            "out of memory",
+            format!("{} allocated more than the 256 MiB that an arena holds.", who(process)),
+        ),
+        Fault::Stuck(waiting) => {
+            let waits = |process: ProcessId| {
+                let request =
+                    execution.request(process).filter(|_| waiting >> process.index() & 1 != 0)?;
+                Some(format!("{process} waits at {}", request.site))
+            };
+            let waits: Vec<String> = execution.world().processes().filter_map(waits).collect();
+            let headline = format!(
+                "The run can never go on: {}, and nobody is left to write.",
+                waits.join(", ")
+            );
+            (None, "stuck", headline)
+        }
+        Fault::StepBound(steps) => {
+            let steps = grouped(steps as u64);
+            let headline = match instance.broken {
+                Some(_) => format!("The constructor had not ended after {steps} steps."),
+                None => format!(
+                    "The run had not ended after {steps} steps, the last half under a fair schedule."
+                ),
+            };
+            (None, "too many steps", headline)
+        }
+    };
+    trace.steps.push(Step::new(
+        process.map(|process| process.index() as u32),
+        StepKind::Fault,
+        text,
+    ));
+    headline
+}

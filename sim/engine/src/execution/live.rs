@@ -1,0 +1,275 @@
+//! Processes as real futures.
+
+use super::mailbox::{Mail, Mailbox, Sim, misused};
+use super::stretch::{Kinds, Stretch};
+use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
+use crate::machine::{Machine, MachineKind};
+use crashbed_memory::{Cell, FlushPolicy, Instruction, ProcessId, Request, Site, Treatment};
+
+/// An algorithm's futures, one for each process, with their types hidden.
+pub trait Tasks {
+    /// Builds the future for a task, without polling it.
+    fn begin(&mut self, process: ProcessId, task: Task);
+
+    /// Polls a process's future once.
+    fn poll(&mut self, process: ProcessId) -> Option<Completion>;
+
+    /// Drops a process's future and what it keeps between tasks.
+    fn crash(&mut self, process: ProcessId);
+
+    /// As [`Processes::observation`].
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId>;
+
+    /// A number for what a process keeps between tasks. Equal states get equal numbers.
+    fn save_local(&mut self, process: ProcessId) -> u32;
+
+    /// Drops a process's future, and gives it a state that [`save_local`](Self::save_local) named.
+    fn load_local(&mut self, process: ProcessId, local: u32);
+}
+
+/// Decides which of an algorithm's flushes and fences reach the machine, and adds others.
+#[derive(Clone, Debug)]
+pub struct Filter {
+    policy: FlushPolicy,
+    omitted: Vec<(String, Instruction)>,
+    /// What `omitted` says of each site met so far, as comparing names is slow.
+    met: Vec<(Site, Instruction, bool)>,
+    /// The steps that no stretch may include, as the filter or the world must see them.
+    attended: Kinds,
+    /// Whether it adds nothing, and leaves out only what the policy drops.
+    is_plain: bool,
+}
+
+/// The instructions that a policy treats in this way.
+fn treated(policy: FlushPolicy, treatment: Treatment) -> Kinds {
+    let instructions = Instruction::ALL.iter().filter(|&&it| policy.treat(it) == treatment);
+    instructions.map(|&it| Kinds::access(it)).fold(Kinds::default(), Kinds::and)
+}
+
+impl Filter {
+    /// Applies a policy, and leaves out the flushes or fences at the `omitted` places (`file:line`).
+    pub fn new(
+        machine: MachineKind,
+        policy: FlushPolicy,
+        omitted: Vec<(String, Instruction)>,
+    ) -> Self {
+        // Where every write is durable at once, a flush is not worth a step.
+        let policy = if machine == MachineKind::Ppm { FlushPolicy::None } else { policy };
+        let filtered = (omitted.iter().map(|omitted| Kinds::access(omitted.1)))
+            .fold(treated(policy, Treatment::RunAndPersist), Kinds::and);
+        let attended = filtered.and(Kinds::access(Instruction::Spin));
+        Self { policy, omitted, met: Vec::new(), attended, is_plain: filtered == Kinds::default() }
+    }
+
+    fn omits(&mut self, site: Site, instruction: Instruction) -> bool {
+        let known = self.met.iter().find(|met| met.1 == instruction && met.0.is(site));
+        known.map(|met| met.2).unwrap_or_else(|| {
+            let omits = self.omitted.contains(&(site.to_string(), instruction));
+            self.met.push((site, instruction, omits));
+            omits
+        })
+    }
+}
+
+/// What the Izraelevitz policy still has to do before a process gets its reply.
+#[derive(Clone, Copy)]
+enum Owed {
+    Nothing,
+    FlushAndFence,
+    Fence(u128),
+    Reply(u128),
+}
+
+/// Processes that are real futures.
+pub struct Live {
+    tasks: Box<dyn Tasks>,
+    ports: Vec<(Sim, Owed)>,
+    filter: Filter,
+}
+
+impl Live {
+    /// Joins tasks to the mailboxes that their futures await.
+    pub fn new(tasks: Box<dyn Tasks>, memories: Vec<Sim>, filter: Filter) -> Self {
+        memories
+            .iter()
+            .for_each(|memory| memory.0.dropped.set(treated(filter.policy, Treatment::Drop)));
+        let ports = memories.into_iter().map(|memory| (memory, Owed::Nothing)).collect();
+        Self { tasks, ports, filter }
+    }
+
+    #[inline(always)]
+    pub(super) fn mailbox(&self, process: ProcessId) -> &Mailbox {
+        &self.ports[process.index()].0.0
+    }
+
+    #[inline(always)]
+    pub(super) fn port(&mut self, process: ProcessId) -> Port<'_> {
+        let (Sim(mailbox), owed) = &mut self.ports[process.index()];
+        Port { mailbox, owed, tasks: &mut *self.tasks, filter: &mut self.filter }
+    }
+
+    /// Makes every process as it is before its first step.
+    pub fn reset(&mut self) {
+        for process in ProcessId::all(self.ports.len()) {
+            self.crash(process);
+        }
+    }
+
+    /// A number for all the volatile state of a process that is between tasks.
+    pub fn save(&mut self, process: ProcessId) -> u32 {
+        self.tasks.save_local(process) << 1
+            | u32::from(self.ports[process.index()].0.0.crashed.get())
+    }
+
+    /// Puts a process between tasks, in a state that [`save`](Self::save) named.
+    pub fn load(&mut self, process: ProcessId, state: u32) {
+        self.tasks.load_local(process, state >> 1);
+        self.port(process).clear(state & 1 != 0);
+    }
+}
+
+impl Processes for Live {
+    #[inline]
+    fn begin(&mut self, process: ProcessId, task: Task) -> Next {
+        self.port(process).begin(process, task)
+    }
+
+    #[inline]
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
+        self.port(process).resume(process, reply)
+    }
+
+    #[inline(always)]
+    fn request(&self, process: ProcessId) -> Request {
+        self.mailbox(process).request.get()
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        self.port(process).crash(process);
+    }
+
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        self.tasks.observation(index, last)
+    }
+}
+
+/// The one live process that is stepping. Unlike [`Live`], it borrows the machine.
+pub(super) struct Port<'a> {
+    pub mailbox: &'a Mailbox,
+    owed: &'a mut Owed,
+    tasks: &'a mut dyn Tasks,
+    filter: &'a mut Filter,
+}
+
+impl Port<'_> {
+    /// Lets the process make the accesses of a stretch by itself.
+    #[inline(always)]
+    pub fn allow(&self, stretch: Stretch) {
+        self.mailbox.stretch.set(stretch.ending_before(self.filter.attended));
+    }
+
+    fn clear(&mut self, crashed: bool) {
+        self.mailbox.mail.set(Mail::None);
+        self.mailbox.crashed.set(crashed);
+        *self.owed = Owed::Nothing;
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, process: ProcessId) -> Next {
+        match (self.tasks.poll(process), self.mailbox.mail.get()) {
+            (None, Mail::Access) if self.filter.is_plain => Next::Access,
+            (Some(completion), Mail::None) => Next::Done(completion),
+            (polled, _) => self.attend(process, polled),
+        }
+    }
+
+    /// Deals with allocations, and with what the filter adds or leaves out.
+    #[inline(never)]
+    fn attend(&mut self, process: ProcessId, mut polled: Option<Completion>) -> Next {
+        loop {
+            match (polled, self.mailbox.mail.get()) {
+                (None, Mail::Access) => {}
+                (Some(completion), Mail::None) => return Next::Done(completion),
+                (None, Mail::Reserve) => {
+                    let (shape, count) =
+                        self.mailbox.reserve.get().expect("it comes with the mail");
+                    return Next::Reserve(shape, count);
+                }
+                (None, _) => misused("the algorithm awaited something other than its memory"),
+                (Some(_), _) => misused("an access was asked for and never awaited"),
+            }
+            let Request { instruction, site, .. } = self.mailbox.request.get();
+            if self.filter.policy.treat(instruction) == Treatment::RunAndPersist {
+                *self.owed = Owed::FlushAndFence;
+                return Next::Access;
+            } else if !self.filter.omits(site, instruction) {
+                return Next::Access;
+            }
+            self.mailbox.answer(0);
+            polled = self.tasks.poll(process);
+        }
+    }
+
+    /// Posts the next step that the Izraelevitz policy adds, or else gives the reply held back.
+    #[inline(never)]
+    fn pay(&mut self, reply: u128) -> Option<u128> {
+        let Request { address, site, .. } = self.mailbox.request.get();
+        let (owed, request) = match std::mem::replace(self.owed, Owed::Nothing) {
+            Owed::FlushAndFence => (
+                Owed::Fence(reply),
+                Request::on(Instruction::Flush, Cell::<u64>::at(address), 0, 0),
+            ),
+            Owed::Fence(held) => (Owed::Reply(held), Request::bare(Instruction::Fence)),
+            Owed::Reply(held) => return Some(held),
+            Owed::Nothing => return Some(reply),
+        };
+        *self.owed = owed;
+        self.mailbox.request.set(request.at(site));
+        None
+    }
+}
+
+impl Processes for Port<'_> {
+    #[inline(always)]
+    fn begin(&mut self, process: ProcessId, task: Task) -> Next {
+        if matches!(task, Task::Repair | Task::Restart(_)) {
+            self.mailbox.crashed.set(true);
+        }
+        self.tasks.begin(process, task);
+        self.advance(process)
+    }
+
+    #[inline(always)]
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
+        let reply = if self.filter.is_plain { Some(reply) } else { self.pay(reply) };
+        let Some(reply) = reply else { return Next::Access };
+        self.mailbox.answer(reply);
+        self.advance(process)
+    }
+
+    #[inline(always)]
+    fn with_machine(
+        &mut self,
+        machine: &mut Box<Machine>,
+        run: impl FnOnce(&mut Self) -> Next,
+    ) -> Next {
+        self.mailbox.exchange(machine);
+        let next = run(self);
+        self.mailbox.exchange(machine);
+        next
+    }
+
+    #[inline(always)]
+    fn request(&self, _: ProcessId) -> Request {
+        self.mailbox.request.get()
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        self.tasks.crash(process);
+        self.clear(false);
+    }
+
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        self.tasks.observation(index, last)
+    }
+}

@@ -1,0 +1,196 @@
+//! The simulated [`Memory`].
+//!
+//! An access posts its request in a mailbox and suspends. The world carries it out when the process
+//! is next chosen, so a scheduler can see what each process is about to do. Waking a deep future is
+//! most of the cost of a step, so for a [`Stretch`] the mailbox is lent the machine and answers at
+//! once.
+
+use super::stretch::{Kinds, Stretch};
+use super::task::Point;
+use crate::machine::{Machine, MachineKind};
+use crashbed_memory::{Address, Instruction, Layout, Memory, ProcessId, Request, Shape, Site};
+use std::cell::{Cell, RefCell};
+use std::future::{Future, poll_fn};
+use std::rc::Rc;
+use std::task::Poll;
+
+/// The tag of the machine that stands in for a lent one. No stretch reaches so far.
+const STAND_IN: u32 = u32::MAX;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mail {
+    None,
+    Access,
+    Reserve,
+    Reply,
+}
+
+pub(super) struct Mailbox {
+    process: ProcessId,
+    pub crashed: Cell<bool>,
+    pub mail: Cell<Mail>,
+    pub request: Cell<Request>,
+    pub reserve: Cell<Option<(&'static Shape, usize)>>,
+    pub reply: Cell<u128>,
+    /// The process's last step.
+    pub last: Cell<Point>,
+    /// The instructions that the flush policy drops. They are not steps.
+    pub dropped: Cell<Kinds>,
+    /// What the process may do with the machine.
+    pub stretch: Cell<Stretch>,
+    /// The machine while it is on loan, and otherwise a stand-in.
+    machine: RefCell<Box<Machine>>,
+}
+
+/// The memory that algorithms run on under every simulating engine.
+#[derive(Clone)]
+pub struct Sim(pub(super) Rc<Mailbox>);
+
+impl Sim {
+    /// A mailbox for each of so many processes.
+    pub fn for_processes(count: usize) -> Vec<Self> {
+        let mut stand_in = Box::new(Machine::new(MachineKind::Ppm.into(), &Layout::new(1)));
+        stand_in.set_tag(STAND_IN);
+        let mailbox = |process| Mailbox {
+            process,
+            crashed: Cell::new(false),
+            mail: Cell::new(Mail::None),
+            request: Cell::new(Request::bare(Instruction::Spin)),
+            reserve: Cell::new(None),
+            reply: Cell::new(0),
+            last: Cell::new(Point::Start),
+            dropped: Cell::default(),
+            stretch: Cell::default(),
+            machine: RefCell::new(stand_in.clone()),
+        };
+        ProcessId::all(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
+    }
+}
+
+impl Mailbox {
+    /// Lends the machine or gives it back. Its tag must be the number of choices so far, and each
+    /// step raises it.
+    #[inline(always)]
+    pub fn exchange(&self, machine: &mut Box<Machine>) {
+        std::mem::swap(machine, &mut self.machine.borrow_mut());
+    }
+
+    pub fn has_machine(&self) -> bool {
+        self.machine.borrow().tag() != STAND_IN
+    }
+
+    #[inline(always)]
+    pub fn answer(&self, reply: u128) {
+        self.reply.set(reply);
+        self.mail.set(Mail::Reply);
+    }
+
+    #[inline(always)]
+    fn check_empty(&self) {
+        if self.mail.get() != Mail::None {
+            misused("an access was asked for before the one before it was awaited");
+        }
+    }
+
+    #[inline(always)]
+    fn post(&self, request: Request) {
+        self.check_empty();
+        let point = Point::Access(request.site, request.instruction);
+        if request.instruction.persists() && self.dropped.get().holds(point) {
+            return self.answer(0);
+        }
+        let machine = &mut **self.machine.borrow_mut();
+        let steps = machine.tag();
+        if self.stretch.get().covers(steps as usize, point) {
+            machine.set_tag(steps + 1);
+            if let Ok(reply) = machine.execute(self.process, &request) {
+                self.last.set(point);
+                return self.answer(reply);
+            }
+            // A bad access changes nothing, and is left for the world to report.
+            machine.set_tag(steps);
+        }
+        self.request.set(request);
+        self.mail.set(Mail::Access);
+    }
+
+    // One copy of `post` for each common instruction, so that none has to ask which it is.
+
+    #[inline(never)]
+    fn post_load(&self, address: Address, wide: bool, site: Site) {
+        self.post(Request::raw(Instruction::Load, address, wide, 0, 0, site));
+    }
+
+    #[inline(never)]
+    fn post_store(&self, address: Address, wide: bool, site: Site, operand: u128) {
+        self.post(Request::raw(Instruction::Store, address, wide, 0, operand, site));
+    }
+
+    #[inline(never)]
+    fn post_cas(&self, request: &Request) {
+        let Request { address, wide, expected, operand, site, .. } = *request;
+        self.post(Request::raw(Instruction::Cas, address, wide, expected, operand, site));
+    }
+
+    #[inline(never)]
+    fn post_other(&self, request: &Request) {
+        self.post(*request);
+    }
+
+    #[inline(never)]
+    fn post_reserve(&self, shape: &'static Shape, count: usize) {
+        self.check_empty();
+        if self.has_machine()
+            && let Ok(address) = self.machine.borrow_mut().reserve(self.process, shape, count)
+        {
+            return self.answer(address.get().into());
+        }
+        self.reserve.set(Some((shape, count)));
+        self.mail.set(Mail::Reserve);
+    }
+
+    #[inline(always)]
+    fn take_reply(&self) -> Poll<u128> {
+        if self.mail.get() != Mail::Reply {
+            return Poll::Pending;
+        }
+        self.mail.set(Mail::None);
+        Poll::Ready(self.reply.get())
+    }
+}
+
+#[cold]
+pub(super) fn misused(how: &str) -> ! {
+    panic!("{how}")
+}
+
+impl Memory for Sim {
+    #[inline(always)]
+    fn process(&self) -> ProcessId {
+        self.0.process
+    }
+
+    #[inline]
+    fn crashed(&self) -> bool {
+        self.0.crashed.take()
+    }
+
+    #[inline(always)]
+    fn perform(&self, request: Request) -> impl Future<Output = u128> {
+        let (mailbox, Request { address, wide, site, operand, .. }) = (&*self.0, request);
+        match request.instruction {
+            Instruction::Load => mailbox.post_load(address, wide, site),
+            Instruction::Store => mailbox.post_store(address, wide, site, operand),
+            Instruction::Cas => mailbox.post_cas(&request),
+            _ => mailbox.post_other(&request),
+        }
+        poll_fn(move |_| mailbox.take_reply())
+    }
+
+    #[inline]
+    fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
+        let mailbox = &*self.0;
+        mailbox.post_reserve(shape, count);
+        poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
+    }
+}

@@ -1,0 +1,301 @@
+//! One run of an algorithm on a simulated machine, under a stream of choices.
+//!
+//! A [`World`] holds the rules: who may step, and what a step or a crash does. An [`Execution`]
+//! joins a world to live futures and asks a [`Chooser`] for each [`Choice`].
+
+mod fair;
+mod live;
+mod mailbox;
+mod panics;
+mod stretch;
+mod task;
+mod world;
+
+pub use live::{Filter, Live, Tasks};
+pub use mailbox::Sim;
+pub use panics::catch_panic;
+pub(crate) use stretch::Kinds;
+pub use stretch::Stretch;
+pub use task::{
+    Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, ResultId, Script,
+    Task,
+};
+pub use world::{Control, Life, Phase, Upcoming, World};
+
+use crate::machine::{Dirty, Machine, MachineConfig};
+use crashbed_memory::{Layout, ProcessId, Request};
+use fair::Fair;
+
+/// The most steps that a constructor may take.
+const INITIALIZE_STEPS_MAX: usize = 50_000_000;
+
+/// Twice the step bound must fit a machine's tag.
+const STEPS_MAX: usize = u32::MAX as usize / 2;
+
+/// A source of choices.
+pub trait Chooser {
+    /// The next choice, which the execution must [allow](World::allows). `None` leaves this one to
+    /// a fair default.
+    fn choose(&mut self, execution: &Execution) -> Option<Choice>;
+
+    /// How far the process that was just chosen to step would go on being chosen.
+    #[inline(always)]
+    fn stretch(&self) -> Stretch {
+        Stretch::default()
+    }
+
+    /// Lowers each count to the number of writes that survive the system crash just chosen.
+    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]);
+}
+
+/// Looks on as a run goes. `()` is the watcher that costs nothing.
+pub trait Watcher {
+    /// Whether it needs to see every step.
+    const WATCHES: bool = true;
+
+    /// Called before each choice takes effect. For a system crash, [`Execution::kept`] is set.
+    #[inline(always)]
+    fn before(&mut self, _execution: &Execution, _choice: Choice) {}
+
+    /// Called after each choice that did not end in a [`Fault`].
+    #[inline(always)]
+    fn after(&mut self, _execution: &Execution, _choice: Choice) {}
+}
+
+impl Watcher for () {
+    const WATCHES: bool = false;
+}
+
+/// An algorithm on a machine, ready to run again and again from its initial state.
+pub struct Execution {
+    world: World,
+    live: Live,
+    script: Script,
+    steps: usize,
+    steps_max: usize,
+    /// The process that stepped last.
+    current: ProcessId,
+    crash_points: Vec<Point>,
+    kept: Vec<Dirty>,
+}
+
+impl Execution {
+    /// Joins processes to a fresh machine. Call [`initialize`](Self::initialize) next.
+    pub fn new(machine: MachineConfig, layout: &Layout, live: Live) -> Self {
+        let processes = layout.processes();
+        Self {
+            world: World::new(Machine::new(machine, layout), processes),
+            live,
+            script: Script { operations: vec![Vec::new(); processes], recovery: None },
+            steps: 0,
+            steps_max: STEPS_MAX,
+            current: ProcessId::new(0),
+            crash_points: Vec::new(),
+            kept: Vec::new(),
+        }
+    }
+
+    /// Runs the constructor, alone, and makes the state that it leaves the start of every run.
+    pub fn initialize(&mut self) -> Result<(), Fault> {
+        let Self { world, live, .. } = self;
+        catch_panic(|| world.initialize(live, INITIALIZE_STEPS_MAX))
+            .unwrap_or_else(|message| Err(Fault::Panic { process: ProcessId::new(0), message }))
+    }
+
+    /// Sets the step bound. Past it the chooser is no longer asked: the run goes on fairly for as
+    /// many steps again, and only then fails. So an unfair schedule alone is never blamed.
+    pub fn set_steps_max(&mut self, steps_max: usize) {
+        self.steps_max = steps_max.min(STEPS_MAX);
+    }
+
+    /// Runs the script from the initial state to the end of the final observation.
+    pub fn run(
+        &mut self,
+        chooser: &mut impl Chooser,
+        watcher: &mut impl Watcher,
+    ) -> Result<(), Fault> {
+        self.reset();
+        catch_panic(|| self.run_on(chooser, watcher)).unwrap_or_else(|message| {
+            let mailbox = self.live.mailbox(self.current);
+            if mailbox.has_machine() {
+                mailbox.exchange(&mut self.world.machine);
+            }
+            self.steps = self.world.machine.tag() as usize;
+            Err(Fault::Panic { process: self.current, message })
+        })
+    }
+
+    /// Goes back to the initial state.
+    pub fn reset(&mut self) {
+        self.live.reset();
+        self.world.reset(&self.script);
+        self.steps = 0;
+        self.current = ProcessId::new(0);
+        self.set_last_points(Point::Start);
+        self.crash_points.clear();
+    }
+
+    fn set_last_points(&self, point: Point) {
+        self.world.processes().for_each(|process| self.live.mailbox(process).last.set(point));
+    }
+
+    fn run_on<W: Watcher>(
+        &mut self,
+        chooser: &mut impl Chooser,
+        watcher: &mut W,
+    ) -> Result<(), Fault> {
+        let mut fair = Fair::default();
+        loop {
+            let phase = self.world.control.phase;
+            let is_open = matches!(phase, Phase::Running | Phase::Repairing);
+            let chosen = match () {
+                () if is_open && self.steps < self.steps_max => chooser.choose(self),
+                () if phase == Phase::Over => return Ok(()),
+                () if self.steps >= 2 * self.steps_max => return Err(Fault::StepBound(self.steps)),
+                () => None,
+            };
+            let choice = match chosen {
+                Some(choice) => choice,
+                None => fair.choose(&self.world, self.current, self.steps >= self.steps_max)?,
+            };
+            if let (Choice::Step(process), false) = (choice, W::WATCHES) {
+                let stretch = match chosen {
+                    Some(_) => chooser.stretch(),
+                    None => fair.stretch(&self.world, process, self.steps),
+                };
+                let further = self.run_through(process, stretch.ending_by(self.steps_max))?;
+                fair.pass(if chosen.is_none() { further } else { 0 });
+                continue;
+            }
+            if choice == Choice::CrashAll {
+                self.world.machine.dirty(&mut self.kept);
+                chooser.survivors(&self.world.machine, &mut self.kept);
+            }
+            watcher.before(self, choice);
+            self.apply(choice)?;
+            watcher.after(self, choice);
+        }
+    }
+
+    /// Lets a process take its step, and then those within a stretch, whose number it gives.
+    #[inline(always)]
+    fn run_through(&mut self, process: ProcessId, stretch: Stretch) -> Result<usize, Fault> {
+        debug_assert!(self.world.allows(Choice::Step(process)), "{process} cannot step now");
+        self.current = process;
+        let Self { world, live, script, .. } = self;
+        let port = &mut live.port(process);
+        let mailbox = port.mailbox;
+        let count = |world: &mut World, point: Point| {
+            mailbox.last.set(point);
+            world.machine.set_tag(world.machine.tag() + 1);
+        };
+        let covers = |world: &World, point| stretch.covers(world.machine.tag() as usize, point);
+        port.allow(stretch);
+        count(world, world.point(process, port));
+        let mut outcome = world.step(process, script, port);
+        // The mailbox serves accesses, which leaves the steps from one operation to the next.
+        while let (Ok(()), Upcoming::Complete(completion)) = (&outcome, world.upcoming(process))
+            && covers(world, Point::Return)
+        {
+            count(world, Point::Return);
+            world.complete(process, completion, script, port);
+            if let Upcoming::Invoke(op) = world.upcoming(process)
+                && covers(world, Point::Invoke)
+            {
+                count(world, Point::Invoke);
+                outcome = world.invoke(process, op, 1, port);
+            }
+        }
+        let before = std::mem::replace(&mut self.steps, world.machine.tag() as usize);
+        outcome.map(|()| self.steps - before - 1)
+    }
+
+    fn apply(&mut self, choice: Choice) -> Result<(), Fault> {
+        debug_assert!(self.world.allows(choice), "{choice:?} is not possible now");
+        self.steps += 1;
+        self.world.machine.set_tag(self.steps as u32);
+        let Self { world, live, script, .. } = self;
+        match choice {
+            Choice::Step(process) => {
+                self.current = process;
+                live.mailbox(process).last.set(world.point(process, live));
+                world.step(process, script, live)
+            }
+            Choice::Drain(process, position) => {
+                world.drain(process, position.into());
+                Ok(())
+            }
+            Choice::Crash(process) => {
+                self.current = process;
+                self.crash_points.push(live.mailbox(process).last.replace(Point::Crash));
+                world.crash(process, live);
+                Ok(())
+            }
+            Choice::CrashAll => {
+                self.crash_points.push(self.last_point().1);
+                self.set_last_points(Point::Crash);
+                self.current = ProcessId::new(0);
+                self.world.crash_all(&self.kept, &mut self.live)
+            }
+            Choice::Observe => {
+                world.observe(live);
+                Ok(())
+            }
+        }
+    }
+
+    /// The machine, the processes' progress and the history so far.
+    #[inline(always)]
+    pub fn world(&self) -> &World {
+        &self.world
+    }
+
+    /// Takes the execution apart, for an engine that drives the world itself.
+    pub fn parts(&mut self) -> (&mut World, &mut Live, &Script) {
+        (&mut self.world, &mut self.live, &self.script)
+    }
+
+    /// What each process is to do.
+    pub fn script(&self) -> &Script {
+        &self.script
+    }
+
+    /// The script, to be changed between runs.
+    pub fn script_mut(&mut self) -> &mut Script {
+        &mut self.script
+    }
+
+    /// The access that a process will make next, if its next step is one.
+    #[inline]
+    pub fn request(&self, process: ProcessId) -> Option<Request> {
+        (self.world.upcoming(process) == Upcoming::Access).then(|| self.live.request(process))
+    }
+
+    /// The step that a process will take next.
+    #[inline(always)]
+    pub fn next_point(&self, process: ProcessId) -> Point {
+        self.world.point(process, &self.live)
+    }
+
+    /// The process that stepped or crashed last, and what it did.
+    #[inline]
+    pub fn last_point(&self) -> (ProcessId, Point) {
+        (self.current, self.live.mailbox(self.current).last.get())
+    }
+
+    /// The number of choices so far.
+    #[inline(always)]
+    pub fn steps(&self) -> usize {
+        self.steps
+    }
+
+    /// The step that each crash so far followed: the victim's last, or for a system crash anyone's.
+    pub fn crash_points(&self) -> &[Point] {
+        &self.crash_points
+    }
+
+    /// How many pending writes of each dirty line survive the latest system crash.
+    pub fn kept(&self) -> &[Dirty] {
+        &self.kept
+    }
+}

@@ -1,0 +1,158 @@
+//! The words in which a world, its processes and its choosers talk.
+
+use crate::machine::{BadAccess, Machine};
+use crashbed_memory::{Fate, Instruction, ProcessId, Request, Sequence, Shape, Site};
+
+/// Stands for an operation of the model. Equal operations have equal ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct OpId(pub u32);
+
+/// Stands for a result. Equal results have equal ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ResultId(pub u32);
+
+/// An operation with its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Invocation {
+    /// The operation.
+    pub op: OpId,
+    /// Its number among its process's operations, from 1.
+    pub sequence: Sequence,
+}
+
+/// What each process does in a run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Script {
+    /// Each process's operations, in order.
+    pub operations: Vec<Vec<OpId>>,
+    /// If set, a restarted process invokes this as an ordinary operation, in place of being asked
+    /// for its last operation's fate.
+    pub recovery: Option<OpId>,
+}
+
+/// One future's worth of a process's work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Task {
+    /// The constructor.
+    Initialize,
+    /// The recovery that runs alone after a system crash.
+    Repair,
+    /// A process's own recovery, which ends with the fate of this operation if there is one.
+    Restart(Option<Invocation>),
+    /// An operation.
+    Apply(Invocation),
+}
+
+/// How a task ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Completion {
+    /// With nothing to tell.
+    Finished,
+    /// With an operation's result.
+    Returned(ResultId),
+    /// With an operation's fate.
+    Recovered(Fate<ResultId>),
+}
+
+/// Where a process has paused.
+#[derive(Clone, Copy, Debug)]
+pub enum Next {
+    /// At an access, which [`Processes::request`] gives.
+    Access,
+    /// At an allocation of so many records.
+    Reserve(&'static Shape, usize),
+    /// At the end of its task.
+    Done(Completion),
+}
+
+/// The volatile side of a run. Between crashes, each process is a function of the replies it gets.
+pub trait Processes {
+    /// Starts a task, and runs it to its first pause.
+    fn begin(&mut self, process: ProcessId, task: Task) -> Next;
+
+    /// Answers an access or an allocation, and runs the task to its next pause.
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next;
+
+    /// Does `run`, which begins an operation or resumes a task. Meanwhile the process may make
+    /// further steps on the machine by itself.
+    #[inline(always)]
+    fn with_machine(
+        &mut self,
+        _machine: &mut Box<Machine>,
+        run: impl FnOnce(&mut Self) -> Next,
+    ) -> Next {
+        run(self)
+    }
+
+    /// The access at which the process has paused.
+    fn request(&self, process: ProcessId) -> Request;
+
+    /// Drops the process's task and all its volatile state.
+    fn crash(&mut self, process: ProcessId);
+
+    /// The final observation's next operation, given how many it has made and its last result.
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId>;
+}
+
+/// One decision of a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Choice {
+    /// The process takes its next step: an invocation, an access, a return or a restart.
+    Step(ProcessId),
+    /// The entry at this position leaves the process's store buffer.
+    Drain(ProcessId, u16),
+    /// The process crashes.
+    Crash(ProcessId),
+    /// The system crashes.
+    CrashAll,
+    /// The final observation begins. Processes that are down stay down, unless it waits for them.
+    Observe,
+}
+
+/// One entry of a run's history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Event {
+    /// An operation begins.
+    Invoke(ProcessId, Invocation),
+    /// An operation returns.
+    Return(ProcessId, ResultId),
+    /// One process crashes, or all.
+    Crash(Option<ProcessId>),
+    /// Recovery tells the fate of the process's last operation.
+    Recover(ProcessId, Fate<ResultId>),
+}
+
+/// A kind of step, which a crash can follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Point {
+    /// None yet.
+    Start,
+    /// An invocation.
+    Invoke,
+    /// An access.
+    Access(Site, Instruction),
+    /// The end of an operation or of recovery.
+    Return,
+    /// An earlier crash.
+    Crash,
+    /// A restart.
+    Restart,
+}
+
+/// Why a run could not end. Each is a finding about the algorithm.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Fault {
+    /// The algorithm panicked.
+    Panic {
+        /// In which process.
+        process: ProcessId,
+        /// The message, with its place in the source.
+        message: String,
+    },
+    /// A process went outside its memory.
+    BadAccess(ProcessId, BadAccess),
+    /// These processes, one bit each, wait for a change that nobody is left to make.
+    Stuck(u64),
+    /// The run was still going after so many steps.
+    StepBound(usize),
+}

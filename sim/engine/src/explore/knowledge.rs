@@ -1,0 +1,185 @@
+//! All that the search has learnt of an algorithm and its model, and the two ways to ask it.
+//!
+//! Only the search's own thread can run the algorithm. Other threads read what is known, and leave
+//! a state to that thread when it needs more.
+
+use super::Interrupt;
+use super::sharing::{Mover, Sharing, Touch};
+use super::tasks::{NodeId, Pause, TaskTree};
+use super::{Judge, Standing};
+use crate::execution::{
+    Completion, Event, Live, Next, OpId, Processes, ResultId, Task, catch_panic,
+};
+use crate::machine::encode::Parts;
+use crashbed_memory::{ProcessId, Request};
+use rustc_hash::FxHashMap;
+
+#[derive(Default)]
+pub(super) struct Knowledge {
+    pub tasks: TaskTree,
+    pub parts: Parts,
+    pub sharing: Sharing,
+    verdicts: FxHashMap<(Standing, Event), Option<Standing>>,
+    observations: FxHashMap<(usize, Option<ResultId>), Option<OpId>>,
+    /// What each process keeps between tasks at the start, and after a crash.
+    pub fresh: Vec<u32>,
+}
+
+impl Knowledge {
+    pub fn new(live: &mut Live, processes: usize) -> Self {
+        let fresh = ProcessId::all(processes).map(|process| live.save(process)).collect();
+        Self { fresh, ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let verdict = size_of::<((Standing, Event), Option<Standing>)>() + 1;
+        self.tasks.bytes() + self.parts.bytes() + self.verdicts.capacity() * verdict * 8 / 7
+    }
+}
+
+/// The means to learn more.
+pub(super) struct Learner<'a> {
+    pub knowledge: &'a mut Knowledge,
+    pub live: &'a mut Live,
+    pub judge: &'a mut dyn Judge,
+}
+
+pub(super) enum Source<'a> {
+    Known(&'a Knowledge),
+    Learning(Learner<'a>),
+}
+
+impl<'a> Source<'a> {
+    #[inline(always)]
+    pub fn known(&self) -> &Knowledge {
+        match self {
+            Self::Known(knowledge) => knowledge,
+            Self::Learning(learner) => learner.knowledge,
+        }
+    }
+
+    #[inline]
+    pub fn learner(&mut self) -> Result<&mut Learner<'a>, Interrupt> {
+        match self {
+            Self::Known(_) => Err(Interrupt::Unknown),
+            Self::Learning(learner) => Ok(learner),
+        }
+    }
+
+    /// How a history stands after one more event.
+    #[inline]
+    pub fn judge(&mut self, before: Standing, event: Event) -> Result<Standing, Interrupt> {
+        let after = match self.known().verdicts.get(&(before, event)) {
+            Some(&after) => after,
+            None => {
+                let Learner { knowledge, judge, .. } = self.learner()?;
+                let after = judge.observe(before, event);
+                knowledge.verdicts.insert((before, event), after);
+                after
+            }
+        };
+        after.ok_or(Interrupt::Failed)
+    }
+
+    #[inline]
+    pub fn mover(
+        &mut self,
+        touch: Touch,
+        may_lose_power: bool,
+        power_matters: bool,
+    ) -> Result<Mover, Interrupt> {
+        loop {
+            match self.known().sharing.mover(touch, may_lose_power) {
+                Some(mover) => return Ok(mover),
+                None => self.learner()?.knowledge.sharing.note(touch, power_matters),
+            }
+        }
+    }
+}
+
+/// Where a process is: in a task, or between tasks with the volatile state of this number.
+#[derive(Clone, Copy)]
+pub(super) struct Cursor {
+    pub node: NodeId,
+    pub kept: u32,
+}
+
+/// Processes whose steps are looked up.
+pub(super) struct Cached<'a> {
+    pub source: Source<'a>,
+    pub cursors: [Cursor; super::PROCESSES_MAX],
+    /// Set if the last step could not be taken. The world is then no longer meaningful.
+    pub interrupt: Option<Interrupt>,
+}
+
+impl<'a> Cached<'a> {
+    pub fn new(source: Source<'a>) -> Self {
+        let cursors = [Cursor { node: NodeId(0), kept: 0 }; super::PROCESSES_MAX];
+        Self { source, cursors, interrupt: None }
+    }
+
+    #[inline(always)]
+    fn enter(&mut self, process: ProcessId, node: Result<NodeId, Interrupt>) -> Next {
+        let cursor = &mut self.cursors[process.index()];
+        let pause = node.map(|node| {
+            cursor.node = node;
+            self.source.known().tasks.pause(node)
+        });
+        self.interrupt = Some(match pause {
+            Ok(Pause::Access(_)) => return Next::Access,
+            Ok(Pause::Reserve(shape, count)) => return Next::Reserve(shape, count as usize),
+            Ok(Pause::Done(completion, kept)) => {
+                cursor.kept = kept;
+                return Next::Done(completion);
+            }
+            Ok(Pause::Broken) => Interrupt::Failed,
+            Err(interrupt) => interrupt,
+        });
+        Next::Done(Completion::Finished)
+    }
+}
+
+impl Processes for Cached<'_> {
+    fn begin(&mut self, process: ProcessId, task: Task) -> Next {
+        let start = (process, self.cursors[process.index()].kept, task);
+        let root = match self.source.known().tasks.root(start) {
+            Some(root) => Ok(root),
+            None => self.source.learner().map(|it| it.knowledge.tasks.learn_root(start, it.live)),
+        };
+        self.enter(process, root)
+    }
+
+    #[inline(always)]
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
+        let parent = self.cursors[process.index()].node;
+        let child = match self.source.known().tasks.child(parent, reply) {
+            Some(child) => Ok(child),
+            None => (self.source.learner())
+                .map(|it| it.knowledge.tasks.learn_child(process, parent, reply, it.live)),
+        };
+        self.enter(process, child)
+    }
+
+    #[inline(always)]
+    fn request(&self, process: ProcessId) -> Request {
+        *self.source.known().tasks.request(self.cursors[process.index()].node)
+    }
+
+    #[inline]
+    fn crash(&mut self, process: ProcessId) {
+        self.cursors[process.index()].kept = self.source.known().fresh[process.index()];
+    }
+
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        if let Some(&op) = self.source.known().observations.get(&(index, last)) {
+            return op;
+        }
+        let learnt = self.source.learner().and_then(|Learner { knowledge, live, .. }| {
+            let op = catch_panic(|| live.observation(index, last)).or(Err(Interrupt::Failed))?;
+            knowledge.observations.insert((index, last), op);
+            Ok(op)
+        });
+        self.interrupt = learnt.err();
+        learnt.ok()?
+    }
+}

@@ -1,0 +1,489 @@
+//! The moves from one state of the search to the next.
+//!
+//! A process moves by a *transaction*: steps that lose nothing by coming later, at most one whose
+//! place matters, and then steps that lose nothing by coming earlier (see [`Mover`]). Any run can be
+//! rearranged into transactions with the same results and memory, no more preemptions, and a history
+//! that orders at least the same operations. So it fails if the first one does.
+//!
+//! A crash of one process loses nothing by coming earlier, so it branches off right after each step
+//! that left a trace. A system crash stops every process somewhere in a transaction. So a process
+//! can also *freeze* after such a step, and the system can crash whenever all are frozen or between
+//! tasks. Either way the task's state is forgotten at once, which merges many states.
+
+use super::knowledge::Cached;
+use super::sharing::{Mover, Touch};
+use super::state::State;
+use super::{Interrupt, Outcome, Path, Rules, Tally};
+use crate::execution::{Choice, Fault, Phase, Processes, Script, Upcoming};
+use crate::machine::encode::Flushes;
+use crate::machine::{Dirty, MachineKind};
+use crashbed_memory::{Instruction, ProcessId};
+
+/// Who can move: a bit for each process, and [`SYSTEM`].
+pub(super) type Movers = u16;
+
+/// The mover that crashes the system, and that ends a run.
+pub(super) const SYSTEM: Movers = 1 << super::PROCESSES_MAX;
+
+/// How a move reaches a state.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival {
+    pub crashes: u32,
+    /// Who can move next.
+    pub movers: Movers,
+    /// Those of them whose move is not a preemption.
+    pub free: Movers,
+}
+
+/// Takes what moves lead to.
+pub(super) trait Sink {
+    fn reach(&mut self, state: &[u8], arrival: Arrival, path: &Path) -> Result<(), Interrupt>;
+
+    fn end(&mut self, outcome: &Outcome);
+}
+
+#[inline(always)]
+fn bit(process: ProcessId) -> u64 {
+    1 << process.index()
+}
+
+/// What a thread needs in order to make moves, and keeps between them.
+#[derive(Clone)]
+pub(super) struct Bench {
+    pub state: State,
+    /// The choices of the move that is being made.
+    pub path: Path,
+    pub tally: Tally,
+    flushes: Flushes,
+    /// Who makes the final observation, once it has begun.
+    observer: Option<ProcessId>,
+}
+
+impl Bench {
+    pub fn new(state: State) -> Self {
+        let (path, tally, flushes) = Default::default();
+        Self { state, path, tally, flushes, observer: None }
+    }
+}
+
+pub(super) struct Walker<'a> {
+    pub bench: &'a mut Bench,
+    pub cached: Cached<'a>,
+    pub rules: &'a Rules,
+    pub script: &'a Script,
+    pub sink: &'a mut dyn Sink,
+}
+
+impl Walker<'_> {
+    /// Makes every move that one mover has in a state.
+    pub fn make_moves(&mut self, from: &[u8], mover: Movers) -> Result<(), Interrupt> {
+        self.load(from);
+        if mover == SYSTEM {
+            return self.system_moves(from);
+        }
+        let process = ProcessId::new(mover.trailing_zeros() as usize);
+        if self.is_unstarted(process) {
+            self.branch_to_crash(process)?;
+        }
+        let is_buffered = self.bench.state.world.machine.buffered() & bit(process) != 0;
+        if self.can_step(process) {
+            self.transaction(process)?;
+        }
+        if is_buffered {
+            self.load(from);
+            self.drain(process, 0)?;
+            self.drain_harmless(process)?;
+            self.reach(Some(process))?;
+        }
+        Ok(())
+    }
+
+    fn load(&mut self, from: &[u8]) {
+        self.bench.state.unpack(from, self.script, &mut self.cached);
+        self.bench.path.choices.clear();
+        self.bench.path.survivors.clear();
+        self.bench.observer = None;
+    }
+
+    fn transaction(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        let mut committed = false;
+        loop {
+            let mover = self.next_mover(process)?;
+            if committed && matches!(mover, Mover::Right | Mover::Neither) {
+                break;
+            }
+            committed |= matches!(mover, Mover::Left | Mover::Neither);
+            let left_trace = self.step(process)?;
+            self.drain_harmless(process)?;
+            if left_trace {
+                self.branch_to_crash(process)?;
+                self.branch_to_freeze(process)?;
+            }
+            if self.is_between_tasks(process) || !self.can_step(process) {
+                break;
+            }
+        }
+        self.reach(Some(process))
+    }
+
+    /// A step that would empty the store buffer waits for the drains, which are moves of their own.
+    #[inline]
+    fn can_step(&self, process: ProcessId) -> bool {
+        let world = &self.bench.state.world;
+        let waits_for_buffer = || match world.upcoming(process) {
+            Upcoming::Access => matches!(
+                self.cached.request(process).instruction,
+                Instruction::Cas | Instruction::FetchAdd | Instruction::FullFence
+            ),
+            _ => true,
+        };
+        world.runnable() & bit(process) != 0
+            && (world.machine.buffered() & bit(process) == 0 || !waits_for_buffer())
+    }
+
+    #[inline]
+    fn is_between_tasks(&self, process: ProcessId) -> bool {
+        !matches!(
+            self.bench.state.world.upcoming(process),
+            Upcoming::Access | Upcoming::Complete(_)
+        )
+    }
+
+    /// Whether the process may have no step behind it for a crash to branch off from.
+    #[inline]
+    fn is_unstarted(&self, process: ProcessId) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        world.control.lives[process.index()].invoked == 0
+            && self.is_between_tasks(process)
+            && (ledger.frozen | ledger.dying) & bit(process) == 0
+    }
+
+    #[inline]
+    fn next_mover(&mut self, process: ProcessId) -> Result<Mover, Interrupt> {
+        let State { world, ledger, .. } = &self.bench.state;
+        // A spin waits for a change since its task began, so then the beginning has its place too.
+        let spins = self.cached.source.known().sharing.spins;
+        match world.upcoming(process) {
+            Upcoming::Access => {}
+            Upcoming::Complete(_) => return Ok(Mover::Left),
+            _ if spins => return Ok(Mover::Neither),
+            Upcoming::Restart => return Ok(Mover::Both),
+            _ if self.rules.invocations_close && ledger.crashes > 0 => return Ok(Mover::Neither),
+            _ => return Ok(Mover::Right),
+        }
+        let request = self.cached.request(process);
+        let (instruction, address, wide) = (request.instruction, request.address, request.wide);
+        if instruction == Instruction::Spin {
+            return Ok(Mover::Neither);
+        }
+        let is_buffered = world.machine.config().kind == MachineKind::X86
+            && (instruction == Instruction::Store || instruction.persists());
+        let is_held = world.machine.buffered() & bit(process) != 0
+            || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
+                && self.bench.state.may_lose_power(self.rules);
+        let mover = self.mover(Touch { process, instruction, address, wide })?;
+        // Nobody sees an entry join a buffer. But if it stays, it may leave before the next load.
+        Ok(if is_buffered && (is_held || mover != Mover::Both) { Mover::Left } else { mover })
+    }
+
+    #[inline]
+    fn mover(&mut self, touch: Touch) -> Result<Mover, Interrupt> {
+        let state = &self.bench.state;
+        if state.world.control.phase == Phase::Repairing {
+            return Ok(Mover::Both);
+        }
+        let power_matters = state.world.machine.config().kind != MachineKind::Ppm
+            && self.rules.system_crashes
+            && self.rules.crashes_max > 0;
+        self.cached.source.mover(touch, state.may_lose_power(self.rules), power_matters)
+    }
+
+    /// Takes a step, and says whether a crash after it can do what a crash before it cannot.
+    #[inline]
+    fn step(&mut self, process: ProcessId) -> Result<bool, Interrupt> {
+        let Bench { state, path, tally, .. } = &mut *self.bench;
+        let before = self.cached.cursors[process.index()].node;
+        let upcoming = state.world.upcoming(process);
+        let asked = (upcoming == Upcoming::Access).then(|| self.cached.request(process));
+        path.choices.push(Choice::Step(process));
+        tally.steps += 1;
+        let stepped = state.world.step(process, self.script, &mut self.cached);
+        self.absorb(stepped)?;
+        let (state, tasks) = (&self.bench.state, &self.cached.source.known().tasks);
+        let depth = tasks.depth(self.cached.cursors[process.index()].node);
+        let Some(request) = asked else {
+            let is_recovering = state.world.upcoming(process) == Upcoming::Access;
+            return Ok(!(upcoming == Upcoming::Restart && is_recovering && depth == 0));
+        };
+        if depth > self.rules.steps_max {
+            return Err(Interrupt::Overlong);
+        }
+        let allocated = depth > tasks.depth(before) + 1;
+        Ok(allocated
+            || match request.instruction {
+                Instruction::Store | Instruction::FetchAdd => true,
+                Instruction::Cas => state.world.reply == request.expected,
+                // A flush or a fence only rules out some of what a crash before it can leave.
+                _ => false,
+            })
+    }
+
+    /// Deals with what the world has just done: its faults, its events and its first spin.
+    #[inline]
+    fn absorb(&mut self, done: Result<(), Fault>) -> Result<(), Interrupt> {
+        if let Some(interrupt) = self.cached.interrupt.take() {
+            return Err(interrupt);
+        }
+        done.map_err(|_| Interrupt::Failed)?;
+        let State { world, ledger, outcome, .. } = &mut self.bench.state;
+        let observer = self.bench.observer;
+        for event in world.history.drain(..) {
+            outcome.add(event, observer);
+            ledger.standing = self.cached.source.judge(ledger.standing, event)?;
+        }
+        if world.control.spinning != 0
+            && observer.is_none()
+            && !self.cached.source.known().sharing.spins
+        {
+            self.cached.source.learner()?.knowledge.sharing.spins = true;
+            return Err(Interrupt::FirstSpin);
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self, process: ProcessId, position: usize) -> Result<(), Interrupt> {
+        let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
+        path.choices.push(Choice::Drain(process, position as u16));
+        tally.steps += 1;
+        world.drain(process, position);
+        if world.machine.buffered() & bit(process) != 0 {
+            return Ok(());
+        }
+        if ledger.frozen & bit(process) != 0 {
+            world.machine.crash_process(process);
+        }
+        if ledger.dying & bit(process) != 0 {
+            ledger.dying &= !bit(process);
+            self.crash(process)?;
+        }
+        Ok(())
+    }
+
+    /// Lets go of the entries that there is no point in holding back.
+    #[inline]
+    fn drain_harmless(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        while self.bench.state.world.machine.buffered() & bit(process) != 0
+            && let Some(position) = self.harmless_entry(process)?
+        {
+            self.drain(process, position)?;
+        }
+        Ok(())
+    }
+
+    /// A flush covers the fewest writes if it leaves at once. A crash can take a private store from
+    /// the cache as well as from the buffer. A fence matters only while power can be lost.
+    fn harmless_entry(&mut self, process: ProcessId) -> Result<Option<usize>, Interrupt> {
+        let state = &self.bench.state;
+        if let Some(position) = state.world.machine.free_flush(process) {
+            return Ok(Some(position));
+        }
+        let is_harmless = match state.world.machine.oldest_store(process) {
+            Some((address, wide)) => {
+                let touch = Touch { process, instruction: Instruction::Store, address, wide };
+                self.mover(touch)? == Mover::Both
+            }
+            None => !state.may_lose_power(self.rules),
+        };
+        Ok(is_harmless.then_some(0))
+    }
+
+    fn crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        self.bench.path.choices.push(Choice::Crash(process));
+        self.bench.tally.crashes += 1;
+        self.bench.state.world.crash(process, &mut self.cached);
+        self.absorb(Ok(()))
+    }
+
+    #[inline]
+    fn may_crash(&self, process: ProcessId) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        self.rules.process_crashes
+            && ledger.crashes < self.rules.crashes_max
+            && world.allows(Choice::Crash(process))
+    }
+
+    fn branch_to_crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        if !self.may_crash(process) {
+            return Ok(());
+        }
+        self.branch(process, |walker, is_drained| {
+            let ledger = &mut walker.bench.state.ledger;
+            ledger.crashes += 1;
+            if is_drained {
+                return walker.crash(process);
+            }
+            ledger.dying |= bit(process);
+            Ok(())
+        })
+    }
+
+    fn branch_to_freeze(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        if self.is_between_tasks(process) || !self.bench.state.ledger.system_may_crash(self.rules) {
+            return Ok(());
+        }
+        self.branch(process, |walker, _| {
+            let ledger = &mut walker.bench.state.ledger;
+            ledger.crashes += u32::from(ledger.frozen == 0);
+            ledger.frozen |= bit(process);
+            Ok(())
+        })
+    }
+
+    /// Reaches the state in which the process has stopped, and comes back. `stop` is told whether
+    /// the store buffer is empty, and must leave memory as it is.
+    fn branch(
+        &mut self,
+        process: ProcessId,
+        stop: impl FnOnce(&mut Self, bool) -> Result<(), Interrupt>,
+    ) -> Result<(), Interrupt> {
+        let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
+        let (index, control) = (process.index(), &mut world.control);
+        let masks = (control.ready, control.down, control.spinning, control.unchanged);
+        let saved = (*ledger, control.lives[index], self.cached.cursors[index], path.choices.len());
+        control.lives[index].upcoming = Upcoming::Nothing;
+        control.ready &= !bit(process);
+        control.spinning &= !bit(process);
+        self.cached.crash(process);
+        // No fence of this process is left to complete its flushes.
+        let is_drained = world.machine.buffered() & bit(process) == 0;
+        if is_drained {
+            *flushes = Flushes::default();
+            world.machine.swap_flushes(process, flushes);
+        }
+
+        stop(self, is_drained)?;
+        self.reach(None)?;
+
+        let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
+        if is_drained {
+            world.machine.swap_flushes(process, flushes);
+        }
+        let control = &mut world.control;
+        (control.ready, control.down, control.spinning, control.unchanged) = masks;
+        (*ledger, control.lives[index], self.cached.cursors[index]) = (saved.0, saved.1, saved.2);
+        path.choices.truncate(saved.3);
+        Ok(())
+    }
+
+    #[inline]
+    fn system_can_crash(&self) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        ledger.system_may_crash(self.rules)
+            && ledger.dying == 0
+            && (world.control.phase == Phase::Repairing
+                || world.processes().all(|process| self.is_between_tasks(process)))
+    }
+
+    /// Whether the run can end here, be it well or stuck.
+    #[inline]
+    fn can_end(&self) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        ledger.frozen | ledger.dying == 0
+            && (world.can_observe() || world.runnable() | world.machine.buffered() == 0)
+    }
+
+    fn system_moves(&mut self, from: &[u8]) -> Result<(), Interrupt> {
+        let (mut dirty, can_crash) = (Vec::new(), self.system_can_crash());
+        self.bench.state.world.machine.dirty(&mut dirty);
+        if self.can_end() {
+            self.observe()?;
+        }
+        if !can_crash {
+            return Ok(());
+        }
+        let mut kept = dirty.clone();
+        loop {
+            self.load(from);
+            let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
+            ledger.crashes += u32::from(std::mem::take(&mut ledger.frozen) == 0);
+            path.choices.push(Choice::CrashAll);
+            path.survivors.push(kept.clone());
+            tally.crashes += 1;
+            let crashed = world.crash_all(&kept, &mut self.cached);
+            self.absorb(crashed)?;
+            self.reach(None)?;
+            if !next_survivors(&mut kept, &dirty) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Runs the final observation, which leaves no choice.
+    fn observe(&mut self) -> Result<(), Interrupt> {
+        let Bench { state: State { world, .. }, path, tally, observer, .. } = &mut *self.bench;
+        tally.executions += 1;
+        if !world.can_observe() {
+            return Err(Interrupt::Failed);
+        }
+        path.choices.push(Choice::Observe);
+        let mut current = ProcessId::new(world.control.down.trailing_ones() as usize);
+        *observer = Some(current);
+        world.observe(&mut self.cached);
+        self.absorb(Ok(()))?;
+        for _ in 0..self.rules.steps_max {
+            let Bench { state: State { world, ledger, outcome, .. }, tally, .. } = &mut *self.bench;
+            if world.control.phase == Phase::Over {
+                self.sink.end(outcome);
+                return if ledger.standing.holds { Ok(()) } else { Err(Interrupt::Failed) };
+            }
+            tally.steps += 1;
+            let done = world.default_choice(current).and_then(|choice| match choice {
+                Choice::Drain(process, position) => {
+                    world.drain(process, position.into());
+                    Ok(())
+                }
+                Choice::Step(process) => {
+                    current = process;
+                    world.step(process, self.script, &mut self.cached)
+                }
+                _ => unreachable!("the observation has begun"),
+            });
+            self.absorb(done)?;
+        }
+        Err(Interrupt::Overlong)
+    }
+
+    /// Hands the present state to the sink. `last` has just moved, and may go on for free.
+    pub fn reach(&mut self, last: Option<ProcessId>) -> Result<(), Interrupt> {
+        let State { world, ledger, .. } = &self.bench.state;
+        let mut movers = world.runnable() | world.machine.buffered();
+        for process in world.processes() {
+            if movers & bit(process) == 0 && self.is_unstarted(process) && self.may_crash(process) {
+                movers |= bit(process);
+            }
+        }
+        let halted = ledger.frozen | ledger.dying | world.control.down | world.control.spinning;
+        let goes_on = last.map_or(0, bit) & (world.runnable() | world.machine.buffered()) & !halted;
+        let system = if self.system_can_crash() || self.can_end() { SYSTEM } else { 0 };
+        let movers = movers as Movers | system;
+        if movers == 0 {
+            return Ok(());
+        }
+        let free = if goes_on == 0 { movers } else { goes_on as Movers | system };
+        let arrival = Arrival { crashes: ledger.crashes, movers, free };
+        self.bench.state.pack(self.rules, &mut self.cached)?;
+        self.sink.reach(&self.bench.state.packed.0, arrival, &self.bench.path)
+    }
+}
+
+/// Counts down through what a system crash can keep of `dirty`, from all of it to nothing.
+fn next_survivors(kept: &mut [Dirty], dirty: &[Dirty]) -> bool {
+    for (kept, dirty) in kept.iter_mut().zip(dirty) {
+        if kept.writes > 0 {
+            kept.writes -= 1;
+            return true;
+        }
+        kept.writes = dirty.writes;
+    }
+    false
+}

@@ -1,0 +1,145 @@
+//! One state of the search, spread out to be worked on or packed into bytes.
+
+use super::compact::{Packer, Unpacker};
+use super::knowledge::{Cached, Cursor};
+use super::tasks::{NodeId, Pause};
+use super::{Interrupt, Outcome, Rules, Standing};
+use crate::execution::{Phase, Script, Upcoming, World};
+use crate::machine::encode::Codec;
+use crashbed_memory::ProcessId;
+
+/// What the search keeps beside the world. The masks have a bit for a process.
+#[derive(Clone, Copy)]
+pub(super) struct Ledger {
+    pub standing: Standing,
+    /// The crashes so far, with those that `frozen` and `dying` promise.
+    pub crashes: u32,
+    /// The processes that take no more steps before the system crashes.
+    pub frozen: u64,
+    /// Those that take no more steps, and crash as soon as their store buffers are empty.
+    pub dying: u64,
+}
+
+impl Ledger {
+    /// Whether a system crash can still come.
+    #[inline]
+    pub fn system_may_crash(&self, rules: &Rules) -> bool {
+        self.frozen != 0 || rules.system_crashes && self.crashes < rules.crashes_max
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct State {
+    pub world: World,
+    pub ledger: Ledger,
+    pub outcome: Outcome,
+    codec: Codec,
+    /// What [`pack`](Self::pack) wrote.
+    pub packed: Packer,
+}
+
+impl State {
+    /// The state of a world that has just been reset.
+    pub fn first(world: &World, script: &Script, standing: Standing) -> Self {
+        Self {
+            world: world.clone(),
+            ledger: Ledger { standing, crashes: 0, frozen: 0, dying: 0 },
+            outcome: Outcome::of(&[], script),
+            codec: Codec::new(&world.machine),
+            packed: Packer::default(),
+        }
+    }
+
+    /// Whether it still matters which writes are durable.
+    #[inline]
+    pub fn may_lose_power(&self, rules: &Rules) -> bool {
+        self.world.machine.config().kind != crate::machine::MachineKind::Ppm
+            && self.ledger.system_may_crash(rules)
+    }
+
+    pub fn pack(&mut self, rules: &Rules, cached: &mut Cached) -> Result<(), Interrupt> {
+        self.pack_progress(cached);
+        let (length, may_lose_power) = (self.packed.0.len(), self.may_lose_power(rules));
+        let Self { world: World { machine, .. }, codec, packed, .. } = self;
+        while codec.encode(machine, &cached.source.known().parts, may_lose_power, packed).is_none()
+        {
+            codec.learn(machine, &mut cached.source.learner()?.knowledge.parts);
+            packed.0.truncate(length);
+        }
+        Ok(())
+    }
+
+    fn pack_progress(&mut self, cached: &Cached) {
+        let Self { world: World { control, .. }, ledger, packed: out, .. } = self;
+        let spins = cached.source.known().sharing.spins;
+        out.0.clear();
+        out.put(ledger.crashes << 1 | u32::from(control.phase == Phase::Repairing));
+        out.put(ledger.standing.number << 1 | u32::from(ledger.standing.holds));
+        for (index, life) in control.lives.iter().enumerate() {
+            let Cursor { node, kept } = cached.cursors[index];
+            let (kind, place) = match life.upcoming {
+                Upcoming::Nothing => (0, kept),
+                Upcoming::Invoke(_) => (1, kept),
+                Upcoming::InvokeRecovery(_) => (2, kept),
+                Upcoming::Restart => (3, kept),
+                Upcoming::Access | Upcoming::Complete(_) => (4, node.0),
+            };
+            // Only a spin that the present task has yet to make looks at this bit.
+            let waits = spins && life.upcoming == Upcoming::Access;
+            let unchanged = if waits { control.unchanged } else { 0 };
+            let masks = [
+                ledger.dying,
+                control.spinning,
+                unchanged,
+                ledger.frozen,
+                control.down,
+                control.ready,
+            ];
+            let flags = masks.iter().fold(0, |flags, mask| flags << 1 | (mask >> index & 1) as u32);
+            out.put(flags << 3 | kind);
+            out.put(life.invoked);
+            out.put(place);
+        }
+        self.outcome.encode(out);
+    }
+
+    /// The machine must be a [settled](crate::machine::Machine::settled) one.
+    pub fn unpack(&mut self, bytes: &[u8], script: &Script, cached: &mut Cached) {
+        let (input, known) = (&mut Unpacker(bytes), cached.source.known());
+        let (World { control, history, machine, .. }, ledger) = (&mut self.world, &mut self.ledger);
+        let (first, standing) = (input.take(), input.take());
+        ledger.crashes = first >> 1;
+        ledger.standing = Standing { number: standing >> 1, holds: standing & 1 != 0 };
+        control.phase = if first & 1 != 0 { Phase::Repairing } else { Phase::Running };
+        let mut masks = [0u64; 6];
+        for process in ProcessId::all(control.lives.len()) {
+            let (flags, invoked, place) = (input.take(), input.take(), input.take());
+            let mut cursor = Cursor { node: NodeId(place), kept: place };
+            let life = &mut control.lives[process.index()];
+            life.invoked = invoked;
+            life.upcoming = match (flags & 7, script.recovery) {
+                (0, _) => Upcoming::Nothing,
+                (1, _) => Upcoming::Invoke(script.operations[process.index()][invoked as usize]),
+                (2, Some(op)) => Upcoming::InvokeRecovery(op),
+                (3, _) => Upcoming::Restart,
+                _ => match known.tasks.pause(cursor.node) {
+                    Pause::Done(completion, kept) => {
+                        cursor.kept = kept;
+                        Upcoming::Complete(completion)
+                    }
+                    _ => Upcoming::Access,
+                },
+            };
+            cached.cursors[process.index()] = cursor;
+            for (place, mask) in masks.iter_mut().rev().enumerate() {
+                *mask |= u64::from(flags >> (3 + place) & 1) << process.index();
+            }
+        }
+        [ledger.dying, control.spinning, control.unchanged] = [masks[0], masks[1], masks[2]];
+        [ledger.frozen, control.down, control.ready] = [masks[3], masks[4], masks[5]];
+        history.clear();
+        self.outcome.decode(input);
+        self.codec.decode(machine, &known.parts, input);
+        cached.interrupt = None;
+    }
+}

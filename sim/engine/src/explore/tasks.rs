@@ -1,0 +1,190 @@
+//! Every state that a task has been seen in, as a tree of the replies that led there.
+//!
+//! A future cannot be copied, but it is a function of its replies. So a number stands for its
+//! state, and real code runs only the first time that a state gets a reply.
+
+use super::compact::Interner;
+use crate::execution::{Completion, Live, Next, Processes, Task, catch_panic};
+use crashbed_memory::{ProcessId, Request, Shape};
+use rustc_hash::FxHashMap;
+
+/// A state of a task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct NodeId(pub u32);
+
+const NO_NODE: NodeId = NodeId(u32::MAX);
+
+/// How a task starts: the number is what its process kept from earlier tasks.
+pub(super) type Start = (ProcessId, u32, Task);
+
+/// What a task does in one of its states.
+#[derive(Clone, Copy)]
+pub(super) enum Pause {
+    /// It asks for the request with this number.
+    Access(u32),
+    Reserve(&'static Shape, u32),
+    /// It ends, and its process keeps the state with this number.
+    Done(Completion, u32),
+    /// It panics, or breaks the rules of the simulator.
+    Broken,
+}
+
+struct Node {
+    pause: Pause,
+    /// The reply that leads here from the parent. A root holds the number of its start.
+    reply: [u64; 2],
+    parent: NodeId,
+    first_child: NodeId,
+    next_sibling: NodeId,
+    depth: u32,
+}
+
+#[inline(always)]
+fn halves(reply: u128) -> [u64; 2] {
+    [reply as u64, (reply >> 64) as u64]
+}
+
+#[derive(Default)]
+pub(super) struct TaskTree {
+    nodes: Vec<Node>,
+    requests: Interner<Request>,
+    roots: FxHashMap<Start, NodeId>,
+    starts: Vec<Start>,
+    /// The state that each process's real future is in, which saves running it from its start.
+    live_at: FxHashMap<ProcessId, NodeId>,
+    /// Whether equal replies have led to different requests.
+    pub unrepeatable: bool,
+}
+
+impl TaskTree {
+    #[inline(always)]
+    fn node(&self, node: NodeId) -> &Node {
+        &self.nodes[node.0 as usize]
+    }
+
+    #[inline(always)]
+    pub fn pause(&self, node: NodeId) -> Pause {
+        self.node(node).pause
+    }
+
+    /// How many replies the task has had.
+    #[inline(always)]
+    pub fn depth(&self, node: NodeId) -> usize {
+        self.node(node).depth as usize
+    }
+
+    #[inline(always)]
+    pub fn request(&self, node: NodeId) -> &Request {
+        let Pause::Access(number) = self.pause(node) else { unreachable!("no access is due") };
+        &self.requests[number]
+    }
+
+    #[inline]
+    pub fn root(&self, start: Start) -> Option<NodeId> {
+        self.roots.get(&start).copied()
+    }
+
+    #[inline(always)]
+    pub fn child(&self, parent: NodeId, reply: u128) -> Option<NodeId> {
+        let mut child = self.node(parent).first_child;
+        while child != NO_NODE {
+            let node = self.node(child);
+            if node.reply == halves(reply) {
+                return Some(child);
+            }
+            child = node.next_sibling;
+        }
+        None
+    }
+
+    pub fn learn_root(&mut self, start: Start, live: &mut Live) -> NodeId {
+        let pause = self.run(start.0, live, |_, live| Some(begin(start, live)));
+        let root = self.push(start.0, pause, NO_NODE, self.starts.len() as u128);
+        self.starts.push(start);
+        self.roots.insert(start, root);
+        root
+    }
+
+    pub fn learn_child(
+        &mut self,
+        process: ProcessId,
+        parent: NodeId,
+        reply: u128,
+        live: &mut Live,
+    ) -> NodeId {
+        let pause = self.run(process, live, |tree, live| {
+            if tree.live_at.get(&process) != Some(&parent) && !tree.replay(process, parent, live) {
+                tree.unrepeatable = true;
+                return None;
+            }
+            Some(live.resume(process, reply))
+        });
+        self.push(process, pause, parent, reply)
+    }
+
+    /// Tells the tree that someone else has moved the real futures.
+    pub fn forget_futures(&mut self) {
+        self.live_at.clear();
+    }
+
+    /// Brings a real future to `node`, and says whether it asked for the same as before.
+    fn replay(&self, process: ProcessId, node: NodeId, live: &mut Live) -> bool {
+        let parent = |node: &&Node| (node.parent != NO_NODE).then(|| self.node(node.parent));
+        let path: Vec<&Node> = std::iter::successors(Some(self.node(node)), parent).collect();
+        path.iter().rev().all(|node| {
+            let [low, high] = node.reply;
+            let next = match node.parent {
+                NO_NODE => begin(self.starts[low as usize], live),
+                _ => live.resume(process, u128::from(low) | u128::from(high) << 64),
+            };
+            match (next, node.pause) {
+                (Next::Access, Pause::Access(asked)) => {
+                    live.request(process) == self.requests[asked]
+                }
+                (Next::Reserve(_, count), Pause::Reserve(_, asked)) => clamp(count) == asked,
+                _ => false,
+            }
+        })
+    }
+
+    fn run(
+        &mut self,
+        process: ProcessId,
+        live: &mut Live,
+        work: impl FnOnce(&mut Self, &mut Live) -> Option<Next>,
+    ) -> Pause {
+        match catch_panic(|| work(self, live)) {
+            Ok(Some(Next::Access)) => Pause::Access(self.requests.intern(live.request(process))),
+            Ok(Some(Next::Reserve(shape, count))) => Pause::Reserve(shape, clamp(count)),
+            Ok(Some(Next::Done(completion))) => Pause::Done(completion, live.save(process)),
+            Ok(None) | Err(_) => Pause::Broken,
+        }
+    }
+
+    fn push(&mut self, process: ProcessId, pause: Pause, parent: NodeId, reply: u128) -> NodeId {
+        let id = NodeId(self.nodes.len() as u32);
+        let (next_sibling, depth) = match self.nodes.get_mut(parent.0 as usize) {
+            Some(parent) => (std::mem::replace(&mut parent.first_child, id), parent.depth + 1),
+            None => (NO_NODE, 0),
+        };
+        let reply = halves(reply);
+        self.nodes.push(Node { pause, reply, parent, first_child: NO_NODE, next_sibling, depth });
+        self.live_at.insert(process, id);
+        id
+    }
+
+    pub fn bytes(&self) -> usize {
+        let roots = self.roots.capacity() * size_of::<(Start, NodeId)>();
+        size_of_val(&self.nodes[..]) + self.requests.bytes() + roots + size_of_val(&self.starts[..])
+    }
+}
+
+fn begin((process, kept, task): Start, live: &mut Live) -> Next {
+    live.load(process, kept);
+    live.begin(process, task)
+}
+
+/// No arena holds more records than this leaves.
+fn clamp(count: usize) -> u32 {
+    u32::try_from(count).unwrap_or(u32::MAX)
+}

@@ -1,0 +1,229 @@
+//! Both engines against an unreduced search, on made-up programs.
+//!
+//! Equal verdicts under one model would say little. So the engines must find, for *every* history
+//! of the unreduced search, one that fails whenever that does.
+
+mod order;
+mod plain;
+mod program;
+
+use super::{Budget, Ending, Exploration, Progress, Rules, explore};
+use crate::execution::Execution;
+use crate::loom_engine::{self, Host};
+use crate::machine::{MachineConfig, MachineKind};
+use crashbed_memory::Instruction::{self, Cas, Fence, FetchAdd, Flush, FullFence, Load, Store};
+use order::{Collector, Order};
+use plain::Truth;
+use program::{Code, Loaded, Place, Program};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+const RULES: Rules = Rules {
+    crashes_max: 0,
+    process_crashes: true,
+    system_crashes: true,
+    preemptions_max: None,
+    invocations_close: false,
+    steps_max: 1_000,
+};
+
+fn code() -> impl Strategy<Value = Vec<Code>> {
+    use Place::{Both, Own, Volatile, X, Y, Z};
+    let place = || select(&[X, X, X, Y, Z, Z, Z, Both, Volatile, Own][..]);
+    const INSTRUCTIONS: &[Instruction] = &[Load, Load, Load, Store, Store, Store, Cas, FetchAdd];
+    const ORDERING: &[Instruction] = &[Flush, Flush, Instruction::OrderedFlush, Fence, FullFence];
+    let one = |instructions| (select(instructions), place(), 1..3u8);
+    let single = |(instruction, place, value)| vec![Code::Do(instruction, place, value)];
+    prop_oneof![
+        30 => one(INSTRUCTIONS).prop_map(single),
+        6 => one(ORDERING).prop_map(single),
+        4 => place().prop_map(|it| [Store, Flush, Fence].map(|how| Code::Do(how, it, 1)).into()),
+        4 => (place(), place()).prop_map(|(a, b)| vec![Code::Do(Store, a, 1), Code::Do(Load, b, 0)]),
+        3 => (place(), place()).prop_map(|(a, b)| vec![Code::Do(Load, a, 0), Code::StoreRegister(b)]),
+        2 => Just(vec![Code::SkipIfZero]),
+        1 => place().prop_map(|it| vec![Code::Await(it)]),
+        1 => place().prop_map(|it| vec![Code::Allocate, Code::StoreRegister(it)]),
+        1 => (1..4u8).prop_map(|it| vec![Code::FailOn(it)]),
+    ]
+}
+
+/// The most pieces of code in an operation, each process's most operations, and the most crashes.
+type Size = (usize, &'static [usize], u32);
+
+fn case(kind: MachineKind, sizes: &'static [Size]) -> impl Strategy<Value = (Program, Rules)> {
+    select(sizes).prop_flat_map(move |(length, ops, crashes_max)| {
+        let body = |least, most| vec(code(), least..=most).prop_map(|pieces| pieces.concat());
+        let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
+        let unflushed = vec(select(&[Place::X, Place::Z][..]), 0..2);
+        let bound = select(&[None, None, None, Some(0), Some(1), Some(2)][..]);
+        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 4]>());
+        parts.prop_map(move |(operations, repair, restart, unflushed, preemptions_max, dice)| {
+            let mut machine = MachineConfig::from(kind);
+            machine.failed_cas_fences = dice[0] % 4 != 0;
+            machine.lines_persist_in_order = dice[1] % 4 != 0;
+            let initialize = unflushed.iter().map(|&it| Code::Do(Store, it, 2)).collect();
+            let (process_crashes, system_crashes) = (dice[2] % 3 != 0, dice[2] % 3 != 1);
+            let invocations_close = dice[3] % 2 == 0;
+            let rules = Rules { process_crashes, system_crashes, invocations_close, ..RULES };
+            let program = Program { machine, initialize, operations, repair, restart };
+            (program, Rules { crashes_max, preemptions_max, ..rules })
+        })
+    })
+}
+
+/// An engine, which gives its judge back.
+type Engine = fn(Execution, Collector, &Rules) -> (Exploration, Collector);
+
+fn on_threads(
+    mut execution: Execution,
+    mut judge: Collector,
+    rules: &Rules,
+    jobs: usize,
+) -> (Exploration, Collector) {
+    let budget = Budget { jobs, bytes_max: usize::MAX, goes_on: &mut |_| true };
+    (explore(&mut execution, &mut judge, rules, budget), judge)
+}
+
+fn native(execution: Execution, judge: Collector, rules: &Rules) -> (Exploration, Collector) {
+    on_threads(execution, judge, rules, 1)
+}
+
+struct Hosted(Execution, Collector);
+
+impl Host for Hosted {
+    fn execution(&mut self) -> &mut Execution {
+        &mut self.0
+    }
+
+    fn passes(&mut self) -> bool {
+        self.1.passes(&Order::of(&self.0.world().history, self.1.invocations_close))
+    }
+
+    fn goes_on(&mut self, _: &Progress) -> bool {
+        true
+    }
+}
+
+fn loom(execution: Execution, judge: Collector, rules: &Rules) -> (Exploration, Collector) {
+    let host = Rc::new(RefCell::new(Hosted(execution, judge)));
+    let found = loom_engine::explore(host.clone(), rules, usize::MAX);
+    (found, std::mem::take(&mut host.borrow_mut().1))
+}
+
+/// Asserts that the engine misses nothing of the truth, and makes nothing up.
+fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
+    let invocations_close = rules.invocations_close;
+    let judge = |forbidden| Collector { invocations_close, forbidden, ..Collector::default() };
+    let (found, Collector { finished, .. }) = engine(loaded.execution(), judge(None), rules);
+    if let Ending::Failed(path) = &found.ending {
+        return assert!(path.follow(&mut loaded.execution()).is_err(), "a false alarm: {path:?}");
+    }
+    assert_eq!((found.ending, truth.has_fault), (Ending::Exhausted, false));
+    for order in &truth.orders {
+        let is_covered =
+            finished.contains(order) || finished.iter().any(|it| it.is_as_strict_as(order));
+        assert!(is_covered, "missed: {order:?}");
+    }
+    // Under a bound, runs with more preemptions may be found too.
+    assert!(truth.outcomes.iter().all(|outcome| found.outcomes.contains(outcome)));
+    if rules.preemptions_max.is_none() {
+        assert_eq!(found.outcomes.len(), truth.outcomes.len());
+        assert!(finished.is_subset(&truth.orders));
+    }
+
+    let forbidden = truth.orders.iter().next().expect("some run ends");
+    let ending = engine(loaded.execution(), judge(Some(forbidden.clone())), rules).0.ending;
+    let Ending::Failed(path) = ending else { panic!("{ending:?}, with a forbidden history") };
+    let mut execution = loaded.execution();
+    path.follow(&mut execution).unwrap();
+    assert!(Order::of(&execution.world().history, invocations_close).is_as_strict_as(forbidden));
+}
+
+/// `PROPTEST_CASES` asks for a longer test than `cases`.
+fn agrees(
+    engine: Engine,
+    kind: MachineKind,
+    sizes: &'static [Size],
+    cases: u32,
+    states_max: usize,
+) {
+    let mut config = Config { failure_persistence: None, ..Config::default() };
+    if std::env::var_os("PROPTEST_CASES").is_none() {
+        (config.cases, config.rng_seed) = (cases, RngSeed::Fixed(1));
+    }
+    config.max_global_rejects = 4 * config.cases;
+    let tested = TestRunner::new(config).run(&case(kind, sizes), |(program, rules)| {
+        let loaded = Loaded::new(program);
+        let truth = plain::search(&loaded, &rules, states_max);
+        compare(engine, &loaded, &rules, &truth.ok_or(TestCaseError::reject("too large"))?);
+        Ok(())
+    });
+    tested.unwrap_or_else(|error| panic!("{error}"));
+}
+
+const SIZES: &[Size] = &[
+    (3, &[2, 2], 0),
+    (2, &[1, 1, 1], 0),
+    (3, &[1, 1], 1),
+    (1, &[2, 1], 1),
+    (1, &[1, 1, 1], 1),
+    (1, &[1, 1], 2),
+    (3, &[2], 3),
+];
+
+const LOOM_SIZES: &[Size] = &[(2, &[1, 1], 0), (1, &[1, 1, 1], 0), (1, &[1, 1], 1), (2, &[1], 2)];
+
+#[test]
+fn the_native_engine_agrees_with_the_unreduced_search_on_ppm() {
+    agrees(native, MachineKind::Ppm, SIZES, 60, 10_000);
+}
+
+#[test]
+fn the_native_engine_agrees_with_the_unreduced_search_on_shared_cache() {
+    agrees(native, MachineKind::SharedCache, SIZES, 60, 10_000);
+}
+
+#[test]
+fn the_native_engine_agrees_with_the_unreduced_search_on_x86() {
+    agrees(native, MachineKind::X86, SIZES, 60, 10_000);
+}
+
+#[test]
+fn loom_agrees_with_the_unreduced_search() {
+    agrees(loom, MachineKind::Ppm, LOOM_SIZES, 8, 400);
+    agrees(loom, MachineKind::SharedCache, LOOM_SIZES, 8, 400);
+}
+
+fn written(kind: MachineKind, operations: Vec<Vec<Vec<Code>>>) -> Rc<Loaded> {
+    let (initialize, repair, restart) = Default::default();
+    Loaded::new(Program { machine: kind.into(), initialize, operations, repair, restart })
+}
+
+#[test]
+fn a_store_can_leave_its_buffer_before_the_next_load() {
+    let (store, load) = (|it| Code::Do(Store, it, 1), |it| Code::Do(Load, it, 0));
+    let first = vec![store(Place::X), load(Place::Z)];
+    let second = vec![load(Place::X), store(Place::Z)];
+    let loaded = written(MachineKind::X86, vec![vec![first], vec![second]]);
+    let truth = plain::search(&loaded, &RULES, usize::MAX).unwrap();
+    assert_eq!(truth.outcomes.len(), 4);
+    compare(native, &loaded, &RULES, &truth);
+}
+
+#[test]
+fn threads_change_nothing_but_the_time() {
+    let body = vec![Code::Do(FetchAdd, Place::X, 1), Code::Do(Flush, Place::X, 0)];
+    let loaded = written(
+        MachineKind::SharedCache,
+        vec![vec![body.clone(); 2], vec![body.clone()], vec![body]],
+    );
+    let rules = Rules { crashes_max: 1, ..RULES };
+    let found = |jobs| on_threads(loaded.execution(), Collector::default(), &rules, jobs).0;
+    let alone = found(1);
+    assert!(alone.ending == Ending::Exhausted && alone.states > 5_000, "{}", alone.states);
+    assert_eq!(alone, found(3));
+}

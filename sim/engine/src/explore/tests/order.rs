@@ -1,0 +1,95 @@
+//! All that any form of linearizability can see of a history.
+
+use super::program::OBSERVE;
+use crate::execution::Event;
+use crate::explore::{Interner, Judge, Standing};
+use crashbed_memory::ProcessId;
+use rustc_hash::FxHashSet;
+
+pub const PROCESSES_MAX: usize = 3;
+
+/// Each process's events, and which of them are over when each operation begins.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Order {
+    pub events: [Vec<Event>; PROCESSES_MAX],
+    /// For each invocation, how many events of each process have closed an operation before it.
+    clocks: [Vec<[u8; PROCESSES_MAX]>; PROCESSES_MAX],
+    closed: [u8; PROCESSES_MAX],
+}
+
+impl Order {
+    pub fn of(history: &[Event], invocations_close: bool) -> Self {
+        let mut order = Self::default();
+        history.iter().for_each(|&event| order.add(event, invocations_close));
+        order
+    }
+
+    pub fn add(&mut self, event: Event, invocations_close: bool) {
+        let (process, closes) = match event {
+            Event::Crash(None) => {
+                let everyone = ProcessId::all(PROCESSES_MAX);
+                return everyone.for_each(|process| self.add(Event::Crash(Some(process)), false));
+            }
+            // A second crash in a row says nothing more.
+            Event::Crash(Some(process)) if self.events[process.index()].last() == Some(&event) => {
+                return;
+            }
+            Event::Invoke(process, _) => {
+                self.clocks[process.index()].push(self.closed);
+                let last = self.events[process.index()].last();
+                (process, invocations_close && matches!(last, Some(Event::Recover(..))))
+            }
+            Event::Crash(Some(process))
+            | Event::Return(process, _)
+            | Event::Recover(process, _) => (process, true),
+        };
+        self.events[process.index()].push(event);
+        self.closed[process.index()] += u8::from(closes);
+    }
+
+    /// Whether this history fails if the other does: it has the same events, and orders no less.
+    pub fn is_as_strict_as(&self, other: &Self) -> bool {
+        let clocks = |order: &Self| order.clocks.concat().concat();
+        self.events == other.events && clocks(self).iter().zip(clocks(other)).all(|(a, b)| *a >= b)
+    }
+
+    fn is_observed(&self) -> bool {
+        self.events.iter().any(|events| {
+            matches!(events[..], [.., Event::Invoke(_, call), Event::Return(..)] if call.op == OBSERVE)
+        })
+    }
+}
+
+/// Passes every history but those that are as strict as one, and keeps the finished ones.
+#[derive(Default)]
+pub struct Collector {
+    pub invocations_close: bool,
+    pub forbidden: Option<Order>,
+    pub finished: FxHashSet<Order>,
+    pub orders: Interner<Order>,
+}
+
+impl Collector {
+    pub fn passes(&mut self, order: &Order) -> bool {
+        if order.is_observed() {
+            self.finished.insert(order.clone());
+        }
+        self.forbidden.as_ref().is_none_or(|forbidden| !order.is_as_strict_as(forbidden))
+    }
+}
+
+impl Judge for Collector {
+    fn start(&mut self) -> Standing {
+        Standing { number: self.orders.intern(Order::default()), holds: true }
+    }
+
+    fn observe(&mut self, before: Standing, event: Event) -> Option<Standing> {
+        let mut order = self.orders[before.number].clone();
+        order.add(event, self.invocations_close);
+        Some(Standing { holds: self.passes(&order), number: self.orders.intern(order) })
+    }
+
+    fn bytes(&self) -> usize {
+        self.orders.bytes()
+    }
+}

@@ -1,0 +1,137 @@
+//! The unreduced search: every choice that the world allows, in every state.
+
+use super::order::Order;
+use super::program::{Loaded, Thread, Threads};
+use crate::execution::{Choice, Fault, Phase, Script, World};
+use crate::explore::{Outcome, Rules};
+use crate::machine::Dirty;
+use crashbed_memory::ProcessId;
+use rustc_hash::FxHashSet;
+use std::collections::BTreeSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::rc::Rc;
+
+/// What all the runs come to.
+#[derive(Default)]
+pub struct Truth {
+    pub orders: FxHashSet<Order>,
+    pub outcomes: BTreeSet<Outcome>,
+    /// Whether some run gets stuck or goes outside memory.
+    pub has_fault: bool,
+}
+
+#[derive(Clone)]
+struct Run<'a> {
+    world: World,
+    threads: Threads<'a>,
+    crashes: u32,
+    preemptions: u32,
+    /// Who moved last, if preemptions are counted and it can go on.
+    running: Option<ProcessId>,
+}
+
+/// `None` if there are more than `states_max` states.
+pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<Truth> {
+    let execution = loaded.execution();
+    let (world, script) = (execution.world().clone(), execution.script());
+    let threads = Threads { loaded, threads: vec![Thread::default(); script.operations.len()] };
+    let first = Run { world, threads, crashes: 0, preemptions: 0, running: None };
+    let (mut truth, mut seen, mut waiting) = (Truth::default(), FxHashSet::default(), vec![first]);
+    while let Some(run) = waiting.pop() {
+        if run.world.control.phase == Phase::Over {
+            truth.outcomes.insert(Outcome::of(&run.world.history, script));
+            truth.orders.insert(Order::of(&run.world.history, rules.invocations_close));
+            continue;
+        }
+        truth.has_fault |= run.world.default_choice(ProcessId::new(0)).is_err();
+        for (choice, kept) in run.choices(rules) {
+            match run.after(choice, &kept, script, rules) {
+                Ok(next) => waiting.extend(seen.insert(next.fingerprint(rules)).then_some(next)),
+                Err(_) => truth.has_fault = true,
+            }
+        }
+        if seen.len() > states_max {
+            return None;
+        }
+    }
+    Some(truth)
+}
+
+impl Run<'_> {
+    fn preempts(&self, choice: Choice) -> bool {
+        matches!(choice, Choice::Step(process) | Choice::Drain(process, _)
+            if self.running.is_some_and(|running| running != process))
+    }
+
+    /// Each choice, and for a system crash each way to survive it.
+    fn choices(&self, rules: &Rules) -> Vec<(Choice, Vec<Dirty>)> {
+        let (world, may_crash) = (&self.world, self.crashes < rules.crashes_max);
+        let mut choices = vec![Choice::Observe];
+        for process in world.processes() {
+            choices.push(Choice::Step(process));
+            choices.extend(
+                world.machine.drainable(process).map(|it| Choice::Drain(process, it as u16)),
+            );
+            choices.extend((may_crash && rules.process_crashes).then_some(Choice::Crash(process)));
+        }
+        let may_preempt = rules.preemptions_max.is_none_or(|most| self.preemptions < most);
+        choices.retain(|&choice| world.allows(choice) && (may_preempt || !self.preempts(choice)));
+        let mut choices: Vec<_> = choices.into_iter().map(|choice| (choice, Vec::new())).collect();
+        if may_crash && rules.system_crashes {
+            let mut dirty = Vec::new();
+            world.machine.dirty(&mut dirty);
+            choices.extend(survivals(&dirty).into_iter().map(|kept| (Choice::CrashAll, kept)));
+        }
+        choices
+    }
+
+    fn after(
+        &self,
+        choice: Choice,
+        kept: &[Dirty],
+        script: &Script,
+        rules: &Rules,
+    ) -> Result<Self, Fault> {
+        let mut next = self.clone();
+        let Self { world, threads, running, .. } = &mut next;
+        match choice {
+            Choice::Step(process) => world.step(process, script, threads)?,
+            Choice::Drain(process, position) => world.drain(process, position.into()),
+            Choice::Crash(process) => world.crash(process, threads),
+            Choice::CrashAll => world.crash_all(kept, threads)?,
+            Choice::Observe => {
+                world.observe(threads);
+                let Phase::Observing(observer) = world.control.phase else { unreachable!() };
+                while world.control.phase != Phase::Over {
+                    world.step(observer, script, threads)?;
+                }
+            }
+        }
+        if let Choice::Step(process) | Choice::Drain(process, _) = choice {
+            *running = rules.preemptions_max.and(Some(process));
+        }
+        let going = (world.runnable() | world.machine.buffered()) & !world.control.down;
+        running.take_if(|process| going >> process.index() & 1 == 0);
+        next.preemptions += u32::from(self.preempts(choice));
+        next.crashes += u32::from(matches!(choice, Choice::Crash(_) | Choice::CrashAll));
+        Ok(next)
+    }
+
+    /// Runs with equal states have equal futures, so one of them is enough.
+    fn fingerprint(&self, rules: &Rules) -> u64 {
+        let (world, mut hasher) = (&self.world, DefaultHasher::new());
+        let order = Order::of(&world.history, rules.invocations_close);
+        (&world.control, &self.threads.threads, order).hash(&mut hasher);
+        (self.crashes, self.preemptions, self.running).hash(&mut hasher);
+        world.machine.hash_all(&mut hasher);
+        hasher.finish()
+    }
+}
+
+fn survivals(dirty: &[Dirty]) -> Vec<Vec<Dirty>> {
+    let Some((&last, rest)) = dirty.split_last() else { return vec![Vec::new()] };
+    let with = |kept: Vec<Dirty>| {
+        (0..=last.writes).map(move |writes| [&kept[..], &[Dirty { writes, ..last }]].concat())
+    };
+    survivals(rest).into_iter().flat_map(with).collect()
+}

@@ -1,0 +1,270 @@
+//! Small made-up algorithms, as real futures and as states that can be copied.
+
+use crate::execution::{
+    Completion, Execution, Filter, Live, Next, OpId, Processes, ResultId, Script, Sim, Task, Tasks,
+};
+use crate::machine::MachineConfig;
+use crashbed_memory::{
+    Array, Cell, Fate, FlushPolicy, Instruction, Layout, Memory, ProcessId, Record, Request,
+};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+/// The cells. A process has one register, which holds what it read last.
+#[derive(Clone, Copy, Debug)]
+pub enum Place {
+    X,
+    /// On the line of `X`.
+    Y,
+    Z,
+    /// `X` and `Y` as one cell.
+    Both,
+    Volatile,
+    /// One for each process.
+    Own,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Code {
+    /// A CAS expects zero. The number is what is written.
+    Do(Instruction, Place, u8),
+    StoreRegister(Place),
+    /// Skips the next instruction if the register is zero.
+    SkipIfZero,
+    /// Spins until the cell is not zero.
+    Await(Place),
+    /// Puts a fresh address in the register.
+    Allocate,
+    /// Goes outside memory if the register holds this.
+    FailOn(u8),
+}
+
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub machine: MachineConfig,
+    /// Stores of the constructor, which it does not flush.
+    pub initialize: Vec<Code>,
+    /// Each process's operations.
+    pub operations: Vec<Vec<Vec<Code>>>,
+    pub repair: Vec<Code>,
+    pub restart: Vec<Code>,
+}
+
+/// The final observation.
+pub const OBSERVE: OpId = OpId(u32::MAX);
+const READ_ALL: [Code; 3] = [
+    Code::Do(Instruction::Load, Place::X, 0),
+    Code::Do(Instruction::Load, Place::Y, 0),
+    Code::Do(Instruction::Load, Place::Z, 0),
+];
+
+/// A program with its cells laid out.
+pub struct Loaded {
+    pub program: Program,
+    layout: Layout,
+    pair: Array<Cell<u64>>,
+    z: Cell<u64>,
+    volatile: Cell<u64>,
+    own: Array<Cell<u64>>,
+}
+
+/// All that a process is.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Thread {
+    task: Option<Task>,
+    counter: usize,
+    is_spinning: bool,
+    register: u32,
+    /// Stands for all that the task has read, and is its result.
+    digest: u32,
+}
+
+impl Thread {
+    fn begin(self, task: Task) -> Self {
+        Self { task: Some(task), register: self.register, ..Self::default() }
+    }
+}
+
+impl Loaded {
+    pub fn new(program: Program) -> Rc<Self> {
+        let mut layout = Layout::new(program.operations.len());
+        let (pair, z) = (layout.packed("pair", 2), layout.cell("z"));
+        let (volatile, own) = (layout.volatile(|it| it.cell("v")), layout.per_process("own"));
+        Rc::new(Self { program, layout, pair, z, volatile, own })
+    }
+
+    /// An execution of real futures, ready to be explored.
+    pub fn execution(self: &Rc<Self>) -> Execution {
+        let processes = self.layout.processes();
+        let memories = Sim::for_processes(processes);
+        let tasks = Futures {
+            loaded: self.clone(),
+            memories: memories.clone(),
+            futures: memories.iter().map(|_| None).collect(),
+            registers: vec![0; processes],
+        };
+        let filter = Filter::new(crate::machine::MachineKind::X86, FlushPolicy::Hand, Vec::new());
+        let live = Live::new(Box::new(tasks), memories, filter);
+        let mut execution = Execution::new(self.program.machine, &self.layout, live);
+        execution.initialize().unwrap();
+        let numbered = |ops: &Vec<_>| (0..ops.len() as u32).map(OpId).collect();
+        let operations = self.program.operations.iter().map(numbered).collect();
+        *execution.script_mut() = Script { operations, recovery: None };
+        execution.reset();
+        execution
+    }
+
+    fn code(&self, process: ProcessId, thread: &Thread) -> Option<Code> {
+        let body: &[Code] = match thread.task? {
+            Task::Initialize => &self.program.initialize,
+            Task::Repair => &self.program.repair,
+            Task::Restart(_) => &self.program.restart,
+            Task::Apply(call) if call.op == OBSERVE => &READ_ALL,
+            Task::Apply(call) => &self.program.operations[process.index()][call.op.0 as usize],
+        };
+        body.get(thread.counter).copied()
+    }
+
+    /// Runs up to the next access, allocation or end.
+    fn pause(&self, process: ProcessId, thread: &mut Thread) -> Next {
+        loop {
+            thread.counter += match self.code(process, thread) {
+                Some(Code::SkipIfZero) => 1 + usize::from(thread.register == 0),
+                Some(Code::FailOn(value)) if thread.register != value.into() => 1,
+                Some(Code::Allocate) => return Next::Reserve(<Cell<u64>>::SHAPE, 1),
+                Some(_) => return Next::Access,
+                None => break,
+            };
+        }
+        let result = ResultId(thread.digest);
+        Next::Done(match thread.task {
+            Some(Task::Apply(_)) => Completion::Returned(result),
+            Some(Task::Restart(Some(_))) => Completion::Recovered(Fate::TookEffect(result)),
+            _ => Completion::Finished,
+        })
+    }
+
+    fn request(&self, process: ProcessId, thread: &Thread) -> Request {
+        let (instruction, place, value) = match self.code(process, thread) {
+            _ if thread.is_spinning => return Request::bare(Instruction::Spin),
+            Some(Code::Do(fence @ (Instruction::Fence | Instruction::FullFence), ..)) => {
+                return Request::bare(fence);
+            }
+            Some(Code::Do(instruction, place, value)) => (instruction, place, value.into()),
+            Some(Code::StoreRegister(place)) => (Instruction::Store, place, thread.register.into()),
+            Some(Code::Await(place)) => (Instruction::Load, place, 0),
+            _ => return Request::on(Instruction::Load, <Cell<u64>>::at(Default::default()), 0, 0),
+        };
+        let cell = match place {
+            Place::Both if instruction != Instruction::FetchAdd => {
+                let wide = <Cell<u128>>::at(self.pair.address());
+                return Request::on(instruction, wide, 0, value << 64 | value);
+            }
+            Place::X | Place::Both => self.pair.at(0usize),
+            Place::Y => self.pair.at(1usize),
+            Place::Z => self.z,
+            Place::Volatile => self.volatile,
+            Place::Own => self.own.at(process),
+        };
+        Request::on(instruction, cell, 0, value)
+    }
+
+    fn answer(&self, process: ProcessId, thread: &mut Thread, reply: u128) {
+        let read = (reply % 1009) as u32;
+        match self.code(process, thread) {
+            Some(Code::Await(_)) if read == 0 => return thread.is_spinning = !thread.is_spinning,
+            Some(Code::StoreRegister(_) | Code::Do(Instruction::Store, ..)) => {}
+            Some(Code::Do(instruction, ..)) if instruction.persists() => {}
+            _ => (thread.register, thread.digest) = (read, (thread.digest * 31 + read) % 1_000_003),
+        }
+        thread.counter += 1;
+    }
+}
+
+type Running = Pin<Box<dyn Future<Output = (Completion, u32)>>>;
+
+struct Futures {
+    loaded: Rc<Loaded>,
+    memories: Vec<Sim>,
+    futures: Vec<Option<Running>>,
+    registers: Vec<u32>,
+}
+
+impl Tasks for Futures {
+    fn begin(&mut self, process: ProcessId, task: Task) {
+        let (loaded, memory) = (self.loaded.clone(), self.memories[process.index()].clone());
+        let register = self.registers[process.index()];
+        let mut thread = Thread { register, ..Thread::default() }.begin(task);
+        self.futures[process.index()] = Some(Box::pin(async move {
+            loop {
+                let reply = match loaded.pause(process, &mut thread) {
+                    Next::Access => memory.perform(loaded.request(process, &thread)).await,
+                    Next::Reserve(shape, count) => memory.reserve(shape, count).await.get().into(),
+                    Next::Done(completion) => return (completion, thread.register),
+                };
+                loaded.answer(process, &mut thread, reply);
+            }
+        }));
+    }
+
+    fn poll(&mut self, process: ProcessId) -> Option<Completion> {
+        let future = self.futures[process.index()].as_mut().unwrap();
+        let Poll::Ready((completion, register)) =
+            future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+        else {
+            return None;
+        };
+        self.registers[process.index()] = register;
+        Some(completion)
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        self.load_local(process, 0);
+    }
+
+    fn observation(&mut self, index: usize, _: Option<ResultId>) -> Option<OpId> {
+        (index == 0).then_some(OBSERVE)
+    }
+
+    fn save_local(&mut self, process: ProcessId) -> u32 {
+        self.registers[process.index()]
+    }
+
+    fn load_local(&mut self, process: ProcessId, local: u32) {
+        (self.futures[process.index()], self.registers[process.index()]) = (None, local);
+    }
+}
+
+/// The processes of a program, without futures.
+#[derive(Clone)]
+pub struct Threads<'a> {
+    pub loaded: &'a Loaded,
+    pub threads: Vec<Thread>,
+}
+
+impl Processes for Threads<'_> {
+    fn begin(&mut self, process: ProcessId, task: Task) -> Next {
+        let thread = &mut self.threads[process.index()];
+        *thread = thread.begin(task);
+        self.loaded.pause(process, thread)
+    }
+
+    fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
+        let thread = &mut self.threads[process.index()];
+        self.loaded.answer(process, thread, reply);
+        self.loaded.pause(process, thread)
+    }
+
+    fn request(&self, process: ProcessId) -> Request {
+        self.loaded.request(process, &self.threads[process.index()])
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        self.threads[process.index()] = Thread::default();
+    }
+
+    fn observation(&mut self, index: usize, _: Option<ResultId>) -> Option<OpId> {
+        (index == 0).then_some(OBSERVE)
+    }
+}

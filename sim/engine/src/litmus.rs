@@ -1,0 +1,187 @@
+//! Every durable memory that a crash can leave of a few straight-line threads.
+//!
+//! The search is plain on purpose: it visits every state of the very [`Machine`] that algorithms run
+//! on, and crashes each in every way.
+
+use crate::machine::{Dirty, Machine, MachineConfig};
+use crashbed_memory::{Address, Array, Cell, Instruction, Layout, ProcessId, Request};
+use rustc_hash::FxHashSet;
+use std::collections::BTreeSet;
+
+/// The most words of machine state that the search of one test looks at. Counting words, and not
+/// states, bounds its time and memory for wide tests too.
+pub const WORK_MAX: usize = 20_000_000;
+
+/// The most values in the outcomes of one test, together.
+pub const VALUES_MAX: usize = 1_000_000;
+
+/// What copying a machine costs beside its contents, in words.
+const COPY_WORK: usize = 16;
+
+/// A word of a test: its line, and its place in that line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    /// The index of the line.
+    pub line: usize,
+    /// The index of the word, below 8.
+    pub word: usize,
+}
+
+/// One instruction of a thread, which has a single register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Statement {
+    /// An instruction with its location, if it has one, and its operands as in [`Request`]. What it
+    /// reads goes to the register.
+    Run(Instruction, Option<Location>, u64, u64),
+    /// Ends the thread unless the register holds this value.
+    StopUnless(u64),
+}
+
+/// The test needs more than [`WORK_MAX`] or [`VALUES_MAX`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TooLarge;
+
+#[derive(Clone)]
+struct State {
+    machine: Machine,
+    /// Each thread's next statement and its register.
+    threads: Vec<(usize, u64)>,
+}
+
+struct Search<'a> {
+    threads: &'a [Vec<Statement>],
+    lines: Vec<Array<Cell<u64>>>,
+    work: usize,
+    outcomes: BTreeSet<Vec<u64>>,
+}
+
+/// Gives each outcome as the values of all words in order. `line_words` has the number of words in
+/// each line, and there must be 1 to 64 threads.
+pub fn durable_states(
+    machine: MachineConfig,
+    line_words: &[usize],
+    threads: &[Vec<Statement>],
+) -> Result<BTreeSet<Vec<u64>>, TooLarge> {
+    let mut layout = Layout::new(threads.len());
+    let lines = line_words.iter().map(|&words| layout.packed("line", words)).collect();
+    let mut search = Search { threads, lines, work: 0, outcomes: BTreeSet::new() };
+    let mut stack = vec![State {
+        machine: Machine::new(machine, &layout),
+        threads: vec![(0, 0); threads.len()],
+    }];
+    let (mut seen, mut crashed) = (FxHashSet::default(), FxHashSet::default());
+    while let Some(state) = stack.pop() {
+        let memory = search.memory_key(&state.machine);
+        let progress = search.progress_key(&state);
+        let words = COPY_WORK + memory.len() + progress.len();
+        search.spend(words)?;
+        if !seen.insert((memory.clone(), progress)) {
+            continue;
+        }
+        if crashed.insert(memory) {
+            search.crash(&state.machine, words)?;
+        }
+        for thread in ProcessId::all(threads.len()) {
+            stack.extend(search.step(&state, thread));
+            for position in state.machine.drainable(thread) {
+                let mut next = state.clone();
+                next.machine.drain(thread, position);
+                stack.push(next);
+            }
+        }
+    }
+    Ok(search.outcomes)
+}
+
+impl Search<'_> {
+    fn spend(&mut self, words: usize) -> Result<(), TooLarge> {
+        self.work = self.work.saturating_add(words);
+        if self.work > WORK_MAX { Err(TooLarge) } else { Ok(()) }
+    }
+
+    fn values(&self, machine: &Machine) -> Vec<u64> {
+        let read = |cell: Cell<u64>| {
+            machine.visible(cell.address(), false).expect("it is laid out") as u64
+        };
+        self.lines.iter().flat_map(Array::iter).map(read).collect()
+    }
+
+    /// The pending writes, line by line.
+    fn pending(machine: &Machine) -> Vec<crate::machine::PendingWrite> {
+        let mut writes: Vec<_> = machine.pending_writes().copied().collect();
+        writes.sort_by_key(|write| write.address.line());
+        writes
+    }
+
+    /// All that decides what a crash can leave.
+    fn memory_key(&self, machine: &Machine) -> Vec<u64> {
+        let writes = Self::pending(machine)
+            .into_iter()
+            .flat_map(|write| [write.address.get(), write.old as u64]);
+        self.values(machine).into_iter().chain(writes).collect()
+    }
+
+    /// The rest of a state. A buffered store is known by its tag, the place of its statement.
+    fn progress_key(&self, State { machine, threads }: &State) -> Vec<u64> {
+        let mut key: Vec<u64> =
+            Self::pending(machine).iter().map(|write| machine.flushers(write)).collect();
+        for (thread, &(next, register)) in ProcessId::all(threads.len()).zip(threads) {
+            key.extend([next as u64, register, machine.buffer(thread).count() as u64]);
+            key.extend(
+                machine
+                    .buffer(thread)
+                    .flat_map(|(kind, address, tag)| [kind as u64, address.get(), tag.into()]),
+            );
+        }
+        key
+    }
+
+    fn step(&self, state: &State, thread: ProcessId) -> Option<State> {
+        let program = &self.threads[thread.index()];
+        let statement = *program.get(state.threads[thread.index()].0)?;
+        let mut state = state.clone();
+        let (next, register) = &mut state.threads[thread.index()];
+        *next += 1;
+        match statement {
+            Statement::StopUnless(value) if value == *register => {}
+            Statement::StopUnless(_) => *next = program.len(),
+            Statement::Run(instruction, location, expected, operand) => {
+                let cell =
+                    location.map_or(Cell::at(Address::NULL), |at| self.lines[at.line].at(at.word));
+                let request = Request::on(instruction, cell, expected.into(), operand.into());
+                state.machine.set_tag(*next as u32);
+                let read = state.machine.execute(thread, &request).expect("it is laid out");
+                if matches!(
+                    instruction,
+                    Instruction::Load | Instruction::Cas | Instruction::FetchAdd
+                ) {
+                    *register = read as u64;
+                }
+            }
+        }
+        Some(state)
+    }
+
+    /// Crashes a machine whose state has so many `words`, in every way.
+    fn crash(&mut self, machine: &Machine, words: usize) -> Result<(), TooLarge> {
+        let mut dirty = Vec::new();
+        machine.dirty(&mut dirty);
+        let ways = dirty.iter().fold(1usize, |ways, unit| ways.saturating_mul(unit.writes + 1));
+        self.spend(ways.saturating_mul(words))?;
+        for mut way in 0..ways {
+            let keep = |unit: &Dirty| {
+                let writes = way % (unit.writes + 1);
+                way /= unit.writes + 1;
+                Dirty { writes, ..*unit }
+            };
+            let mut crashed = machine.clone();
+            crashed.crash_system(&dirty.iter().map(keep).collect::<Vec<_>>());
+            let values = self.values(&crashed);
+            let each = values.len();
+            if self.outcomes.insert(values) && self.outcomes.len() * each > VALUES_MAX {
+                return Err(TooLarge);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,246 @@
+//! Exploration by loom: each process is one of its threads, and it enumerates their interleavings.
+//!
+//! Every step, an invocation or a return as much as an access, takes one loom mutex. So loom sees
+//! all steps as dependent and leaves out no order of them, whatever its own reduction makes of
+//! atomics. A process restarts inside its thread, as finished threads keep their slots. This shares
+//! no reduction with the native explorer, which makes each a check on the other.
+//!
+//! Loom's own bound on preemptions also leaves out switches that are none, such as which process
+//! starts. So preemptions are counted here, and loom is told where it may not switch.
+
+mod plan;
+mod run;
+
+use crate::execution::Execution;
+use crate::explore::{Bounds, Ending, Exploration, Progress, Rules};
+use crate::machine::MachineKind;
+use crashbed_memory::ProcessId;
+use loom::sync::{Condvar, Mutex, MutexGuard};
+use plan::{Openings, Plan};
+use run::{Runs, Trouble, Turn};
+use std::cell::{Cell, RefCell};
+use std::panic::{self, AssertUnwindSafe};
+use std::rc::Rc;
+
+/// Loom has five threads, and one of them only starts the others: its stack is too small.
+pub const PROCESSES_MAX: usize = 4;
+
+/// Loom sets memory aside for every step that a run may take.
+const STEPS_MAX: usize = 200_000;
+
+/// In words, as loom counts it. The algorithm's futures and the checker run on this stack.
+const STACK_WORDS: usize = 1 << 17;
+
+/// The bounds on preemptions that are tried first, so that the first failure is a small one.
+const SHALLOW: [u32; 4] = [0, 1, 2, 3];
+
+/// An algorithm and its checker. Loom can run only what it owns, so it cannot borrow these.
+pub trait Host {
+    /// The execution, initialized and with its script set.
+    fn execution(&mut self) -> &mut Execution;
+
+    /// Whether the history of the execution's finished run passes.
+    fn passes(&mut self) -> bool;
+
+    /// Asked before each run. The search stops when it says no.
+    fn goes_on(&mut self, progress: &Progress) -> bool;
+}
+
+/// Why loom cannot explore this, if it cannot.
+pub fn refusal(machine: MachineKind, processes: usize) -> Option<String> {
+    if machine == MachineKind::X86 {
+        Some("loom has no threads to spare for the store buffers of the x86 machine".to_owned())
+    } else if processes > PROCESSES_MAX {
+        Some(format!("loom runs at most {PROCESSES_MAX} processes, not {processes}"))
+    } else {
+        None
+    }
+}
+
+thread_local! {
+    /// Loom's threads all run on the calling thread, but its model must be `Send`.
+    static RUNS: RefCell<Option<Rc<RefCell<Runs>>>> = const { RefCell::new(None) };
+    static SHARED: RefCell<Option<Rc<Shared>>> = const { RefCell::new(None) };
+}
+
+/// Unwinds out of loom, which has no other way to stop early.
+struct Enough;
+
+/// Explores the runs of a host's script, with at most `bytes_max` for crash plans.
+///
+/// # Panics
+/// If there is a [`refusal`].
+pub fn explore(host: Rc<RefCell<dyn Host>>, rules: &Rules, bytes_max: usize) -> Exploration {
+    let (machine, processes) = {
+        let mut host = host.borrow_mut();
+        let world = host.execution().world();
+        (world.machine.config().kind, world.control.lives.len())
+    };
+    assert_eq!(refusal(machine, processes), None);
+    let rules = Rules { steps_max: rules.steps_max.min(STEPS_MAX), ..*rules };
+    let runs = Rc::new(RefCell::new(Runs::new(host, rules)));
+    RUNS.set(Some(runs.clone()));
+    let found = Exploration::default();
+    let mut search = Search { runs: &runs, rules, processes, bytes_max, found, overlong: false };
+    let shallow =
+        SHALLOW.into_iter().filter(|&it| rules.preemptions_max.is_none_or(|max| it < max));
+    let mut bounds = shallow.map(Some).chain([rules.preemptions_max]);
+    let ending = match bounds.try_for_each(|preemptions| search.pass(preemptions)) {
+        Ok(()) if search.overlong => Ending::Overlong,
+        Ok(()) => Ending::Exhausted,
+        Err(ending) => ending,
+    };
+    RUNS.set(None);
+    SHARED.set(None);
+    let mut outcomes: Vec<_> = runs.borrow_mut().outcomes.drain().collect();
+    outcomes.sort_unstable();
+    let tally = runs.borrow().tally;
+    Exploration { ending, outcomes, tally, ..search.found }
+}
+
+struct Search<'a> {
+    runs: &'a RefCell<Runs>,
+    rules: Rules,
+    processes: usize,
+    bytes_max: usize,
+    found: Exploration,
+    overlong: bool,
+}
+
+impl Search<'_> {
+    /// Tries every plan within one bound on preemptions, fewest crashes first.
+    fn pass(&mut self, preemptions: Option<u32>) -> Result<(), Ending> {
+        self.found.passes += 1;
+        let mut progress = Progress::default();
+        self.runs.borrow_mut().rules.preemptions_max = preemptions;
+        let mut tried = vec![(Plan::new(), self.try_plan(Plan::new(), progress)?)];
+        for crashes in 0..=self.rules.crashes_max {
+            if !self.overlong {
+                self.found.complete(Bounds { crashes, preemptions });
+            }
+            for (plan, openings) in std::mem::take(&mut tried) {
+                for plan in openings.extend(&plan, self.processes) {
+                    let openings = self.try_plan(plan.clone(), progress)?;
+                    if openings.bytes() > 0 {
+                        progress.bytes += openings.bytes() + size_of_val(&plan[..]);
+                        tried.push((plan, openings));
+                    }
+                    if progress.bytes > self.bytes_max {
+                        return Err(Ending::OutOfMemory);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Has loom make every run of one plan.
+    fn try_plan(&mut self, plan: Plan, progress: Progress) -> Result<Openings, Ending> {
+        self.runs.borrow_mut().plan = plan;
+        // Each field is set, as a new builder takes them from the environment.
+        let mut builder = loom::model::Builder::new();
+        builder.max_threads = loom::MAX_THREADS;
+        builder.max_branches = 1000 + 2 * (self.processes + 1) * self.rules.steps_max;
+        (builder.preemption_bound, builder.expect_explicit_explore) = (None, false);
+        (builder.max_permutations, builder.max_duration) = (None, None);
+        (builder.checkpoint_file, builder.checkpoint_interval) = (None, usize::MAX);
+        (builder.location, builder.log) = (false, false);
+        let processes = self.processes;
+        let check = || builder.check(move || model(processes, progress));
+        match panic::catch_unwind(AssertUnwindSafe(check)) {
+            Err(payload) if !payload.is::<Enough>() => panic::resume_unwind(payload),
+            _ => {}
+        }
+        let runs = &mut *self.runs.borrow_mut();
+        let is_endless = || runs.path.follow(runs.host.borrow_mut().execution()).is_err();
+        match runs.trouble.take() {
+            None => {}
+            Some(Trouble::Stopped) => return Err(Ending::Stopped),
+            Some(Trouble::Overlong) if !is_endless() => self.overlong = true,
+            Some(_) => return Err(Ending::Failed(runs.path.clone())),
+        }
+        Ok(std::mem::take(&mut runs.openings))
+    }
+}
+
+/// What the threads of one run share.
+struct Shared {
+    runs: Rc<RefCell<Runs>>,
+    mutex: Mutex<()>,
+    woken: Condvar,
+    /// The processes whose threads wait to be woken, one bit each.
+    waiting: Cell<u64>,
+    has_begun: Cell<bool>,
+}
+
+/// One run, as loom's first thread starts it.
+fn model(processes: usize, mut progress: Progress) {
+    let runs = RUNS.with_borrow(Clone::clone).expect("a search is under way");
+    {
+        let runs = &mut *runs.borrow_mut();
+        progress.states = runs.tally.executions;
+        if runs.trouble.is_none() && !runs.host.borrow_mut().goes_on(&progress) {
+            runs.trouble = Some(Trouble::Stopped);
+        }
+        if runs.trouble.is_some() {
+            panic::resume_unwind(Box::new(Enough));
+        }
+    }
+    let (mutex, woken, waiting, has_begun) =
+        (Mutex::new(()), Condvar::new(), Cell::new(0), Cell::new(false));
+    SHARED.set(Some(Rc::new(Shared { runs, mutex, woken, waiting, has_begun })));
+    for process in ProcessId::all(processes) {
+        let thread = move || {
+            SHARED.with_borrow(Clone::clone).expect("a run is under way").live(process);
+        };
+        let builder = loom::thread::Builder::new().stack_size(STACK_WORDS);
+        builder.spawn(thread).expect("loom has a thread for each process");
+    }
+}
+
+impl Shared {
+    /// A process's thread, through all its crashes.
+    fn live(&self, process: ProcessId) {
+        if !self.has_begun.replace(true) {
+            self.runs.borrow_mut().begin();
+        }
+        let turn = |process| self.runs.borrow().turn(process);
+        let mut guard = self.lock(process);
+        loop {
+            while turn(process) == Turn::Wait {
+                self.waiting.set(self.waiting.get() | 1 << process.index());
+                guard = self.woken.wait(guard).expect("no thread panics");
+            }
+            if turn(process) == Turn::Step {
+                self.runs.borrow_mut().step(process);
+            }
+            let waits = |other: &ProcessId| self.waiting.get() >> other.index() & 1 != 0;
+            if ProcessId::all(PROCESSES_MAX).filter(waits).any(|other| turn(other) != Turn::Wait) {
+                self.waiting.set(0);
+                self.woken.notify_all();
+            }
+            match turn(process) {
+                Turn::Exit => return,
+                // Taking the mutex only to wait would multiply the runs.
+                Turn::Wait => {}
+                Turn::Step => {
+                    drop(guard);
+                    guard = self.lock(process);
+                }
+            }
+        }
+    }
+
+    /// Takes the mutex, which is where loom may switch to another thread.
+    fn lock(&self, process: ProcessId) -> MutexGuard<'_, ()> {
+        let must_go_on = self.runs.borrow().must_go_on(process);
+        if must_go_on {
+            loom::stop_exploring();
+        }
+        let guard = self.mutex.lock().expect("no thread panics");
+        if must_go_on {
+            loom::explore();
+        }
+        guard
+    }
+}

@@ -1,0 +1,223 @@
+//! What happens while a thread holds the mutex: its step, the crashes due, and the end of the run.
+
+use super::Host;
+use super::plan::{Openings, Plan};
+use crate::execution::{Choice, Fault, Phase, Upcoming, World, catch_panic};
+use crate::explore::{Outcome, Path, Rules, Tally};
+use crate::machine::Dirty;
+use crashbed_memory::ProcessId;
+use rustc_hash::FxHashSet;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// Why no more runs of a plan are wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Trouble {
+    Failed,
+    Overlong,
+    Stopped,
+}
+
+impl From<Fault> for Trouble {
+    fn from(_: Fault) -> Self {
+        Self::Failed
+    }
+}
+
+/// What a process's thread does next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    Step,
+    Wait,
+    Exit,
+}
+
+/// The runs of one plan after another.
+pub(super) struct Runs {
+    pub host: Rc<RefCell<dyn Host>>,
+    pub rules: Rules,
+    pub plan: Plan,
+    pub openings: Openings,
+    pub outcomes: FxHashSet<Outcome>,
+    pub tally: Tally,
+    pub trouble: Option<Trouble>,
+    /// The choices of the latest run.
+    pub path: Path,
+    run: Run,
+}
+
+/// How far the present run has come.
+#[derive(Default)]
+struct Run {
+    steps: usize,
+    crashes: usize,
+    preemptions: u32,
+    /// The process that stepped last, if it can go on.
+    running: Option<ProcessId>,
+    /// The processes that do not restart, one bit each.
+    stay_down: u64,
+    is_over: bool,
+}
+
+impl Runs {
+    pub fn new(host: Rc<RefCell<dyn Host>>, rules: Rules) -> Self {
+        let (plan, openings, outcomes, tally, trouble, path, run) = Default::default();
+        Self { host, rules, plan, openings, outcomes, tally, trouble, path, run }
+    }
+
+    pub fn begin(&mut self) {
+        self.run = Run::default();
+        self.path = Path::default();
+        self.tally.executions += 1;
+        self.guarded(|runs, host| {
+            host.execution().reset();
+            runs.between_steps(host)
+        });
+    }
+
+    pub fn step(&mut self, process: ProcessId) {
+        self.guarded(|runs, host| {
+            let (world, live, script) = host.execution().parts();
+            runs.path.choices.push(Choice::Step(process));
+            runs.run.steps += 1;
+            runs.tally.steps += 1;
+            runs.run.preemptions += u32::from(runs.run.running.is_some_and(|it| it != process));
+            runs.run.running = Some(process);
+            world.step(process, script, live)?;
+            runs.between_steps(host)
+        });
+    }
+
+    /// Whether a switch from this process would be one preemption too many.
+    pub fn must_go_on(&self, process: ProcessId) -> bool {
+        self.run.running == Some(process)
+            && self.rules.preemptions_max.is_some_and(|most| self.run.preemptions >= most)
+    }
+
+    /// A panic must not unwind through loom's threads.
+    fn guarded(&mut self, work: impl FnOnce(&mut Self, &mut dyn Host) -> Result<(), Trouble>) {
+        let host = self.host.clone();
+        let done = catch_panic(|| work(self, &mut *host.borrow_mut()));
+        self.trouble = done.unwrap_or(Err(Trouble::Failed)).err();
+        self.run.is_over |= self.trouble.is_some();
+    }
+
+    pub fn turn(&self, process: ProcessId) -> Turn {
+        let mut host = self.host.borrow_mut();
+        let (world, own) = (host.execution().world(), 1 << process.index());
+        let is_done = world.upcoming(process) == Upcoming::Nothing;
+        if self.run.is_over || is_done && self.run.crashes == self.plan.len() {
+            Turn::Exit
+        } else if self.movers(world) & own != 0 {
+            Turn::Step
+        } else {
+            Turn::Wait
+        }
+    }
+
+    fn movers(&self, world: &World) -> u64 {
+        let absent = if world.control.phase == Phase::Repairing { 0 } else { self.run.stay_down };
+        world.runnable() & !absent
+    }
+
+    fn between_steps(&mut self, host: &mut dyn Host) -> Result<(), Trouble> {
+        while self
+            .plan
+            .get(self.run.crashes)
+            .is_some_and(|crash| crash.after_steps == self.run.steps)
+        {
+            // The plan's other runs hold every run that has no such crash here.
+            if !self.crash(host)? {
+                self.run.is_over = true;
+                return Ok(());
+            }
+        }
+        let world = host.execution().world();
+        let going = world.runnable() & !world.control.down;
+        self.run.running.take_if(|process| going >> process.index() & 1 == 0);
+        if self.run.crashes == self.plan.len() && self.run.crashes < self.rules.crashes_max as usize
+        {
+            self.note_openings(world);
+        }
+        if self.run.steps >= self.rules.steps_max {
+            return Err(Trouble::Overlong);
+        }
+        if self.movers(world) == 0 && !world.can_observe() {
+            // Those who are up wait for one who is down, so it has to come back.
+            self.run.stay_down = 0;
+        }
+        if self.movers(world) == 0 { self.finish(host) } else { Ok(()) }
+    }
+
+    fn note_openings(&mut self, world: &World) {
+        for process in world.processes().filter(|_| self.rules.process_crashes) {
+            if world.allows(Choice::Crash(process)) {
+                self.openings.note(self.run.steps, Some(process), 1);
+            }
+        }
+        if self.rules.system_crashes {
+            let mut dirty = Vec::new();
+            world.machine.dirty(&mut dirty);
+            let ways = dirty.iter().fold(1usize, |ways, unit| ways.saturating_mul(unit.writes + 1));
+            self.openings.note(self.run.steps, None, ways);
+        }
+    }
+
+    /// Makes the plan's next crash, if this run allows it.
+    fn crash(&mut self, host: &mut dyn Host) -> Result<bool, Trouble> {
+        let (world, live, _) = host.execution().parts();
+        let crash = self.plan[self.run.crashes];
+        let choice = crash.victim.map_or(Choice::CrashAll, Choice::Crash);
+        let mut kept = Vec::new();
+        world.machine.dirty(&mut kept);
+        if !world.allows(choice) || !keep_nth(&mut kept, crash.survivors) {
+            return Ok(false);
+        }
+        self.path.choices.push(choice);
+        self.run.crashes += 1;
+        self.tally.crashes += 1;
+        if let Some(process) = crash.victim {
+            self.run.stay_down |= crash.stay_down;
+            world.crash(process, live);
+        } else {
+            self.run.stay_down = crash.stay_down;
+            self.path.survivors.push(kept.clone());
+            world.crash_all(&kept, live)?;
+        }
+        Ok(true)
+    }
+
+    /// Makes the final observation, which leaves loom nothing to choose, and judges the history.
+    fn finish(&mut self, host: &mut dyn Host) -> Result<(), Trouble> {
+        self.run.is_over = true;
+        let (world, live, script) = host.execution().parts();
+        if !world.can_observe() {
+            return Err(Trouble::Failed);
+        }
+        let mut current = ProcessId::new(world.control.down.trailing_ones() as usize);
+        self.path.choices.push(Choice::Observe);
+        world.observe(live);
+        for _ in 0..self.rules.steps_max {
+            if world.control.phase == Phase::Over {
+                self.outcomes.insert(Outcome::of(&world.history, script));
+                return if host.passes() { Ok(()) } else { Err(Trouble::Failed) };
+            }
+            if let Choice::Step(process) = world.default_choice(current)? {
+                current = process;
+                self.tally.steps += 1;
+                world.step(process, script, live)?;
+            }
+        }
+        Err(Trouble::Overlong)
+    }
+}
+
+/// Lowers the counts to the combination with this number, if there is one.
+fn keep_nth(dirty: &mut [Dirty], mut number: usize) -> bool {
+    for unit in dirty {
+        let ways = unit.writes + 1;
+        unit.writes -= number % ways;
+        number /= ways;
+    }
+    number == 0
+}

@@ -1,0 +1,149 @@
+//! The writes that a system crash may still take back.
+
+use super::MachineConfig;
+use super::store::Store;
+use crashbed_memory::{Address, ProcessId};
+
+/// A visible write that is not known to be durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PendingWrite {
+    /// The cell.
+    pub address: Address,
+    /// Whether the cell has 16 bytes.
+    pub wide: bool,
+    /// What the cell held before.
+    pub old: u128,
+    /// What was written.
+    pub new: u128,
+    /// The machine's tag when the write was issued.
+    pub tag: u32,
+    /// Which of its line's writes this is, from 1.
+    pub(super) place: u32,
+}
+
+/// A line (or a cell, where cells survive by themselves) and a number of its pending writes. What
+/// survives a crash is always the oldest so many.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Dirty {
+    /// The line or cell.
+    pub address: Address,
+    /// The number of writes.
+    pub writes: usize,
+}
+
+/// A `clflushopt` that waits for its fence.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Flush {
+    pub line: Address,
+    /// How many of the line's writes it covers.
+    pub covers: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Cache {
+    /// Oldest first. Writes that have become durable stay until the next sweep.
+    pub log: Vec<PendingWrite>,
+    /// Each process's unfenced flushes.
+    pub flushes: Vec<Vec<Flush>>,
+    log_marked: Vec<PendingWrite>,
+    sweep_at: usize,
+}
+
+const SWEEP_MIN: usize = 64;
+
+fn is_pending(write: &PendingWrite, store: &Store) -> bool {
+    store.line(write.address).is_some_and(|line| write.place > line.floor)
+}
+
+pub(super) fn unit(write: &PendingWrite, config: MachineConfig) -> Address {
+    if config.lines_persist_in_order { write.address.line() } else { write.address }
+}
+
+impl Cache {
+    pub fn new(processes: usize) -> Self {
+        let flushes = vec![Vec::new(); processes];
+        Self { log: Vec::new(), flushes, log_marked: Vec::new(), sweep_at: SWEEP_MIN }
+    }
+
+    /// Unfenced flushes are dropped: whoever made the marked state has ended.
+    pub fn mark(&mut self, store: &Store) {
+        self.log_marked = self.pending(store).copied().collect();
+        self.reset();
+    }
+
+    pub fn reset(&mut self) {
+        self.log.clone_from(&self.log_marked);
+        self.flushes.iter_mut().for_each(Vec::clear);
+        self.sweep_at = SWEEP_MIN + 2 * self.log.len();
+    }
+
+    #[inline]
+    pub fn log(&mut self, write: PendingWrite, store: &Store) {
+        if self.log.len() >= self.sweep_at {
+            self.log.retain(|write| is_pending(write, store));
+            self.sweep_at = SWEEP_MIN + 2 * self.log.len();
+        }
+        self.log.push(write);
+    }
+
+    #[inline]
+    pub fn flush(&mut self, process: ProcessId, address: Address, store: &Store) {
+        if let Some(line) = store.line(address).filter(|line| !line.is_clean()) {
+            self.flushes[process.index()].push(Flush { line: address, covers: line.written });
+        }
+    }
+
+    #[inline]
+    pub fn fence(&mut self, process: ProcessId, store: &mut Store) {
+        while let Some(flush) = self.flushes[process.index()].pop() {
+            let line = store.touch(flush.line);
+            line.floor = line.floor.max(flush.covers);
+        }
+    }
+
+    pub fn forget_flushes(&mut self, process: ProcessId) {
+        self.flushes[process.index()].clear();
+    }
+
+    pub fn has_flushes(&self, process: ProcessId) -> bool {
+        !self.flushes[process.index()].is_empty()
+    }
+
+    pub fn flushers(&self, write: &PendingWrite) -> u64 {
+        let covers =
+            |flush: &Flush| flush.line == write.address.line() && flush.covers >= write.place;
+        self.flushes.iter().rev().fold(0, |mask, own| mask << 1 | u64::from(own.iter().any(covers)))
+    }
+
+    pub fn pending<'a>(&'a self, store: &'a Store) -> impl Iterator<Item = &'a PendingWrite> {
+        self.log.iter().filter(|write| is_pending(write, store))
+    }
+
+    pub fn dirty(&self, store: &Store, config: MachineConfig, dirty: &mut Vec<Dirty>) {
+        dirty.clear();
+        dirty.extend(
+            self.pending(store).map(|write| Dirty { address: unit(write, config), writes: 1 }),
+        );
+        dirty.sort_unstable_by_key(|unit| unit.address);
+        dirty.dedup_by(|later, earlier| {
+            let same = later.address == earlier.address;
+            earlier.writes += usize::from(same);
+            same
+        });
+    }
+
+    pub fn crash(&mut self, store: &mut Store, config: MachineConfig, kept: &[Dirty]) {
+        self.log.retain(|write| is_pending(write, store));
+        self.log.sort_unstable_by_key(|write| (unit(write, config), write.place));
+        let units = self.log.chunk_by(|a, b| unit(a, config) == unit(b, config));
+        for (writes, kept) in units.zip(kept) {
+            debug_assert_eq!(unit(&writes[0], config), kept.address);
+            for lost in writes[kept.writes..].iter().rev() {
+                store.touch(lost.address).write(lost.address, lost.wide, lost.old);
+            }
+            store.write_back(kept.address);
+        }
+        self.log.clear();
+        self.flushes.iter_mut().for_each(Vec::clear);
+    }
+}

@@ -1,0 +1,344 @@
+//! The simulated machines: what each instruction does to memory, and what a crash leaves of it.
+//!
+//! `shared-cache` follows PSC and `x86` follows PTSO-syn (Khyzha and Lahav, POPL 2021), in the form
+//! that has no eviction steps: which writes had been evicted is chosen when the crash comes.
+
+mod buffer;
+mod cache;
+mod config;
+pub(crate) mod encode;
+mod names;
+mod store;
+#[cfg(test)]
+mod tests;
+
+pub use cache::{Dirty, PendingWrite};
+pub use config::{MachineConfig, MachineKind};
+
+use buffer::{Buffer, Entry};
+use cache::Cache;
+use crashbed_memory::{Address, Instruction, Layout, ProcessId, Request, Shape};
+use store::Store;
+
+/// An access that the machine cannot carry out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum BadAccess {
+    /// The address is not that of an allocated cell.
+    Outside(Address),
+    /// A process has allocated more than the simulator holds.
+    ArenaFull,
+}
+
+/// Shared memory, with its caches and store buffers.
+#[derive(Clone, Debug)]
+pub struct Machine {
+    config: MachineConfig,
+    store: Store,
+    cache: Cache,
+    buffers: Vec<Buffer>,
+    /// The processes whose buffers hold something, one bit each.
+    buffered: u64,
+    /// Set whenever a value that others can see changes. Spinning processes wait for it.
+    changed: bool,
+    /// Attached to each write, so that a trace can tell which step made it.
+    tag: u32,
+}
+
+impl Machine {
+    /// A machine that holds the layout's cells, all durably zero.
+    pub fn new(config: MachineConfig, layout: &Layout) -> Self {
+        Self {
+            config,
+            store: Store::new(layout),
+            cache: Cache::new(layout.processes()),
+            buffers: vec![Buffer::default(); layout.processes()],
+            buffered: 0,
+            changed: false,
+            tag: 0,
+        }
+    }
+
+    /// The rules that this machine follows.
+    pub fn config(&self) -> MachineConfig {
+        self.config
+    }
+
+    /// Makes the present state the one that [`reset`](Self::reset) goes back to. Buffers drain.
+    pub fn mark(&mut self) {
+        ProcessId::all(self.buffers.len()).for_each(|process| self.drain_all(process));
+        self.store.mark();
+        self.cache.mark(&self.store);
+    }
+
+    /// Goes back to the marked state, in time proportional to what has been touched since.
+    pub fn reset(&mut self) {
+        self.store.reset();
+        if self.config.kind != MachineKind::Ppm {
+            self.cache.reset();
+            self.drop_buffers();
+        }
+        self.changed = false;
+        self.tag = 0;
+    }
+
+    /// Takes fresh records from a process's arena.
+    #[inline]
+    pub fn reserve(
+        &mut self,
+        process: ProcessId,
+        shape: &'static Shape,
+        count: usize,
+    ) -> Result<Address, BadAccess> {
+        self.store.reserve(process, shape, count)
+    }
+
+    /// Carries out one instruction, and gives the bits that it read.
+    #[inline(always)]
+    pub fn execute(&mut self, process: ProcessId, request: &Request) -> Result<u128, BadAccess> {
+        let Request { instruction, address, wide, .. } = *request;
+        if !instruction.writes() && instruction != Instruction::Load {
+            return self.order(process, instruction, address).map(|()| 0);
+        }
+        let visible = self.store.read(address, wide)?;
+        let buffers = self.buffered >> process.index() & 1 != 0;
+        match instruction {
+            Instruction::Load if buffers => {
+                Ok(self.buffers[process.index()].forward(address, wide, visible))
+            }
+            Instruction::Load => Ok(visible),
+            Instruction::Store => {
+                self.issue(
+                    process,
+                    Entry::Store { address, wide, bits: request.operand, tag: self.tag },
+                );
+                Ok(0)
+            }
+            _ if buffers => {
+                self.drain_all(process);
+                Ok(self.read_modify_write(process, request, self.store.read(address, wide)?))
+            }
+            _ => Ok(self.read_modify_write(process, request, visible)),
+        }
+    }
+
+    #[inline(always)]
+    fn read_modify_write(&mut self, process: ProcessId, request: &Request, seen: u128) -> u128 {
+        let written = match request.instruction {
+            Instruction::Cas => (seen == request.expected).then_some(request.operand),
+            _ => Some((seen as u64).wrapping_add(request.operand as u64).into()),
+        };
+        if self.config.kind != MachineKind::Ppm
+            && (written.is_some() || self.config.failed_cas_fences)
+        {
+            self.cache.fence(process, &mut self.store);
+        }
+        if let Some(bits) = written {
+            self.write(request.address, request.wide, bits, self.tag);
+        }
+        seen
+    }
+
+    /// Flushes and fences.
+    fn order(
+        &mut self,
+        process: ProcessId,
+        instruction: Instruction,
+        address: Address,
+    ) -> Result<(), BadAccess> {
+        match instruction {
+            Instruction::Flush | Instruction::OrderedFlush => {
+                self.store.check_line(address)?;
+                let ordered = instruction == Instruction::OrderedFlush;
+                self.issue(process, Entry::Flush { line: address.line(), ordered });
+            }
+            Instruction::Fence => self.issue(process, Entry::Fence),
+            Instruction::FullFence => {
+                self.drain_all(process);
+                self.take_effect(process, Entry::Fence);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn issue(&mut self, process: ProcessId, entry: Entry) {
+        if self.config.kind == MachineKind::X86 {
+            self.buffers[process.index()].push(entry);
+            self.buffered |= 1 << process.index();
+        } else {
+            self.take_effect(process, entry);
+        }
+    }
+
+    #[inline(always)]
+    fn take_effect(&mut self, process: ProcessId, entry: Entry) {
+        match entry {
+            Entry::Store { address, wide, bits, tag } => self.write(address, wide, bits, tag),
+            Entry::Flush { line, ordered: true } => self.store.write_back(line),
+            Entry::Flush { line, ordered: false } => self.cache.flush(process, line, &self.store),
+            Entry::Fence => self.cache.fence(process, &mut self.store),
+        }
+    }
+
+    #[inline(always)]
+    fn write(&mut self, address: Address, wide: bool, bits: u128, tag: u32) {
+        let line = self.store.touch(address);
+        let old = line.read(address, wide);
+        // Whether or not such a write survives, memory is the same.
+        if old == bits {
+            return;
+        }
+        line.write(address, wide, bits);
+        self.changed = true;
+        if self.config.kind != MachineKind::Ppm && !line.volatile {
+            line.written += 1;
+            let place = line.written;
+            self.cache.log(PendingWrite { address, wide, old, new: bits, tag, place }, &self.store);
+        }
+    }
+
+    /// The processes whose store buffers hold something, one bit each.
+    #[inline]
+    pub fn buffered(&self) -> u64 {
+        self.buffered
+    }
+
+    /// The positions in a process's buffer whose entries may leave now: 0, and each `clflushopt`
+    /// that nothing older holds back.
+    pub fn drainable(&self, process: ProcessId) -> impl Iterator<Item = usize> {
+        self.buffers[process.index()].drainable()
+    }
+
+    /// Lets the entry at a [`drainable`](Self::drainable) position take effect.
+    pub fn drain(&mut self, process: ProcessId, position: usize) {
+        let buffer = &mut self.buffers[process.index()];
+        let entry = buffer.remove(position);
+        if buffer.entries().is_empty() {
+            self.buffered &= !(1 << process.index());
+        }
+        self.take_effect(process, entry);
+    }
+
+    /// Empties a process's buffer in order, as the return of an operation does.
+    #[inline(always)]
+    pub fn drain_all(&mut self, process: ProcessId) {
+        if self.buffered >> process.index() & 1 != 0 {
+            self.drain_entries(process);
+        }
+    }
+
+    fn drain_entries(&mut self, process: ProcessId) {
+        let mut buffer = std::mem::take(&mut self.buffers[process.index()]);
+        buffer.entries().iter().for_each(|&entry| self.take_effect(process, entry));
+        buffer.clear();
+        self.buffers[process.index()] = buffer;
+        self.buffered &= !(1 << process.index());
+    }
+
+    fn drop_buffers(&mut self) {
+        self.buffers.iter_mut().for_each(Buffer::clear);
+        self.buffered = 0;
+    }
+
+    /// Kills one process, as `kill -9` would: its buffer drains, the cache stays, and nobody waits
+    /// for its unfenced flushes any more.
+    pub fn crash_process(&mut self, process: ProcessId) {
+        self.drain_all(process);
+        self.cache.forget_flushes(process);
+    }
+
+    /// Lists, by address, what a system crash now would have to decide on.
+    pub fn dirty(&self, dirty: &mut Vec<Dirty>) {
+        self.cache.dirty(&self.store, self.config, dirty);
+    }
+
+    /// Cuts the power. `kept` is the list from [`dirty`](Self::dirty), with each count lowered to
+    /// the number of writes that survive.
+    pub fn crash_system(&mut self, kept: &[Dirty]) {
+        self.drop_buffers();
+        self.cache.crash(&mut self.store, self.config, kept);
+        self.store.clear_volatile();
+    }
+
+    /// Says whether memory has changed since the last call.
+    #[inline(always)]
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// The number attached to the writes that follow.
+    #[inline(always)]
+    pub fn tag(&self) -> u32 {
+        self.tag
+    }
+
+    /// Sets the number attached to the writes that follow.
+    #[inline(always)]
+    pub fn set_tag(&mut self, tag: u32) {
+        self.tag = tag;
+    }
+
+    /// The value that a process with an empty buffer would read.
+    pub fn visible(&self, address: Address, wide: bool) -> Result<u128, BadAccess> {
+        self.store.read(address, wide)
+    }
+
+    /// The visible writes that are not known to be durable, oldest first.
+    pub fn pending_writes(&self) -> impl Iterator<Item = &PendingWrite> {
+        self.cache.pending(&self.store)
+    }
+
+    /// The pending writes of one entry of [`dirty`](Self::dirty), oldest first.
+    pub fn writes_of(&self, unit: &Dirty) -> impl Iterator<Item = &PendingWrite> + use<'_> {
+        let address = unit.address;
+        self.pending_writes().filter(move |write| cache::unit(write, self.config) == address)
+    }
+
+    /// The processes, one bit each, whose next fence will make this write durable.
+    pub fn flushers(&self, write: &PendingWrite) -> u64 {
+        self.cache.flushers(write)
+    }
+
+    /// What a process's buffer holds, oldest first: the instruction, its address and a store's tag.
+    pub fn buffer(&self, process: ProcessId) -> impl Iterator<Item = (Instruction, Address, u32)> {
+        self.buffers[process.index()].entries().iter().map(|entry| match *entry {
+            Entry::Store { address, tag, .. } => (Instruction::Store, address, tag),
+            Entry::Flush { line, ordered: false } => (Instruction::Flush, line, 0),
+            Entry::Flush { line, ordered: true } => (Instruction::OrderedFlush, line, 0),
+            Entry::Fence => (Instruction::Fence, Address::NULL, 0),
+        })
+    }
+
+    /// Whether a system crash zeroes this cell.
+    pub fn is_volatile(&self, address: Address) -> bool {
+        self.store.line(address).is_some_and(|line| line.volatile)
+    }
+
+    /// Whether this flush would find its line clean, or this fence have no flush to wait for.
+    pub fn is_idle(&self, process: ProcessId, request: &Request) -> bool {
+        let line = request.address.line();
+        let mut buffer = self.buffer(process);
+        match request.instruction {
+            Instruction::Flush | Instruction::OrderedFlush => {
+                self.store.line(line).is_some_and(|line| line.is_clean())
+                    && !buffer.any(|(kind, address, _)| {
+                        kind == Instruction::Store && address.line() == line
+                    })
+            }
+            Instruction::Fence => {
+                let waiting = self.cache.has_flushes(process);
+                !buffer.fold(waiting, |waiting, (kind, ..)| match kind {
+                    Instruction::Fence => false,
+                    _ => waiting || kind == Instruction::Flush,
+                })
+            }
+            _ => false,
+        }
+    }
+
+    /// The bytes that records take up, in the layout and in the arenas, without padding.
+    pub fn bytes_used(&self) -> u64 {
+        self.store.bytes_used()
+    }
+}

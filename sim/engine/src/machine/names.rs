@@ -1,0 +1,84 @@
+//! The names and values that traces show for simulated memory.
+
+use super::Machine;
+use super::store::locate;
+use crashbed_memory::{Address, Field, Names, Shape, Word};
+
+/// An address, resolved to the record that holds it.
+struct Place {
+    record: String,
+    shape: &'static Shape,
+    offset: u64,
+}
+
+impl Place {
+    /// The field at this place, with the name of the cell within the record.
+    fn field(&self) -> Option<(&'static Field, String)> {
+        self.shape.fields.iter().enumerate().find_map(|(index, field)| {
+            let within = self.offset.checked_sub(self.shape.offset(index))?;
+            let dot = if field.name.is_empty() { "" } else { "." };
+            (within < field.bytes()).then(|| match field.len {
+                Some(_) => (field, format!("{dot}{}[{}]", field.name, within / field.cell_bytes)),
+                None => (field, format!("{dot}{}", field.name)),
+            })
+        })
+    }
+}
+
+impl Machine {
+    fn place(&self, address: Address) -> Option<Place> {
+        self.store.line(address)?;
+        let (segment, _) = locate(address);
+        let (name, start, shape, stride, indexed) = if segment == 0 {
+            let region = self.store.regions.iter().rev().find(|region| region.start <= address)?;
+            (region.name.clone(), region.start, region.shape, region.stride, region.len.is_some())
+        } else {
+            let allocations = &self.store.segments[segment].allocations;
+            let count = allocations.partition_point(|allocation| allocation.start <= address);
+            let allocation = allocations[count.checked_sub(1)?];
+            let shape = allocation.shape;
+            let name = format!("p{}.{}{count}", segment - 1, shape.name.to_lowercase());
+            (name, allocation.start, shape, shape.bytes(), allocation.count > 1)
+        };
+        let within = address.get() - start.get();
+        let (record, offset) = match indexed {
+            true => (format!("{name}[{}]", within / stride), within % stride),
+            false => (name, within),
+        };
+        Some(Place { record, shape, offset })
+    }
+
+    /// The name of the cell at `address`, such as `A[1]` or `p0.node2.next`.
+    pub fn cell_name(&self, address: Address) -> String {
+        let Some(place) = self.place(address) else { return address.describe(self) };
+        match place.field() {
+            Some((_, cell)) => place.record + &cell,
+            None => format!("{}+{}", place.record, place.offset),
+        }
+    }
+
+    /// The name of what a flush or a crash deals with: a line, or a cell where cells survive apart.
+    pub fn unit_name(&self, address: Address) -> String {
+        self.name(address).unwrap_or_else(|| address.to_string())
+    }
+
+    /// `bits` as a value of the type of the cell at `address`.
+    pub fn describe(&self, address: Address, wide: bool, bits: u128) -> String {
+        // Untransformed programs use the low half of a wide cell, and leave the rest zero.
+        let is_whole = self.visible(address, true).is_ok_and(|both| both >> 64 == 0);
+        match self.place(address).and_then(|place| place.field()) {
+            Some((field, _)) if (field.cell_bytes == 16) == wide || !wide && is_whole => {
+                (field.describe)(bits, self)
+            }
+            _ if wide => bits.describe(self),
+            _ => (bits as u64).describe(self),
+        }
+    }
+}
+
+impl Names for Machine {
+    fn name(&self, address: Address) -> Option<String> {
+        let place = self.place(address)?;
+        Some(if place.offset == 0 { place.record } else { self.cell_name(address) })
+    }
+}

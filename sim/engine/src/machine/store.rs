@@ -1,0 +1,214 @@
+//! The lines of simulated memory, as every process sees them.
+//!
+//! The layout is segment 0, and each process's arena is a further segment. So an address depends
+//! only on what its own process has allocated, not on the schedule.
+
+use super::BadAccess;
+use crashbed_memory::{Address, LINE_BYTES, Layout, ProcessId, Region, Shape};
+use std::sync::Arc;
+
+const SEGMENT_SHIFT: u32 = 32;
+
+/// The most lines in one arena: 256 MiB of simulated memory.
+const ARENA_LINES_MAX: u64 = 1 << 22;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Line {
+    pub words: [u64; 8],
+    /// How many writes the line has had.
+    pub written: u32,
+    /// How many of them are known to be durable.
+    pub floor: u32,
+    /// The words that belong to an allocation, one bit each.
+    pub allocated: u8,
+    pub volatile: bool,
+    /// Whether a reset has nothing more to learn about this line: it is listed, or it will go.
+    touched: bool,
+}
+
+impl Line {
+    #[inline(always)]
+    pub fn read(&self, address: Address, wide: bool) -> u128 {
+        let word = word_index(address);
+        u128::from(self.words[word]) | if wide { u128::from(self.words[word | 1]) << 64 } else { 0 }
+    }
+
+    #[inline(always)]
+    pub fn write(&mut self, address: Address, wide: bool, bits: u128) {
+        let word = word_index(address);
+        self.words[word] = bits as u64;
+        if wide {
+            self.words[word | 1] = (bits >> 64) as u64;
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_clean(&self) -> bool {
+        self.floor == self.written
+    }
+}
+
+/// Records that a process has taken from its arena.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Allocation {
+    pub start: Address,
+    pub shape: &'static Shape,
+    pub count: usize,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Segment {
+    pub lines: Vec<Line>,
+    pub allocations: Vec<Allocation>,
+    lines_marked: usize,
+    allocations_marked: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Store {
+    pub segments: Vec<Segment>,
+    pub regions: Arc<[Region]>,
+    /// The marked state of each older line that has changed since the mark.
+    pub undo: Vec<(Address, Line)>,
+}
+
+#[inline(always)]
+fn word_index(address: Address) -> usize {
+    (address.get() / 8 % 8) as usize
+}
+
+/// The segment, and the line within it. An address below a segment's start gives a huge line.
+#[inline(always)]
+pub(super) fn locate(address: Address) -> (usize, usize) {
+    let offset = (address.get() as u32).wrapping_sub(Layout::START.get() as u32);
+    ((address.get() >> SEGMENT_SHIFT) as usize, offset as usize / LINE_BYTES as usize)
+}
+
+#[inline(always)]
+pub(super) fn line_address(segment: usize, line: usize) -> Address {
+    Layout::START.offset(((segment as u64) << SEGMENT_SHIFT) + line as u64 * LINE_BYTES)
+}
+
+/// Appends the lines that hold `bytes` bytes.
+#[inline(always)]
+fn append(lines: &mut Vec<Line>, bytes: u64, volatile: bool) {
+    let mut words = bytes / 8;
+    while words > 0 {
+        let here = words.min(8);
+        let allocated = u8::MAX >> (8 - here);
+        lines.push(Line { allocated, volatile, touched: true, ..Line::default() });
+        words -= here;
+    }
+}
+
+impl Store {
+    pub fn new(layout: &Layout) -> Self {
+        let mut segments = vec![Segment::default(); layout.processes() + 1];
+        for region in layout.regions() {
+            let (lines, record) = (&mut segments[0].lines, region.shape.bytes());
+            if region.stride == record {
+                append(lines, region.bytes(), region.volatile);
+            } else {
+                (0..region.len.unwrap_or(1)).for_each(|_| append(lines, record, region.volatile));
+            }
+        }
+        Self { segments, regions: layout.regions().into(), undo: Vec::new() }
+    }
+
+    pub fn mark(&mut self) {
+        self.undo.clear();
+        for segment in &mut self.segments {
+            segment.lines.iter_mut().for_each(|line| line.touched = false);
+            segment.lines_marked = segment.lines.len();
+            segment.allocations_marked = segment.allocations.len();
+        }
+    }
+
+    pub fn reset(&mut self) {
+        for (address, marked) in self.undo.drain(..) {
+            let (segment, line) = locate(address);
+            self.segments[segment].lines[line] = marked;
+        }
+        for segment in &mut self.segments {
+            segment.lines.truncate(segment.lines_marked);
+            segment.allocations.truncate(segment.allocations_marked);
+        }
+    }
+
+    #[inline]
+    pub fn reserve(
+        &mut self,
+        process: ProcessId,
+        shape: &'static Shape,
+        count: usize,
+    ) -> Result<Address, BadAccess> {
+        let segment = &mut self.segments[process.index() + 1];
+        let bytes = shape.bytes().saturating_mul(count as u64);
+        if bytes.div_ceil(LINE_BYTES) + segment.lines.len() as u64 > ARENA_LINES_MAX {
+            return Err(BadAccess::ArenaFull);
+        }
+        let start = line_address(process.index() + 1, segment.lines.len());
+        if count > 0 {
+            append(&mut segment.lines, bytes, false);
+            segment.allocations.push(Allocation { start, shape, count });
+        }
+        Ok(start)
+    }
+
+    #[inline(always)]
+    pub fn line(&self, address: Address) -> Option<&Line> {
+        let (segment, line) = locate(address);
+        self.segments.get(segment)?.lines.get(line)
+    }
+
+    #[inline(always)]
+    pub fn check_line(&self, address: Address) -> Result<(), BadAccess> {
+        self.line(address).map(drop).ok_or(BadAccess::Outside(address))
+    }
+
+    #[inline(always)]
+    pub fn read(&self, address: Address, wide: bool) -> Result<u128, BadAccess> {
+        let aligned = address.get() & if wide { 15 } else { 7 } == 0;
+        let last_word = word_index(address) | usize::from(wide);
+        match self.line(address) {
+            Some(line) if aligned && line.allocated >> last_word & 1 != 0 => {
+                Ok(line.read(address, wide))
+            }
+            _ => Err(BadAccess::Outside(address)),
+        }
+    }
+
+    /// A line that is known to exist, to be changed.
+    #[inline(always)]
+    pub fn touch(&mut self, address: Address) -> &mut Line {
+        let (segment, line) = locate(address);
+        let line = &mut self.segments[segment].lines[line];
+        if !line.touched {
+            self.undo.push((address.line(), *line));
+            line.touched = true;
+        }
+        line
+    }
+
+    /// Makes all that has been written to a line durable.
+    pub fn write_back(&mut self, address: Address) {
+        let line = self.touch(address);
+        line.floor = line.written;
+    }
+
+    pub fn clear_volatile(&mut self) {
+        for index in 0..self.regions.len() {
+            let region = &self.regions[index];
+            if region.volatile {
+                for line in region.start.lines(region.bytes()) {
+                    self.touch(line).words = [0; 8];
+                }
+            }
+        }
+    }
+
+    pub fn bytes_used(&self) -> u64 {
+        let lines = self.segments.iter().flat_map(|segment| &segment.lines);
+        lines.map(|line| u64::from(line.allocated.count_ones()) * 8).sum()
+    }
+}

@@ -1,0 +1,178 @@
+//! When crashes come, and whom they hit.
+
+use super::trigger::{Aim, Trigger};
+use super::{CrashKinds, Dice, Profile};
+use crate::execution::{Choice, Execution, Kinds, Phase, Point};
+use crashbed_memory::ProcessId;
+
+/// What happens when the trigger fires.
+#[derive(Clone, Copy, Debug)]
+enum Then {
+    Before,
+    After,
+    /// The crash follows so many more steps of the same process.
+    Later(usize),
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Crashes {
+    most: usize,
+    kinds: CrashKinds,
+    pub left: usize,
+    pub trigger: Trigger,
+    then: Then,
+    /// The step at which the next crash comes, once that is known.
+    pub due_at: usize,
+    /// Out of 4.
+    system_odds: usize,
+    /// The stalled process that the next crash is to catch unawares.
+    sleeper: Option<ProcessId>,
+    has_crashed: bool,
+}
+
+impl Crashes {
+    pub fn new(most: usize, kinds: CrashKinds) -> Self {
+        let (trigger, then, due_at) = (Trigger::NEVER, Then::After, usize::MAX);
+        Self {
+            most,
+            kinds,
+            left: 0,
+            trigger,
+            then,
+            due_at,
+            system_odds: 0,
+            sleeper: None,
+            has_crashed: false,
+        }
+    }
+
+    pub fn start(&mut self, dice: &mut Dice) {
+        self.system_odds = match self.kinds {
+            CrashKinds::Any => dice.pick(&[0, 2, 2, 4]),
+            CrashKinds::Process => 0,
+            CrashKinds::System => 4,
+        };
+        self.left = if dice.one_in(2) { self.most } else { dice.below(self.most + 1) };
+        self.has_crashed = false;
+        self.disarm();
+    }
+
+    /// Settles the crashes that a run was too short for. One comes at its end if there has been no
+    /// other, and otherwise seldom, or most crashes would follow the last return.
+    pub fn end(&mut self, now: usize, dice: &mut Dice) {
+        if self.due_at > now && self.has_crashed && !dice.one_in(6) {
+            self.left = 0;
+            self.disarm();
+        } else {
+            self.due_at = 0;
+        }
+    }
+
+    fn disarm(&mut self) {
+        (self.trigger, self.due_at, self.sleeper) = (Trigger::NEVER, usize::MAX, None);
+    }
+
+    /// Aims the next crash anywhere in the rest of the run, but mostly next to a write.
+    pub fn aim(&mut self, now: usize, profile: &Profile, dice: &mut Dice) {
+        if self.left == 0 {
+            return;
+        }
+        (self.trigger, self.then) = if dice.one_in(4) {
+            (profile.any_point(now, dice), Then::After)
+        } else {
+            let (kinds, then) = dice.pick(&[
+                (Kinds::ALL, Then::After),
+                (Kinds::WRITES, Then::After),
+                (Kinds::WRITES, Then::After),
+                (Kinds::WRITES, Then::Before),
+                (Kinds::of(Point::Return), Then::After),
+            ]);
+            (Trigger { from: profile.first_of(self.left, now, dice), aim: Aim::Any(kinds) }, then)
+        };
+    }
+
+    /// Keeps a crash back for [`aim_past`](Self::aim_past), unless there are to be none.
+    pub fn reserve(&mut self) -> bool {
+        self.left = self.left.max(self.most.min(1));
+        self.left > 0
+    }
+
+    /// Aims the next crash at a moment when others have gone on from what a stalled process has
+    /// half done.
+    pub fn aim_past(&mut self, sleeper: ProcessId, now: usize, profile: &Profile, dice: &mut Dice) {
+        let returns = Kinds::of(Point::Return);
+        let kinds = dice.pick(&[returns, returns, Kinds::WRITES, Kinds::ALL]);
+        let within = profile.operation_steps << dice.below(2);
+        let from = now + dice.below(within);
+        (self.trigger, self.then) = (Trigger { from, aim: Aim::Any(kinds) }, Then::After);
+        self.sleeper = Some(sleeper);
+    }
+
+    /// Makes the crash due at once if it is meant to find this process still stalled.
+    #[inline(always)]
+    pub fn wakes(&mut self, process: ProcessId) -> bool {
+        let is_last_chance = self.sleeper == Some(process) && self.due_at != 0;
+        if is_last_chance {
+            self.due_at = 0;
+        }
+        is_last_chance
+    }
+
+    /// Aims the next crash at the recovery from the one just made.
+    fn aim_at_recovery(&mut self, now: usize, crash: Choice, profile: &Profile, dice: &mut Dice) {
+        // A system crash is followed by its repair, if there is one.
+        let at_once = crash == Choice::CrashAll && dice.one_in(2);
+        let kinds = if at_once { Kinds::ALL } else { Kinds::of(Point::Restart) };
+        self.trigger = Trigger { from: now, aim: Aim::Any(kinds) };
+        self.then = match dice.any_scale(profile.operation_steps) - 1 {
+            0 if dice.one_in(4) => Then::Before,
+            steps => Then::Later(steps),
+        };
+    }
+
+    /// Looks at the step that `process` is about to take.
+    #[inline]
+    pub fn watch(&mut self, now: usize, process: ProcessId, next: Point) {
+        if self.trigger.fires(now, process, next) {
+            (self.trigger, self.then, self.due_at) = match self.then {
+                Then::Before => (Trigger::NEVER, Then::Before, now),
+                Then::After | Then::Later(0) => (Trigger::NEVER, Then::After, now + 1),
+                Then::Later(steps) => (
+                    Trigger { from: now + 1, aim: Aim::Of(process) },
+                    Then::Later(steps - 1),
+                    usize::MAX,
+                ),
+            };
+        }
+    }
+
+    /// Makes the crash that is due, unless everyone is down, and aims the next.
+    pub fn make(
+        &mut self,
+        execution: &Execution,
+        current: ProcessId,
+        profile: &Profile,
+        dice: &mut Dice,
+    ) -> Option<Choice> {
+        let (world, now) = (execution.world(), execution.steps());
+        let up = u64::MAX >> (64 - world.control.lives.len()) & !world.control.down;
+        let has_ended = world.runnable() == 0;
+        let crash = if world.control.phase == Phase::Repairing || dice.below(4) < self.system_odds {
+            Choice::CrashAll
+        } else if up == 0 {
+            return None;
+        } else {
+            let aimed = self.sleeper.filter(|_| !dice.one_in(4)).unwrap_or(current);
+            let hits = up >> aimed.index() & 1 != 0 && !has_ended && !dice.one_in(8);
+            Choice::Crash(if hits { aimed } else { ProcessId::new(dice.bit_of(up)) })
+        };
+        (self.left, self.has_crashed) = (self.left - 1, true);
+        self.disarm();
+        if self.left > 0 && (has_ended || dice.one_in(3)) {
+            self.aim_at_recovery(now + 1, crash, profile, dice);
+        } else {
+            self.aim(now + 1, profile, dice);
+        }
+        Some(crash)
+    }
+}

@@ -1,0 +1,182 @@
+//! What an algorithm's runs look like, so that crashes and stalls can be spread over them.
+
+use super::Dice;
+use super::trigger::{Aim, Trigger};
+use crate::execution::{Choice, Execution, Phase, Point, Watcher};
+use crashbed_memory::Address;
+use rustc_hash::FxHashMap;
+
+/// The length of a typical run, and the steps of the source that runs reach.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Profile {
+    pub(super) steps: usize,
+    /// The steps of a typical operation.
+    pub(super) operation_steps: usize,
+    /// In the order in which they were met, which no path of a source file can change.
+    points: Vec<Reached>,
+    /// Those before which a wait can change what happens: accesses that conflict with another
+    /// process's, flushes of lines that another process uses, and invocations.
+    racing: Vec<Reached>,
+    /// Those that come right after a write that races.
+    exposing: Vec<Reached>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Reached {
+    point: Point,
+    /// In a run that reaches it at all.
+    visits: usize,
+}
+
+impl Profile {
+    /// A first guess, for the runs that make a real profile.
+    pub fn guess(operations: usize) -> Self {
+        let (points, racing, exposing) = Default::default();
+        Self { steps: 16 * operations.max(1), operation_steps: 16, points, racing, exposing }
+    }
+
+    /// The steps of a typical run, before its final observation.
+    pub fn steps(&self) -> usize {
+        self.steps
+    }
+
+    /// The points that the profiled runs reached before their final observation.
+    pub fn points(&self) -> impl Iterator<Item = Point> {
+        self.points.iter().map(|reached| reached.point)
+    }
+
+    /// The first of `count` steps spread evenly over the rest of the run.
+    pub(super) fn first_of(&self, count: usize, now: usize, dice: &mut Dice) -> usize {
+        let rest = self.steps.saturating_sub(now).max(self.operation_steps) + 1;
+        let (draws, shrink) = if count <= 4 { (count, 1) } else { (2, count.div_ceil(3)) };
+        now + (0..draws).map(|_| dice.below(rest)).min().unwrap_or(0) / shrink
+    }
+
+    /// Gives each step of the source the same chance, however seldom it is reached.
+    pub(super) fn any_point(&self, now: usize, dice: &mut Dice) -> Trigger {
+        self.one_of(&self.points, now, dice)
+    }
+
+    /// The same, among the steps that race.
+    pub(super) fn racing_point(&self, now: usize, dice: &mut Dice) -> Trigger {
+        self.one_of(&self.racing, now, dice)
+    }
+
+    /// The same, among the steps before which others can see a write that may not be durable.
+    pub(super) fn exposing_point(&self, now: usize, dice: &mut Dice) -> Trigger {
+        self.one_of(&self.exposing, now, dice)
+    }
+
+    fn one_of(&self, points: &[Reached], now: usize, dice: &mut Dice) -> Trigger {
+        if points.is_empty() {
+            return Trigger::anything(self.first_of(1, now, dice));
+        }
+        let Reached { point, visits } = dice.pick(points);
+        // It is armed early enough for one visit to be left.
+        let rest = self.steps.saturating_sub(now + self.steps / visits);
+        Trigger { from: now + dice.below(rest), aim: Aim::At(point) }
+    }
+}
+
+/// Builds a [`Profile`] by watching runs.
+#[derive(Debug, Default)]
+pub struct Profiler {
+    lengths: Vec<usize>,
+    operations: usize,
+    points: Vec<(Point, Visits)>,
+    places: FxHashMap<Point, usize>,
+    /// The present run's steps: the place of each one's point, its address and its process's bit.
+    steps: Vec<(usize, Address, u64)>,
+    /// For each cell and line, the processes that used it and those that wrote it, a bit each.
+    users: FxHashMap<Address, (u64, u64)>,
+    line_users: FxHashMap<Address, u64>,
+}
+
+#[derive(Debug, Default)]
+struct Visits {
+    total: usize,
+    runs: usize,
+    last_run: usize,
+    races: bool,
+    exposes: bool,
+}
+
+impl Profiler {
+    /// The profile of the runs watched so far.
+    pub fn profile(&mut self) -> Profile {
+        self.find_races();
+        // The median, since one run that hits the step bound would swamp a mean.
+        let mut lengths = self.lengths.clone();
+        lengths.sort_unstable();
+        let steps = lengths.get(lengths.len() / 2).copied().unwrap_or(1);
+        let reached = |(point, visits): &(Point, Visits)| Reached {
+            point: *point,
+            visits: visits.total / visits.runs,
+        };
+        let racing = self.points.iter().filter(|it| it.1.races || it.0 == Point::Invoke);
+        Profile {
+            steps,
+            operation_steps: steps.div_ceil(self.operations.max(1)),
+            points: self.points.iter().map(reached).collect(),
+            racing: racing.map(reached).collect(),
+            exposing: self.points.iter().filter(|it| it.1.exposes).map(reached).collect(),
+        }
+    }
+
+    /// Ends the present run.
+    fn find_races(&mut self) {
+        let mut just_wrote = 0;
+        for (place, address, own) in self.steps.drain(..) {
+            let (point, visits) = &mut self.points[place];
+            visits.exposes |= just_wrote & own != 0;
+            just_wrote &= !own;
+            let Point::Access(_, instruction) = *point else { continue };
+            let (users, writers) = self.users.get(&address).copied().unwrap_or_default();
+            let rivals = match instruction {
+                it if it.persists() => self.line_users.get(&address.line()).copied().unwrap_or(0),
+                it if it.writes() => users,
+                _ => writers,
+            };
+            if rivals & !own != 0 {
+                visits.races = true;
+                just_wrote |= if instruction.writes() { own } else { 0 };
+            }
+        }
+        self.users.clear();
+        self.line_users.clear();
+    }
+}
+
+impl Watcher for Profiler {
+    fn before(&mut self, execution: &Execution, choice: Choice) {
+        if execution.steps() == 0 {
+            self.find_races();
+            self.lengths.push(0);
+            self.operations = execution.script().operations.iter().map(Vec::len).sum();
+        }
+        let (phase, run) = (execution.world().control.phase, self.lengths.len());
+        if matches!(phase, Phase::Observing(_)) {
+            return;
+        }
+        self.lengths[run - 1] += 1;
+        let Choice::Step(process) = choice else { return };
+        let point = execution.next_point(process);
+        let place = *self.places.entry(point).or_insert_with(|| {
+            self.points.push((point, Visits::default()));
+            self.points.len() - 1
+        });
+        let visits = &mut self.points[place].1;
+        visits.total += 1;
+        visits.runs += usize::from(std::mem::replace(&mut visits.last_run, run) != run);
+        // A repair runs alone, and so races with nothing.
+        let request = execution.request(process).filter(|_| phase == Phase::Running);
+        let own = 1 << process.index();
+        self.steps.push((place, request.map_or(Address::NULL, |request| request.address), own));
+        if let Some(request) = request.filter(|request| !request.address.is_null()) {
+            *self.line_users.entry(request.address.line()).or_default() |= own;
+            let (users, writers) = self.users.entry(request.address).or_default();
+            *users |= own;
+            *writers |= if request.instruction.writes() { own } else { 0 };
+        }
+    }
+}

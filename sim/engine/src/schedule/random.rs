@@ -1,0 +1,260 @@
+//! The fuzzer's chooser. Its strategy and its crash placement change from run to run.
+
+use super::crashes::Crashes;
+use super::trigger::Trigger;
+use super::turns::Turns;
+use super::{CrashKinds, Dice, Profile, Strategy};
+use crate::execution::{Choice, Chooser, Execution, Point, Stretch};
+use crate::machine::{Dirty, Machine};
+use crashbed_memory::ProcessId;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+/// Draws every choice of a run from [`Dice`].
+#[derive(Clone, Debug)]
+pub struct Random {
+    dice: Dice,
+    profile: Profile,
+    asked: Strategy,
+    turns: Turns,
+    crashes: Crashes,
+    /// Where processes are held up, or under PCT lose their priority.
+    stalls: Vec<Trigger>,
+    /// Whether a stall comes again each time that its step is reached.
+    stalls_recur: bool,
+    /// Where a process is held up just after a write, for a crash to find it so.
+    ambush: Trigger,
+    /// The processes that have been stalled before their next step already, a bit each.
+    stalled: u64,
+    /// The steps at which no trigger can fire.
+    unwatched: Stretch,
+    /// Those of them that are within the present turn.
+    stretch: Stretch,
+    /// Out of 32: how likely a buffered entry is to leave at a switch or before a crash.
+    drain_odds: usize,
+}
+
+impl Random {
+    /// A chooser for the runs of one seed.
+    pub fn new(
+        seed: u64,
+        profile: Profile,
+        strategy: Strategy,
+        crashes_max: usize,
+        crash_kinds: CrashKinds,
+    ) -> Self {
+        Self {
+            dice: Dice::new(seed),
+            profile,
+            asked: strategy,
+            turns: Turns::new(),
+            crashes: Crashes::new(crashes_max, crash_kinds),
+            stalls: Vec::new(),
+            stalls_recur: false,
+            ambush: Trigger::NEVER,
+            stalled: 0,
+            unwatched: Stretch::default(),
+            stretch: Stretch::default(),
+            drain_odds: 0,
+        }
+    }
+
+    /// Prepares for the run with this index, and lends out its dice for drawing the workload.
+    pub fn start(&mut self, run: u64, processes: usize) -> &mut Dice {
+        let (dice, profile, strategy) = (&mut self.dice, &self.profile, self.asked.of_run(run));
+        dice.start(run);
+        self.turns.start(strategy, processes, profile, dice);
+        self.crashes.start(dice);
+        self.drain_odds = dice.pick(&[1, 8, 20, 31]);
+        self.aim(strategy);
+        (self.stalled, self.unwatched, self.stretch) = Default::default();
+        &mut self.dice
+    }
+
+    /// Aims a run's stalls and its first crash.
+    fn aim(&mut self, strategy: Strategy) {
+        let (dice, profile) = (&mut self.dice, &self.profile);
+        let is_stalling = strategy == Strategy::Stalls;
+        let ambushes = is_stalling && dice.below(8) < 3 && self.crashes.reserve();
+        self.stalls_recur = is_stalling && !ambushes && dice.one_in(4);
+        self.ambush = if ambushes { profile.exposing_point(0, dice) } else { Trigger::NEVER };
+        if !ambushes {
+            self.crashes.aim(0, profile, dice);
+        }
+        let count = match strategy {
+            Strategy::Pct => 1 + dice.below(4),
+            _ if ambushes => dice.below(2),
+            _ if self.stalls_recur => 4 + dice.below(5),
+            Strategy::Stalls => 2 + dice.below(4),
+            _ => 0,
+        };
+        self.stalls.clear();
+        self.stalls.extend((0..count).map(|_| match strategy {
+            Strategy::Pct => Trigger::anything(profile.first_of(1, 0, dice)),
+            _ if dice.one_in(8) => profile.any_point(0, dice),
+            _ => profile.racing_point(0, dice),
+        }));
+    }
+
+    /// Makes a choice that is not part of a stretch.
+    #[inline(always)]
+    fn decide(&mut self, execution: &Execution, mut next: Point) -> Option<Choice> {
+        let (world, now) = (execution.world(), execution.steps());
+        let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
+        let switches = !runs_on || self.turns.is_over(execution, next);
+        let is_eventful = world.machine.buffered() | world.control.down != 0
+            || world.runnable() == 0
+            || now >= self.crashes.due_at;
+        if is_eventful && let Break(choice) = self.other_than_step(execution, switches) {
+            self.stretch = Stretch::default();
+            return choice;
+        }
+        if switches {
+            self.turns.switch(execution, &mut self.dice);
+            if self.crashes.wakes(self.turns.current) {
+                return self.decide_again(execution);
+            }
+            next = execution.next_point(self.turns.current);
+        }
+        if !self.unwatched.covers(now, next) && !self.lets_pass(now, next) {
+            return self.decide_again(execution);
+        }
+        self.stalled &= !(1 << self.turns.current.index());
+        self.stretch = self.unwatched.ending_by(self.turns.end);
+        Some(Choice::Step(self.turns.current))
+    }
+
+    #[inline(never)]
+    fn decide_again(&mut self, execution: &Execution) -> Option<Choice> {
+        self.decide(execution, execution.next_point(self.turns.current))
+    }
+
+    /// A drain, a crash or the end of the run, if it is time for one.
+    #[inline(never)]
+    fn other_than_step(
+        &mut self,
+        execution: &Execution,
+        switches: bool,
+    ) -> ControlFlow<Option<Choice>> {
+        let world = execution.world();
+        if world.runnable() | world.machine.buffered() == 0 && self.crashes.left > 0 {
+            self.crashes.end(execution.steps(), &mut self.dice);
+            self.unwatched = Stretch::default();
+        }
+        let crashes = execution.steps() >= self.crashes.due_at;
+        if world.machine.buffered() != 0
+            && (switches || crashes)
+            && self.dice.below(32) < self.drain_odds
+        {
+            return Break(Some(self.drain(&world.machine)));
+        }
+        if crashes && let Some(crash) = self.crash(execution) {
+            return Break(Some(crash));
+        }
+        let may_stay_down = switches && world.control.down != 0 && self.crashes.left == 0;
+        match world.runnable() {
+            0 => Break(None),
+            _ if may_stay_down && world.can_observe() && self.dice.one_in(8) => {
+                Break(Some(Choice::Observe))
+            }
+            _ => Continue(()),
+        }
+    }
+
+    /// Shows the triggers the current process's next step, and says whether it may take it now.
+    #[inline(never)]
+    fn lets_pass(&mut self, now: usize, next: Point) -> bool {
+        let (current, due_before) = (self.turns.current, self.crashes.due_at);
+        let is_fresh = self.stalled >> current.index() & 1 == 0;
+        let fired =
+            self.stalls.iter().position(|stall| is_fresh && stall.fires(now, current, next));
+        let is_ambushed = self.ambush.fires(now, current, next);
+        if is_ambushed {
+            self.ambush = Trigger::NEVER;
+            self.crashes.aim_past(current, now, &self.profile, &mut self.dice);
+            self.turns.hold_up(current, now + 4 * self.profile.operation_steps);
+        } else if let Some(index) = fired {
+            self.stall(index, now);
+        } else {
+            self.crashes.watch(now, current, next);
+        }
+        let triggers = self.stalls.iter().chain([&self.ambush, &self.crashes.trigger]);
+        let until_due = Stretch::ENDLESS.ending_by(self.crashes.due_at);
+        self.unwatched = triggers.fold(until_due, |stretch, by| by.limit(stretch, now));
+        !is_ambushed
+            && fired.is_none()
+            && (self.crashes.due_at > now || self.crashes.due_at == due_before)
+    }
+
+    fn stall(&mut self, index: usize, now: usize) {
+        let current = self.turns.current;
+        self.stalled |= 1 << current.index();
+        if !self.stalls_recur {
+            self.stalls.swap_remove(index);
+        }
+        if self.turns.strategy == Strategy::Pct {
+            return self.turns.demote();
+        }
+        self.hold_up(current, now);
+    }
+
+    fn hold_up(&mut self, process: ProcessId, now: usize) {
+        let (dice, steps) = (&mut self.dice, self.profile.steps);
+        let length = if dice.one_in(3) { dice.any_scale(steps) } else { 1 + dice.below(steps) };
+        self.turns.hold_up(process, now + length);
+    }
+
+    fn drain(&mut self, machine: &Machine) -> Choice {
+        let process = ProcessId::new(self.dice.bit_of(machine.buffered()));
+        let early = if self.dice.one_in(4) { machine.drainable(process).nth(1) } else { None };
+        Choice::Drain(process, early.and_then(|position| position.try_into().ok()).unwrap_or(0))
+    }
+
+    fn crash(&mut self, execution: &Execution) -> Option<Choice> {
+        let crash =
+            self.crashes.make(execution, self.turns.current, &self.profile, &mut self.dice)?;
+        if let Choice::Crash(victim) = crash
+            && self.dice.one_in(2)
+        {
+            self.hold_up(victim, execution.steps());
+        }
+        if self.turns.strategy == Strategy::Pct && self.dice.one_in(2) {
+            self.turns.demote();
+        }
+        (self.turns.end, self.unwatched, self.ambush) = (0, Stretch::default(), Trigger::NEVER);
+        Some(crash)
+    }
+}
+
+impl Chooser for Random {
+    #[inline(always)]
+    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
+        let (current, next) = (self.turns.current, execution.next_point(self.turns.current));
+        if self.stretch.covers(execution.steps(), next)
+            && execution.world().runnable() >> current.index() & 1 != 0
+        {
+            return Some(Choice::Step(current));
+        }
+        self.decide(execution, next)
+    }
+
+    #[inline(always)]
+    fn stretch(&self) -> Stretch {
+        self.stretch
+    }
+
+    fn survivors(&mut self, _machine: &Machine, dirty: &mut [Dirty]) {
+        if dirty.is_empty() {
+            return;
+        }
+        let style = self.dice.below(4);
+        for unit in dirty {
+            unit.writes = match style {
+                0 => 0,
+                1 if self.dice.one_in(2) => 0,
+                1 => unit.writes,
+                2 if !self.dice.one_in(4) => unit.writes,
+                _ => self.dice.below(unit.writes + 1),
+            };
+        }
+    }
+}

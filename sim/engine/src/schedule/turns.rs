@@ -1,0 +1,123 @@
+//! Which process runs, and for how long.
+
+use super::{Dice, Profile, Strategy};
+use crate::execution::{Execution, Point};
+use crashbed_memory::{Instruction, ProcessId};
+
+#[derive(Clone, Debug)]
+pub(super) struct Turns {
+    pub strategy: Strategy,
+    pub current: ProcessId,
+    /// The step at which `current`'s turn ends; 0 if it has been cut short.
+    pub end: usize,
+    length_max: usize,
+    /// Whether operations are kept as short as their accesses allow, which leaves the checker the
+    /// fewest orders to excuse a result with.
+    tight: bool,
+    /// For PCT: the processes, highest priority first.
+    priorities: Vec<ProcessId>,
+    /// The processes that are held up, a bit each, and the step at which each is let go.
+    asleep: u64,
+    wake_at: Vec<usize>,
+}
+
+impl Turns {
+    pub fn new() -> Self {
+        Self {
+            strategy: Strategy::Uniform,
+            current: ProcessId::new(0),
+            end: 0,
+            length_max: 1,
+            tight: false,
+            priorities: Vec::new(),
+            asleep: 0,
+            wake_at: Vec::new(),
+        }
+    }
+
+    pub fn start(
+        &mut self,
+        strategy: Strategy,
+        processes: usize,
+        profile: &Profile,
+        dice: &mut Dice,
+    ) {
+        self.strategy = strategy;
+        (self.current, self.end, self.asleep) = Default::default();
+        self.tight = !dice.one_in(8);
+        self.wake_at.resize(processes, 0);
+        self.length_max = match strategy {
+            Strategy::Bursts => 1 + dice.any_scale(profile.steps / processes),
+            // Short turns make CASes fail, and long ones leave the stalls to decide the order.
+            Strategy::Stalls if dice.one_in(2) => 1 + dice.below(8),
+            Strategy::Stalls => profile.operation_steps << dice.below(3),
+            // Long, but not for ever: a process of higher priority may have become runnable.
+            Strategy::Pct => profile.steps,
+            _ => 1,
+        };
+        if strategy == Strategy::Pct {
+            self.priorities.clear();
+            for process in ProcessId::all(processes) {
+                self.priorities.insert(dice.below(process.index() + 1), process);
+            }
+        }
+    }
+
+    /// Whether it is time to [`switch`](Self::switch), if `current` could take the step `next`.
+    #[inline(always)]
+    pub fn is_over(&self, execution: &Execution, next: Point) -> bool {
+        let is_at_boundary = || next == Point::Return || execution.last_point().1 == Point::Invoke;
+        execution.steps() >= self.end && !(self.tight && self.end != 0 && is_at_boundary())
+    }
+
+    /// Passes a process over until the step `until`, as long as any other can run.
+    pub fn hold_up(&mut self, process: ProcessId, until: usize) {
+        self.asleep |= 1 << process.index();
+        self.wake_at[process.index()] = until;
+        self.end = 0;
+    }
+
+    /// Gives `current` the lowest priority.
+    pub fn demote(&mut self) {
+        self.priorities.retain(|&other| other != self.current);
+        self.priorities.push(self.current);
+        self.end = 0;
+    }
+
+    /// Begins a turn. Some process must be runnable.
+    #[inline(always)]
+    pub fn switch(&mut self, execution: &Execution, dice: &mut Dice) {
+        let (runnable, now) = (execution.world().runnable(), execution.steps());
+        let wake_next = self.wake(now);
+        let awake = if runnable & !self.asleep == 0 { runnable } else { runnable & !self.asleep };
+        let length = if self.strategy == Strategy::Pct {
+            if matches!(execution.next_point(self.current), Point::Access(_, Instruction::Spin)) {
+                self.demote();
+            }
+            let highest = self.priorities.iter().find(|process| awake >> process.index() & 1 != 0);
+            self.current = *highest.expect("some process is runnable");
+            self.length_max
+        } else {
+            self.current = ProcessId::new(dice.bit_of(awake));
+            1 + dice.below(self.length_max)
+        };
+        self.asleep &= !(1 << self.current.index());
+        self.end = wake_next.min(now + length);
+    }
+
+    /// Lets go of those whose time has come, and gives the step at which the next one's does.
+    #[inline(always)]
+    fn wake(&mut self, now: usize) -> usize {
+        let (mut next, mut sleepers) = (usize::MAX, self.asleep);
+        while sleepers != 0 {
+            let index = sleepers.trailing_zeros() as usize;
+            sleepers &= sleepers - 1;
+            if self.wake_at[index] <= now {
+                self.asleep &= !(1 << index);
+            } else {
+                next = next.min(self.wake_at[index]);
+            }
+        }
+        next
+    }
+}

@@ -1,0 +1,48 @@
+//! The choice of flush instruction.
+
+use crate::host;
+use std::fmt;
+
+/// The instruction that writes a cache line back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum FlushInstruction {
+    /// Writes the line back and evicts it. It is the one that the paper measures.
+    Clflushopt,
+    /// Writes the line back and may keep it cached, which is faster if the line is used again.
+    Clwb,
+    /// Like `clflushopt`, but in order with stores and other flushes. Every x86-64 processor has it.
+    Clflush,
+}
+
+impl FlushInstruction {
+    /// Every instruction.
+    pub const ALL: &'static [Self] = &[Self::Clflushopt, Self::Clwb, Self::Clflush];
+
+    /// The instruction's mnemonic.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Clflushopt => "clflushopt",
+            Self::Clwb => "clwb",
+            Self::Clflush => "clflush",
+        }
+    }
+
+    /// Whether CPUID says that this processor has the instruction.
+    pub fn is_supported(self) -> bool {
+        host::Flusher::new(self).is_some()
+    }
+}
+
+impl Default for FlushInstruction {
+    /// `clflushopt` if this processor has it, and otherwise `clflush`.
+    fn default() -> Self {
+        if Self::Clflushopt.is_supported() { Self::Clflushopt } else { Self::Clflush }
+    }
+}
+
+impl fmt::Display for FlushInstruction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}

@@ -1,0 +1,96 @@
+//! A mapped file as rows of atomic words. No raw pointer leaves this file.
+//!
+//! The same bytes can be seen as 8-byte and as 16-byte words. That is sound on x86-64, where the
+//! 16-byte operations are inline assembly and aligned accesses of either size are atomic.
+
+#![allow(unsafe_code, reason = "mapped bytes become atomics here")]
+
+use crate::control::BODY;
+use crate::{Durability, host};
+use crashbed_memory::{Address, Layout};
+use portable_atomic::AtomicU128;
+use std::fs::File;
+use std::io;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+/// A whole pool file in memory.
+pub(super) struct Mapping {
+    start: NonNull<u8>,
+    bytes: usize,
+    pub durability: Durability,
+}
+
+// SAFETY: the bytes are reached only as atomics, and any thread may unmap them.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub fn new(file: &File, bytes: u64) -> io::Result<Self> {
+        let bytes = usize::try_from(bytes).map_err(io::Error::other)?;
+        let (start, durability) = host::map(file, bytes)?;
+        Ok(Self { start, bytes, durability })
+    }
+
+    /// The whole file.
+    #[inline]
+    pub fn words(&self) -> &[AtomicU64] {
+        // SAFETY: the bytes start a page and stay mapped while `self` lives. Any bits are a valid
+        // atomic, and other processes write them only atomically.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.bytes / 8) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range came from `map`, and every reference into it borrows or owns `self`.
+        unsafe { host::unmap(self.start, self.bytes) }
+    }
+}
+
+/// The body of a pool, by address.
+pub(super) struct Window {
+    first: NonNull<AtomicU64>,
+    /// A multiple of 16.
+    bytes: u64,
+    _mapping: Arc<Mapping>,
+}
+
+// SAFETY: the pointer is into the mapping, which this keeps alive and which is `Send` and `Sync`.
+unsafe impl Send for Window {}
+
+impl Window {
+    pub fn whole(mapping: &Arc<Mapping>) -> Self {
+        let body = &mapping.words()[BODY as usize / 8..];
+        let bytes = body.len() as u64 / 2 * 16;
+        Self { first: NonNull::from(body).cast(), bytes, _mapping: mapping.clone() }
+    }
+
+    /// A window that holds no address.
+    pub fn shut(mapping: &Arc<Mapping>) -> Self {
+        Self { bytes: 0, ..Self::whole(mapping) }
+    }
+
+    /// The 8 bytes at `address`, if they are aligned and in the window.
+    #[inline(always)]
+    pub fn narrow(&self, address: Address) -> Option<&AtomicU64> {
+        // SAFETY: the word lies within the `bytes` from `first`, which the mapping keeps alive.
+        Some(unsafe { self.first.byte_add(self.offset(address, 8)?).as_ref() })
+    }
+
+    /// The 16 bytes at `address`, if they are aligned and in the window.
+    #[inline(always)]
+    pub fn wide(&self, address: Address) -> Option<&AtomicU128> {
+        // SAFETY: as above. The body starts a page, so the pair is aligned. `AtomicU128` is laid out
+        // as a `u128`.
+        Some(unsafe { self.first.byte_add(self.offset(address, 16)?).cast().as_ref() })
+    }
+
+    #[inline(always)]
+    fn offset(&self, address: Address, size: u64) -> Option<usize> {
+        let offset = address.get().wrapping_sub(Layout::START.get());
+        (offset < self.bytes && offset.is_multiple_of(size)).then_some(offset as usize)
+    }
+}

@@ -1,0 +1,353 @@
+//! One process's view of a pool.
+
+use crate::arena::{Arena, Spare};
+use crate::control::{self, Slot};
+use crate::host::{self, Flusher};
+use crate::mapping::Window;
+use crate::pool::Shared;
+use crate::{PoolError, PoolErrorKind, roll};
+use crashbed_memory::{
+    Address, FlushPolicy, Instruction, LINE_BYTES, Memory, ProcessId, Request, Shape, Treatment,
+};
+use std::cell::Cell;
+use std::future::Future;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::task::{Context, Poll, Waker};
+
+/// One spin in this many yields the processor, in case the awaited process needs it.
+const SPINS_PER_YIELD: u32 = 1 << 8;
+/// One spin in this many asks the kernel whether the wait is for a dead process.
+const SPINS_PER_ROLL_CALL: u32 = 1 << 16;
+
+/// How many flushes and fences a process has issued, its allocator's included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Flush instructions of any kind.
+    pub flushes: u64,
+    /// `sfence` and `mfence` instructions. A CAS is not counted, although it orders flushes too.
+    pub fences: u64,
+}
+
+/// Why a step will never be done.
+#[derive(Clone, Copy)]
+enum Stall {
+    Exhausted,
+    Dead(ProcessId),
+}
+
+/// A [`Memory`] on a pool. It holds its process id until it is dropped.
+///
+/// # Panics
+/// An access panics if its address is misaligned or outside the pool.
+pub struct Mapped {
+    /// Where accesses need nothing more done. It is shut if they all do, so that the common case
+    /// pays for one comparison and there is one copy of each algorithm for every policy.
+    direct: Window,
+    whole: Window,
+    policy: FlushPolicy,
+    process: ProcessId,
+    /// False for the view that initializes or repairs, which runs alone and needs no id.
+    joined: bool,
+    arena: Arena,
+    spare_bytes: Cell<u64>,
+    crashed: Cell<bool>,
+    flushes: Cell<u64>,
+    fences: Cell<u64>,
+    spins: Cell<u32>,
+    stall: Cell<Option<Stall>>,
+    pool: Arc<Shared>,
+}
+
+impl Mapped {
+    pub(super) fn new(pool: &Arc<Shared>, process: ProcessId, joined: bool) -> Self {
+        let mut memory = Self {
+            direct: Window::shut(&pool.mapping),
+            whole: Window::whole(&pool.mapping),
+            policy: pool.settings.policy,
+            process,
+            joined,
+            arena: Arena::default(),
+            spare_bytes: Cell::new(Spare::of(pool, process).bytes),
+            crashed: Cell::new(false),
+            flushes: Cell::new(0),
+            fences: Cell::new(0),
+            spins: Cell::new(0),
+            stall: Cell::new(None),
+            pool: pool.clone(),
+        };
+        memory.set_policy(memory.policy);
+        memory
+    }
+
+    /// Runs the steps that follow under another policy.
+    pub fn set_policy(&mut self, policy: FlushPolicy) {
+        let plain = |&step: &Instruction| policy.treat(step) != Treatment::RunAndPersist;
+        let direct = self.pool.settings.watch.is_none() && Instruction::ALL.iter().all(plain);
+        self.direct = if direct { Window::whole } else { Window::shut }(&self.pool.mapping);
+        self.policy = policy;
+    }
+
+    /// Makes the next [`crashed`](Memory::crashed) say yes.
+    pub fn mark_crashed(&self) {
+        self.crashed.set(true);
+    }
+
+    /// Runs code that uses this memory to its end.
+    ///
+    /// # Errors
+    /// If it asks for more room than is left, or waits for a dead process that cannot come back.
+    /// It is then dropped where it stands, as in a crash.
+    #[inline(always)]
+    pub fn run<T>(&self, code: impl Future<Output = T>) -> Result<T, PoolError> {
+        Settled::by(code).0.ok_or_else(|| self.why_stalled())
+    }
+
+    /// The flushes and fences issued so far.
+    pub fn counts(&self) -> Counts {
+        Counts { flushes: self.flushes.get(), fences: self.fences.get() }
+    }
+
+    /// What is left of this process's [spare room](crate::SPARE_BYTES).
+    #[inline]
+    pub fn spare_bytes(&self) -> u64 {
+        self.spare_bytes.get()
+    }
+
+    /// Whether the whole heap has been handed out.
+    #[inline]
+    pub fn is_heap_spent(&self) -> bool {
+        self.pool.word(control::TOP).load(Acquire) >= self.pool.end.get()
+    }
+
+    /// An error that names this pool.
+    pub fn error(&self, kind: PoolErrorKind) -> PoolError {
+        PoolError::new(&self.pool.path, kind)
+    }
+
+    #[cold]
+    fn why_stalled(&self) -> PoolError {
+        self.error(match self.stall.get().expect("an algorithm may await only its memory") {
+            Stall::Exhausted => PoolErrorKind::Exhausted,
+            Stall::Dead(process) => PoolErrorKind::NeedsRestart(process),
+        })
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn access_slowly(
+        &self,
+        instruction: Instruction,
+        address: Address,
+        wide: bool,
+        expected: u128,
+        operand: u128,
+    ) -> u128 {
+        self.announce(instruction, address);
+        let seen = access(&self.whole, instruction, address, wide, expected, operand);
+        let seen = seen.unwrap_or_else(|| self.stray(address));
+        if self.policy.treat(instruction) == Treatment::RunAndPersist {
+            self.flush_line(Instruction::Flush, address);
+            self.issue_fence(Instruction::Fence);
+        }
+        seen
+    }
+
+    #[inline(never)]
+    fn flush_line(&self, instruction: Instruction, address: Address) {
+        self.announce(instruction, address);
+        let word = self.whole.narrow(address.line()).unwrap_or_else(|| self.stray(address));
+        let ordered = instruction == Instruction::OrderedFlush;
+        if ordered { Flusher::ORDERED } else { self.pool.flusher }.flush(word);
+        self.flushes.set(self.flushes.get() + 1);
+    }
+
+    #[inline(never)]
+    fn issue_fence(&self, instruction: Instruction) {
+        self.announce(instruction, Address::NULL);
+        if instruction == Instruction::FullFence {
+            host::mfence()
+        } else {
+            host::sfence()
+        }
+        self.fences.set(self.fences.get() + 1);
+    }
+
+    #[inline(never)]
+    fn pause(&self) -> Option<u128> {
+        self.announce(Instruction::Spin, Address::NULL);
+        let spins = self.spins.get().wrapping_add(1);
+        self.spins.set(spins);
+        if spins.is_multiple_of(SPINS_PER_ROLL_CALL)
+            && self.joined
+            && self.pool.settings.system_crashes_only
+            && let Some(dead) = roll::find_dead(&self.pool)
+        {
+            self.stall.set(Some(Stall::Dead(dead)));
+            return None;
+        }
+        match spins.is_multiple_of(SPINS_PER_YIELD) {
+            true => std::thread::yield_now(),
+            false => std::hint::spin_loop(),
+        }
+        Some(0)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn reserve_slowly(&self, bytes: u64) -> Option<Address> {
+        let (pool, persist) = (&*self.pool, &|slot| self.persist_control(slot));
+        let start = self.arena.refill(pool, bytes, persist);
+        let start = start.or_else(|| Spare::take(pool, self.process, bytes, persist));
+        self.spare_bytes.set(Spare::of(pool, self.process).bytes);
+        if start.is_none() {
+            self.stall.set(Some(Stall::Exhausted));
+        }
+        start
+    }
+
+    fn persist_control(&self, slot: Slot) {
+        if self.policy != FlushPolicy::None {
+            self.pool.persist(slot);
+            self.flushes.set(self.flushes.get() + 1);
+            self.fences.set(self.fences.get() + 1);
+        }
+    }
+
+    #[inline(always)]
+    fn announce(&self, instruction: Instruction, address: Address) {
+        if let Some(watch) = &self.pool.settings.watch {
+            watch(instruction, address);
+        }
+    }
+
+    #[cold]
+    fn stray(&self, address: Address) -> ! {
+        let path = &self.pool.path;
+        panic!("address {address} is misaligned or outside pool {path:?}: a bug, or a damaged file")
+    }
+}
+
+/// A load, store, CAS or fetch-add; `None` if the window does not hold the cell. Acquire loads and
+/// release stores are x86's plain ones, which the `x86` machine simulates.
+#[inline(always)]
+fn access(
+    window: &Window,
+    instruction: Instruction,
+    address: Address,
+    wide: bool,
+    expected: u128,
+    operand: u128,
+) -> Option<u128> {
+    macro_rules! on {
+        ($cell:expr, $expected:expr, $operand:expr) => {
+            match instruction {
+                Instruction::Load => $cell.load(Acquire),
+                Instruction::Cas => {
+                    match $cell.compare_exchange($expected, $operand, SeqCst, SeqCst) {
+                        Ok(_) => $expected,
+                        Err(seen) => seen,
+                    }
+                }
+                Instruction::FetchAdd => $cell.fetch_add($operand, SeqCst),
+                _ => {
+                    $cell.store($operand, Release);
+                    0
+                }
+            }
+        };
+    }
+    Some(match wide {
+        true => on!(window.wide(address)?, expected, operand),
+        false => on!(window.narrow(address)?, expected as u64, operand as u64).into(),
+    })
+}
+
+/// A step that is done already, or never will be.
+struct Settled<T>(Option<T>);
+
+impl<T> Settled<T> {
+    #[inline(always)]
+    fn by(code: impl Future<Output = T>) -> Self {
+        match pin!(code).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(output) => Self(Some(output)),
+            Poll::Pending => Self(None),
+        }
+    }
+}
+
+impl<T> Unpin for Settled<T> {}
+
+impl<T> Future for Settled<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<T> {
+        self.0.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl Memory for Mapped {
+    #[inline(always)]
+    fn process(&self) -> ProcessId {
+        self.process
+    }
+
+    #[inline(always)]
+    fn crashed(&self) -> bool {
+        self.crashed.replace(false)
+    }
+
+    #[inline(always)]
+    fn perform(&self, request: Request) -> impl Future<Output = u128> {
+        use Instruction::*;
+        let Request { instruction, address, wide, expected, operand, .. } = request;
+        let mut seen = 0;
+        match instruction {
+            Load | Store | Cas | FetchAdd => {
+                seen = match access(&self.direct, instruction, address, wide, expected, operand) {
+                    Some(seen) => seen,
+                    None => self.access_slowly(instruction, address, wide, expected, operand),
+                };
+                // This tells the compiler that the slow path too gives a narrow cell 64 bits.
+                seen = if wide { seen } else { u128::from(seen as u64) };
+            }
+            Spin => return Settled(self.pause()),
+            _ if self.policy.treat(instruction) == Treatment::Drop => {}
+            Flush | OrderedFlush => self.flush_line(instruction, address),
+            Fence | FullFence => self.issue_fence(instruction),
+            _ => unreachable!("pools know every instruction"),
+        }
+        Settled(Some(seen))
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, address: Address) {
+        if let Some(word) = self.whole.narrow(address.line()) {
+            host::prefetch(word);
+        }
+    }
+
+    #[inline(always)]
+    fn nest<F: Future>(&self, code: F) -> impl Future<Output = F::Output> {
+        Settled::by(code)
+    }
+
+    #[inline(always)]
+    fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
+        let bytes = shape.bytes().saturating_mul(count as u64);
+        let bytes = bytes.clamp(1, 1 << Address::BITS).next_multiple_of(LINE_BYTES);
+        Settled(self.arena.bump(bytes).or_else(|| self.reserve_slowly(bytes)))
+    }
+}
+
+impl Drop for Mapped {
+    fn drop(&mut self) {
+        if self.joined {
+            let cleanly = self.stall.get().is_none() && !std::thread::panicking();
+            roll::leave(&self.pool, self.process, cleanly);
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The cells that an algorithm has from the start.
+
+use crate::{Address, Array, Cell, LINE_BYTES, PROCESSES_MAX, ProcessId, Record, Shape, Word};
+
+/// A named row of records that starts a cache line.
+#[derive(Clone, Debug)]
+#[doc(hidden)]
+pub struct Region {
+    pub name: String,
+    pub start: Address,
+    pub shape: &'static Shape,
+    /// `None` for a lone record, whose name takes no index.
+    pub len: Option<usize>,
+    pub stride: u64,
+    pub volatile: bool,
+}
+
+impl Region {
+    pub fn bytes(&self) -> u64 {
+        self.len.unwrap_or(1) as u64 * self.stride
+    }
+}
+
+/// Hands out an algorithm's fixed cells, and names them for traces. All start durably zero.
+///
+/// The same requests in the same order give the same addresses on every engine. That is how an
+/// algorithm finds its cells again when a pool is reopened.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    processes: usize,
+    regions: Vec<Region>,
+    end: Address,
+    volatile: bool,
+}
+
+impl Layout {
+    /// The first address. It is high so that traces can tell pointers from ordinary numbers.
+    #[doc(hidden)]
+    pub const START: Address = Address::new(1 << 24);
+
+    /// A layout that holds only the restart pointers of `processes` processes.
+    ///
+    /// # Panics
+    /// Unless `processes` is from 1 to [`PROCESSES_MAX`].
+    pub fn new(processes: usize) -> Self {
+        assert!((1..=PROCESSES_MAX).contains(&processes), "there must be 1 to 64 processes");
+        let mut layout = Self { processes, regions: Vec::new(), end: Self::START, volatile: false };
+        layout.per_process::<Cell<Address>>("restart");
+        layout
+    }
+
+    /// How many processes share the instance.
+    pub fn processes(&self) -> usize {
+        self.processes
+    }
+
+    /// One cell, on a line of its own.
+    pub fn cell<T: Word>(&mut self, name: &str) -> Cell<T> {
+        self.record(name)
+    }
+
+    /// One record, on lines of its own.
+    pub fn record<R: Record>(&mut self, name: &str) -> R {
+        R::at(self.place(name, R::SHAPE, None, R::SHAPE.bytes()))
+    }
+
+    /// `len` cells or records, each on lines of its own.
+    pub fn array<R: Record>(&mut self, name: &str, len: usize) -> Array<R> {
+        let stride = R::SHAPE.bytes().next_multiple_of(LINE_BYTES);
+        Array::strided(self.place(name, R::SHAPE, Some(len), stride), len, stride)
+    }
+
+    /// `len` cells or records side by side, sharing lines.
+    pub fn packed<R: Record>(&mut self, name: &str, len: usize) -> Array<R> {
+        Array::packed(self.place(name, R::SHAPE, Some(len), R::SHAPE.bytes()), len)
+    }
+
+    /// A cell or record for each process, each on lines of its own.
+    pub fn per_process<R: Record>(&mut self, name: &str) -> Array<R> {
+        self.array(name, self.processes)
+    }
+
+    /// Makes the cells that `place` asks for volatile: shared, but zero again after a system crash.
+    pub fn volatile<T>(&mut self, place: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.volatile, true);
+        let placed = place(self);
+        self.volatile = outer;
+        placed
+    }
+
+    /// The size of all that is laid out, in whole lines.
+    pub fn bytes(&self) -> u64 {
+        self.end.get() - Self::START.get()
+    }
+
+    #[doc(hidden)]
+    pub fn regions(&self) -> &[Region] {
+        &self.regions
+    }
+
+    #[inline(always)]
+    #[doc(hidden)]
+    pub fn restart_pointer(process: ProcessId) -> Cell<Address> {
+        Cell::at(Self::START.offset(process.index() as u64 * LINE_BYTES))
+    }
+
+    fn place(
+        &mut self,
+        name: &str,
+        shape: &'static Shape,
+        len: Option<usize>,
+        stride: u64,
+    ) -> Address {
+        // Scenario files name cells, so two must never share a name.
+        let taken = |name: &str| self.regions.iter().any(|region| region.name == name);
+        let mut name = name.to_owned();
+        while taken(&name) {
+            name.push('\'');
+        }
+        let start = self.end;
+        let region = Region { name, start, shape, len, stride, volatile: self.volatile };
+        self.end = start.offset(region.bytes().next_multiple_of(LINE_BYTES));
+        self.regions.push(region);
+        start
+    }
+}

@@ -1,0 +1,201 @@
+//! What an algorithm sees: named cells, and a [`Memory`] through which it awaits each access.
+//!
+//! Every awaited access is one step, where a switch or a crash can fall. The future that awaits it
+//! is the process's volatile state: a crash drops it.
+
+mod cell;
+mod fate;
+mod ids;
+mod layout;
+mod policy;
+mod record;
+mod request;
+mod word;
+
+pub use cell::{Array, Cell};
+pub use fate::Fate;
+pub use ids::{Address, LINE_BYTES, PROCESSES_MAX, ProcessId, Sequence};
+pub use layout::Layout;
+#[doc(hidden)]
+pub use layout::Region;
+pub use policy::FlushPolicy;
+#[doc(hidden)]
+pub use policy::Treatment;
+pub use record::{Field, FieldType, Record, Shape};
+#[doc(hidden)]
+pub use request::short_place;
+pub use request::{Instruction, Request, Site};
+pub use word::{Names, Word};
+
+use request::Decoded;
+use std::future::Future;
+
+/// One process's view of shared memory.
+///
+/// Await each access before asking for the next. To wrap a memory, for instance to plant a fault,
+/// implement the required methods: all the others go through [`perform`](Memory::perform).
+pub trait Memory {
+    /// The process that this view belongs to.
+    fn process(&self) -> ProcessId;
+
+    /// Whether this process has restarted since it last asked. Asking resets the flag.
+    fn crashed(&self) -> bool;
+
+    /// Carries out one instruction, and gives the bits that it read (zero if it reads nothing).
+    fn perform(&self, request: Request) -> impl Future<Output = u128>;
+
+    /// Takes `count` fresh records, side by side from a line boundary, from this process's arena.
+    /// They are durably zero. Allocation is not a step, and no crash hands an address out twice.
+    fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address>;
+
+    /// Reads a cell.
+    #[track_caller]
+    #[inline(always)]
+    fn load<T: Word>(&self, cell: Cell<T>) -> impl Future<Output = T> {
+        Decoded::new(self.perform(Request::on(Instruction::Load, cell, 0, 0)), T::from_bits)
+    }
+
+    /// Writes a cell. On x86 a later load of another cell may pass this store, unless a
+    /// [`full_fence`](Memory::full_fence) or a CAS lies between them.
+    #[track_caller]
+    #[inline(always)]
+    fn store<T: Word>(&self, cell: Cell<T>, value: T) -> impl Future<Output = ()> {
+        Decoded::new(self.perform(Request::on(Instruction::Store, cell, 0, value.to_bits())), drop)
+    }
+
+    /// Writes `new` if the cell holds `expected`, and says whether it did. Win or lose, it first
+    /// waits like a [`full_fence`](Memory::full_fence). Its own write is not yet durable.
+    #[track_caller]
+    #[inline(always)]
+    fn cas<T: Word>(&self, cell: Cell<T>, expected: T, new: T) -> impl Future<Output = bool> {
+        let expected = expected.to_bits();
+        let request = Request::on(Instruction::Cas, cell, expected, new.to_bits());
+        Decoded::new(self.perform(request), move |seen| seen == expected)
+    }
+
+    /// Like [`cas`](Memory::cas), but a failure tells what the cell held.
+    #[track_caller]
+    #[inline(always)]
+    fn compare_exchange<T: Word>(
+        &self,
+        cell: Cell<T>,
+        expected: T,
+        new: T,
+    ) -> impl Future<Output = Result<(), T>> {
+        let expected = expected.to_bits();
+        let request = Request::on(Instruction::Cas, cell, expected, new.to_bits());
+        let outcome = move |seen| if seen == expected { Ok(()) } else { Err(T::from_bits(seen)) };
+        Decoded::new(self.perform(request), outcome)
+    }
+
+    /// Adds to a cell, wrapping round, and gives its former value. It waits like a CAS.
+    #[track_caller]
+    #[inline(always)]
+    fn fetch_add(&self, cell: Cell<u64>, amount: u64) -> impl Future<Output = u64> {
+        let request = Request::on(Instruction::FetchAdd, cell, 0, amount.into());
+        Decoded::new(self.perform(request), u64::from_bits)
+    }
+
+    /// Starts writing back the line that holds the cell (`clflushopt` or `clwb`). The line is known
+    /// to be durable only after this process's next fence or CAS.
+    #[track_caller]
+    #[inline(always)]
+    fn flush<T: Word>(&self, cell: Cell<T>) -> impl Future<Output = ()> {
+        Decoded::new(self.perform(Request::on(Instruction::Flush, cell, 0, 0)), drop)
+    }
+
+    /// Writes back the line that holds the cell, before any later store (`clflush`).
+    #[track_caller]
+    #[inline(always)]
+    fn flush_ordered<T: Word>(&self, cell: Cell<T>) -> impl Future<Output = ()> {
+        Decoded::new(self.perform(Request::on(Instruction::OrderedFlush, cell, 0, 0)), drop)
+    }
+
+    /// Flushes each line that the `bytes` bytes from `start` touch: one step for each line.
+    #[track_caller]
+    #[inline(always)]
+    fn flush_range(&self, start: Address, bytes: u64) -> impl Future<Output = ()> {
+        let site = Site::caller();
+        async move {
+            for line in start.lines(bytes) {
+                self.perform(Request::on(Instruction::Flush, Cell::<u64>::at(line), 0, 0).at(site))
+                    .await;
+            }
+        }
+    }
+
+    /// Flushes each line of a record.
+    #[track_caller]
+    #[inline(always)]
+    fn flush_record<R: Record>(&self, record: R) -> impl Future<Output = ()> {
+        self.flush_range(record.address(), R::SHAPE.bytes())
+    }
+
+    /// Makes this process's earlier flushes durable before its later stores (`sfence`).
+    #[track_caller]
+    #[inline(always)]
+    fn fence(&self) -> impl Future<Output = ()> {
+        Decoded::new(self.perform(Request::bare(Instruction::Fence)), drop)
+    }
+
+    /// Like [`fence`](Memory::fence), and later loads wait for earlier stores too (`mfence`).
+    #[track_caller]
+    #[inline(always)]
+    fn full_fence(&self) -> impl Future<Output = ()> {
+        Decoded::new(self.perform(Request::bare(Instruction::FullFence)), drop)
+    }
+
+    /// A [`flush`](Memory::flush) and then a [`fence`](Memory::fence): two steps.
+    #[track_caller]
+    #[inline(always)]
+    fn persist<T: Word>(&self, cell: Cell<T>) -> impl Future<Output = ()> {
+        let site = Site::caller();
+        async move {
+            self.perform(Request::on(Instruction::Flush, cell, 0, 0).at(site)).await;
+            self.perform(Request::bare(Instruction::Fence).at(site)).await;
+        }
+    }
+
+    /// Waits until memory has changed since this operation began or last spun.
+    ///
+    /// Call it in every loop that cannot end until another process writes, and nowhere else: a
+    /// process that waits for ever is reported as stuck.
+    #[track_caller]
+    #[inline(always)]
+    fn spin(&self) -> impl Future<Output = ()> {
+        Decoded::new(self.perform(Request::bare(Instruction::Spin)), drop)
+    }
+
+    /// Hints that the line at `address` will soon be used, as when a flush has evicted it. It is not
+    /// a step and changes nothing, so only real memory heeds it.
+    #[inline(always)]
+    fn prefetch(&self, _address: Address) {}
+
+    /// The same as awaiting `code`, which must be done at once. It is only a hint, for hot code.
+    ///
+    /// A future that borrows from the one that awaits it makes that one point into itself, and the
+    /// compiler then keeps the variables of both in memory. Real memory never has to wait, so it runs
+    /// `code` to its end here, and they can stay in registers.
+    #[inline(always)]
+    fn nest<F: Future>(&self, code: F) -> impl Future<Output = F::Output> {
+        code
+    }
+
+    /// Takes one fresh, durably zero record that starts a line.
+    #[inline(always)]
+    fn allocate<R: Record>(&self) -> impl Future<Output = R> {
+        Decoded::new(self.reserve(R::SHAPE, 1), R::at)
+    }
+
+    /// Takes `len` fresh, durably zero records, side by side from the start of a line.
+    #[inline(always)]
+    fn allocate_array<R: Record>(&self, len: usize) -> impl Future<Output = Array<R>> {
+        Decoded::new(self.reserve(R::SHAPE, len), move |start| Array::packed(start, len))
+    }
+
+    /// This process's restart pointer: a persistent cell on a line of its own, null at first.
+    #[inline(always)]
+    fn restart_pointer(&self) -> Cell<Address> {
+        Layout::restart_pointer(self.process())
+    }
+}

@@ -1,0 +1,208 @@
+//! One instruction, as an algorithm hands it to a memory.
+
+use crate::{Address, Cell, Word};
+use std::fmt;
+use std::future::Future;
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+/// What a [`Request`] does. Each is described at its method of [`Memory`](crate::Memory).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Instruction {
+    /// A read.
+    Load,
+    /// A write.
+    Store,
+    /// A compare-and-swap.
+    Cas,
+    /// A fetch-and-add.
+    FetchAdd,
+    /// `clflushopt` or `clwb`.
+    Flush,
+    /// `clflush`.
+    OrderedFlush,
+    /// `sfence`.
+    Fence,
+    /// `mfence`.
+    FullFence,
+    /// A wait for memory to change.
+    Spin,
+}
+
+impl Instruction {
+    /// Every instruction.
+    pub const ALL: &'static [Self] = &[
+        Self::Load,
+        Self::Store,
+        Self::Cas,
+        Self::FetchAdd,
+        Self::Flush,
+        Self::OrderedFlush,
+        Self::Fence,
+        Self::FullFence,
+        Self::Spin,
+    ];
+
+    /// The name that traces and scenario files use.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Load => "load",
+            Self::Store => "store",
+            Self::Cas => "cas",
+            Self::FetchAdd => "fetch-add",
+            Self::Flush => "flush",
+            Self::OrderedFlush => "clflush",
+            Self::Fence => "fence",
+            Self::FullFence => "mfence",
+            Self::Spin => "spin",
+        }
+    }
+
+    /// Whether it may change a cell.
+    #[inline(always)]
+    pub const fn writes(self) -> bool {
+        matches!(self, Self::Store | Self::Cas | Self::FetchAdd)
+    }
+
+    /// Whether it serves persistence alone: a flush or an `sfence`.
+    #[inline(always)]
+    pub const fn persists(self) -> bool {
+        matches!(self, Self::Flush | Self::OrderedFlush | Self::Fence)
+    }
+}
+
+/// The place in the source where an access is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Site(&'static Location<'static>);
+
+impl Site {
+    /// Where this is called, or where the `#[track_caller]` function that calls it was called.
+    #[track_caller]
+    #[inline(always)]
+    pub const fn caller() -> Self {
+        Self(Location::caller())
+    }
+
+    /// The source file, as the compiler names it.
+    pub fn file(self) -> &'static str {
+        self.0.file()
+    }
+
+    /// The line, from 1.
+    pub fn line(self) -> u32 {
+        self.0.line()
+    }
+
+    /// A comparison that looks at the file's name last, since that seldom decides.
+    #[inline]
+    #[doc(hidden)]
+    pub fn is(self, other: Self) -> bool {
+        std::ptr::eq(self.0, other.0) || self.line() == other.line() && self == other
+    }
+}
+
+impl fmt::Display for Site {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&short_place(self.file(), self.line()))
+    }
+}
+
+/// `file:line` with the path below `src`, or else the file's name: the same in every checkout.
+#[doc(hidden)]
+pub fn short_place(file: &str, line: u32) -> String {
+    let path = format!("/{}", file.replace('\\', "/"));
+    let short = path.rsplit_once("/src/").or(path.rsplit_once('/')).map_or("", |split| split.1);
+    format!("{short}:{line}")
+}
+
+/// One instruction with its operands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Request {
+    /// What to do.
+    pub instruction: Instruction,
+    /// The cell, or null for a fence or a spin.
+    pub address: Address,
+    /// Whether the cell has 16 bytes.
+    pub wide: bool,
+    /// The bits that a CAS expects.
+    pub expected: u128,
+    /// The bits to write, or the amount to add.
+    pub operand: u128,
+    /// Where the algorithm asked for it.
+    pub site: Site,
+}
+
+impl Request {
+    /// An instruction on a cell. Operands that it does not use are zero.
+    #[track_caller]
+    #[inline(always)]
+    pub fn on<T: Word>(
+        instruction: Instruction,
+        cell: Cell<T>,
+        expected: u128,
+        operand: u128,
+    ) -> Self {
+        debug_assert!(T::WIDE || (expected | operand) >> 64 == 0, "a narrow word has 64 bits");
+        Self::raw(instruction, cell.address(), T::WIDE, expected, operand, Site::caller())
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn raw(
+        instruction: Instruction,
+        address: Address,
+        wide: bool,
+        expected: u128,
+        operand: u128,
+        site: Site,
+    ) -> Self {
+        Self { instruction, address, wide, expected, operand, site }
+    }
+
+    /// An instruction that names no cell.
+    #[track_caller]
+    #[inline(always)]
+    pub fn bare(instruction: Instruction) -> Self {
+        Self::on(instruction, Cell::<u64>::at(Address::NULL), 0, 0)
+    }
+
+    /// The same request, attributed to another place in the source.
+    #[inline(always)]
+    #[must_use]
+    pub fn at(self, site: Site) -> Self {
+        Self { site, ..self }
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// Converts a future's output. An `async` block would be larger and slower to compile, and there
+    /// is one of these for every access of every algorithm.
+    pub(crate) struct Decoded<F, D> {
+        #[pin]
+        future: F,
+        decode: D,
+    }
+}
+
+impl<F, D> Decoded<F, D> {
+    #[inline(always)]
+    pub(crate) fn new(future: F, decode: D) -> Self {
+        Self { future, decode }
+    }
+}
+
+impl<F: Future, T, D: Fn(F::Output) -> T> Future for Decoded<F, D> {
+    type Output = T;
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let this = self.project();
+        match this.future.poll(context) {
+            Poll::Ready(output) => Poll::Ready((this.decode)(output)),
+            Poll::Pending => Poll::Pending,
+        }
+    }
+}

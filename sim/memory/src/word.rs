@@ -1,0 +1,144 @@
+//! The values that a cell can hold.
+
+use crate::{Address, Cell, ProcessId, Record, Sequence};
+
+/// Gives addresses the names that traces show.
+pub trait Names {
+    /// The name of the record or cell at `address`, if it is allocated.
+    fn name(&self, address: Address) -> Option<String>;
+}
+
+/// A value that fits a cell of 8 or 16 bytes. Fresh memory holds all-zero bits.
+pub trait Word: Copy + 'static {
+    /// Whether the value takes 16 bytes. Otherwise only the low 64 bits are stored.
+    const WIDE: bool = false;
+
+    /// The value as stored. A CAS compares these bits.
+    fn to_bits(self) -> u128;
+
+    /// The value that these bits stand for.
+    fn from_bits(bits: u128) -> Self;
+
+    /// The value as a trace shows it. By default a number, or the name of what it points to.
+    fn describe(self, names: &dyn Names) -> String {
+        let half = |bits: u64| {
+            let name = bits.is_multiple_of(8).then(|| names.name(Address::new(bits))).flatten();
+            name.unwrap_or_else(|| match bits >> 32 {
+                0 => bits.to_string(),
+                _ => format!("{bits:#x}"),
+            })
+        };
+        let bits = self.to_bits();
+        match Self::WIDE {
+            true => format!("({}, {})", half(bits as u64), half((bits >> 64) as u64)),
+            false => half(bits as u64),
+        }
+    }
+}
+
+/// Implements [`Word`] for a type that converts to and from `u64`.
+macro_rules! narrow_word {
+    ($type:ty, $to:expr, $from:expr $(, $describe:expr)?) => {
+        impl Word for $type {
+            #[inline(always)]
+            fn to_bits(self) -> u128 {
+                let to: fn(Self) -> u64 = $to;
+                to(self).into()
+            }
+
+            #[inline(always)]
+            fn from_bits(bits: u128) -> Self {
+                let from: fn(u64) -> Self = $from;
+                from(bits as u64)
+            }
+
+            $(fn describe(self, names: &dyn Names) -> String {
+                let describe: fn(Self, &dyn Names) -> String = $describe;
+                describe(self, names)
+            })?
+        }
+    };
+}
+
+narrow_word!(u64, |value| value, |bits| bits);
+narrow_word!(i64, |value| value as u64, |bits| bits as i64, |value, _| value.to_string());
+narrow_word!(bool, u64::from, |bits| bits != 0, |value, _| value.to_string());
+narrow_word!(Sequence, Sequence::get, Sequence::new, |value, _| value.to_string());
+narrow_word!(Address, Address::get, Address::new, |address, names| match address {
+    Address::NULL => "null".into(),
+    _ => names.name(address).unwrap_or_else(|| address.to_string()),
+});
+// Zero must mean nobody, or fresh memory would name process 0.
+narrow_word!(
+    Option<ProcessId>,
+    |process| process.map_or(0, |process| process.index() as u64 + 1),
+    |bits| bits.checked_sub(1).map(|index| ProcessId::new(index as usize)),
+    |process, _| process.map_or("nobody".into(), |process| process.to_string())
+);
+
+impl Word for u128 {
+    const WIDE: bool = true;
+
+    #[inline(always)]
+    fn to_bits(self) -> u128 {
+        self
+    }
+
+    #[inline(always)]
+    fn from_bits(bits: u128) -> Self {
+        bits
+    }
+}
+
+/// Two 8-byte values, read and written together.
+impl<A: Word, B: Word> Word for (A, B) {
+    const WIDE: bool = {
+        assert!(!A::WIDE && !B::WIDE, "each half of a pair must fit 8 bytes");
+        true
+    };
+
+    #[inline(always)]
+    fn to_bits(self) -> u128 {
+        self.0.to_bits() | self.1.to_bits() << 64
+    }
+
+    #[inline(always)]
+    fn from_bits(bits: u128) -> Self {
+        (A::from_bits((bits as u64).into()), B::from_bits(bits >> 64))
+    }
+
+    fn describe(self, names: &dyn Names) -> String {
+        format!("({}, {})", self.0.describe(names), self.1.describe(names))
+    }
+}
+
+/// A pointer that may be null.
+impl<R: Record> Word for Option<R> {
+    #[inline(always)]
+    fn to_bits(self) -> u128 {
+        self.map_or(Address::NULL, R::address).to_bits()
+    }
+
+    #[inline(always)]
+    fn from_bits(bits: u128) -> Self {
+        let address = Address::from_bits(bits);
+        (!address.is_null()).then(|| R::at(address))
+    }
+
+    fn describe(self, names: &dyn Names) -> String {
+        Address::from_bits(self.to_bits()).describe(names)
+    }
+}
+
+/// A pointer to a cell.
+impl<T: Word> Word for Cell<T> {
+    #[inline(always)]
+    fn to_bits(self) -> u128 {
+        self.address().to_bits()
+    }
+
+    #[inline(always)]
+    fn from_bits(bits: u128) -> Self {
+        Self::at(Address::from_bits(bits))
+    }
+}

@@ -2,8 +2,9 @@
 
 use crate::engine::{Engine, Failure, Key, Keys, Split};
 use crate::explain::Explainer;
-use crate::projection::{Contradiction, Operation, Projection};
-use crate::{EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason};
+use crate::late::{Delays, Late, Mark};
+use crate::projection::{Contradiction, NEVER, Operation, Projection};
+use crate::{Event, EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason};
 
 /// What a history amounts to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +36,16 @@ pub(crate) enum Finding {
     Inadmissible(Inadmissible),
     Contradiction(Contradiction),
     Failure(Failure),
+}
+
+impl Finding {
+    fn verdict(&self) -> Verdict {
+        match *self {
+            Finding::Pass => Verdict::Pass,
+            Finding::Inadmissible(inadmissible) => Verdict::Inadmissible(inadmissible),
+            Finding::Contradiction(_) | Finding::Failure(_) => Verdict::Violation,
+        }
+    }
 }
 
 const UNLIMITED: &str = "a search without limits ends within 2^32 states";
@@ -72,11 +83,31 @@ impl<M: Model> Checker<M> {
         events: &[EventOf<M>],
         limits: Limits,
     ) -> Result<Verdict, Inconclusive> {
-        Ok(match self.find(events, limits)? {
-            Finding::Pass => Verdict::Pass,
-            Finding::Inadmissible(inadmissible) => Verdict::Inadmissible(inadmissible),
-            Finding::Contradiction(_) | Finding::Failure(_) => Verdict::Violation,
-        })
+        Ok(self.find(events, limits)?.verdict())
+    }
+
+    /// Like [`judge_within`](Self::judge_within), for a history in which some operations are `late`.
+    ///
+    /// # Panics
+    /// May panic if a [`Late`] names no answer, or an event that does not follow it.
+    pub fn judge_late_within(
+        &mut self,
+        events: &[EventOf<M>],
+        late: &[Late],
+        limits: Limits,
+    ) -> Result<Verdict, Inconclusive> {
+        let finding = self.find(events, limits)?;
+        if late.is_empty() || !matches!(finding, Finding::Failure(_)) {
+            return Ok(finding.verdict());
+        }
+        let (delayed, delays) = self.delay(events, late);
+        // Without the order of each process, keys and monitors still apply, and a failure is certain.
+        let mut finding = self.find_projected(&delayed, limits)?;
+        if let Finding::Pass = finding {
+            self.keep_order(&delays);
+            finding = self.find_projected(&delayed, limits)?;
+        }
+        Ok(finding.verdict())
     }
 
     /// Says why a history is a violation; `None` if it is not one.
@@ -94,6 +125,46 @@ impl<M: Model> Checker<M> {
         self.explain_finding(events, finding, limits)
     }
 
+    /// Like [`explain_within`](Self::explain_within), for a history in which some operations are
+    /// `late`. The answer at fault is the first, in the order in which the operations close.
+    pub fn explain_late_within(
+        &mut self,
+        events: &[EventOf<M>],
+        late: &[Late],
+        limits: Limits,
+    ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
+        let finding = self.find(events, limits)?;
+        if late.is_empty() || finding.verdict() != Verdict::Violation {
+            return self.explain_finding(events, finding, limits);
+        }
+        let (delayed, delays) = self.delay(events, late);
+        self.keep_order(&delays);
+        let finding = self.find_projected(&delayed, limits)?;
+        let reason = self.explain_finding(&delayed, finding, limits)?;
+        Ok(reason.map(|reason| reason.renumber(&delays.real)))
+    }
+
+    /// Moves the late answers of the history that was projected last to where they close.
+    fn delay(&mut self, events: &[EventOf<M>], late: &[Late]) -> (Vec<EventOf<M>>, Delays) {
+        let mark = |event: &EventOf<M>| match (event, event.process().unwrap_or_default()) {
+            (Event::Crash { process }, _) => Mark::Crash(*process),
+            (_, process) if event.output().is_some() => Mark::Result(process),
+            (_, process) => Mark::Other(process),
+        };
+        let delays = Delays::new(events.iter().map(mark).collect(), late);
+        self.projection.retime(&|time| delays.place(time));
+        (delays.real.iter().map(|&index| events[index].clone()).collect(), delays)
+    }
+
+    /// Makes the search keep the order of each process. That order crosses keys.
+    fn keep_order(&mut self, delays: &Delays) {
+        self.projection.retime(&|time| time);
+        let order = delays.program_order(&self.projection.operations);
+        if order.iter().any(|&before| before != NEVER) {
+            self.engine.search.order = order;
+        }
+    }
+
     pub(crate) fn find(
         &mut self,
         events: &[EventOf<M>],
@@ -102,8 +173,19 @@ impl<M: Model> Checker<M> {
         if let Err(inadmissible) = self.projection.project(events, self.property) {
             return Ok(Finding::Inadmissible(inadmissible));
         }
+        self.engine.search.order.clear();
+        self.find_projected(events, limits)
+    }
+
+    fn find_projected(
+        &mut self,
+        events: &[EventOf<M>],
+        limits: Limits,
+    ) -> Result<Finding, Inconclusive> {
         let Checker { model, objects, projection, .. } = self;
-        self.keys.split(&mut projection.operations, |it| key(model, objects, events, it));
+        let whole = !self.engine.search.order.is_empty();
+        let key = |it: &_| if whole { Key::default() } else { key(model, objects, events, it) };
+        self.keys.split(&mut projection.operations, key);
         if let Some(contradiction) = projection.contradiction {
             return Ok(Finding::Contradiction(contradiction));
         }

@@ -35,7 +35,7 @@ impl<M: Model> Engine<M> {
         operations: &[Operation],
         budget: &mut Budget,
     ) -> Result<Decision, Inconclusive> {
-        let monitored = model.monitored(events);
+        let monitored = model.monitored(events).filter(|_| self.search.order.is_empty());
         Ok(match monitored.and_then(|it| self.monitors.decide(it.history, operations)) {
             Some(true) => Decision::Linearizable,
             Some(false) => Decision::Stuck(0),

@@ -112,7 +112,8 @@ impl<M: Model> Explainer<'_, M> {
         let Split { model, events, .. } = self.split;
         let operations = &self.split.operations[key];
         let earlier = prefix(operations, operation.end);
-        let (allowed, wording, related) = match model.monitored(events) {
+        let monitored = model.monitored(events).filter(|_| self.engine.search.order.is_empty());
+        let (allowed, wording, related) = match monitored {
             Some(monitored) => {
                 let mut results = suspects::results(monitored.history, &earlier, operation);
                 let outputs = results.iter().copied().map(monitored.to_output).collect();

@@ -15,7 +15,7 @@ use crate::{Caller, Event, EventOf, Flaw, Model, Process, Property, Turn};
 /// [`Checker`](crate::Checker) is far quicker on a whole one.
 pub struct Linearizations<M: Model> {
     property: Property,
-    /// The processes whose last operation still matters, in order.
+    /// By process: the operations that are delayed, the oldest first, and the last one if it matters.
     slots: Vec<Slot<M::Op, M::Output>>,
     /// Closed under letting a waiting operation take effect, and sorted by the hash beside each.
     worlds: Vec<(u64, WorldOf<M>)>,
@@ -35,6 +35,16 @@ struct Slot<Op, Output> {
     call: Option<Call<Op>>,
     /// Kept while a recovery may yet contradict it.
     result: Option<Output>,
+    delay: Option<Delay>,
+}
+
+/// Why an operation stays open although its process is done with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Delay {
+    /// It is late, and waits to be closed.
+    Late,
+    /// It ended behind a late one, and closes with that.
+    Behind,
 }
 
 /// What became of the operation in a slot.
@@ -47,6 +57,8 @@ enum Fate<Output> {
     Settled,
     /// It answered without taking effect, which is right only if recovery will remove it.
     Owed,
+    /// It answered, and must yet take effect while it is delayed.
+    Due,
 }
 
 /// One linearization.
@@ -71,13 +83,15 @@ impl<M: Model> Linearizations<M> {
 
     /// Whether the history has the property if it ends here.
     pub fn holds(&self) -> bool {
-        self.worlds.iter().any(|(_, world)| !world.fates.contains(&Fate::Owed))
+        let unpaid = |fate: &Fate<_>| matches!(fate, Fate::Owed | Fate::Due);
+        self.worlds.iter().any(|(_, world)| !world.fates.iter().any(unpaid))
     }
 
     /// Whether the history is a violation however it goes on.
     ///
     /// Under [`Property::Detectable`] this can come later than the end of [`holds`](Self::holds),
-    /// because a recovery may still remove an operation that has answered.
+    /// because a recovery may still remove an operation that has answered. So it can while a late
+    /// operation is open.
     pub fn is_doomed(&self) -> bool {
         self.worlds.is_empty()
     }
@@ -90,11 +104,11 @@ impl<M: Model> Linearizations<M> {
     /// Adds an event to the history. An inadmissible one leaves the set as it was.
     pub fn observe(&mut self, model: &M, event: &EventOf<M>) -> Result<(), Flaw> {
         match event.process() {
-            Some(process) => self.observe_process(model, process, event)?,
+            Some(process) => self.observe_process(model, process, event, None)?,
             None => {
                 let victims: Vec<Process> = self.slots.iter().map(|slot| slot.process).collect();
                 for process in victims {
-                    self.observe_process(model, process, event)?;
+                    self.observe_process(model, process, event, None)?;
                 }
             }
         }
@@ -105,19 +119,65 @@ impl<M: Model> Linearizations<M> {
         Ok(())
     }
 
+    /// Adds an `Ok` whose operation is [late](crate::Late): it stays open until
+    /// [`close_late`](Self::close_late) or a crash of its process.
+    pub fn observe_late(
+        &mut self,
+        model: &M,
+        process: Process,
+        output: M::Output,
+    ) -> Result<(), Flaw> {
+        self.observe_process(model, process, &Event::Ok { process, output }, Some(Delay::Late))?;
+        self.sort();
+        Ok(())
+    }
+
+    /// Closes the oldest open late operation of `process`, if it has any.
+    pub fn close_late(&mut self, process: Process) {
+        if self.close_oldest(process) {
+            self.sort();
+        }
+    }
+
     /// Promises that no recovery will speak of an operation that `process` has finished, which
-    /// makes more sets equal. Does nothing if its last operation has no outcome yet.
+    /// makes more sets equal. Does nothing if its last operation has no outcome yet, or is open.
     pub fn settle(&mut self, process: Process) {
         if let Ok(slot) = self.find(process)
             && matches!(self.slots[slot].phase, Phase::Answered | Phase::Removed)
+            && self.slots[slot].delay.is_none()
         {
             self.release(slot, false);
             self.sort();
         }
     }
 
+    /// The last slot of `process`, or the place for its first.
     fn find(&self, process: Process) -> Result<usize, usize> {
-        self.slots.binary_search_by_key(&process, |slot| slot.process)
+        let end = self.slots.partition_point(|slot| slot.process <= process);
+        end.checked_sub(1).filter(|&last| self.slots[last].process == process).ok_or(end)
+    }
+
+    /// The first slot of `process`, or the place for it.
+    fn oldest(&self, process: Process) -> usize {
+        self.slots.partition_point(|slot| slot.process < process)
+    }
+
+    /// Ends the delay of the oldest late operation and of those behind it. False if there is none.
+    fn close_oldest(&mut self, process: Process) -> bool {
+        let (slot, mut closing) = (self.oldest(process), Delay::Late);
+        while let Some(oldest) = self.slots.get_mut(slot)
+            && (oldest.process, oldest.delay) == (process, Some(closing))
+        {
+            let lingers = oldest.phase == Phase::Abandoned;
+            oldest.call.take_if(|_| !lingers);
+            (oldest.delay, closing) = (None, Delay::Behind);
+            let fates = self.worlds.iter_mut().map(|(_, world)| &mut world.fates[slot]);
+            fates.filter(|fate| **fate == Fate::Due).for_each(|fate| *fate = Fate::Owed);
+            if self.property != Property::Detectable || self.find(process) != Ok(slot) {
+                self.release(slot, lingers);
+            }
+        }
+        closing == Delay::Behind
     }
 
     fn observe_process(
@@ -125,21 +185,27 @@ impl<M: Model> Linearizations<M> {
         model: &M,
         process: Process,
         event: &EventOf<M>,
+        delay: Option<Delay>,
     ) -> Result<(), Flaw> {
+        while matches!(event, Event::Crash { .. }) && self.close_oldest(process) {}
         let found = self.find(process);
         let before = found.map_or(Phase::Unused, |slot| self.slots[slot].phase);
         let phase = before.after(event, self.property)?;
-        let (Ok(slot) | Err(slot)) = found;
+        let (Ok(mut slot) | Err(mut slot)) = found;
         if let Event::Invoke { seq, op, .. } = event {
-            if found.is_ok() {
+            if found.is_ok() && self.slots[slot].delay.is_some() {
+                slot += 1;
+            } else if found.is_ok() {
                 self.release(slot, before == Phase::Abandoned);
             }
             let caller = M::USES_CALLER.then_some(Caller { process, seq: *seq });
             let call = Some(Call { op: op.clone(), caller });
-            self.slots.insert(slot, Slot { process, phase, call, result: None });
+            self.slots.insert(slot, Slot { process, phase, call, result: None, delay: None });
             self.worlds.iter_mut().for_each(|(_, world)| world.fates.insert(slot, Fate::Waiting));
         } else if phase != before {
-            self.slots[slot].phase = phase;
+            let behind = (self.oldest(process) < slot).then_some(Delay::Behind);
+            let current = &mut self.slots[slot];
+            (current.phase, current.delay) = (phase, current.delay.or(delay).or(behind));
             self.conclude(model, slot, event.output());
         } else if self.property == Property::Detectable
             && event.output().is_some()
@@ -153,22 +219,24 @@ impl<M: Model> Linearizations<M> {
     /// Follows the operation in `slot` into its new phase.
     fn conclude(&mut self, model: &M, slot: usize, observed: Option<&M::Output>) {
         let (phase, detectable) = (self.slots[slot].phase, self.property == Property::Detectable);
+        let delayed = self.slots[slot].delay.is_some();
         if let Phase::Answered | Phase::Removed = phase {
-            self.slots[slot].call = None;
+            self.slots[slot].call.take_if(|_| !delayed || phase == Phase::Removed);
             self.slots[slot].result = observed.cloned();
             self.worlds.retain_mut(|(_, world)| {
                 let fate = &mut world.fates[slot];
                 *fate = match (&*fate, observed) {
                     (Fate::Gave(given), Some(seen)) if model.matches(given, seen) => Fate::Settled,
+                    (Fate::Waiting, Some(_)) if delayed => Fate::Due,
                     (Fate::Waiting, Some(_)) => Fate::Owed,
-                    (Fate::Waiting | Fate::Owed, None) => Fate::Settled,
+                    (Fate::Waiting | Fate::Owed | Fate::Due, None) => Fate::Settled,
                     _ => return false,
                 };
                 true
             });
         }
         match (phase, self.property) {
-            _ if detectable => {}
+            _ if detectable || delayed => {}
             (Phase::CutOff, Property::Recoverable) => {
                 let taken = self.worlds.iter_mut().map(|(_, world)| &mut world.fates[slot]);
                 taken.filter(|fate| **fate != Fate::Waiting).for_each(|fate| *fate = Fate::Settled);
@@ -198,14 +266,23 @@ impl<M: Model> Linearizations<M> {
             if known.contains(&world) {
                 continue;
             }
-            for (slot, fate) in world.fates.iter().enumerate() {
-                if let (Fate::Waiting, Some(call)) = (fate, &self.slots[slot].call) {
-                    let unheard = self.slots[slot].phase == Phase::CutOff
-                        && self.property != Property::Detectable;
-                    unexpanded.extend(effects(model, &world, call).map(|(mut next, output)| {
-                        next.fates[slot] = if unheard { Fate::Settled } else { Fate::Gave(output) };
-                        next
-                    }));
+            // The process whose later operations wait for one that is due.
+            let mut held_up = None;
+            for (index, (fate, slot)) in world.fates.iter().zip(&self.slots).enumerate() {
+                let (Fate::Waiting | Fate::Due, Some(call)) = (fate, &slot.call) else { continue };
+                if held_up == Some(slot.process) {
+                    continue;
+                } else if *fate == Fate::Due {
+                    held_up = Some(slot.process);
+                }
+                let unheard = slot.phase == Phase::CutOff && self.property != Property::Detectable;
+                for (mut next, output) in effects(model, &world, call) {
+                    next.fates[index] = match &slot.result {
+                        Some(seen) if !model.matches(&output, seen) => continue,
+                        None if !unheard => Fate::Gave(output),
+                        _ => Fate::Settled,
+                    };
+                    unexpanded.push(next);
                 }
             }
             for (orphan, call) in world.orphans.iter().enumerate() {

@@ -190,6 +190,17 @@ impl Projection {
         Ok(())
     }
 
+    /// Follows a rearrangement of the events that keeps the calls in order.
+    pub fn retime(&mut self, place: &dyn Fn(Time) -> Time) {
+        for operation in self.operations.iter_mut().chain(&mut self.withdrawn) {
+            (operation.call, operation.end) = (place(operation.call), place(operation.end));
+        }
+        self.operations.sort_unstable_by_key(|operation| operation.call);
+        if let Some(Contradiction { call, earlier, recover }) = &mut self.contradiction {
+            (*call, *earlier, *recover) = (place(*call), place(*earlier), place(*recover));
+        }
+    }
+
     #[inline(always)]
     fn note<Op, Output: PartialEq>(
         &mut self,

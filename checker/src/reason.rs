@@ -50,6 +50,14 @@ impl<Output> Reason<Output> {
     pub fn lists_all_allowed(&self) -> bool {
         self.wording != Wording::SuchAs
     }
+
+    /// Replaces each index by its entry in `real`.
+    pub(crate) fn renumber(mut self, real: &[usize]) -> Self {
+        let own = [&mut self.event, &mut self.invocation];
+        let cause = self.cause.as_mut().map(|(_, call)| call);
+        own.into_iter().chain(&mut self.related).chain(cause).for_each(|it| *it = real[*it]);
+        self
+    }
 }
 
 /// What the allowed results of a reason are.

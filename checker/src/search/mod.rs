@@ -37,6 +37,8 @@ pub(crate) struct Search<M: Model> {
     waiting: Vec<u64>,
     scratch: M::State,
     furthest: usize,
+    /// For each call, that of an operation which must come first. Empty if there are none.
+    pub order: Vec<Time>,
     /// The invocation of an operation that is to fit no result, so that all its results are tried.
     pub probe: Time,
     /// The results that the probed operation gave.
@@ -85,6 +87,7 @@ impl<M: Model> Search<M> {
             waiting: Vec::new(),
             scratch: model.initial(),
             furthest: 0,
+            order: Vec::new(),
             probe: NEVER,
             probed: Vec::new(),
         }
@@ -102,6 +105,9 @@ impl<M: Model> Search<M> {
         self.schedule.plan(operations, |it| {
             it.call != probe && model.is_read_only(it.op(events), it.observed(events))
         });
+        if !self.order.is_empty() {
+            self.schedule.keep_order(&self.order);
+        }
         self.visited.reset(self.schedule.answered_words, self.schedule.words);
         self.tasks.clear();
         self.state.clone_from(&self.initial);
@@ -135,7 +141,10 @@ impl<M: Model> Search<M> {
                     if !operation.answered {
                         toggle_bit(&mut self.waiting, slot);
                         self.advance(context, position)?;
-                    } else if !read_only && self.choices(context, entry) > 0 {
+                    } else if !read_only
+                        && !self.schedule.is_held_up(entry, &self.waiting)
+                        && self.choices(context, entry) > 0
+                    {
                         self.try_move(context, from, entry, 0)?;
                     }
                 }
@@ -171,12 +180,18 @@ impl<M: Model> Search<M> {
         let (schedule, events) = (&self.schedule, context.events);
         let waiting = ones(&self.waiting).map(|slot| schedule.occupant(slot));
         self.candidates.clear();
-        self.candidates.extend(waiting.filter(|&entry| !schedule[entry].read_only));
+        self.candidates.extend(waiting.filter(|&entry| {
+            !schedule[entry].read_only && !schedule.is_held_up(entry, &self.waiting)
+        }));
         self.candidates.sort_unstable_by_key(|&entry| {
             let operation = schedule[entry].operation;
             (!operation.answered, operation.end, entry)
         });
         context.budget.spend(self.candidates.len())?;
+        if !self.order.is_empty() {
+            // Equal operations may hold up different ones.
+            return Ok(());
+        }
         let mut kept = 0;
         for index in 0..self.candidates.len() {
             let this = schedule[self.candidates[index]].operation;
@@ -223,11 +238,16 @@ impl<M: Model> Search<M> {
             return Ok(());
         }
         toggle_bit(&mut self.waiting, slot);
-        for word in 0..self.schedule.answered_words {
-            for bit in ones(&[self.waiting[word]]) {
-                let slot = word as u32 * u64::BITS + bit;
-                if self.reads_now(context, self.schedule.occupant(slot))? {
-                    toggle_bit(&mut self.waiting, slot);
+        let mut again = true;
+        while mem::take(&mut again) {
+            for word in 0..self.schedule.answered_words {
+                for bit in ones(&[self.waiting[word]]) {
+                    let slot = word as u32 * u64::BITS + bit;
+                    if self.reads_now(context, self.schedule.occupant(slot))? {
+                        toggle_bit(&mut self.waiting, slot);
+                        // It may have held up another read.
+                        again = !self.order.is_empty();
+                    }
                 }
             }
         }
@@ -289,7 +309,7 @@ impl<M: Model> Search<M> {
     /// Whether `entry` is read-only and its result fits the state.
     #[inline]
     fn reads_now(&mut self, context: &mut Context<M>, entry: u32) -> Result<bool, Spent> {
-        if !self.schedule[entry].read_only {
+        if !self.schedule[entry].read_only || self.schedule.is_held_up(entry, &self.waiting) {
             return Ok(false);
         }
         context.budget.spend(self.visited.cost())?;

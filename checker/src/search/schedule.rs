@@ -12,7 +12,11 @@ pub(super) struct Entry {
     pub slot: u32,
     /// The entry that held the slot before.
     previous: u32,
+    /// An entry that must take effect first, or `NONE`.
+    after: u32,
 }
+
+const NONE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct End {
@@ -47,9 +51,29 @@ impl Schedule {
             if operation.end != NEVER {
                 self.ends.push(End { time: operation.end, entry: self.entries.len() as u32 });
             }
-            self.entries.push(Entry { operation, read_only, slot: 0, previous: 0 });
+            self.entries.push(Entry { operation, read_only, slot: 0, previous: 0, after: NONE });
         }
         self.assign_slots();
+    }
+
+    /// Puts each entry after the answered one whose call `order` has for its own.
+    pub fn keep_order(&mut self, order: &[Time]) {
+        for index in 0..self.entries.len() {
+            let call = order[self.entries[index].operation.call as usize];
+            let found = self.entries.binary_search_by_key(&call, |entry| entry.operation.call);
+            let answered = found.ok().filter(|&before| self.entries[before].operation.answered);
+            self.entries[index].after = answered.map_or(NONE, |before| before as u32);
+        }
+    }
+
+    /// Whether `entry` comes after one that is among the `waiting`.
+    #[inline]
+    pub fn is_held_up(&self, entry: u32, waiting: &[u64]) -> bool {
+        let after = self[entry].after;
+        after != NONE && {
+            let slot = self[after].slot;
+            self.occupant(slot) == after && has_bit(waiting, slot)
+        }
     }
 
     fn assign_slots(&mut self) {

@@ -1,6 +1,6 @@
 //! The definitions of the properties, followed to the letter. Shares no code with the checker.
 
-use crate::{Caller, Event, EventOf, Model, Property, Turn};
+use crate::{Caller, Event, EventOf, Late, Model, Property, Turn};
 
 struct Interval<'a, M: Model> {
     op: &'a M::Op,
@@ -12,6 +12,16 @@ struct Interval<'a, M: Model> {
 
 /// Whether an admissible history has `property`.
 pub fn holds<M: Model>(model: &M, events: &[EventOf<M>], property: Property) -> bool {
+    holds_late(model, events, &[], property)
+}
+
+/// Likewise, with every answer that is late listed in `late`.
+pub fn holds_late<M: Model>(
+    model: &M,
+    events: &[EventOf<M>],
+    late: &[Late],
+    property: Property,
+) -> bool {
     let mut intervals = Vec::new();
     for (start, event) in events.iter().enumerate() {
         let Event::Invoke { process, seq, ref op } = *event else { continue };
@@ -49,6 +59,7 @@ pub fn holds<M: Model>(model: &M, events: &[EventOf<M>], property: Property) -> 
             running = false;
         }
         if !removed {
+            let end = late.iter().find(|it| it.answer == end).map_or(end, |it| it.until);
             intervals.push(Interval::<M> {
                 op,
                 caller: Caller { process, seq },
@@ -76,7 +87,11 @@ fn extends<M: Model>(
     left.iter().any(|&index| {
         let next = &intervals[index];
         let too_late = order.iter().any(|&done| next.end <= intervals[done].start);
-        if too_late || needed().any(|other| other.end < next.start) {
+        let own = |other: &Interval<M>| other.caller.process == next.caller.process;
+        let precedes = |other: &Interval<M>| {
+            other.end <= next.start || (own(other) && other.start < next.start)
+        };
+        if too_late || needed().any(precedes) {
             return false;
         }
         (0..model.choices(state, next.op)).any(|choice| {

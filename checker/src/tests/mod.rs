@@ -6,6 +6,7 @@ mod corpus;
 mod files;
 mod generate;
 mod incremental;
+mod late;
 mod limits;
 mod monitors;
 mod porcupine;

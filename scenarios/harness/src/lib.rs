@@ -1,41 +1,36 @@
-//! Joins algorithms, machines and the checker: subjects, campaigns, shrinking and
-//! scenario files.
+//! Joins algorithms, machines and the checker. Each layer uses only those listed before it.
 
 #![allow(async_fn_in_trait, reason = "a process's future never leaves its thread")]
 
-mod counterexample;
-mod delays;
-mod entry;
-mod error;
-pub mod explore;
-mod file;
-mod finding;
-pub mod flushes;
-mod fuzz;
-mod instance;
-mod jobs;
-mod litmus;
-mod named;
-mod progress;
-mod replay;
-mod runner;
-mod settings;
-mod shrink;
-mod subject;
-mod trace;
-mod workload;
+// Errors, names and JSON, as users give them.
+mod input;
 
+// What is tested: `Subject`, its workloads, and `Entry`.
+mod subject;
+
+// One run, made and judged.
+mod run;
+
+// A run written up, step by step.
+mod trace;
+
+// A failing run made small.
+mod shrink;
+
+// A run as a scenario file.
+mod file;
+
+// Searches and replays, and what they hand back.
+mod campaign;
+
+// Two measurements that stand beside the campaigns.
+mod delays;
+mod litmus;
+
+pub use campaign::{Finding, Fuzz, JOBS_MAX, Replay, cores, explore, flushes};
 pub use delays::Delays;
-pub use entry::Entry;
-pub use error::Error;
 pub use file::Scenario;
-pub use finding::Finding;
-pub use fuzz::Fuzz;
-pub use jobs::{JOBS_MAX, cores};
+pub use input::{Error, Named, nearest_hint};
 pub use litmus::{LitmusOutcome, LitmusTest};
-pub use named::{Named, nearest_hint};
-pub use progress::Progress;
-pub use replay::Replay;
-pub use settings::{MachineOption, Settings};
-pub use subject::{Op, Output, Subject};
-pub use workload::{Draw, Workload};
+pub use run::Progress;
+pub use subject::{Draw, Entry, MachineOption, Op, Output, Settings, Subject, Workload};

@@ -6,8 +6,8 @@ mod shadow;
 mod solo;
 mod stepper;
 
-use crate::instance::Instance;
-use crate::settings::OPERATIONS_MAX;
+use crate::run::Instance;
+use crate::subject::OPERATIONS_MAX;
 use crate::{Entry, Error};
 use crashbed_engine::execution::{Fault, catch_panic};
 use crashbed_engine::machine::MachineKind;

@@ -1,6 +1,6 @@
 //! The operations on which delays are measured.
 
-use crate::entry::Operations;
+use crate::subject::Operations;
 use crashbed_memory::ProcessId;
 use serde_json::{Value, json};
 

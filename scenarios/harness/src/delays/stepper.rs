@@ -1,6 +1,6 @@
 //! Drives an instance by hand, one step at a time.
 
-use crate::instance::Instance;
+use crate::run::Instance;
 use crashbed_engine::execution::{Fault, Upcoming, World};
 use crashbed_memory::{ProcessId, Request};
 

@@ -1,8 +1,8 @@
 //! The fields of a scenario file. The comments on them become the schema's descriptions.
 
-use super::Directive;
-use super::json::ByName;
 use crate::MachineOption;
+use crate::input::json::ByName;
+use crate::trace::Directive;
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::CrashKinds;

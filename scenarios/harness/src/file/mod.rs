@@ -1,19 +1,16 @@
 //! Scenario files: one run, written down.
 
-mod directive;
 mod format;
-mod json;
 
-pub(crate) use directive::{Directive, label_matches};
 pub(crate) use format::{Expected, Fields, PlacedCrash, StepName};
-pub(crate) use json::{describe_json_error, parse, read_text};
 
-use crate::settings::CRASHES_MAX;
+use crate::input::json::{self, ByName, parse, read_text};
+use crate::subject::CRASHES_MAX;
+use crate::trace::{Directive, check_label};
 use crate::{Entry, Error};
 use crashbed_memory::Instruction;
 use crashbed_reports::RESULT_SUFFIX;
 use format::{Omission, VERSION};
-use json::ByName;
 use std::path::{Path, PathBuf};
 
 /// An algorithm, its operations, its crashes and its schedule, as a scenario file holds them.
@@ -216,6 +213,6 @@ fn check_crash(crash: &PlacedCrash) -> Result<(), Error> {
             Err(Error::new("`nth` goes with a step's name, not its number"))
         }
         StepName::Number(_) => Ok(()),
-        StepName::Label(label) => directive::check_label(label, &[]).map(drop),
+        StepName::Label(label) => check_label(label, &[]).map(drop),
     }
 }

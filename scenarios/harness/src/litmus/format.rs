@@ -3,7 +3,7 @@
 use super::State;
 use super::statement::{self, Locations, locate};
 use crate::Error;
-use crate::file::parse;
+use crate::input::json::parse;
 use crashbed_engine::litmus::{Location, Statement};
 use serde::de::{self, DeserializeOwned, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};

@@ -3,7 +3,7 @@
 mod format;
 mod statement;
 
-use crate::file::read_text;
+use crate::input::json::read_text;
 use crate::{Error, MachineOption};
 use crashbed_engine::litmus::{Statement, TooLarge, VALUES_MAX, WORK_MAX, durable_states};
 use crashbed_engine::machine::MachineKind;

@@ -1,8 +1,8 @@
 //! The ways in which a case can be made smaller. Each gives the `nth` such edit, or `None` past the
 //! last; whether the result still fails is for the caller to find out.
 
+use super::case::Case;
 use super::moves::Move;
-use crate::counterexample::Case;
 use crashbed_memory::ProcessId;
 use std::ops::Range;
 

@@ -3,18 +3,20 @@
 //! Editing the run finds a local minimum. To get out of it, smaller scripts are also fuzzed afresh.
 //! The effort is counted in steps, not time, so the result is the same on every machine.
 
+mod case;
 mod edits;
 mod moves;
 
-pub(crate) use moves::{ENDLESS_MOVES_MAX, Move, Recorder, follow};
+pub(crate) use case::Case;
+pub(crate) use moves::follow;
 
-use crate::counterexample::Case;
-use crate::instance::{Failure, Instance};
-use crate::runner::Runner;
+use crate::run::{Instance, Runner};
+use crate::subject::Failure;
 use crate::{Entry, Progress};
 use crashbed_engine::schedule::{CrashKinds, Strategy};
 use crashbed_reports::FailureKind;
 use edits::Edit;
+use moves::Move;
 
 const EDIT_STEPS_MAX: usize = 20_000_000;
 const FUZZ_STEPS_MAX: usize = 4_000_000;
@@ -210,7 +212,7 @@ impl Shrinker<'_> {
             let outcome = runner.run(run, &mut ());
             self.fuzz_steps += runner.instance.execution.steps() + 1;
             if let Err(failure) = outcome {
-                let (case, failure) = runner.record(run, failure);
+                let (case, failure) = Case::of_failure(&mut runner, run, failure);
                 self.accept(case, failure);
             }
             if spent(self) || self.size < before {

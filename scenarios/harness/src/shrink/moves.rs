@@ -1,12 +1,10 @@
 //! A run's choices in a form that still means something after parts are cut out.
 
-use crate::instance::Failure;
+use crate::subject::Failure;
+use crate::trace::ENDLESS_MOVES_MAX;
 use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
 use crashbed_engine::machine::{Dirty, Machine};
 use crashbed_memory::{Address, ProcessId};
-
-/// How many choices are kept of a run that never ends. The fair default supplies the rest.
-pub(crate) const ENDLESS_MOVES_MAX: usize = 2_000;
 
 /// How many steps a process may take unasked, to reach the place that a move speaks of.
 const CATCH_UP_MAX: usize = 500;

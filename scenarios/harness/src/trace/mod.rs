@@ -1,20 +1,22 @@
 //! Watches a run closely, and writes it up for people and for scenario files.
 
-mod digest;
+mod directive;
 mod memory;
 mod verdict;
 
-pub(crate) use digest::Digest;
+pub(crate) use directive::{Directive, check_label, label_matches};
 
 use crate::Entry;
-use crate::file::Directive;
-use crate::instance::{Failure, Instance};
-use crate::shrink::ENDLESS_MOVES_MAX;
+use crate::run::Instance;
+use crate::subject::Failure;
 use crashbed_engine::execution::{Choice, Completion, Execution, Phase, Point, Upcoming, Watcher};
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
 use memory::MemoryView;
+
+/// How many choices are kept of a run that never ends. The fair default supplies the rest.
+pub(crate) const ENDLESS_MOVES_MAX: usize = 2_000;
 
 /// Past this many steps a trace records invocations, answers and crashes, but no more accesses.
 const DETAILED_STEPS_MAX: usize = 20_000;

@@ -1,7 +1,8 @@
 //! Adds the model's words to a trace: its operations, and the sentence that says what went wrong.
 
 use super::label;
-use crate::instance::{Blame, Failure, Instance};
+use crate::run::Instance;
+use crate::subject::{Blame, Failure};
 use crashbed_engine::execution::{Event, Fault};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Fate, ProcessId};

@@ -1,0 +1,88 @@
+//! One workload, handed to either engine.
+
+use super::{Engine, Explore};
+use crate::run::Instance;
+use crashbed_checker::Property;
+use crashbed_engine::explore::{self as native, Budget, Exploration, Rules};
+use crashbed_engine::schedule::CrashKinds;
+#[cfg(feature = "loom")]
+use crashbed_engine::{execution::Execution, loom_engine};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Instant;
+
+/// Tells an engine whether to go on, and passes on how far it has come.
+pub(super) struct Watch {
+    progress: crate::Progress,
+    deadline: Option<Instant>,
+    counted: u64,
+}
+
+impl Watch {
+    pub fn new(progress: crate::Progress, deadline: Option<Instant>) -> Self {
+        Self { progress, deadline, counted: 0 }
+    }
+
+    pub fn has_time(&self) -> bool {
+        !self.progress.is_stopped() && self.deadline.is_none_or(|end| Instant::now() < end)
+    }
+
+    fn goes_on(&mut self, progress: &native::Progress) -> bool {
+        self.progress.advance(progress.states.saturating_sub(self.counted));
+        self.counted = progress.states;
+        self.has_time()
+    }
+}
+
+/// An instance with its watch, in the form that loom can own.
+pub(super) struct Watched {
+    pub instance: Instance,
+    pub watch: Watch,
+}
+
+#[cfg(feature = "loom")]
+impl loom_engine::Host for Watched {
+    fn execution(&mut self) -> &mut Execution {
+        &mut self.instance.execution
+    }
+
+    fn passes(&mut self) -> bool {
+        self.instance.spec.judge(&self.instance.execution.world().history).is_ok()
+    }
+
+    fn goes_on(&mut self, progress: &native::Progress) -> bool {
+        self.watch.goes_on(progress)
+    }
+}
+
+impl Explore {
+    fn rules(&self) -> Rules {
+        let settings = &self.common.entry.settings;
+        Rules {
+            crashes_max: settings.crashes as u32,
+            process_crashes: settings.crash_kinds != CrashKinds::System,
+            system_crashes: settings.crash_kinds != CrashKinds::Process,
+            preemptions_max: self.preemptions.map(|most| most.try_into().unwrap_or(u32::MAX)),
+            invocations_close: settings.property == Property::Recoverable,
+            steps_max: settings.step_bound(),
+        }
+    }
+
+    /// Explores the instance's present operations.
+    pub(super) fn explore(&self, watched: &Rc<RefCell<Watched>>) -> Exploration {
+        let (rules, bytes_max) = (self.rules(), self.memory.try_into().unwrap_or(usize::MAX));
+        match self.engine {
+            #[cfg(feature = "loom")]
+            Engine::Loom => loom_engine::explore(watched.clone(), &rules, bytes_max),
+            #[cfg(not(feature = "loom"))]
+            Engine::Loom => unreachable!("such an exploration is refused"),
+            Engine::Native => {
+                let Watched { instance, watch } = &mut *watched.borrow_mut();
+                let mut judge = instance.spec.monitor();
+                let goes_on = &mut |progress: &native::Progress| watch.goes_on(progress);
+                let budget = Budget { jobs: self.common.jobs, bytes_max, goes_on };
+                native::explore(&mut instance.execution, &mut *judge, &rules, budget)
+            }
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Finds the places that flush or fence, and counts how often they do so in vain.
+
+use crate::run::Runner;
+use crate::subject::Parts;
+use crate::{Entry, Error, Progress};
+use crashbed_engine::execution::{Choice, Execution, Next, Processes, Task, Watcher};
+use crashbed_engine::machine::Machine;
+use crashbed_engine::schedule::Strategy;
+use crashbed_memory::{Instruction, ProcessId, Request, Site};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// How often one place was reached.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Visits {
+    pub executed: u64,
+    pub idle: u64,
+}
+
+/// One instruction on one line of the source: what a run can leave out. It sorts by file and line.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    file: String,
+    line: u32,
+    pub instruction: Instruction,
+}
+
+impl Place {
+    pub fn source(&self) -> String {
+        format!("{}:{}", self.file, self.line)
+    }
+
+    /// Whether `name` is this place or its file, with or without the folders.
+    pub fn is_named(&self, name: &str) -> bool {
+        let ending = format!("/{name}");
+        [&self.source(), &self.file].iter().any(|own| format!("/{own}").ends_with(&ending))
+    }
+}
+
+/// A short list, since comparing two sites is quick and hashing one is not.
+#[derive(Default)]
+struct Counter(Vec<(Site, Instruction, Visits)>);
+
+impl Counter {
+    fn note(&mut self, machine: &Machine, process: ProcessId, request: &Request) {
+        let Request { site, instruction, .. } = *request;
+        if !instruction.persists() && instruction != Instruction::FullFence {
+            return;
+        }
+        let same = |known: &(Site, Instruction, _)| {
+            known.0.line() == site.line() && (known.0, known.1) == (site, instruction)
+        };
+        let index = self.0.iter().position(same).unwrap_or_else(|| {
+            self.0.push((site, instruction, Visits::default()));
+            self.0.len() - 1
+        });
+        let visits = &mut self.0[index].2;
+        visits.executed += 1;
+        visits.idle += u64::from(machine.is_idle(process, request));
+    }
+}
+
+impl Watcher for Counter {
+    fn before(&mut self, execution: &Execution, choice: Choice) {
+        if let Choice::Step(process) = choice
+            && let Some(request) = execution.request(process)
+        {
+            self.note(&execution.world().machine, process, &request);
+        }
+    }
+}
+
+/// Counts over the constructor and the first `runs` runs of a seed, which are known to pass.
+pub(super) fn take(
+    entry: &Entry,
+    seed: u64,
+    runs: u64,
+    jobs: usize,
+    progress: &Progress,
+) -> Result<BTreeMap<Place, Visits>, Error> {
+    let next = AtomicU64::new(0);
+    let work = || {
+        let mut runner = Runner::new(entry, seed, Strategy::Mix)?;
+        let mut counter = Counter::default();
+        let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        for run in indices.take_while(|&run| run < runs && !progress.is_stopped()) {
+            let _passed_before = runner.run(run, &mut counter);
+        }
+        Ok::<_, Error>(counter)
+    };
+    let counters = std::thread::scope(|scope| {
+        // A thread that cannot be had only makes the count slower.
+        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
+        let helpers: Vec<_> = (1..runs.div_ceil(1_000).min(jobs as u64)).map_while(spawn).collect();
+        let own = work();
+        let joined = helpers.into_iter().map(|helper| helper.join().expect("runs catch panics"));
+        joined.chain([own, Ok(count_constructor(entry))]).collect::<Result<Vec<_>, _>>()
+    })?;
+
+    let mut places = BTreeMap::<Place, Visits>::new();
+    for (site, instruction, visits) in counters.into_iter().flat_map(|counter| counter.0) {
+        let source = site.to_string();
+        let file = source.rsplit_once(':').unwrap_or_default().0.to_owned();
+        let total = places.entry(Place { file, line: site.line(), instruction }).or_default();
+        total.executed += visits.executed;
+        total.idle += visits.idle;
+    }
+    Ok(places)
+}
+
+/// Runs start where the constructor ends, so it is run once more here, on a machine of its own.
+fn count_constructor(entry: &Entry) -> Counter {
+    let Parts { layout, mut live, .. } = (entry.build)(&entry.settings);
+    let mut machine = Machine::new(entry.settings.machine_config(), &layout);
+    let (process, mut counter) = (ProcessId::new(0), Counter::default());
+    let mut next = live.begin(process, Task::Initialize);
+    loop {
+        let reply = match next {
+            Next::Access => {
+                let request = live.request(process);
+                counter.note(&machine, process, &request);
+                machine.execute(process, &request)
+            }
+            Next::Reserve(shape, count) => {
+                machine.reserve(process, shape, count).map(|address| address.get().into())
+            }
+            Next::Done(_) => return counter,
+        };
+        next = live.resume(process, reply.expect("the constructor has run before"));
+    }
+}

@@ -1,0 +1,128 @@
+//! The search of every site with runs of one size.
+
+use super::census::{self, Place};
+use super::{FlushSite, Flushes, Need};
+use crate::campaign::common::Common;
+use crate::{Entry, Error, Finding, Fuzz, Replay, Scenario};
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+/// Under a time limit every site first gets this many runs, which settles most. The rest of the
+/// time goes evenly to the others.
+const FIRST_ROUND_RUNS: u64 = 2_000;
+
+/// The algorithm as written gets one part in so many of a time limit.
+const AS_WRITTEN_SHARE: u32 = 8;
+
+pub(super) type Sites = BTreeMap<Place, FlushSite>;
+
+pub(super) struct Pass<'a> {
+    search: &'a Flushes,
+    entry: &'a Entry,
+    runs: Option<u64>,
+    time: Option<Duration>,
+    started: Instant,
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(
+        search: &'a Flushes,
+        entry: &'a Entry,
+        runs: Option<u64>,
+        time: Option<Duration>,
+    ) -> Self {
+        Self { search, entry, runs, time, started: Instant::now() }
+    }
+
+    /// Adds what it learns to `sites`, and gives the search of the algorithm as written.
+    pub fn run(&self, sites: &mut Sites) -> Result<Finding, Error> {
+        let share = self.time.map(|time| time / AS_WRITTEN_SHARE);
+        let as_written = self.fuzz(self.entry.clone(), self.runs, share)?;
+        if !as_written.passed() {
+            return Ok(as_written);
+        }
+        let Common { seed, jobs, progress, .. } = &self.search.common;
+        let runs = as_written.result.executions;
+        for (place, visits) in census::take(self.entry, *seed, runs, *jobs, progress)? {
+            let site = sites.entry(place).or_insert_with_key(FlushSite::untried);
+            site.executed += visits.executed;
+            site.idle += visits.idle;
+        }
+        let mut open: Vec<_> = (sites.iter_mut())
+            .filter(|(place, site)| self.search.chooses(place) && site.need() != Need::Needed)
+            .map(|(_, site)| site)
+            .collect();
+        let searches = self.try_sites(&open)?;
+        for (site, search) in open.iter_mut().zip(searches) {
+            let Some(search) = search else { continue };
+            if let Some(failure) = self.fails_as_written_too(&search)? {
+                return Ok(failure);
+            }
+            site.add(search);
+        }
+        Ok(as_written)
+    }
+
+    /// The longest search without each site, or the one that failed.
+    fn try_sites(&self, sites: &[&mut FlushSite]) -> Result<Vec<Option<Finding>>, Error> {
+        let without = |site: &FlushSite| self.entry.clone().omit(site.instruction, &site.source);
+        let mut searches: Vec<_> = sites.iter().map(|site| self.replay(&without(site))).collect();
+        let has_two_rounds =
+            self.time.is_some() && self.runs.is_none_or(|runs| runs > FIRST_ROUND_RUNS);
+        for runs in has_two_rounds.then_some(Some(FIRST_ROUND_RUNS)).into_iter().chain([self.runs])
+        {
+            let open: Vec<_> = (sites.iter().zip(&mut searches))
+                .filter(|(_, best)| best.as_ref().is_none_or(|best| best.counterexample.is_none()))
+                .collect();
+            for (left, (site, best)) in (1..=open.len() as u32).rev().zip(open) {
+                let share =
+                    self.time.map(|time| time.saturating_sub(self.started.elapsed()) / left);
+                if self.search.common.progress.is_stopped() || share == Some(Duration::ZERO) {
+                    break;
+                }
+                let search = self.fuzz(without(site), runs, share)?;
+                let longer = |old: &Finding| search.result.executions >= old.result.executions;
+                if search.counterexample.is_some() || best.as_ref().is_none_or(longer) {
+                    *best = Some(search);
+                }
+            }
+        }
+        Ok(searches)
+    }
+
+    /// The failure, if any, of the given schedule on an entry that lacks a site.
+    fn replay(&self, without: &Entry) -> Option<Finding> {
+        let given = self.search.scenario.as_ref().filter(|_| without.operations.is_some())?;
+        let mut scenario = Scenario::of_failure(without, "", given.fields.schedule.clone());
+        scenario.fields.crashes.clone_from(&given.fields.crashes);
+        // A crash that is placed at the missing step cannot happen, and that is no failure.
+        let replayed = Replay::on(scenario.clone(), self.entry.clone()).run();
+        let mut failure = replayed.ok().filter(|replayed| !replayed.passed())?;
+        scenario.fields.description = failure.result.trace.as_ref().map(|it| it.headline.clone());
+        failure.counterexample = Some(scenario);
+        Some(failure)
+    }
+
+    /// Replays a counterexample with its site put back. Leaving a site out changes the schedules, so
+    /// the search may have met a fault that has nothing to do with it.
+    fn fails_as_written_too(&self, search: &Finding) -> Result<Option<Finding>, Error> {
+        let Some(mut scenario) = search.counterexample.clone() else { return Ok(None) };
+        scenario.fields.omit.pop();
+        let mut replayed = Replay::on(scenario.clone(), self.entry.clone()).run()?;
+        replayed.result.target = self.entry.target().to_owned();
+        replayed.counterexample = Some(scenario);
+        Ok(Some(replayed).filter(|replayed| !replayed.passed()))
+    }
+
+    fn fuzz(
+        &self,
+        entry: Entry,
+        runs: Option<u64>,
+        time: Option<Duration>,
+    ) -> Result<Finding, Error> {
+        let Common { seed, jobs, progress, .. } = &self.search.common;
+        let fuzz = Fuzz::new(entry).seed(*seed).jobs(*jobs).progress(progress.clone());
+        let fuzz = runs.into_iter().fold(fuzz, Fuzz::runs);
+        time.into_iter().fold(fuzz, Fuzz::time).run()
+    }
+}

@@ -1,0 +1,16 @@
+//! Searches and replays, and what they hand back.
+
+mod blank;
+mod common;
+mod counterexample;
+pub mod explore;
+mod finding;
+pub mod flushes;
+mod fuzz;
+mod jobs;
+mod replay;
+
+pub use finding::Finding;
+pub use fuzz::Fuzz;
+pub use jobs::{JOBS_MAX, cores};
+pub use replay::Replay;

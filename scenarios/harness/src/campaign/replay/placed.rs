@@ -1,0 +1,151 @@
+//! Adds a scenario's `crashes` to whatever makes the other choices.
+
+use crate::file::{PlacedCrash, StepName};
+use crate::trace::{label, label_matches};
+use crate::{Error, nearest_hint};
+use crashbed_engine::execution::{Choice, Chooser, Execution, Phase};
+use crashbed_engine::machine::{Dirty, Machine};
+use crashbed_memory::ProcessId;
+use std::collections::BTreeSet;
+
+/// Stands in `keep` for every line.
+const EVERY_LINE: &str = "*";
+
+pub(super) struct Placed<'a> {
+    others: &'a mut dyn Chooser,
+    crashes: &'a [PlacedCrash],
+    /// For each crash, how many steps have fitted its name; `None` once it has happened.
+    seen: Vec<Option<usize>>,
+    /// Crashes that come as soon as they can.
+    due: Vec<usize>,
+    /// The placed crash whose survivors are asked for next.
+    crashing: Option<usize>,
+    labels: BTreeSet<(usize, String)>,
+    unknown_line: Option<Error>,
+    /// The process that the default goes on with, which a crash does not change.
+    current: ProcessId,
+}
+
+impl<'a> Placed<'a> {
+    pub fn new(others: &'a mut dyn Chooser, crashes: &'a [PlacedCrash]) -> Self {
+        Self {
+            others,
+            crashes,
+            seen: vec![Some(0); crashes.len()],
+            due: Vec::new(),
+            crashing: None,
+            labels: BTreeSet::new(),
+            unknown_line: None,
+            current: ProcessId::new(0),
+        }
+    }
+
+    /// A scenario whose crash never came has not shown what it says it shows.
+    pub fn check_all_happened(self) -> Result<(), Error> {
+        if let Some(error) = self.unknown_line {
+            return Err(error);
+        }
+        let missed = self.seen.iter().enumerate().find_map(|(index, seen)| Some((index, (*seen)?)));
+        let Some((index, seen)) = missed else { return Ok(()) };
+        let crash = &self.crashes[index];
+        let process = ProcessId::new(crash.process);
+        let why = match crash.before.as_ref().or(crash.after.as_ref()) {
+            _ if self.due.contains(&index) => {
+                format!("{process} could not crash by itself at that point")
+            }
+            Some(StepName::Label(wanted)) if seen == 0 => {
+                let own = self.labels.iter().filter(|(owner, _)| *owner == crash.process);
+                format!(
+                    "{process} never does `{wanted}`{}",
+                    nearest_hint(wanted, own.map(|(_, label)| label.as_str()))
+                )
+            }
+            Some(StepName::Label(wanted)) => {
+                format!("{process} does `{wanted}` only {seen} time(s)")
+            }
+            _ => format!("{process} takes only {seen} steps"),
+        };
+        Err(Error::new(why).at(format!("crashes[{index}]")))
+    }
+
+    fn crash(&mut self, execution: &Execution) -> Option<Choice> {
+        let choice = |index: usize| match self.crashes[index] {
+            PlacedCrash { system: true, .. } => Choice::CrashAll,
+            PlacedCrash { process, .. } => Choice::Crash(ProcessId::new(process)),
+        };
+        let place = self.due.iter().position(|&index| execution.world().allows(choice(index)))?;
+        let index = self.due.remove(place);
+        (self.seen[index], self.crashing) = (None, Some(index));
+        Some(choice(index))
+    }
+
+    /// Counts a process's next step for the crashes placed before it, or for those placed after.
+    fn count(
+        &mut self,
+        process: ProcessId,
+        label: &str,
+        name: fn(&PlacedCrash) -> &Option<StepName>,
+    ) {
+        for (index, crash) in
+            self.crashes.iter().enumerate().filter(|(_, crash)| crash.process == process.index())
+        {
+            let wanted = match name(crash) {
+                Some(StepName::Number(number)) => *number,
+                Some(StepName::Label(wanted)) if label_matches(wanted, label) => {
+                    crash.nth.unwrap_or(1)
+                }
+                _ => continue,
+            };
+            if let Some(seen) = &mut self.seen[index] {
+                *seen += 1;
+                self.due.extend((*seen == wanted).then_some(index));
+            }
+        }
+    }
+}
+
+impl Chooser for Placed<'_> {
+    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
+        self.crashing = None;
+        if self.seen.iter().all(Option::is_none) {
+            return self.others.choose(execution);
+        }
+        if let Some(crash) = self.crash(execution) {
+            return Some(crash);
+        }
+        let world = execution.world();
+        let choice =
+            self.others.choose(execution).or_else(|| world.default_choice(self.current).ok())?;
+        if let Choice::Step(process) = choice {
+            let label = label(execution, process);
+            if world.control.phase == Phase::Running {
+                self.current = process;
+            }
+            self.count(process, &label, |crash| &crash.before);
+            if let Some(crash) = self.crash(execution) {
+                return Some(crash);
+            }
+            self.count(process, &label, |crash| &crash.after);
+            self.labels.insert((process.index(), label));
+        }
+        Some(choice)
+    }
+
+    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
+        let Some(index) = self.crashing else { return self.others.survivors(machine, dirty) };
+        let keep = &self.crashes[index].keep;
+        let names: Vec<String> = dirty.iter().map(|unit| machine.unit_name(unit.address)).collect();
+        if let Some(unknown) = keep.iter().find(|line| *line != EVERY_LINE && !names.contains(line))
+        {
+            let hint = nearest_hint(unknown, names.iter().map(String::as_str));
+            let error =
+                Error::new(format!("`{unknown}` has no unflushed write at that crash{hint}"));
+            self.unknown_line.get_or_insert(error.at(format!("crashes[{index}].keep")));
+        }
+        for (unit, name) in dirty.iter_mut().zip(names) {
+            if !keep.iter().any(|line| line == EVERY_LINE || *line == name) {
+                unit.writes = 0;
+            }
+        }
+    }
+}

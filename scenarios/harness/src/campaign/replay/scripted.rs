@@ -1,0 +1,162 @@
+//! Follows a scenario's `schedule`, and keeps as close as it can when the code has changed.
+
+use crate::trace::{Directive, label, label_matches};
+use crashbed_engine::execution::{Choice, Chooser, Execution, Upcoming};
+use crashbed_engine::machine::{Dirty, Machine};
+use crashbed_memory::ProcessId;
+
+/// How many steps that the schedule lacks a process may take in a row before an entry is given up.
+const EXTRA_STEPS_MAX: usize = 16;
+
+/// How far ahead the schedule is searched for the step that a process really takes.
+const LOOKAHEAD_MAX: usize = 64;
+
+pub(super) struct Scripted<'a> {
+    schedule: &'a [Directive],
+    next: usize,
+    extra_steps: usize,
+    /// The first entry that did not fit, and why.
+    pub difference: Option<String>,
+}
+
+/// What to do about one entry.
+enum Fit {
+    Take(Choice),
+    /// Make this choice, and then look at the entry again.
+    TakeFirst(Choice),
+    Skip,
+}
+
+fn is_boundary(label: &str) -> bool {
+    matches!(label, "invoke" | "return" | "restart" | "recovered")
+}
+
+impl<'a> Scripted<'a> {
+    pub fn new(schedule: &'a [Directive]) -> Self {
+        Self { schedule, next: 0, extra_steps: 0, difference: None }
+    }
+
+    fn differs(&mut self, index: usize, why: impl FnOnce() -> String) {
+        self.difference.get_or_insert_with(|| {
+            format!("schedule[{index}] is `{}`, but {}", self.schedule[index], why())
+        });
+    }
+
+    /// Notes a difference if a run that passed has ended before the schedule.
+    pub fn finish(&mut self) {
+        if self.next < self.schedule.len() {
+            self.differs(self.next, || "the run had ended".into());
+        }
+    }
+
+    fn fit(&mut self, execution: &Execution, directive: &Directive) -> Fit {
+        let world = execution.world();
+        let choice = match *directive {
+            Directive::Step { process, .. } | Directive::Until { process, .. } => {
+                Choice::Step(process)
+            }
+            Directive::Drain { process, position } => Choice::Drain(process, position),
+            Directive::Crash(process) => Choice::Crash(process),
+            Directive::CrashAll => Choice::CrashAll,
+            Directive::Observe => Choice::Observe,
+            Directive::Keep { .. } => return Fit::Skip,
+        };
+        match directive {
+            Directive::Until { process, label }
+                if label == "done" && world.upcoming(*process) == Upcoming::Nothing =>
+            {
+                Fit::Skip
+            }
+            _ if !world.allows(choice) => {
+                self.differs(self.next, || match choice {
+                    Choice::Step(process) if world.upcoming(process) == Upcoming::Nothing => {
+                        format!("{process} has finished")
+                    }
+                    Choice::Step(process) => format!("{process} is waiting"),
+                    _ => "that is not possible then".into(),
+                });
+                Fit::Skip
+            }
+            Directive::Until { process, label: wanted }
+                if !label_matches(wanted, &label(execution, *process)) =>
+            {
+                Fit::TakeFirst(choice)
+            }
+            Directive::Step { process, label: Some(wanted) } => {
+                self.align(*process, wanted, &label(execution, *process))
+            }
+            _ => Fit::Take(choice),
+        }
+    }
+
+    /// Decides whether the code has gained a step, lost one, or only renamed a cell.
+    fn align(&mut self, process: ProcessId, wanted: &str, actual: &str) -> Fit {
+        let step = Choice::Step(process);
+        if label_matches(wanted, actual) {
+            return Fit::Take(step);
+        }
+        self.differs(self.next, || format!("{process} does `{actual}`"));
+        let verb = |label: &'_ str| label.split(' ').next().map(str::to_owned);
+        if is_boundary(wanted) {
+            let behind = !is_boundary(actual) || wanted == "invoke";
+            return if behind && self.extra_steps < 100 * EXTRA_STEPS_MAX {
+                Fit::TakeFirst(step)
+            } else {
+                Fit::Skip
+            };
+        }
+        let ahead = self.schedule[self.next..].iter().take(LOOKAHEAD_MAX).filter_map(|directive| {
+            match directive {
+                Directive::Step { process: other, label } if *other == process => label.as_deref(),
+                _ => None,
+            }
+        });
+        let mut rest_of_task = ahead.take_while(|label| !is_boundary(label));
+        if is_boundary(actual) && actual != "restart"
+            || rest_of_task.any(|label| label_matches(label, actual))
+        {
+            Fit::Skip
+        } else if verb(wanted) == verb(actual) {
+            Fit::Take(step)
+        } else if self.extra_steps < EXTRA_STEPS_MAX {
+            Fit::TakeFirst(step)
+        } else {
+            Fit::Skip
+        }
+    }
+}
+
+impl Chooser for Scripted<'_> {
+    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
+        while let Some(directive) = self.schedule.get(self.next) {
+            let fit = self.fit(execution, directive);
+            if let Fit::TakeFirst(choice) = fit {
+                self.extra_steps += 1;
+                return Some(choice);
+            }
+            (self.next, self.extra_steps) = (self.next + 1, 0);
+            if let Fit::Take(choice) = fit {
+                return Some(choice);
+            }
+        }
+        None
+    }
+
+    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
+        let pending: Vec<(String, usize)> = dirty
+            .iter_mut()
+            .map(|unit| (machine.unit_name(unit.address), std::mem::take(&mut unit.writes)))
+            .collect();
+        while let Some(Directive::Keep { unit, writes }) = self.schedule.get(self.next) {
+            let place = pending.iter().position(|(name, _)| name == unit);
+            let there = place.map_or(0, |place| pending[place].1);
+            if there < *writes {
+                self.differs(self.next, || format!("{there} are pending there"));
+            }
+            if let Some(place) = place {
+                dirty[place].writes = there.min(*writes);
+            }
+            self.next += 1;
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! A run's operations and choices, written down.
+
+use super::moves::{Move, Recorder};
+use crate::run::{Instance, Runner};
+use crate::subject::{Failure, Operations};
+use crashbed_engine::execution::Chooser;
+
+/// One run, written down so that it can be edited and made again.
+#[derive(Clone, Debug)]
+pub(crate) struct Case {
+    pub operations: Operations,
+    pub moves: Vec<Move>,
+}
+
+impl Case {
+    /// Makes a run of the instance's current operations, and writes it down.
+    pub fn record(
+        instance: &mut Instance,
+        chooser: &mut impl Chooser,
+    ) -> (Self, Result<(), Failure>) {
+        let mut recorder = Recorder::default();
+        let outcome = instance.run(chooser, &mut recorder);
+        (Self { operations: instance.operations(), moves: recorder.finish(&outcome) }, outcome)
+    }
+
+    /// Makes a failing seeded run again, to learn its choices.
+    pub fn of_failure(runner: &mut Runner, run: u64, failure: Failure) -> (Self, Failure) {
+        let (instance, random) = runner.prepare(run);
+        let (case, again) = Self::record(instance, random);
+        let same = again.is_err_and(|again| again.kind() == failure.kind());
+        let failure = if same || matches!(failure, Failure::Nondeterminism(_)) {
+            failure
+        } else {
+            Failure::Nondeterminism(0)
+        };
+        (case, failure)
+    }
+}

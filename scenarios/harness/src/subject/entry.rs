@@ -1,0 +1,229 @@
+//! An algorithm with its name and the conditions to run it under.
+
+use super::Operations;
+use super::erased::{self, Parts};
+use crate::{Error, MachineOption, Settings, Subject, nearest_hint};
+use crashbed_checker::{Model, Property};
+use crashbed_engine::machine::MachineKind;
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_memory::{FlushPolicy, Instruction};
+
+/// A named [`Subject`] with its settings: what is fuzzed, explored or listed in a catalog.
+///
+/// It starts with all three machines (`ppm` first), hand-placed flushes, the property `durable`,
+/// 3 processes, 3 operations each, at most 2 crashes and 100,000 runs.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    name: String,
+    summary: String,
+    model: &'static str,
+    machines: Vec<MachineKind>,
+    faulty: bool,
+    runs: u64,
+    pub(crate) settings: Settings,
+    /// The settings that naming the target gives, once a command line has changed them.
+    pub(crate) usual: Option<Box<Settings>>,
+    /// Written-out operations, which take the place of drawn ones.
+    pub(crate) operations: Option<Operations>,
+    /// The scenario file that this came from.
+    pub(crate) file: Option<String>,
+    pub(crate) build: fn(&Settings) -> Parts,
+    pub(crate) build_original: Option<fn(&Settings) -> Parts>,
+}
+
+impl Entry {
+    /// An entry for `S`. A name of the form `NAME/FAULT` marks a variant that is wrong on purpose.
+    pub fn new<S: Subject>(name: impl Into<String>, summary: impl Into<String>) -> Self {
+        let name = name.into();
+        let crash_kinds = if S::SYSTEM_CRASHES_ONLY { CrashKinds::System } else { CrashKinds::Any };
+        Self {
+            faulty: name.contains('/'),
+            name,
+            summary: summary.into(),
+            model: S::Model::default().name(),
+            machines: MachineKind::ALL.to_vec(),
+            runs: 100_000,
+            settings: Settings::new(crash_kinds),
+            usual: None,
+            operations: None,
+            file: None,
+            build: erased::parts::<S>,
+            build_original: None,
+        }
+    }
+
+    /// Names the ordinary program that this algorithm makes persistent. Delays are measured
+    /// against it.
+    #[must_use]
+    pub fn original<S: Subject>(mut self) -> Self {
+        self.build_original = Some(erased::parts::<S>);
+        self
+    }
+
+    /// Lists the machines that the algorithm is meant for. The first becomes the one to run on.
+    #[must_use]
+    pub fn machines(mut self, machines: &[MachineKind]) -> Self {
+        self.machines = machines.to_vec();
+        self.settings.machine = machines.first().copied().unwrap_or_default();
+        self
+    }
+
+    /// Sets the machine to run on, listed or not.
+    #[must_use]
+    pub fn machine(mut self, machine: MachineKind) -> Self {
+        self.settings.machine = machine;
+        self
+    }
+
+    /// Makes the machine stricter.
+    #[must_use]
+    pub fn machine_option(mut self, option: MachineOption) -> Self {
+        self.settings.machine_options.push(option);
+        self.settings.machine_options.sort();
+        self.settings.machine_options.dedup();
+        self
+    }
+
+    /// Sets where flushes come from.
+    #[must_use]
+    pub fn flush(mut self, policy: FlushPolicy) -> Self {
+        self.settings.flush = policy;
+        self
+    }
+
+    /// Sets what histories must satisfy.
+    #[must_use]
+    pub fn property(mut self, property: Property) -> Self {
+        self.settings.property = property;
+        self
+    }
+
+    /// Sets the number of processes. Operations that a scenario wrote out give way to drawn ones if
+    /// this changes it.
+    #[must_use]
+    pub fn processes(mut self, processes: usize) -> Self {
+        self.operations.take_if(|_| processes != self.settings.processes);
+        self.settings.processes = processes;
+        self
+    }
+
+    /// Sets the number of operations for each process, with the same effect on written-out ones.
+    #[must_use]
+    pub fn ops(mut self, ops: usize) -> Self {
+        self.operations.take_if(|_| ops != self.settings.ops);
+        self.settings.ops = ops;
+        self
+    }
+
+    /// Sets the most crashes in one run.
+    #[must_use]
+    pub fn crashes(mut self, crashes: usize) -> Self {
+        self.settings.crashes = crashes;
+        self
+    }
+
+    /// Sets which crashes are injected.
+    #[must_use]
+    pub fn crash_kinds(mut self, kinds: CrashKinds) -> Self {
+        self.settings.crash_kinds = kinds;
+        self
+    }
+
+    /// Injects only crashes of the whole system.
+    #[must_use]
+    pub fn system_crashes_only(self) -> Self {
+        self.crash_kinds(CrashKinds::System)
+    }
+
+    /// Sets the step bound. A run that reaches it goes on under a fair schedule, and fails if as
+    /// many steps again do not end it.
+    #[must_use]
+    pub fn steps_max(mut self, steps: usize) -> Self {
+        self.settings.steps_max = Some(steps);
+        self
+    }
+
+    /// Sets how many runs a fuzzing campaign makes unless told otherwise.
+    #[must_use]
+    pub fn runs(mut self, runs: u64) -> Self {
+        self.runs = runs;
+        self
+    }
+
+    /// Says whether the algorithm is wrong on purpose, whatever its name suggests.
+    #[must_use]
+    pub fn faulty(mut self, faulty: bool) -> Self {
+        self.faulty = faulty;
+        self
+    }
+
+    /// Leaves out the flushes or fences at a place in the source, given as traces show it.
+    #[must_use]
+    pub fn omit(mut self, instruction: Instruction, place: impl Into<String>) -> Self {
+        self.settings.omit.push((place.into(), instruction));
+        self
+    }
+
+    /// The entry with this name. The error suggests the nearest one.
+    #[doc(hidden)]
+    pub fn find(entries: &[Self], name: &str) -> Result<Self, Error> {
+        let found = entries.iter().find(|entry| entry.name == name);
+        found.cloned().map(Self::settled).ok_or_else(|| {
+            let hint = nearest_hint(name, entries.iter().map(Self::name));
+            Error::new(format!("unknown algorithm `{name}`{hint}"))
+        })
+    }
+
+    /// Makes the present settings those that printed commands need not repeat.
+    pub(crate) fn settled(mut self) -> Self {
+        self.usual = Some(Box::new(self.settings.clone()));
+        self
+    }
+
+    pub(crate) fn with_operations(mut self, operations: Operations) -> Self {
+        self.settings.processes = operations.len();
+        self.settings.ops = operations.iter().map(Vec::len).max().unwrap_or(0).max(1);
+        self.operations = Some(operations);
+        self
+    }
+
+    /// The name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// One line about the algorithm.
+    pub fn summary(&self) -> &str {
+        &self.summary
+    }
+
+    /// The name of its model.
+    pub fn model(&self) -> &str {
+        self.model
+    }
+
+    /// The machines that it is meant for.
+    pub fn listed_machines(&self) -> &[MachineKind] {
+        &self.machines
+    }
+
+    /// Whether it is wrong on purpose.
+    pub fn is_faulty(&self) -> bool {
+        self.faulty
+    }
+
+    /// How many runs a fuzzing campaign makes unless told otherwise.
+    pub fn default_runs(&self) -> u64 {
+        self.runs
+    }
+
+    /// The conditions to run it under.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// What results call it: the scenario file that it came from, or else its name.
+    pub(crate) fn target(&self) -> &str {
+        self.file.as_deref().unwrap_or(&self.name)
+    }
+}

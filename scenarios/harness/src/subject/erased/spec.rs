@@ -1,0 +1,204 @@
+//! A model behind numbered operations and results: draws, reads, describes and judges them.
+
+use super::monitor::Monitor;
+use super::passed::Passed;
+use super::tables::Tables;
+use crate::input::json::describe_json_error;
+use crate::subject::{Failure, Operations};
+use crate::{Draw, Error, Workload};
+use crashbed_checker::{Checker, EventOf, Property, Verdict};
+use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
+use crashbed_engine::explore::Judge;
+use crashbed_memory::ProcessId;
+use serde_json::Value;
+use std::rc::Rc;
+
+/// Why a history is a violation. The numbers are indices of its events.
+pub(crate) struct Blame {
+    pub sentence: String,
+    /// The invocation of the operation that cannot be explained.
+    pub invocation: usize,
+    /// The answer that cannot be explained.
+    pub answer: usize,
+    pub allowed: Vec<String>,
+    pub related: Vec<usize>,
+}
+
+/// What the engines need of a model.
+pub(crate) trait Spec {
+    /// Fills each process's list with `ops` drawn operations.
+    fn draw(&mut self, draw: &mut Draw<'_>, ops: usize, script: &mut [Vec<OpId>]);
+
+    /// Reads written-out operations, and makes them those that the final observation looks after.
+    fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error>;
+
+    fn judge(&mut self, history: &[Event]) -> Result<(), Failure>;
+
+    /// A judge of histories that are still growing.
+    fn monitor(&self) -> Box<dyn Judge>;
+
+    fn explain(&mut self, history: &[Event]) -> Option<Blame>;
+
+    fn op_json(&self, op: OpId) -> Value;
+
+    fn describe_op(&self, op: OpId) -> String;
+
+    fn describe_result(&self, result: ResultId) -> String;
+}
+
+type Admit<Op> = fn(&[Vec<Op>]) -> Result<(), String>;
+
+pub(super) struct ModelSpec<M: Workload> {
+    tables: Rc<Tables<M>>,
+    checker: Checker<M>,
+    events: Vec<EventOf<M>>,
+    passed: Passed,
+    draw: fn(&mut Draw<'_>) -> M::Op,
+    admit: Admit<M::Op>,
+}
+
+impl<M: Workload> ModelSpec<M> {
+    pub fn new(
+        tables: Rc<Tables<M>>,
+        property: Property,
+        draw: fn(&mut Draw<'_>) -> M::Op,
+        admit: Admit<M::Op>,
+    ) -> Self {
+        Self {
+            tables,
+            checker: Checker::new(M::default(), property),
+            events: Vec::new(),
+            passed: Passed::default(),
+            draw,
+            admit,
+        }
+    }
+
+    #[inline]
+    fn translate(&mut self, history: &[Event]) -> Result<(), Failure> {
+        self.events.clear();
+        let (ops, results) = (self.tables.ops.borrow(), self.tables.results.borrow());
+        for &event in history {
+            match (Tables::<M>::event_from(&ops, &results, event), event) {
+                (Some(event), _) => self.events.push(event),
+                (None, Event::Recover(process, _))
+                    if self.checker.property() == Property::Detectable =>
+                {
+                    return Err(Failure::Undetected(process));
+                }
+                (None, _) => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<M: Workload> Spec for ModelSpec<M> {
+    fn draw(&mut self, draw: &mut Draw<'_>, ops: usize, script: &mut [Vec<OpId>]) {
+        let (mut numbers, mut all) =
+            (self.tables.ops.borrow_mut(), self.tables.script.borrow_mut());
+        all.clear();
+        script.iter_mut().for_each(Vec::clear);
+        for index in 0..ops {
+            for (process, own) in ProcessId::all(script.len()).zip(&mut *script) {
+                draw.move_to(process, index);
+                let op = (self.draw)(draw);
+                own.push(OpId(numbers.number(&op)));
+                all.push(op);
+            }
+        }
+    }
+
+    fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error> {
+        let mut typed = Vec::new();
+        for (process, written) in operations.iter().enumerate() {
+            let read = |(index, op): (usize, &Value)| {
+                read_op(op).map_err(|error| error.at(format!("operations[{process}][{index}]")))
+            };
+            typed.push(written.iter().enumerate().map(read).collect::<Result<Vec<M::Op>, _>>()?);
+        }
+        (self.admit)(&typed).map_err(|why| Error::new(why).at("operations"))?;
+        *self.tables.script.borrow_mut() = typed.concat();
+        Ok(typed
+            .into_iter()
+            .map(|ops| ops.into_iter().map(|op| self.tables.op_id(op)).collect())
+            .collect())
+    }
+
+    fn judge(&mut self, history: &[Event]) -> Result<(), Failure> {
+        if self.passed.holds(history) {
+            return Ok(());
+        }
+        self.translate(history)?;
+        let message = match catch_panic(|| self.checker.judge(&self.events)) {
+            Ok(Verdict::Pass) => {
+                self.passed.keep(history);
+                return Ok(());
+            }
+            Ok(Verdict::Inadmissible(why)) => format!("the history is not admissible: {why}"),
+            Ok(_) => return Err(Failure::Violation),
+            Err(message) => format!("the model panicked: {message}"),
+        };
+        Err(Failure::Fault(Fault::Panic { process: ProcessId::new(0), message }))
+    }
+
+    fn monitor(&self) -> Box<dyn Judge> {
+        Box::new(Monitor::new(self.tables.clone(), self.checker.property()))
+    }
+
+    fn explain(&mut self, history: &[Event]) -> Option<Blame> {
+        self.translate(history).ok()?;
+        let reason = self.checker.explain(&self.events)?;
+        let kept =
+            history.iter().enumerate().filter(|(_, event)| self.tables.event(**event).is_some());
+        let original: Vec<usize> = kept.map(|(index, _)| index).collect();
+        Some(Blame {
+            invocation: original[reason.invocation],
+            answer: original[reason.event],
+            allowed: reason
+                .allowed
+                .iter()
+                .map(|output| self.checker.model().describe_allowed(output))
+                .collect(),
+            related: reason.related.iter().map(|&index| original[index]).collect(),
+            sentence: reason.sentence,
+        })
+    }
+
+    fn op_json(&self, op: OpId) -> Value {
+        serde_json::to_value(self.tables.op(op)).unwrap_or_default()
+    }
+
+    fn describe_op(&self, op: OpId) -> String {
+        self.checker.model().describe_op(&self.tables.op(op))
+    }
+
+    fn describe_result(&self, result: ResultId) -> String {
+        self.checker.model().describe_output(&self.tables.result(result))
+    }
+}
+
+/// Reads one operation, and refuses fields that the model's type would silently pass over.
+fn read_op<Op: serde::Serialize + serde::de::DeserializeOwned>(
+    written: &Value,
+) -> Result<Op, Error> {
+    let op = Op::deserialize(written);
+    let stored = op.as_ref().ok().and_then(|op| serde_json::to_value(op).ok()).unwrap_or_default();
+    let mut known = vec!["f", "value"];
+    known.extend(
+        stored.as_object().into_iter().flat_map(|fields| fields.keys().map(String::as_str)),
+    );
+    let mut fields = written.as_object().into_iter().flat_map(|fields| fields.keys());
+    // When reading failed, only a likely misspelling of the usual fields is worth blaming.
+    let suspect = |field: &&String| {
+        !known.contains(&field.as_str())
+            && (op.is_ok() || strsim::damerau_levenshtein(field, "value") <= 2)
+    };
+    if let Some(field) = fields.find(suspect) {
+        return Err(Error::new(format!(
+            "unknown field `{field}`{}",
+            crate::nearest_hint(field, known)
+        )));
+    }
+    op.map_err(|error| Error::new(describe_json_error(&error)))
+}

@@ -1,0 +1,81 @@
+//! The numbers that stand for a model's operations and results.
+
+use super::interner::Interner;
+use crate::Workload;
+use crashbed_checker::{EventOf, Process, Seq};
+use crashbed_engine::execution::{Event, OpId, ResultId};
+use crashbed_memory::{Fate, ProcessId};
+use std::cell::RefCell;
+
+/// The numbering that a subject's futures and its checker share.
+pub(super) struct Tables<M: Workload> {
+    pub ops: RefCell<Interner<M::Op>>,
+    pub results: RefCell<Interner<M::Output>>,
+    /// The current run's operations.
+    pub script: RefCell<Vec<M::Op>>,
+}
+
+impl<M: Workload> Default for Tables<M> {
+    fn default() -> Self {
+        Self { ops: RefCell::default(), results: RefCell::default(), script: RefCell::default() }
+    }
+}
+
+impl<M: Workload> Tables<M> {
+    pub fn op_id(&self, op: M::Op) -> OpId {
+        OpId(self.ops.borrow_mut().number(&op))
+    }
+
+    #[inline]
+    pub fn op(&self, op: OpId) -> M::Op {
+        self.ops.borrow().value(op.0).clone()
+    }
+
+    pub fn result_id(&self, output: &M::Output) -> ResultId {
+        ResultId(self.results.borrow_mut().number(output))
+    }
+
+    #[inline]
+    pub fn result(&self, result: ResultId) -> M::Output {
+        self.results.borrow().value(result.0).clone()
+    }
+
+    pub fn observation(&self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        let last = last.map(|result| self.result(result));
+        M::observe(&self.script.borrow(), index, last.as_ref()).map(|op| self.op_id(op))
+    }
+
+    /// The event as the checker knows it. A recovery that cannot tell is no event at all.
+    pub fn event(&self, event: Event) -> Option<EventOf<M>> {
+        Self::event_from(&self.ops.borrow(), &self.results.borrow(), event)
+    }
+
+    #[inline(always)]
+    pub fn event_from(
+        ops: &Interner<M::Op>,
+        results: &Interner<M::Output>,
+        event: Event,
+    ) -> Option<EventOf<M>> {
+        use crashbed_checker::Event as Checked;
+        let number = |process: ProcessId| Process(process.index() as u32);
+        Some(match event {
+            Event::Invoke(process, call) => Checked::Invoke {
+                process: number(process),
+                seq: Seq(call.sequence.get()),
+                op: ops.value(call.op.0).clone(),
+            },
+            Event::Return(process, result) => {
+                Checked::Ok { process: number(process), output: results.value(result.0).clone() }
+            }
+            Event::Crash(process) => Checked::Crash { process: process.map(number) },
+            Event::Recover(process, Fate::TookEffect(result)) => Checked::Recover {
+                process: number(process),
+                took_effect: Some(results.value(result.0).clone()),
+            },
+            Event::Recover(process, Fate::NoEffect) => {
+                Checked::Recover { process: number(process), took_effect: None }
+            }
+            Event::Recover(_, Fate::Unknown) => return None,
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! A subject's methods as the futures that an execution polls.
+
+use super::interner::Interner;
+use super::tables::Tables;
+use crate::Subject;
+use crashbed_engine::execution::{Completion, Invocation, OpId, ResultId, Sim, Task, Tasks};
+use crashbed_memory::ProcessId;
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+/// All that one process's tasks use.
+struct Process<S: Subject> {
+    subject: Rc<S>,
+    memory: Sim,
+    tables: Rc<Tables<S::Model>>,
+    local: RefCell<S::Local>,
+}
+
+#[expect(clippy::await_holding_refcell_ref, reason = "a process has one task at a time")]
+async fn apply<S: Subject>(process: Rc<Process<S>>, invocation: Invocation) -> Completion {
+    let Process { subject, memory, tables, local } = &*process;
+    let op = tables.op(invocation.op);
+    let output = subject.apply(memory, &mut local.borrow_mut(), invocation.sequence, op).await;
+    Completion::Returned(tables.result_id(&output))
+}
+
+/// The rarer tasks have a future of their own, which keeps that of an operation small and shallow.
+#[expect(clippy::await_holding_refcell_ref, reason = "a process has one task at a time")]
+async fn maintain<S: Subject>(process: Rc<Process<S>>, task: Task) -> Completion {
+    let Process { subject, memory, tables, local } = &*process;
+    match task {
+        Task::Initialize => subject.initialize(memory).await,
+        Task::Repair => subject.repair(memory).await,
+        Task::Restart(last) => {
+            let local = &mut *local.borrow_mut();
+            subject.restart(memory, local).await;
+            if let Some(Invocation { op, sequence }) = last {
+                let fate = subject.recover(memory, local, sequence, tables.op(op)).await;
+                return Completion::Recovered(fate.map(|output| tables.result_id(&output)));
+            }
+        }
+        Task::Apply(_) => unreachable!("operations have their own future"),
+    }
+    Completion::Finished
+}
+
+/// A process with room for its futures, which is allocated once and used again.
+struct Slot<S: Subject, A, M> {
+    applying: Pin<Box<Option<A>>>,
+    maintaining: Pin<Box<Option<M>>>,
+    process: Rc<Process<S>>,
+}
+
+impl<S: Subject, A, M> Slot<S, A, M> {
+    fn restart_with(&mut self, local: S::Local) {
+        self.applying.set(None);
+        self.maintaining.set(None);
+        *self.process.local.borrow_mut() = local;
+    }
+}
+
+/// The futures' types cannot be named, so the functions that make them come along.
+struct SubjectTasks<S: Subject, A, M, MakeA, MakeM> {
+    slots: Vec<Slot<S, A, M>>,
+    apply: MakeA,
+    maintain: MakeM,
+    tables: Rc<Tables<S::Model>>,
+    locals: Interner<S::Local>,
+}
+
+pub(super) fn tasks<S: Subject>(
+    subject: S,
+    memories: &[Sim],
+    tables: Rc<Tables<S::Model>>,
+) -> Box<dyn Tasks> {
+    let subject = Rc::new(subject);
+    let slot = |memory: &Sim| {
+        let (subject, memory, tables) = (subject.clone(), memory.clone(), tables.clone());
+        let process = Rc::new(Process { subject, memory, tables, local: RefCell::default() });
+        Slot { applying: Box::pin(None), maintaining: Box::pin(None), process }
+    };
+    let slots = memories.iter().map(slot).collect();
+    Box::new(SubjectTasks {
+        slots,
+        apply: apply::<S>,
+        maintain: maintain::<S>,
+        tables,
+        locals: Interner::default(),
+    })
+}
+
+#[inline(always)]
+fn poll_slot<F: Future<Output = Completion>>(mut slot: Pin<&mut Option<F>>) -> Option<Completion> {
+    let future = slot.as_mut().as_pin_mut().expect("only a process with a task is polled");
+    let Poll::Ready(completion) = future.poll(&mut Context::from_waker(Waker::noop())) else {
+        return None;
+    };
+    slot.set(None);
+    Some(completion)
+}
+
+impl<S, A, M, MakeA, MakeM> Tasks for SubjectTasks<S, A, M, MakeA, MakeM>
+where
+    S: Subject,
+    A: Future<Output = Completion>,
+    M: Future<Output = Completion>,
+    MakeA: Fn(Rc<Process<S>>, Invocation) -> A,
+    MakeM: Fn(Rc<Process<S>>, Task) -> M,
+{
+    fn begin(&mut self, process: ProcessId, task: Task) {
+        let slot = &mut self.slots[process.index()];
+        match task {
+            Task::Apply(invocation) => {
+                slot.applying.set(Some((self.apply)(slot.process.clone(), invocation)))
+            }
+            _ => slot.maintaining.set(Some((self.maintain)(slot.process.clone(), task))),
+        }
+    }
+
+    fn poll(&mut self, process: ProcessId) -> Option<Completion> {
+        let slot = &mut self.slots[process.index()];
+        if slot.applying.is_some() {
+            poll_slot(slot.applying.as_mut())
+        } else {
+            poll_slot(slot.maintaining.as_mut())
+        }
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        self.slots[process.index()].restart_with(S::Local::default());
+    }
+
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        self.tables.observation(index, last)
+    }
+
+    fn save_local(&mut self, process: ProcessId) -> u32 {
+        self.locals.number(&self.slots[process.index()].process.local.borrow())
+    }
+
+    fn load_local(&mut self, process: ProcessId, local: u32) {
+        self.slots[process.index()].restart_with(self.locals.value(local).clone());
+    }
+}

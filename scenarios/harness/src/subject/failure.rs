@@ -1,0 +1,31 @@
+//! The ways in which a subject can fail.
+
+use crashbed_engine::execution::Fault;
+use crashbed_memory::ProcessId;
+use crashbed_reports::FailureKind;
+
+/// Why a run failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    /// The history does not have the property.
+    Violation,
+    /// Under `detectable`, this process's recovery could not tell its operation's fate.
+    Undetected(ProcessId),
+    /// The run could not end.
+    Fault(Fault),
+    /// The same choices gave two runs that part after so many steps.
+    Nondeterminism(usize),
+}
+
+impl Failure {
+    pub fn kind(&self) -> FailureKind {
+        match self {
+            Self::Violation | Self::Undetected(_) => FailureKind::Violation,
+            Self::Fault(Fault::Panic { .. }) => FailureKind::Panic,
+            Self::Fault(Fault::BadAccess(..)) => FailureKind::BadAccess,
+            Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,
+            Self::Fault(Fault::StepBound(_)) => FailureKind::StepBound,
+            Self::Nondeterminism(_) => FailureKind::Nondeterminism,
+        }
+    }
+}

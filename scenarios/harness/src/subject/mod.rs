@@ -1,0 +1,95 @@
+//! What an algorithm implements in order to be tested.
+
+mod entry;
+mod erased;
+mod failure;
+mod settings;
+mod workload;
+
+pub use entry::Entry;
+pub(crate) use erased::{Blame, Parts, Spec};
+pub(crate) use failure::Failure;
+pub(crate) use settings::{CRASHES_MAX, OPERATIONS_MAX};
+pub use settings::{MachineOption, Settings};
+pub(crate) use workload::Operations;
+pub use workload::{Draw, Workload};
+
+use crashbed_checker::Model;
+use crashbed_memory::{Fate, Layout, Memory, Sequence};
+use std::hash::Hash;
+
+/// An operation of a subject's model.
+pub type Op<S> = <<S as Subject>::Model as Model>::Op;
+
+/// A result of a subject's model.
+pub type Output<S> = <<S as Subject>::Model as Model>::Output;
+
+/// An algorithm under test.
+///
+/// The value is shared by all processes and outlives crashes, so it must hold addresses and
+/// constants only. After a system crash [`repair`](Self::repair) runs, alone. Then each process that
+/// comes back runs [`restart`](Self::restart) and [`recover`](Self::recover), and goes on with its
+/// next operation. A crash can fall anywhere in these too.
+pub trait Subject: Sized + 'static {
+    /// What the algorithm should behave like.
+    type Model: Workload;
+
+    /// What a process keeps in volatile memory between operations; often `()`. A crash resets it.
+    type Local: Default + Clone + Eq + Hash + 'static;
+
+    /// Whether the algorithm is meant to survive only crashes of all its processes together.
+    const SYSTEM_CRASHES_ONLY: bool = false;
+
+    /// Lays out the fixed cells, which start durably zero.
+    fn layout(layout: &mut Layout) -> Self;
+
+    /// Writes the first state, once, as process 0, before anything else. It never crashes, but what
+    /// it does not flush and fence can be lost later.
+    async fn initialize(&self, _memory: &impl Memory) {}
+
+    /// Performs an operation. A process's operations are numbered from 1.
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        local: &mut Self::Local,
+        sequence: Sequence,
+        op: Op<Self>,
+    ) -> Output<Self>;
+
+    /// Mends shared state after a system crash, as process 0, before any process restarts.
+    async fn repair(&self, _memory: &impl Memory) {}
+
+    /// Runs first when a process comes back, with `local` at its default.
+    async fn restart(&self, _memory: &impl Memory, _local: &mut Self::Local) {}
+
+    /// Tells what became of the operation that the process invoked last, and may finish it.
+    ///
+    /// It is asked after every crash, even if that operation had returned, since the caller may not
+    /// have saved the result. [`Fate::NoEffect`] is a true answer for one that changed nothing.
+    async fn recover(
+        &self,
+        _memory: &impl Memory,
+        _local: &mut Self::Local,
+        _sequence: Sequence,
+        _op: Op<Self>,
+    ) -> Fate<Output<Self>> {
+        Fate::Unknown
+    }
+
+    /// Draws one operation of a workload. By default the model does.
+    fn draw(draw: &mut Draw<'_>) -> Op<Self> {
+        Self::Model::draw(draw)
+    }
+
+    /// Refuses, with the reason, written-out operations that break a rule of the algorithm's use.
+    fn admit(_operations: &[Vec<Op<Self>>]) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// The operation of the model, if any, that *is* recovery. Under every property but
+    /// `detectable`, a restarted process invokes it, under its last operation's number, and
+    /// [`recover`](Self::recover) is not called.
+    fn recovery_operation() -> Option<Op<Self>> {
+        None
+    }
+}

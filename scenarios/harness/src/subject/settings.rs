@@ -1,0 +1,142 @@
+//! The conditions under which an algorithm is run.
+
+use crate::{Error, Named};
+use crashbed_checker::Property;
+use crashbed_engine::machine::{MachineConfig, MachineKind};
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_memory::{FlushPolicy, Instruction, PROCESSES_MAX};
+
+pub(crate) const OPERATIONS_MAX: usize = 1_000_000;
+pub(crate) const CRASHES_MAX: usize = 10_000;
+const STEPS_MAX: usize = 1_000_000_000;
+
+/// A stricter reading of x86 than the default one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum MachineOption {
+    /// A CAS that fails does not complete the process's flushes.
+    FailedCasNoFence,
+    /// Each cell survives a crash by itself, whatever became of the rest of its line.
+    WordsPersistApart,
+}
+
+impl MachineOption {
+    /// Every option.
+    pub const ALL: &'static [Self] = &[Self::FailedCasNoFence, Self::WordsPersistApart];
+
+    /// The name that `--machine-option` and scenario files use.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::FailedCasNoFence => "failed-cas-no-fence",
+            Self::WordsPersistApart => "words-persist-apart",
+        }
+    }
+
+    /// A machine with these options.
+    pub(crate) fn configure(kind: MachineKind, options: &[Self]) -> MachineConfig {
+        let mut config = MachineConfig::from(kind);
+        config.failed_cas_fences = !options.contains(&Self::FailedCasNoFence);
+        config.lines_persist_in_order = !options.contains(&Self::WordsPersistApart);
+        config
+    }
+}
+
+impl Named for MachineOption {
+    const WHAT: &'static str = "machine option";
+    const VALUES: &'static [Self] = Self::ALL;
+
+    fn spelling(self) -> &'static str {
+        self.name()
+    }
+}
+
+/// What an [`Entry`](crate::Entry)'s builder methods have set.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The machine.
+    pub machine: MachineKind,
+    /// Its options.
+    pub machine_options: Vec<MachineOption>,
+    /// Where flushes come from.
+    pub flush: FlushPolicy,
+    /// What histories must satisfy.
+    pub property: Property,
+    /// How many processes there are.
+    pub processes: usize,
+    /// How many operations each performs.
+    pub ops: usize,
+    /// The most crashes in one run.
+    pub crashes: usize,
+    /// Which crashes are injected.
+    pub crash_kinds: CrashKinds,
+    /// The step bound, if it is not to follow from the size of the run.
+    pub steps_max: Option<usize>,
+    /// Flushes and fences to leave out, each with its place as `file:line`.
+    pub omit: Vec<(String, Instruction)>,
+}
+
+impl Settings {
+    pub(crate) fn new(crash_kinds: CrashKinds) -> Self {
+        Self {
+            machine: MachineKind::Ppm,
+            machine_options: Vec::new(),
+            flush: FlushPolicy::Hand,
+            property: Property::Durable,
+            processes: 3,
+            ops: 3,
+            crashes: 2,
+            crash_kinds,
+            steps_max: None,
+            omit: Vec::new(),
+        }
+    }
+
+    pub(crate) fn machine_config(&self) -> MachineConfig {
+        MachineOption::configure(self.machine, &self.machine_options)
+    }
+
+    /// Far above what any operation or recovery in the catalog takes, even one that scans all
+    /// processes.
+    pub(crate) fn step_bound(&self) -> usize {
+        let tasks = self.processes * (self.ops + self.crashes + 1);
+        self.steps_max
+            .unwrap_or((tasks.saturating_mul(2_000 + 200 * self.processes)).min(STEPS_MAX))
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        let within = |what: &str, value: usize, least: usize, most: usize| match (least..=most)
+            .contains(&value)
+        {
+            true => Ok(()),
+            false => Err(Error::new(format!("{what} must be from {least} to {most}, not {value}"))),
+        };
+        within("the number of processes", self.processes, 1, PROCESSES_MAX)?;
+        within(
+            "the number of operations for each process",
+            self.ops,
+            1,
+            OPERATIONS_MAX / self.processes,
+        )?;
+        within("the number of crashes", self.crashes, 0, CRASHES_MAX)?;
+        within("the step bound", self.step_bound(), 1, STEPS_MAX)
+    }
+
+    /// The flags that give these settings, apart from the main ones, where they are not `usual`.
+    pub(crate) fn unusual_flags(&self, usual: &Self) -> Vec<String> {
+        let mut flags = Vec::new();
+        let mut add = |flag: &str, value: &str| flags.extend([flag.to_owned(), value.to_owned()]);
+        for option in
+            self.machine_options.iter().filter(|option| !usual.machine_options.contains(option))
+        {
+            add("--machine-option", option.name());
+        }
+        if self.crash_kinds != usual.crash_kinds {
+            add("--crash-kinds", self.crash_kinds.name());
+        }
+        if let Some(steps) = self.steps_max.filter(|_| self.steps_max != usual.steps_max) {
+            add("--steps", &steps.to_string());
+        }
+        flags
+    }
+}

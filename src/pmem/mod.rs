@@ -13,6 +13,8 @@ pub(crate) mod catalog;
 mod handle;
 mod options;
 mod pool;
+#[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
+mod released;
 pub(crate) mod scratch;
 #[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
 mod tests;

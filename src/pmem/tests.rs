@@ -224,13 +224,7 @@ impl Stack for Pile {
 
 /// The pool of format version 1 in which process 1 has pushed 10, 20 and 30 onto a `Pile`.
 fn frozen_pool() -> Vec<u8> {
-    let mut bytes = vec![0; BYTES as usize];
-    for line in include_str!("format-1.txt").lines().filter(|line| !line.starts_with('#')) {
-        let (offset, word) = line.split_once(' ').unwrap();
-        let word = u64::from_str_radix(word, 16).unwrap();
-        bytes[offset.parse().unwrap()..][..8].copy_from_slice(&word.to_le_bytes());
-    }
-    bytes
+    super::released::unpack(include_str!("format-1.txt"))
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! Measurements: delays in the simulator, and speed on real memory.
 
 use crate::result::Version;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 /// The delays of one algorithm at one size. A measure that does not apply is left out.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[non_exhaustive]
 pub struct DelayRow {
     version: Version,
@@ -36,7 +37,8 @@ pub struct DelayRow {
 }
 
 /// The speed of one algorithm with one number of threads.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[non_exhaustive]
 pub struct BenchRow {
     version: Version,

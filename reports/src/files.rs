@@ -1,13 +1,14 @@
-//! Writing files so that a reader sees the old contents or the new, never a part.
+//! Naming files, and writing them so that a reader sees the old contents or the new, never a part.
 
 use crate::terminal_safe;
-use std::fs;
-use std::io::{self, Write};
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// A file that could not be read or written.
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {}", terminal_safe(&path.to_string_lossy()), terminal_safe(cause))]
+#[derive(Debug)]
 #[non_exhaustive]
 pub struct FileError {
     /// The file.
@@ -22,6 +23,14 @@ impl FileError {
     }
 }
 
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", terminal_safe(&self.path.to_string_lossy()), terminal_safe(&self.cause))
+    }
+}
+
+impl std::error::Error for FileError {}
+
 /// Replaces the file at `path` in one step, making its folder if need be.
 ///
 /// A link is followed, and a device or pipe such as `/dev/stdout` is written in place.
@@ -29,12 +38,20 @@ pub fn write_atomically(
     path: impl AsRef<Path>,
     contents: impl AsRef<[u8]>,
 ) -> Result<(), FileError> {
-    let path = path.as_ref();
-    replace(path, contents.as_ref())
+    write(path.as_ref(), contents.as_ref(), File::sync_all)
+}
+
+/// Like [`write_atomically`], with `finish` in place of the wait for the disk.
+pub(crate) fn write(
+    path: &Path,
+    contents: &[u8],
+    finish: fn(&File) -> io::Result<()>,
+) -> Result<(), FileError> {
+    replace(path, contents, finish)
         .map_err(|error| FileError::new(path, format!("cannot write: {error}")))
 }
 
-fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+fn replace(path: &Path, contents: &[u8], finish: fn(&File) -> io::Result<()>) -> io::Result<()> {
     let existing = fs::metadata(path).ok();
     if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
         return fs::write(path, contents);
@@ -42,12 +59,41 @@ fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     fs::create_dir_all(folder)?;
-    // Created like any other file, since a temporary file's own mode would hide it from others.
-    let mut draft = tempfile::Builder::new().make_in(folder, |name| fs::File::create_new(name))?;
-    if let Some(existing) = existing {
-        draft.as_file().set_permissions(existing.permissions())?;
+    let (draft, mut file) = create_draft(folder)?;
+    let fill_and_move = || {
+        if let Some(existing) = existing {
+            file.set_permissions(existing.permissions())?;
+        }
+        file.write_all(contents)?;
+        finish(&file)?;
+        drop(file);
+        fs::rename(&draft, path)
+    };
+    fill_and_move().inspect_err(|_| drop(fs::remove_file(&draft)))
+}
+
+/// A new hidden file. Hosts that share the folder may share a process id, so a name may be taken.
+fn create_draft(folder: &Path) -> io::Result<(PathBuf, File)> {
+    static DRAFTS: AtomicU64 = AtomicU64::new(0);
+    loop {
+        let number = DRAFTS.fetch_add(1, Ordering::Relaxed);
+        let path = folder.join(format!(".draft-{}-{number}", std::process::id()));
+        match File::create_new(&path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            created => return Ok((path, created?)),
+        }
     }
-    draft.write_all(contents)?;
-    draft.as_file().sync_all()?;
-    draft.persist(path).map(drop).map_err(|failure| failure.error)
+}
+
+/// The end of the text, in letters that any file system takes.
+pub(crate) fn file_stem(text: &str) -> String {
+    let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
+    let stem: String = text.chars().map(plain).collect();
+    stem[stem.len().saturating_sub(80)..].trim_start_matches('-').to_owned()
+}
+
+/// FNV-1a in hexadecimal, since a name must be the same on every machine and in every release.
+pub(crate) fn fingerprint(text: &str) -> String {
+    let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    format!("{:016x}", text.bytes().fold(0xcbf2_9ce4_8422_2325, mix))
 }

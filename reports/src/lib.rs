@@ -1,18 +1,16 @@
 //! Recorded results of crashbed, and their text, JSON, JUnit and HTML forms.
 //!
 //! The types here are plain data. Start one from its `Default`, and set the fields that apply.
+//!
+//! The feature `pages`, which is on by default, reads results back and makes reports and plots.
 
 mod figures;
 mod files;
 mod focus;
-mod html;
-mod junit;
-mod markdown;
-mod merge;
-mod plot;
-mod report;
+#[cfg(feature = "pages")]
+mod pages;
+mod plan;
 mod result;
-mod results;
 mod safe;
 mod summary;
 mod text;
@@ -20,11 +18,10 @@ mod trace;
 
 pub use figures::{BenchRow, DelayRow};
 pub use files::{FileError, write_atomically};
-pub use merge::{Campaign, Problem, ProblemKind};
-pub use plot::{Plot, Point};
-pub use report::Report;
+#[cfg(feature = "pages")]
+pub use pages::{Campaign, Plot, Point, Problem, ProblemKind, Report, Results};
+pub use plan::{PENDING_SUFFIX, Plan};
 pub use result::{Bounds, Command, CrashPoint, FORMAT_VERSION, RunResult, Shard, Verdict};
-pub use results::Results;
 pub use safe::{counted, grouped, terminal_safe};
 pub use summary::{RESULT_SUFFIX, Status};
 pub use trace::{CellState, FailureKind, LostWrite, Operation, Persistence, Step, StepKind, Trace};

@@ -1,7 +1,7 @@
 //! What one command found out about one target.
 
 use crate::Trace;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::fmt;
 use std::str::FromStr;
 
@@ -9,7 +9,8 @@ use std::str::FromStr;
 pub const FORMAT_VERSION: u32 = 1;
 
 /// The result of `fuzz`, `explore`, `replay` or `torture` on one target.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[non_exhaustive]
 pub struct RunResult {
     version: Version,
@@ -83,6 +84,9 @@ pub struct RunResult {
     /// Why it stopped early or is inconclusive, in a few words.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+    /// For `check`: whether nothing took effect in the history, so that its pass says nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub vacuous: bool,
     /// The shell command that gives this result again, already quoted.
     #[serde(default)]
     pub reproduce: String,
@@ -112,7 +116,8 @@ impl RunResult {
 }
 
 /// Writes [`FORMAT_VERSION`], and reads nothing else.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(into = "u32", try_from = "u32")]
 pub(crate) struct Version;
 
@@ -134,7 +139,8 @@ impl TryFrom<u32> for Version {
 }
 
 /// The commands that give a [`RunResult`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Command {
@@ -147,6 +153,10 @@ pub enum Command {
     Replay,
     /// Real processes, killed.
     Torture,
+    /// A recorded history. A report makes such a result from a line of `check --json`.
+    Check,
+    /// Each flush left out in turn. A report makes such a result from a line of `flushes --json`.
+    Flushes,
 }
 
 impl Command {
@@ -157,12 +167,15 @@ impl Command {
             Self::Explore => "explore",
             Self::Replay => "replay",
             Self::Torture => "torture",
+            Self::Check => "check",
+            Self::Flushes => "flushes",
         }
     }
 }
 
 /// A conclusion. The default is the one that claims nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     /// No execution failed.
@@ -205,7 +218,8 @@ impl Verdict {
 }
 
 /// The size of the executions that were tried.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Bounds {
@@ -241,7 +255,8 @@ impl fmt::Display for Bounds {
 }
 
 /// One of the N parts of a campaign, written `I/N`. Run `r` belongs to shard `r mod N + 1`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(into = "String", try_from = "String")]
 pub struct Shard {
     count: u32,
@@ -309,7 +324,8 @@ impl fmt::Display for Shard {
 }
 
 /// An instruction of the algorithm, and how often a crash came right after it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[non_exhaustive]
 pub struct CrashPoint {
     /// Its place, as `file:line`.

@@ -1,15 +1,17 @@
 //! A result in a few words, and the name of its file.
 
+use crate::files::{file_stem, fingerprint};
 use crate::safe::clipped;
 use crate::{Command, FileError, RunResult, Verdict, counted, grouped, write_atomically};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::path::{Path, PathBuf};
 
 /// The end of the name of every file that [`RunResult::save_in`] writes.
 pub const RESULT_SUFFIX: &str = ".result.json";
 
 /// How much a result shows. Only `Exhausted` is a proof, and only within its bounds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Status {
@@ -56,6 +58,12 @@ impl RunResult {
         let crashes = counted(self.crashes, "crash", "crashes");
         let finding = match (self.status(), self.command) {
             (Status::Exhausted, _) => format!("exhausted within {}", self.bounds),
+            (Status::Sampled, Command::Check) if self.vacuous => {
+                "vacuous: nothing was checked".to_owned()
+            }
+            (Status::Sampled, Command::Check) => "checked".to_owned(),
+            (Status::Violated, Command::Check) => "violated".to_owned(),
+            (Status::Inconclusive, Command::Check) => "inconclusive".to_owned(),
             (Status::Sampled, Command::Replay) => format!("replayed {runs} with {crashes}"),
             (Status::Sampled, _) => format!("sampled {runs} with {crashes}"),
             (Status::Violated, _) => match self.failing_run {
@@ -95,18 +103,20 @@ impl RunResult {
     ///
     /// Results share a name only if they have the same target, settings and shard.
     pub fn save_in(&self, folder: impl AsRef<Path>) -> Result<PathBuf, FileError> {
-        let name = format!("{}-{}-{}", self.target, self.machine, self.command.name());
-        let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
-        let name: String = name.chars().map(plain).collect();
-        let name = name[name.len().saturating_sub(80)..].trim_start_matches('-');
-        // FNV-1a, since the name must be the same on every machine and in every release.
-        let settings = self.settings().map(|(_, value)| value).join("\0");
-        let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
-        let hash = settings.bytes().fold(0xcbf2_9ce4_8422_2325, mix);
-        let shard = self.shard.filter(|shard| shard.count() > 1);
-        let shard = shard.map(|s| format!("-{}of{}", s.index(), s.count())).unwrap_or_default();
-        let path = folder.as_ref().join(format!("{name}-{hash:016x}{shard}{RESULT_SUFFIX}"));
+        let path = folder.as_ref().join(self.file_name());
         write_atomically(&path, self.json_line() + "\n")?;
         Ok(path)
+    }
+
+    pub(crate) fn file_name(&self) -> String {
+        let stem = file_stem(&format!("{}-{}-{}", self.target, self.machine, self.command.name()));
+        let shard = self.shard.filter(|shard| shard.count() > 1);
+        let shard = shard.map(|s| format!("-{}of{}", s.index(), s.count())).unwrap_or_default();
+        format!("{stem}-{}{shard}{RESULT_SUFFIX}", self.fingerprint())
+    }
+
+    /// A short word that stands for the settings.
+    pub(crate) fn fingerprint(&self) -> String {
+        fingerprint(&self.settings().map(|(_, value)| value).join("\0"))
     }
 }

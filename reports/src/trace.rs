@@ -1,9 +1,10 @@
 //! One execution or history, recorded for people to read.
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 /// One execution, step by step, or one recorded history.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Trace {
@@ -30,7 +31,8 @@ pub struct Trace {
 }
 
 /// The ways in which an execution can fail.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum FailureKind {
@@ -72,7 +74,8 @@ impl FailureKind {
 }
 
 /// One thing that happened.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Step {
@@ -104,7 +107,8 @@ impl Step {
 }
 
 /// The sorts of step.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum StepKind {
@@ -137,7 +141,8 @@ impl StepKind {
 }
 
 /// How far a write got, by the next crash of all or else by the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Persistence {
@@ -164,7 +169,8 @@ impl Persistence {
 }
 
 /// A write that a crash undid.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct LostWrite {
@@ -191,7 +197,8 @@ impl LostWrite {
 }
 
 /// What one cell holds.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct CellState {
@@ -215,7 +222,8 @@ impl CellState {
 }
 
 /// One operation of the history.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "pages", derive(serde::Deserialize))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Operation {

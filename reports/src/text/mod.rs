@@ -2,11 +2,13 @@
 
 mod command;
 mod table;
+mod width;
 
 use crate::safe::{clipped, listed};
 use crate::{FailureKind, LostWrite, Operation, Step, StepKind, Trace, counted};
 use std::fmt;
 use table::Table;
+use width::wrap;
 
 /// No line is wider than this.
 const COLUMNS: usize = 100;
@@ -123,11 +125,4 @@ fn gap(steps: usize, table: &Table) -> Vec<String> {
         0 => Vec::new(),
         _ => table.remark(&format!("... {} not shown ...", counted(steps as u64, "step", "steps"))),
     }
-}
-
-/// Breaks text into lines at spaces, and inside a word only if it is wider than a line.
-fn wrap(text: &str, columns: usize) -> Vec<String> {
-    let options =
-        textwrap::Options::new(columns).word_splitter(textwrap::WordSplitter::NoHyphenation);
-    textwrap::wrap(text, options).into_iter().map(Into::into).collect()
 }

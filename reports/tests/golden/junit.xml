@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <testsuites name="crashbed" tests="5" failures="1" errors="1">
-    <testsuite name="explore" tests="2" disabled="0" errors="1" failures="0">
+    <testsuite name="explore" tests="2" skipped="0" errors="1" failures="0">
         <testcase name="queue on ppm (durable, 2 processes × 2 operations, 1 crash, native)" classname="crashbed.explore" time="0.500">
             <system-out>exhausted within 2 processes × 2 operations, 1 crash
 crashbed explore queue --machine ppm</system-out>
@@ -11,12 +11,12 @@ crashbed explore queue --machine ppm</system-out>
 crashbed explore queue --machine x86</system-out>
         </testcase>
     </testsuite>
-    <testsuite name="fuzz" tests="3" disabled="0" errors="0" failures="1">
-        <testcase name="queue on ppm (durable, 3 processes × 4 operations, 2 crashes, seed 1)" classname="crashbed.fuzz" time="0.500">
+    <testsuite name="fuzz" tests="3" skipped="0" errors="0" failures="1">
+        <testcase name="queue on ppm (durable, 3 processes × 4 operations, 2 crashes, seed 1, 1,000 runs)" classname="crashbed.fuzz" time="0.500">
             <system-out>sampled 1,000 runs with 1,500 crashes
 crashbed fuzz queue --machine ppm --seed 1 --runs 1000</system-out>
         </testcase>
-        <testcase name="queue on shared-cache (durable, 3 processes × 4 operations, 2 crashes, seed 1)" classname="crashbed.fuzz" time="0.500">
+        <testcase name="queue on shared-cache (durable, 3 processes × 4 operations, 2 crashes, seed 1, 1,000 runs)" classname="crashbed.fuzz" time="0.500">
             <failure message="p1&apos;s dequeue() returned empty, but only 7 is allowed.">VIOLATION: msq on shared-cache, property durable
 p1&apos;s dequeue() returned empty, but only 7 is allowed.
 
@@ -44,7 +44,7 @@ replay: crashbed replay lost-enqueue.json
             <system-out>violated in run 7
 crashbed fuzz queue --machine shared-cache --seed 1 --runs 1000</system-out>
         </testcase>
-        <testcase name="queue/no-flush on x86 (durable, 3 processes × 4 operations, 2 crashes, seed 1)" classname="crashbed.fuzz" time="0.500">
+        <testcase name="queue/no-flush on x86 (durable, 3 processes × 4 operations, 2 crashes, seed 1, 1,000 runs)" classname="crashbed.fuzz" time="0.500">
             <system-out>violated in run 7
 crashbed fuzz queue/no-flush --machine x86 --seed 1 --runs 1000</system-out>
         </testcase>

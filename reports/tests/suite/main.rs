@@ -3,8 +3,10 @@
 #[cfg(unix)]
 mod browser;
 mod files;
+mod inputs;
 mod merging;
 mod pages;
+mod plans;
 mod report;
 mod samples;
 mod text;

@@ -1,7 +1,8 @@
 use crate::assert_golden;
 use crate::samples::{HOSTILE, every_kind, report_of, sampled, trace_saying, violated};
-use crashbed_reports::{Command, CrashPoint, Report, Verdict, terminal_safe};
+use crashbed_reports::{Command, CrashPoint, Report, RunResult, Verdict, terminal_safe};
 use pulldown_cmark::{Event, Options, Parser, Tag};
+use std::collections::BTreeSet;
 
 fn hostile_report() -> Report {
     let mut results = every_kind(HOSTILE);
@@ -95,4 +96,77 @@ fn names_stay_text_in_markdown() {
     }
     let plain_quotes = text.replace(['“', '”'], "\"").replace(['‘', '’'], "'").replace('–', "--");
     assert!(plain_quotes.contains(&format!("¦{}¦ppm¦", terminal_safe(HOSTILE))), "{text}");
+}
+
+/// Failures that each differ from the first in one setting.
+fn namesakes() -> Vec<RunResult> {
+    let changes: [fn(&mut RunResult); 13] = [
+        |_| {},
+        |result| result.flush = "none".into(),
+        |result| result.flush = String::new(),
+        |result| result.options = vec!["--machine-option".into(), "a".into()],
+        |result| result.options = vec!["--machine-option".into(), "b".into()],
+        |result| result.runs = Some(5),
+        |result| result.runs = None,
+        |result| result.bounds.preemptions = Some(1),
+        |result| result.shard = "1/2".parse().ok(),
+        |result| result.target = "x".repeat(400) + "1",
+        |result| result.target = "x".repeat(400) + "2",
+        |result| result.target = "\n".into(),
+        |result| result.target = r"\n".into(),
+    ];
+    let changed = |change: fn(&mut RunResult)| {
+        let mut result = violated("queue", "ppm");
+        change(&mut result);
+        result
+    };
+    changes.map(changed).into()
+}
+
+fn failed_cases(report: &Report) -> BTreeSet<String> {
+    let xml = report.junit();
+    let document = roxmltree::Document::parse(&xml).unwrap();
+    let failures = document.descendants().filter(|node| node.has_tag_name("failure"));
+    failures.map(|node| node.parent().unwrap().attribute("name").unwrap().to_owned()).collect()
+}
+
+#[test]
+fn any_difference_in_settings_gives_another_name() {
+    let (report, count) = (report_of(namesakes()), namesakes().len());
+    assert_eq!(failed_cases(&report).len(), count);
+    let (markdown, page) = (report.markdown(), report.html());
+    let distinct = |text: &str, mark| {
+        text.lines().filter(|line| line.contains(mark)).collect::<BTreeSet<_>>().len()
+    };
+    assert_eq!(distinct(&markdown, "| violated in run"), count);
+    assert_eq!(distinct(&markdown, "## Violation"), 10);
+    assert_eq!(distinct(&page, r#"<summary><span class="chip violation">"#), count);
+}
+
+#[test]
+fn a_name_does_not_depend_on_the_other_campaigns_or_the_verdict() {
+    let together = failed_cases(&report_of(namesakes()));
+    for mut result in namesakes().drain(3..9) {
+        let name = failed_cases(&report_of([result.clone()])).pop_first().unwrap();
+        assert!(together.contains(&name), "{name}");
+        (result.verdict, result.executions, result.failing_run) = (Verdict::Pass, 1000, None);
+        assert!(report_of([result]).junit().contains(&format!(r#"name="{name}""#)));
+    }
+}
+
+#[test]
+fn junit_has_only_attributes_that_jenkins_accepts() {
+    let xml = hostile_report().junit();
+    for node in roxmltree::Document::parse(&xml).unwrap().descendants().filter(|n| n.is_element()) {
+        let allowed = match node.tag_name().name() {
+            "testsuites" => "name tests failures errors",
+            "testsuite" => "name tests skipped errors failures",
+            "testcase" => "name classname time",
+            "failure" | "error" | "skipped" => "message",
+            "system-out" => "",
+            other => panic!("{other}"),
+        };
+        let found: Vec<_> = node.attributes().map(|attribute| attribute.name()).collect();
+        assert_eq!(found.join(" "), allowed);
+    }
 }

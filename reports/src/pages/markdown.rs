@@ -1,7 +1,8 @@
 //! `summary.md`, for a CI job's summary or a comment on a pull request.
 
+use super::campaign::Named;
+use super::report::Report;
 use crate::safe::clipped;
-use crate::{Campaign, Report};
 
 /// The most traces in one summary, which CI services limit in size.
 const TRACES_MAX: usize = 10;
@@ -14,14 +15,15 @@ impl Report {
             text += "\n## Problems\n\n";
             text.extend(self.problems.iter().map(|p| format!("- {}\n", escaped(&p.to_string()))));
         }
-        for result in self.results().filter(|result| result.is_alarming()).take(TRACES_MAX) {
-            if let Some(trace) = &result.trace {
-                text += &format!("\n## Violation: {}\n\n", escaped(&result.label()));
+        let all = self.named();
+        for named in all.iter().filter(|it| it.campaign.result.is_alarming()).take(TRACES_MAX) {
+            if let Some(trace) = &named.campaign.result.trace {
+                text += &format!("\n## Violation: {}\n\n", escaped(&named.name()));
                 text += &fenced(&trace.to_string());
             }
         }
         let (faulty, correct): (Vec<_>, Vec<_>) =
-            self.campaigns.iter().partition(|campaign| campaign.result.is_meant_to_fail());
+            all.iter().partition(|named| named.campaign.result.is_meant_to_fail());
         text += &table("Results", &correct);
         text += &table("Faulty variants, which are meant to be violated", &faulty);
         let coverage = self.coverage();
@@ -34,25 +36,32 @@ impl Report {
     }
 }
 
-fn table(heading: &str, campaigns: &[&Campaign]) -> String {
+fn table(heading: &str, campaigns: &[&Named]) -> String {
     if campaigns.is_empty() {
         return String::new();
     }
-    let rows = campaigns.iter().map(|campaign| {
+    let rows = campaigns.iter().map(|Named { campaign, conditions }| {
         let result = &campaign.result;
         let finding = campaign.finding();
-        let cells =
-            [&*result.target, &result.machine, &result.property, result.command.name(), &finding];
-        format!("| {} |\n", cells.map(escaped).join(" | "))
+        let cells = [
+            &*result.target,
+            &result.machine,
+            &result.property,
+            result.command.name(),
+            conditions,
+            &finding,
+        ];
+        format!("| {} |\n", cells.map(|cell| escaped(&clipped(cell, 1000))).join(" | "))
     });
-    let head = "| target | machine | property | command | result |\n|---|---|---|---|---|";
+    let head =
+        "| target | machine | property | command | settings | result |\n|---|---|---|---|---|---|";
     format!("\n## {heading}\n\n{head}\n{}", rows.collect::<String>())
 }
 
 /// Text that Markdown shows as it is.
 fn escaped(text: &str) -> String {
     let mut escaped = String::new();
-    for character in clipped(text, 1000).chars() {
+    for character in clipped(text, 15_000).chars() {
         match character {
             '<' => escaped += "&lt;",
             '>' => escaped += "&gt;",

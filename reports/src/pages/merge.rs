@@ -1,92 +1,105 @@
-//! Joining shards into campaigns.
+//! Joining shards, and what earlier reports hold, into campaigns.
 
+use super::campaign::{Campaign, Settings};
+use super::lines::Earlier;
+use super::problem::{ProblemKind, Problems};
 use crate::safe::{clipped, listed};
 use crate::{CrashPoint, RunResult, Shard, Verdict};
-use serde::Serialize;
-use std::collections::BTreeMap;
-
-/// One campaign, joined from all the shards of it that were found.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct Campaign {
-    /// The result that the campaign would have given unsplit, but for `seconds`, which is a sum.
-    #[serde(flatten)]
-    pub result: RunResult,
-    /// How many shards were found.
-    pub shards_found: u32,
-    /// How many shards the campaign was split into.
-    pub shards: u32,
-    /// Runs after the first failure, which other shards made before they ended.
-    ///
-    /// They are left out of `executions`, but their crashes and steps are in the totals.
-    pub overrun: u64,
-}
-
-/// Something that keeps a report from passing, other than a result.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[non_exhaustive]
-pub struct Problem {
-    /// What sort of problem it is.
-    pub kind: ProblemKind,
-    /// What is wrong, such as `shard 3/4 is missing`.
-    pub detail: String,
-    /// The targets that it affects, each with its machine.
-    pub targets: Vec<String>,
-}
-
-/// The sorts of [`Problem`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum ProblemKind {
-    /// Shards that seem to be of one campaign have different settings.
-    Mismatched,
-    /// A shard was not found.
-    Missing,
-    /// A shard was found more than once.
-    Repeated,
-    /// A faulty variant passed its search, or no faulty variant was caught at all.
-    Uncaught,
-}
-
-impl std::fmt::Display for Problem {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}: {}", self.detail, listed(&self.targets, 5, ", "))
-    }
-}
-
-/// Gathers problems, so that one which affects many targets is told once.
-#[derive(Default)]
-pub(crate) struct Problems(BTreeMap<(ProblemKind, String), Vec<String>>);
-
-impl Problems {
-    pub(crate) fn add(&mut self, kind: ProblemKind, detail: String, target: String) {
-        let targets = self.0.entry((kind, detail)).or_default();
-        if targets.last() != Some(&target) {
-            targets.push(target);
-        }
-    }
-
-    pub(crate) fn into_list(self) -> Vec<Problem> {
-        self.0
-            .into_iter()
-            .map(|((kind, detail), targets)| Problem { kind, detail, targets })
-            .collect()
-    }
-}
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The shards found of one campaign. There is at least one.
 #[derive(Default)]
 struct Parts(BTreeMap<Shard, RunResult>);
 
-/// The campaigns that `results` make up, in an order that does not depend on theirs.
-pub(crate) fn merge(results: Vec<RunResult>, problems: &mut Problems) -> Vec<Campaign> {
-    let mut by_settings = BTreeMap::<_, Parts>::new();
-    for result in results {
-        by_settings.entry(result.settings()).or_default().add(result, problems);
+/// The campaigns that `results` and `earlier` make up, in an order that does not depend on theirs.
+pub(super) fn merge(
+    results: Vec<RunResult>,
+    earlier: &[Earlier],
+    problems: &mut Problems,
+) -> Vec<Campaign> {
+    let mut by_settings = BTreeMap::<Settings, Parts>::new();
+    for result in number_namesakes(results) {
+        by_settings.entry(values(&result)).or_default().add(result, problems);
+    }
+    let mut campaigns = BTreeMap::new();
+    for (settings, parts) in &by_settings {
+        campaigns.insert(settings.clone(), parts.join());
+    }
+    let mut adopted = BTreeMap::new();
+    for (nth, report) in earlier.iter().enumerate() {
+        for campaign in &report.campaigns {
+            let settings = campaign.settings();
+            if campaigns.get(&settings).is_none_or(|known| weight(campaign) > weight(known)) {
+                by_settings.remove(&settings);
+                adopted.insert(settings.clone(), nth);
+                campaigns.insert(settings, campaign.clone());
+            }
+        }
+    }
+    for (nth, report) in earlier.iter().enumerate() {
+        inherit_problems(
+            report,
+            &|campaign| adopted.get(&campaign.settings()) == Some(&nth),
+            problems,
+        );
     }
     let partial: Vec<_> = by_settings.values().filter(|parts| !parts.is_whole()).collect();
-    for parts in &partial {
+    note_gaps(&partial, problems);
+    campaigns.into_values().collect()
+}
+
+fn values(result: &RunResult) -> Settings {
+    result.settings().map(|(_, value)| value)
+}
+
+/// Keeps apart the different results that their settings do not.
+fn number_namesakes(mut results: Vec<RunResult>) -> Vec<RunResult> {
+    let mut seen = BTreeMap::<Settings, Vec<RunResult>>::new();
+    for result in results.iter_mut().filter(|result| !result.is_named_by_its_settings()) {
+        let namesakes = seen.entry(values(result)).or_default();
+        let nth = namesakes.iter().position(|other| other == result).unwrap_or(namesakes.len());
+        if nth == namesakes.len() {
+            namesakes.push(result.clone());
+        }
+        result.options.extend((nth > 0).then(|| format!("#{}", nth + 1)));
+    }
+    results
+}
+
+/// Of two accounts of one campaign the heavier is kept, so that no failure is dropped.
+fn weight(campaign: &Campaign) -> (bool, u32, bool, u64) {
+    let result = &campaign.result;
+    // A pass settles a doubt only if it is surely of the same work.
+    let next =
+        if result.is_named_by_its_settings() { Verdict::Pass } else { Verdict::Inconclusive };
+    let is = |verdict| result.verdict == verdict;
+    (is(Verdict::Violation), campaign.shards_found, is(next), result.executions)
+}
+
+/// Takes over a report's problems, but for those of targets whose campaigns were all replaced, and
+/// those that are worked out afresh.
+fn inherit_problems(
+    report: &Earlier,
+    is_kept: &dyn Fn(&Campaign) -> bool,
+    problems: &mut Problems,
+) {
+    let labels = |keep: &dyn Fn(&Campaign) -> bool| -> BTreeSet<String> {
+        report.campaigns.iter().filter(|c| keep(c)).map(|c| c.result.label()).collect()
+    };
+    let (all, kept) = (labels(&|_| true), labels(is_kept));
+    for problem in &report.problems {
+        let is_of_plan = report.unmet.iter().any(|plan| plan.lack() == problem.detail);
+        if problem.kind == ProblemKind::Uncaught || is_of_plan {
+            continue;
+        }
+        for target in problem.targets.iter().filter(|&t| kept.contains(t) || !all.contains(t)) {
+            problems.add(problem.kind, problem.detail.clone(), target.clone());
+        }
+    }
+}
+
+fn note_gaps(partial: &[&Parts], problems: &mut Problems) {
+    for parts in partial {
         problems.add(ProblemKind::Missing, parts.missing(), parts.first().label());
     }
     for of_target in partial.chunk_by(|a, b| a.first().target == b.first().target) {
@@ -96,7 +109,6 @@ pub(crate) fn merge(results: Vec<RunResult>, problems: &mut Problems) -> Vec<Cam
             }
         }
     }
-    by_settings.into_values().map(Parts::join).collect()
 }
 
 impl Parts {
@@ -164,7 +176,7 @@ impl Parts {
         Some(format!("shards {ours} and {theirs} are mismatched in {differences}"))
     }
 
-    fn join(self) -> Campaign {
+    fn join(&self) -> Campaign {
         let parts = || self.0.values();
         let sum = |field: fn(&RunResult) -> u64| parts().map(field).fold(0, u64::saturating_add);
         let failures = parts().filter(|part| part.verdict == Verdict::Violation);
@@ -196,7 +208,7 @@ impl Parts {
 }
 
 /// The crash points of all the results, in order of file and line.
-pub(crate) fn sum_crash_points<'a>(
+pub(super) fn sum_crash_points<'a>(
     results: impl Iterator<Item = &'a RunResult>,
 ) -> Vec<CrashPoint> {
     let mut sums = BTreeMap::<_, u64>::new();
@@ -209,7 +221,7 @@ pub(crate) fn sum_crash_points<'a>(
 
 impl CrashPoint {
     /// Its file and its line, if the source has one.
-    pub(crate) fn place(&self) -> (&str, Option<u32>) {
+    pub(super) fn place(&self) -> (&str, Option<u32>) {
         let split = self.source.rsplit_once(':');
         let place = split.and_then(|(file, line)| Some((file, Some(line.parse().ok()?))));
         place.unwrap_or((&self.source, None))

@@ -1,10 +1,15 @@
 //! A report: merged results, and the four files that show them.
 
-use crate::merge::{Problems, merge, sum_crash_points};
+use super::campaign::{Campaign, Named};
+use super::lines::Earlier;
+use super::merge::{merge, sum_crash_points};
+use super::problem::{Problem, ProblemKind};
+use super::results::Results;
+use crate::plan::Stamp;
 use crate::result::Version;
 use crate::{
-    BenchRow, Campaign, Command, CrashPoint, DelayRow, FileError, Problem, ProblemKind, Results,
-    RunResult, Status, Verdict, counted, write_atomically,
+    BenchRow, CrashPoint, DelayRow, FileError, RunResult, Status, Verdict, counted,
+    write_atomically,
 };
 use serde::Serialize;
 use std::collections::BTreeSet;
@@ -13,29 +18,39 @@ use std::path::Path;
 /// Merged results, and the verdict on them all.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Report {
-    pub(crate) campaigns: Vec<Campaign>,
-    pub(crate) problems: Vec<Problem>,
-    pub(crate) delays: Vec<DelayRow>,
-    pub(crate) benchmarks: Vec<BenchRow>,
+    pub(super) campaigns: Vec<Campaign>,
+    pub(super) problems: Vec<Problem>,
+    /// What was planned and not found, kept so that a later report can tell whether it has come.
+    unmet: Vec<Stamp>,
+    pub(super) delays: Vec<DelayRow>,
+    pub(super) benchmarks: Vec<BenchRow>,
 }
 
 /// Sums over a report's campaigns.
 #[derive(Serialize)]
-pub(crate) struct Totals {
-    pub(crate) executions: u64,
-    pub(crate) crashes: u64,
-    pub(crate) steps: u64,
+pub(super) struct Totals {
+    pub(super) executions: u64,
+    pub(super) crashes: u64,
+    pub(super) steps: u64,
     /// Campaigns that failed though their target is meant to be correct.
-    pub(crate) violations: usize,
-    pub(crate) faulty_variants: usize,
-    pub(crate) faulty_variants_caught: usize,
+    pub(super) violations: usize,
+    pub(super) faulty_variants: usize,
+    pub(super) faulty_variants_caught: usize,
 }
 
 impl Report {
-    /// Joins shards, and notes those that are missing, repeated or mismatched.
+    /// Joins shards, and notes those that are missing, repeated or mismatched, and the results that
+    /// were planned and are not there.
     pub fn new(results: Results) -> Self {
-        let mut problems = Problems::default();
-        let campaigns = merge(results.runs, &mut problems);
+        let Results { runs, delays, benchmarks, earlier, mut ledger, mut problems } = results;
+        let campaigns = merge(runs, &earlier, &mut problems);
+        earlier.iter().flat_map(|report| &report.unmet).for_each(|plan| ledger.expect(plan));
+        let unmet = ledger.unmet();
+        for plan in &unmet {
+            for (_, name) in &plan.expects {
+                problems.add(ProblemKind::Missing, plan.lack(), name.clone());
+            }
+        }
         let caught = faulty_targets(&campaigns, |verdict| verdict == Verdict::Violation);
         // A search that ran out of time is no miss, once others have shown that the checks can fail.
         let missed = |verdict| verdict == Verdict::Pass || caught.is_empty();
@@ -43,11 +58,8 @@ impl Report {
             let detail = "a faulty variant was not caught".to_owned();
             problems.add(ProblemKind::Uncaught, detail, (*target).to_owned());
         }
-        let Results { mut delays, mut benchmarks, .. } = results;
-        delays.sort_by_key(|row| (row.target.clone(), row.processes, row.size));
-        delays.dedup();
-        benchmarks.sort_by_key(|row| (row.size, row.target.clone(), row.threads));
-        Self { campaigns, problems: problems.into_list(), delays, benchmarks }
+        let (delays, benchmarks) = (delay_rows(delays, &earlier), bench_rows(benchmarks, &earlier));
+        Self { campaigns, problems: problems.into_list(), unmet, delays, benchmarks }
     }
 
     /// The campaigns, in order of target and machine.
@@ -104,14 +116,25 @@ impl Report {
             let (caught, faulty) = (totals.faulty_variants_caught, totals.faulty_variants);
             sentences.push(format!("Faulty variants caught: {caught} of {faulty}."));
         }
-        if sentences.is_empty() {
+        if let vacuous @ 1.. = self.results().filter(|result| result.vacuous).count() {
+            let histories = counted(vacuous as u64, "history is", "histories are");
+            sentences.push(format!("{histories} vacuous: nothing was checked there."));
+        }
+        if !self.unmet.is_empty() {
+            let missing = self.unmet.iter().map(|plan| plan.expects.len() as u64).sum();
+            let results = counted(missing, "planned result is", "planned results are");
+            sentences.push(format!("{results} missing."));
+        }
+        if sentences.is_empty() && !self.problems.is_empty() {
+            return "Nothing was checked.".into();
+        } else if sentences.is_empty() {
             return "Only measurements: nothing was checked.".into();
         }
         sentences.join(" ")
     }
 
     /// The executions and crashes of the targets that are meant to pass, if there are any.
-    pub(crate) fn effort(&self) -> Option<(u64, u64)> {
+    pub(super) fn effort(&self) -> Option<(u64, u64)> {
         let judged = self.results().filter(|result| !result.is_meant_to_fail());
         let efforts = judged.map(|result| (result.executions, result.crashes));
         efforts.reduce(|sum, one| (sum.0.saturating_add(one.0), sum.1.saturating_add(one.1)))
@@ -131,6 +154,8 @@ impl Report {
             verdict: Verdict,
             totals: Totals,
             problems: &'a [Problem],
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            unmet: &'a [Stamp],
             results: Vec<Entry<'a>>,
             coverage: Vec<CrashPoint>,
             delays: &'a [DelayRow],
@@ -142,12 +167,29 @@ impl Report {
             verdict: self.verdict(),
             totals: self.totals(),
             problems: &self.problems,
+            unmet: &self.unmet,
             results: self.campaigns.iter().map(entry).collect(),
             coverage: self.coverage(),
             delays: &self.delays,
             benchmarks: &self.benchmarks,
         };
         serde_json::to_string_pretty(&file).expect("reports hold only strings and numbers") + "\n"
+    }
+
+    /// The lines of `report --json`, a campaign each. The first also carries any problems, so that
+    /// a report made from the lines is no better than this one.
+    pub fn json_lines(&self) -> Vec<String> {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            #[serde(flatten)]
+            campaign: &'a Campaign,
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            problems: &'a [Problem],
+        }
+        let mut problems = &self.problems[..];
+        let line = |campaign| Line { campaign, problems: std::mem::take(&mut problems) };
+        let json = |line| serde_json::to_string(&line).expect("results are plain data");
+        self.campaigns.iter().map(line).map(json).collect()
     }
 
     /// Writes `index.html`, `report.json`, `junit.xml` and `summary.md` into `folder`.
@@ -159,16 +201,20 @@ impl Report {
         write_atomically(folder.join("index.html"), self.html())
     }
 
-    pub(crate) fn results(&self) -> impl Iterator<Item = &RunResult> {
+    pub(super) fn named(&self) -> Vec<Named<'_>> {
+        Named::all(&self.campaigns)
+    }
+
+    pub(super) fn results(&self) -> impl Iterator<Item = &RunResult> {
         self.campaigns.iter().map(|campaign| &campaign.result)
     }
 
     /// The crash points of correct targets. A faulty one stops too soon to cover its own.
-    pub(crate) fn coverage(&self) -> Vec<CrashPoint> {
+    pub(super) fn coverage(&self) -> Vec<CrashPoint> {
         sum_crash_points(self.results().filter(|result| !result.faulty))
     }
 
-    pub(crate) fn totals(&self) -> Totals {
+    pub(super) fn totals(&self) -> Totals {
         let sum =
             |field: fn(&RunResult) -> u64| self.results().map(field).fold(0, u64::saturating_add);
         let faulty = |keep: fn(Verdict) -> bool| faulty_targets(&self.campaigns, keep).len();
@@ -183,29 +229,32 @@ impl Report {
     }
 }
 
-impl RunResult {
-    /// Whether this is a search of a faulty variant. A scenario file states its own expectation.
-    pub(crate) fn is_meant_to_fail(&self) -> bool {
-        self.faulty && self.command != Command::Replay
+/// The rows in order and each once, with those of earlier reports.
+fn delay_rows(mut rows: Vec<DelayRow>, earlier: &[Earlier]) -> Vec<DelayRow> {
+    let point = |row: &DelayRow| (row.target.clone(), row.processes, row.size);
+    for report in earlier {
+        let known: BTreeSet<_> = rows.iter().map(point).collect();
+        rows.extend(report.delays.iter().filter(|row| !known.contains(&point(row))).cloned());
     }
-
-    pub(crate) fn is_alarming(&self) -> bool {
-        self.verdict == Verdict::Violation && !self.is_meant_to_fail()
-    }
+    rows.sort_by_cached_key(point);
+    rows.dedup();
+    rows
 }
 
-impl Campaign {
-    /// The status, with what it rests on.
-    pub(crate) fn finding(&self) -> String {
-        let finding = self.result.finding();
-        match self.overrun {
-            0 => finding,
-            runs => format!(
-                "{finding}; crashes and steps include {}",
-                counted(runs, "later run", "later runs")
-            ),
-        }
+/// The rows in order, with those of earlier reports that are not the same measurement.
+fn bench_rows(mut rows: Vec<BenchRow>, earlier: &[Earlier]) -> Vec<BenchRow> {
+    // A report may differ from its source in the last digit of a rate.
+    let identity = |row: &BenchRow| {
+        format!("{} {} {:.9e} {}", row.size, row.threads, row.ops_per_second, row.target)
+    };
+    for report in earlier {
+        let known: BTreeSet<_> = rows.iter().map(identity).collect();
+        rows.extend(
+            report.benchmarks.iter().filter(|row| !known.contains(&identity(row))).cloned(),
+        );
     }
+    rows.sort_by_cached_key(|row| (row.size, row.target.clone(), row.threads));
+    rows
 }
 
 fn faulty_targets(campaigns: &[Campaign], keep: impl Fn(Verdict) -> bool) -> BTreeSet<&str> {

@@ -1,12 +1,24 @@
 //! Line plots as SVG.
 
-use crate::html::render;
-use minijinja::{Value, context};
+use super::markup::{Markup, markup};
+use std::fmt;
 
 const LEFT: f64 = 70.0;
 const RIGHT: f64 = 530.0;
 const TOP: f64 = 48.0;
 const BOTTOM: f64 = 340.0;
+
+/// The shapes that tell lines apart where colours do not.
+const MARKERS: [&str; 5] = [
+    "M-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0",
+    "M-3.5-3.5h7v7h-7z",
+    "M0-5l5 8.5h-10z",
+    "M0-5l5 5-5 5-5-5z",
+    "M0 5l5-8.5h-10z",
+];
+
+/// How many colours `plot.css` has.
+const COLOURS: usize = 7;
 
 /// A line plot with a legend. Its SVG follows the reader's light or dark theme.
 ///
@@ -85,6 +97,10 @@ impl Plot {
 
     /// The plot as a whole SVG file, which can also stand inside a page.
     pub fn svg(&self) -> String {
+        self.markup().into_string()
+    }
+
+    pub(super) fn markup(&self) -> Markup {
         let fits = |value: f64, log| (if log { 1e-30 } else { 0.0 }..1e30).contains(&value);
         let is_shown =
             |p: &&Point| fits(p.x, self.log_x) && fits(p.y, self.log_y) && fits(p.high, false);
@@ -93,22 +109,90 @@ impl Plot {
         let floor = (!self.log_y).then_some(0.0);
         let y =
             Axis::new(points().flat_map(|p| [p.y, p.high]).chain(floor), self.log_y, [BOTTOM, TOP]);
-        let series = self.series.iter().map(|(name, points)| {
-            let marks = points.iter().filter(is_shown).map(|p| {
-                context! {
-                    x => x.place(p.x), y => y.place(p.y), low => y.place(p.low), high => y.place(p.high),
-                    tip => format!("{name}: {} at {}", abbreviated(p.y), abbreviated(p.x)),
-                }
-            });
-            context! { name, marks => marks.collect::<Value>() }
+        let lines = Markup::each(self.series.iter().enumerate(), |(nth, (name, points))| {
+            line(nth, name, &points.iter().filter(is_shown).collect::<Vec<_>>(), &x, &y)
         });
-        let plot = context! {
-            title => self.title, x_label => self.x_label, y_label => self.y_label,
-            x_ticks => x.ticks(), y_ticks => y.ticks(), series => series.collect::<Value>(),
-            left => LEFT, right => RIGHT, top => TOP, bottom => BOTTOM,
-            height => 396.max(80 + 20 * self.series.len()),
-        };
-        render("plot.svg", plot)
+        markup!(
+            r#"<svg xmlns="http://www.w3.org/2000/svg" class="plot" viewBox="0 0 740 {0}" width="740" height="{0}" role="img" aria-label="{1}">
+<style>
+{2}</style>
+<rect class="paper" width="740" height="{0}" rx="10"/>
+<text x="{3}" y="28" font-size="15" font-weight="600">{1}</text>
+{4}{5}</svg>"#,
+            396.max(80 + 20 * self.series.len()),
+            self.title,
+            Markup::trusted(include_str!("plot.css")),
+            Pixel(LEFT),
+            self.axes(&x, &y),
+            lines,
+        )
+    }
+
+    fn axes(&self, x: &Axis, y: &Axis) -> Markup {
+        let mut axes = y.ticks(|at, label| {
+            let rule =
+                markup!(r#"<path class="rule" d="M{} {}H{}"/>"#, Pixel(LEFT), at, Pixel(RIGHT));
+            let place = markup!(r#"x="{}" y="{}" dy="4""#, Pixel(LEFT - 8.0), at);
+            markup!("{}<text {} text-anchor=\"end\">{}</text>\n", rule, place, label)
+        });
+        let centred =
+            |place, text| markup!("<text {} text-anchor=\"middle\">{}</text>\n", place, text);
+        axes += x.ticks(|at, label| {
+            let rule = markup!(r#"<path class="rule" d="M{} {}v5"/>"#, at, Pixel(BOTTOM));
+            let place = markup!(r#"x="{}" y="{}""#, at, Pixel(BOTTOM + 20.0));
+            markup!("{}<text {} text-anchor=\"middle\">{}</text>\n", rule, place, label)
+        });
+        let (across, down) = (Pixel((LEFT + RIGHT) / 2.0), Pixel((TOP + BOTTOM) / 2.0));
+        axes += centred(markup!(r#"x="{}" y="{}""#, across, Pixel(BOTTOM + 42.0)), &self.x_label);
+        axes +=
+            centred(markup!(r#"transform="translate(20 {}) rotate(-90)""#, down), &self.y_label);
+        axes
+    }
+}
+
+/// The `nth` line, with its marks and its entry in the legend.
+fn line(nth: usize, name: &str, points: &[&Point], x: &Axis, y: &Axis) -> Markup {
+    let marker = |x: Pixel, y: Pixel, tip: &str| {
+        let place = markup!(r#"transform="translate({} {})""#, x, y);
+        let shape = markup!(r#"fill="currentColor" d="{}""#, MARKERS[nth % MARKERS.len()]);
+        markup!("<path {} {}><title>{}</title></path>\n\n", place, shape, tip)
+    };
+    let marks = Markup::each(points, |point| {
+        let (at, low, high) = (x.place(point.x), y.place(point.low), y.place(point.high));
+        let bar = markup!("M{} {}h3h-6h3V{}h3h-6", at, low, high);
+        let bar = markup!("<path stroke=\"currentColor\" d=\"{}\" fill=\"none\"/>\n", bar);
+        let tip = format!("{name}: {} at {}", abbreviated(point.y), abbreviated(point.x));
+        markup!("{}{}", bar.when(low != high), marker(at, y.place(point.y), &tip))
+    });
+    let legend = TOP + 4.0 + 20.0 * nth as f64;
+    markup!(
+        r#"<g class="s{}">
+<g fill="none" stroke="currentColor" stroke-width="2"{}>
+<polyline points="{}"/><path d="M{} {}h28"/>
+</g>
+{}{}</g>
+<text x="{}" y="{}">{}</text>
+"#,
+        nth % COLOURS,
+        markup!(r#" stroke-dasharray="6 3""#).when(nth >= COLOURS),
+        Markup::each(points, |point| markup!("{},{} ", x.place(point.x), y.place(point.y))),
+        Pixel(RIGHT + 14.0),
+        Pixel(legend),
+        marks,
+        marker(Pixel(RIGHT + 28.0), Pixel(legend), name),
+        Pixel(RIGHT + 50.0),
+        Pixel(legend + 4.0),
+        name,
+    )
+}
+
+/// A coordinate, written to a tenth.
+#[derive(Clone, Copy, PartialEq)]
+struct Pixel(f64);
+
+impl fmt::Display for Pixel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.1}", self.0)
     }
 }
 
@@ -134,28 +218,28 @@ impl Axis {
         Self { log, start, step, steps: ((high - start) / step).ceil() as u32, pixels }
     }
 
-    fn place(&self, value: f64) -> f64 {
+    fn place(&self, value: f64) -> Pixel {
         let value = if self.log { value.max(f64::MIN_POSITIVE).log10() } else { value };
         let share = match self.steps {
             0 => 0.5,
             steps => ((value - self.start) / self.step / f64::from(steps)).clamp(0.0, 1.0),
         };
         let [from, to] = self.pixels;
-        ((from + share * (to - from)) * 10.0).round() / 10.0
+        Pixel(((from + share * (to - from)) * 10.0).round() / 10.0)
     }
 
-    fn ticks(&self) -> Value {
-        let ticks = (0..=self.steps).map(|nth| {
+    /// What `show` makes of each tick's place and label.
+    fn ticks(&self, show: fn(Pixel, String) -> Markup) -> Markup {
+        Markup::each(0..=self.steps, |nth| {
             let value = self.start + f64::from(nth) * self.step;
             let value = if self.log { 10f64.powf(value) } else { value };
-            context! { at => self.place(value), label => abbreviated(value) }
-        });
-        ticks.collect()
+            show(self.place(value), abbreviated(value))
+        })
     }
 }
 
 /// A number in a few digits, with a metric prefix: `2.5M`, `0.25`, `40µ`.
-pub(crate) fn abbreviated(value: f64) -> String {
+pub(super) fn abbreviated(value: f64) -> String {
     const PREFIXES: [(f64, &str); 7] =
         [(1e9, "G"), (1e6, "M"), (1e3, "k"), (1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n")];
     let is_fraction = (0.1..1.0).contains(&value);

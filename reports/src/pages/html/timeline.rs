@@ -1,8 +1,9 @@
 //! The part of a trace that a page carries, in the shape that `timeline.js` reads.
 
+use super::parts::command;
+use crate::pages::markup::{Markup, markup};
 use crate::safe::clipped;
-use crate::{CellState, Operation, Step, Trace, terminal_safe};
-use minijinja::{Value, context};
+use crate::{CellState, Operation, Step, Trace, grouped};
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,23 +11,33 @@ use std::collections::{BTreeMap, BTreeSet};
 const STEPS_MAX: usize = 400;
 /// The most cells in the memory view.
 const CELLS_MAX: usize = 400;
-const TEXT_MAX: usize = 200;
+pub(super) const TEXT_MAX: usize = 200;
 
-/// The values of the `timeline` macro.
-pub(super) fn view(trace: &Trace) -> Value {
+/// The timeline, and the command that replays it.
+pub(super) fn view(trace: &Trace) -> Markup {
     // With no `<` in it, the data can neither end its element nor open a comment.
     let data = data(trace).to_string().replace('<', "\\u003c").replace('>', "\\u003e");
-    context! {
-        target => clipped(&trace.target, TEXT_MAX),
-        machine => clipped(&trace.machine, TEXT_MAX),
-        property => clipped(&trace.property, TEXT_MAX),
-        failure => trace.failure.map(|kind| kind.label()),
-        headline => clipped(&trace.headline, 2000),
-        replay => terminal_safe(&trace.replay),
-        steps => trace.steps.len(),
-        shown => trace.steps.len().min(STEPS_MAX),
-        data => Value::from_safe_string(data),
+    let steps = trace.steps.len();
+    let mut view = markup!(
+        r#"<div class="timeline" tabindex="0" role="group" aria-label="Timeline. Use the arrow keys to step.">
+<script type="application/json">{}</script>
+<noscript><p class="note">The timeline needs JavaScript.</p></noscript>
+</div>
+"#,
+        Markup::trusted(&data)
+    )
+    .when(steps > 0);
+    if steps > STEPS_MAX {
+        let all = grouped(steps as u64);
+        view += markup!("<p class=\"note\">Showing {} of {} steps.</p>\n", STEPS_MAX, all);
     }
+    view += command(&trace.replay, "Replay");
+    view
+}
+
+/// The sentence that says what went wrong.
+pub(super) fn headline(trace: &Trace) -> Markup {
+    markup!("<p class=\"headline\">{}</p>\n", clipped(&trace.headline, 2000))
 }
 
 fn data(trace: &Trace) -> serde_json::Value {

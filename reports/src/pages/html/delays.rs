@@ -1,7 +1,8 @@
-//! The values of the delay tables.
+//! The delay tables.
 
+use super::parts::{figures, folded};
+use crate::pages::markup::{Markup, markup};
 use crate::{DelayRow, grouped};
-use minijinja::{Value, context};
 
 /// A column's heading, its figure, and whether that is a whole number.
 type Column = (&'static str, fn(&DelayRow) -> Option<f64>, bool);
@@ -21,14 +22,18 @@ const COLUMNS: [Column; 10] = [
 
 /// One line for each algorithm, with the range of each figure, and then every row. `rows` are in
 /// order of their targets.
-pub(super) fn view(rows: &[DelayRow]) -> Option<Value> {
-    let heads = ["Algorithm"].into_iter().chain(COLUMNS.map(|(head, ..)| head));
-    let values = context! {
-        heads => heads.collect::<Value>(),
-        ranges => rows.chunk_by(|a, b| a.target == b.target).map(line).collect::<Value>(),
-        rows => rows.chunks(1).map(line).collect::<Value>(),
-    };
-    (!rows.is_empty()).then_some(values)
+pub(super) fn view(rows: &[DelayRow]) -> Markup {
+    let heads: Vec<_> = ["Algorithm"].into_iter().chain(COLUMNS.map(|(head, ..)| head)).collect();
+    let ranges: Vec<_> = rows.chunk_by(|a, b| a.target == b.target).map(line).collect();
+    let all: Vec<_> = rows.chunks(1).map(line).collect();
+    markup!(
+        r#"<p class="note">Each figure is the range over the numbers of processes and items, so a single number is a constant. <b>Steps</b> and <b>boundaries</b> are for one operation. <b>Computation</b> and <b>contention</b> are multiples of the original program's. <b>Recovery</b> is the most steps that one crash adds.</p>
+<div class="card">{}</div>
+{}"#,
+        figures(&heads[..COLUMNS.len()], &ranges),
+        folded("Every measurement", figures(&heads, &all)),
+    )
+    .when(!rows.is_empty())
 }
 
 fn line(rows: &[DelayRow]) -> Vec<String> {

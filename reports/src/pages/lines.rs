@@ -1,0 +1,278 @@
+//! The JSON objects that a report can be made from, each read into what the report needs.
+
+use super::campaign::Campaign;
+use super::problem::Problem;
+use crate::plan::Stamp;
+use crate::result::Version;
+use crate::safe::{clipped, listed};
+use crate::{
+    BenchRow, Bounds, Command, DelayRow, FailureKind, RunResult, Shard, Trace, Verdict, counted,
+};
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use std::collections::BTreeMap;
+
+/// An object's keys.
+pub(super) type Keys = BTreeMap<String, IgnoredAny>;
+
+type Reader = fn(&str) -> Result<Content, String>;
+
+const REPORT_MARKS: &[&str] = &["verdict", "totals", "results"];
+
+/// The keys that mark each kind of object, and its reader. The first that fits is taken.
+const KINDS: [(&[&str], Reader); 7] = [
+    (&["target", "executions", "sites"], |object| parse(object).and_then(FlushesLine::content)),
+    (&["target", "executions"], |object| parse(object).and_then(run)),
+    (&["target", "computation_delay"], |object| parse(object).map(Content::Delay)),
+    (&["target", "ops_per_second"], |object| parse(object).map(Content::Bench)),
+    (&["file", "verdict", "operations"], |object| parse(object).and_then(CheckLine::content)),
+    (REPORT_MARKS, |object| Earlier::read(object).map(Content::Report)),
+    (&["version", "plan"], |object| parse::<Versioned>(object).map(|_| Content::Pending)),
+];
+
+/// One object.
+pub(super) struct Line {
+    pub(super) content: Content,
+    pub(super) plan: Option<Stamp>,
+    /// Those of the report that this line is, or was printed by.
+    pub(super) problems: Vec<Problem>,
+}
+
+pub(super) enum Content {
+    Run(Box<RunResult>),
+    Delay(DelayRow),
+    Bench(BenchRow),
+    Report(Earlier),
+    /// Only a plan, whose results are yet to come.
+    Pending,
+}
+
+pub(super) fn reader(keys: &Keys) -> Option<Reader> {
+    KINDS.into_iter().find(|(marks, _)| has_all(keys, marks)).map(|(_, reader)| reader)
+}
+
+pub(super) fn is_report(keys: &Keys) -> bool {
+    has_all(keys, REPORT_MARKS)
+}
+
+fn has_all(keys: &Keys, marks: &[&str]) -> bool {
+    marks.iter().all(|mark| keys.contains_key(*mark))
+}
+
+impl Line {
+    pub(super) fn read(keys: &Keys, object: &str) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Shared {
+            plan: Option<Stamp>,
+            #[serde(default)]
+            problems: Vec<Problem>,
+        }
+        let read = reader(keys).ok_or(
+            "not a result of fuzz, explore, replay, check, flushes, torture, delays, bench or report",
+        )?;
+        let mut content = read(object)?;
+        let Shared { plan, problems } = parse(object)?;
+        if let (Content::Run(result), Some(plan)) = (&mut content, &plan) {
+            hold_to_plan(result, plan);
+        }
+        Ok(Self { content, plan, problems })
+    }
+}
+
+/// A pass on fewer runs than were asked for is the command's answer, but not a report's.
+fn hold_to_plan(result: &mut RunResult, plan: &Stamp) {
+    result.options.extend_from_slice(&plan.options);
+    let Some(runs) = result.runs else { return };
+    let share = result.shard.unwrap_or(Shard::WHOLE).share(runs);
+    if result.verdict == Verdict::Pass && result.executions < share {
+        let cause = result.note.as_deref().unwrap_or("stopped");
+        result.note = Some(format!("{cause}, short of {}", counted(runs, "run", "runs")));
+        result.verdict = Verdict::Inconclusive;
+    }
+}
+
+fn parse<T: DeserializeOwned>(object: &str) -> Result<T, String> {
+    let json = &mut serde_json::Deserializer::from_str(object);
+    serde_path_to_error::deserialize(json).map_err(|error| without_position(&error.to_string()))
+}
+
+/// The parser counts lines from the start of the object, which would mislead.
+fn without_position(cause: &str) -> String {
+    clipped(cause.rsplit_once(" at line ").map_or(cause, |(cause, _)| cause), 300)
+}
+
+fn run(result: RunResult) -> Result<Content, String> {
+    check_consistent(&result).map(|()| Content::Run(Box::new(result)))
+}
+
+fn check_consistent(result: &RunResult) -> Result<(), String> {
+    if !(0.0..1e12).contains(&result.seconds) {
+        return Err(format!("seconds: {:e} is not a time", result.seconds));
+    }
+    if result.failing_run.is_some() && result.verdict != Verdict::Violation {
+        return Err("it has a failing_run, but its verdict is not violation".to_owned());
+    }
+    Ok(())
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    #[serde(rename = "version")]
+    _version: Version,
+}
+
+/// A line of `check --json`.
+#[derive(Deserialize)]
+struct CheckLine {
+    file: String,
+    verdict: Verdict,
+    operations: u64,
+    seconds: f64,
+    model: String,
+    property: String,
+    reason: Option<Reason>,
+    note: Option<String>,
+    #[serde(default)]
+    vacuous: bool,
+}
+
+#[derive(Deserialize)]
+struct Reason {
+    line: u64,
+    sentence: String,
+}
+
+impl CheckLine {
+    fn content(self) -> Result<Content, String> {
+        let mut result = RunResult::default();
+        (result.command, result.verdict) = (Command::Check, self.verdict);
+        (result.target, result.property) = (self.file, self.property);
+        (result.executions, result.seconds) = (1, self.seconds);
+        result.options = vec!["--model".to_owned(), self.model];
+        result.vacuous = self.verdict == Verdict::Pass && (self.vacuous || self.operations == 0);
+        let reason = self.reason.map(|why| format!("On line {}, {}.", why.line, why.sentence));
+        let size = || counted(self.operations, "operation", "operations");
+        Self::explain(&mut result, reason.or(self.note).unwrap_or_else(size));
+        run(result)
+    }
+
+    /// A failure's sentence becomes a trace with no steps, which is what the report's files show.
+    fn explain(result: &mut RunResult, sentence: String) {
+        if result.verdict == Verdict::Violation {
+            result.trace = Some(Trace {
+                target: result.target.clone(),
+                property: result.property.clone(),
+                failure: Some(FailureKind::Violation),
+                headline: sentence.clone(),
+                ..Trace::default()
+            });
+        }
+        result.note = Some(sentence);
+    }
+}
+
+/// A line of `flushes --json`.
+#[derive(Deserialize)]
+struct FlushesLine {
+    target: String,
+    verdict: Verdict,
+    machine: String,
+    property: String,
+    bounds: Bounds,
+    seed: Option<u64>,
+    executions: u64,
+    crashes: u64,
+    seconds: f64,
+    sites: Vec<Site>,
+    counterexample: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Site {
+    source: String,
+    verdict: String,
+}
+
+impl FlushesLine {
+    fn content(self) -> Result<Content, String> {
+        let mut result = RunResult::default();
+        result.note = Some(self.note());
+        (result.command, result.verdict) = (Command::Flushes, self.verdict);
+        (result.target, result.machine, result.property) =
+            (self.target, self.machine, self.property);
+        (result.bounds, result.seed, result.seconds) = (self.bounds, self.seed, self.seconds);
+        (result.executions, result.crashes) = (self.executions, self.crashes);
+        result.counterexample = self.counterexample;
+        run(result)
+    }
+
+    fn note(&self) -> String {
+        if self.verdict == Verdict::Violation {
+            let saved = self.counterexample.as_ref().map(|path| format!(": see {path}"));
+            return format!("it fails as written{}", saved.unwrap_or_default());
+        }
+        let with = |verdict: &str| -> Vec<&String> {
+            self.sites.iter().filter(|site| site.verdict == verdict).map(|s| &s.source).collect()
+        };
+        let all = counted(self.sites.len() as u64, "site", "sites");
+        let mut note = format!("{} of {all} needed", with("needed").len());
+        for verdict in ["untried", "not-shown-needed"] {
+            let sources = with(verdict);
+            if !sources.is_empty() {
+                note += &format!("; {}: {}", verdict.replace('-', " "), listed(&sources, 3, ", "));
+            }
+        }
+        note
+    }
+}
+
+/// What a `report.json` holds that cannot be worked out again.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Earlier {
+    pub(super) campaigns: Vec<Campaign>,
+    pub(super) problems: Vec<Problem>,
+    pub(super) unmet: Vec<Stamp>,
+    pub(super) delays: Vec<DelayRow>,
+    pub(super) benchmarks: Vec<BenchRow>,
+}
+
+impl Earlier {
+    /// Reads it twice, since `flatten` would lose the place of an error, and is slow to compile.
+    fn read(object: &str) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Contents {
+            results: Vec<RunResult>,
+            problems: Vec<Problem>,
+            #[serde(default)]
+            unmet: Vec<Stamp>,
+            delays: Vec<DelayRow>,
+            benchmarks: Vec<BenchRow>,
+        }
+        #[derive(Deserialize)]
+        struct Splits {
+            results: Vec<Split>,
+        }
+        #[derive(Deserialize)]
+        struct Split {
+            shards: u32,
+            shards_found: u32,
+            overrun: u64,
+        }
+        parse::<Versioned>(object)?;
+        let Contents { results, problems, unmet, delays, benchmarks } = parse(object)?;
+        let mut campaigns = Vec::new();
+        for (result, split) in results.into_iter().zip(parse::<Splits>(object)?.results) {
+            let Split { shards, shards_found, overrun } = split;
+            let place = |cause: &str| format!("results[{}]: {cause}", campaigns.len());
+            check_consistent(&result).map_err(|cause| place(&cause))?;
+            if shards_found != shards && result.verdict == Verdict::Pass {
+                return Err(place("it passes, but has not all its shards"));
+            }
+            campaigns.push(Campaign { result, shards, shards_found, overrun });
+        }
+        if campaigns.len() + problems.len() + unmet.len() + delays.len() + benchmarks.len() == 0 {
+            return Err("the report holds no results".to_owned());
+        }
+        Ok(Self { campaigns, problems, unmet, delays, benchmarks })
+    }
+}

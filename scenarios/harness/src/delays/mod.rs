@@ -79,7 +79,7 @@ impl Delays {
         row.boundaries_per_op = Some(solo.boundaries_per_op);
         row.space_bytes = Some(solo.bytes);
 
-        let Some(build) = entry.build_original else { return Ok(row) };
+        let Some(build) = entry.build_original.clone() else { return Ok(row) };
         let mut original = entry.clone();
         original.build = build;
         let instance = prepared(&original, &plan)?;

@@ -27,10 +27,10 @@ impl Instance {
     pub fn new(entry: &Entry) -> Result<Self, Error> {
         let settings = entry.settings.clone();
         settings.validate()?;
-        let Parts { layout, live, spec, recovery } = catch_panic(|| (entry.build)(&settings))
+        let Parts { layout, live, spec, recovery } = catch_panic(|| entry.build.parts(&settings))
             .map_err(|message| {
-                Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
-            })?;
+            Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
+        })?;
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
         execution.script_mut().recovery = recovery;

@@ -1,12 +1,12 @@
 //! An algorithm with its name and the conditions to run it under.
 
 use super::Operations;
-use super::erased::{self, Parts};
+use super::erased::Build;
 use crate::{Error, MachineOption, Settings, Subject, nearest_hint};
 use crashbed_checker::{Model, Property};
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::CrashKinds;
-use crashbed_memory::{FlushPolicy, Instruction};
+use crashbed_memory::{FlushPolicy, Instruction, Layout};
 
 /// A named [`Subject`] with its settings: what is fuzzed, explored or listed in a catalog.
 ///
@@ -27,27 +27,41 @@ pub struct Entry {
     pub(crate) operations: Option<Operations>,
     /// The scenario file that this came from.
     pub(crate) file: Option<String>,
-    pub(crate) build: fn(&Settings) -> Parts,
-    pub(crate) build_original: Option<fn(&Settings) -> Parts>,
+    pub(crate) build: Build,
+    pub(crate) build_original: Option<Build>,
 }
 
 impl Entry {
     /// An entry for `S`. A name of the form `NAME/FAULT` marks a variant that is wrong on purpose.
     pub fn new<S: Subject>(name: impl Into<String>, summary: impl Into<String>) -> Self {
-        let name = name.into();
+        Self::laid_out_by(&name.into(), &summary.into(), S::layout)
+    }
+
+    /// Like [`new`](Self::new), with `lay_out` in the place of [`Subject::layout`]. Entries that
+    /// differ only in this share their machine code.
+    #[doc(hidden)]
+    pub fn laid_out_by<S: Subject>(
+        name: &str,
+        summary: &str,
+        lay_out: fn(&mut Layout) -> S,
+    ) -> Self {
         let crash_kinds = if S::SYSTEM_CRASHES_ONLY { CrashKinds::System } else { CrashKinds::Any };
+        Self::of(name, summary, S::Model::default().name(), crash_kinds, Build::new(lay_out))
+    }
+
+    fn of(name: &str, summary: &str, model: &'static str, kinds: CrashKinds, build: Build) -> Self {
         Self {
             faulty: name.contains('/'),
-            name,
+            name: name.into(),
             summary: summary.into(),
-            model: S::Model::default().name(),
+            model,
             machines: MachineKind::ALL.to_vec(),
             runs: 100_000,
-            settings: Settings::new(crash_kinds),
+            settings: Settings::new(kinds),
             usual: None,
             operations: None,
             file: None,
-            build: erased::parts::<S>,
+            build,
             build_original: None,
         }
     }
@@ -55,8 +69,15 @@ impl Entry {
     /// Names the ordinary program that this algorithm makes persistent. Delays are measured
     /// against it.
     #[must_use]
-    pub fn original<S: Subject>(mut self) -> Self {
-        self.build_original = Some(erased::parts::<S>);
+    pub fn original<S: Subject>(self) -> Self {
+        self.original_laid_out_by(S::layout)
+    }
+
+    /// Like [`original`](Self::original), with `lay_out` in the place of [`Subject::layout`].
+    #[doc(hidden)]
+    #[must_use]
+    pub fn original_laid_out_by<S: Subject>(mut self, lay_out: fn(&mut Layout) -> S) -> Self {
+        self.build_original = Some(Build::new(lay_out));
         self
     }
 

@@ -110,7 +110,7 @@ pub(super) fn take(
 
 /// Runs start where the constructor ends, so it is run once more here, on a machine of its own.
 fn count_constructor(entry: &Entry) -> Counter {
-    let Parts { layout, mut live, .. } = (entry.build)(&entry.settings);
+    let Parts { layout, mut live, .. } = entry.build.parts(&entry.settings);
     let mut machine = Machine::new(entry.settings.machine_config(), &layout);
     let (process, mut counter) = (ProcessId::new(0), Counter::default());
     let mut next = live.begin(process, Task::Initialize);

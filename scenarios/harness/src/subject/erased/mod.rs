@@ -16,7 +16,10 @@ use crashbed_checker::Property;
 use crashbed_engine::execution::{Filter, Live, OpId, Sim};
 use crashbed_memory::Layout;
 use spec::ModelSpec;
+use std::fmt;
+use std::panic::RefUnwindSafe;
 use std::rc::Rc;
+use std::sync::Arc;
 use tables::Tables;
 
 /// All that depends on the subject's type.
@@ -27,9 +30,30 @@ pub(crate) struct Parts {
     pub recovery: Option<OpId>,
 }
 
-pub(crate) fn parts<S: Subject>(settings: &Settings) -> Parts {
+/// Makes an algorithm's [`Parts`], any number of times and on any thread.
+#[derive(Clone)]
+pub(crate) struct Build(Arc<dyn Fn(&Settings) -> Parts + Send + Sync + RefUnwindSafe>);
+
+impl Build {
+    pub fn new<S: Subject>(lay_out: fn(&mut Layout) -> S) -> Self {
+        Self(Arc::new(move |settings| parts(settings, lay_out)))
+    }
+
+    pub fn parts(&self, settings: &Settings) -> Parts {
+        (self.0)(settings)
+    }
+}
+
+impl fmt::Debug for Build {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Build").finish_non_exhaustive()
+    }
+}
+
+/// Only `lay_out` may make the subject: entries of one type can differ in it.
+fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Parts {
     let mut layout = Layout::new(settings.processes);
-    let subject = S::layout(&mut layout);
+    let subject = lay_out(&mut layout);
     let memories = Sim::for_processes(settings.processes);
     let tables = Rc::new(Tables::<S::Model>::default());
     let recovery: Option<Op<S>> =

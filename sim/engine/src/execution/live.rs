@@ -1,10 +1,13 @@
 //! Processes as real futures.
 
+use super::journal::{Journal, Order};
 use super::mailbox::{Mail, Mailbox, Sim, misused};
+use super::sign::Sign;
 use super::stretch::{Kinds, Stretch};
 use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
 use crate::machine::{Machine, MachineKind};
 use crashbed_memory::{Cell, FlushPolicy, Instruction, ProcessId, Request, Site, Treatment};
+use std::sync::Arc;
 
 /// An algorithm's futures, one for each process, with their types hidden.
 pub trait Tasks {
@@ -85,6 +88,8 @@ pub struct Live {
     tasks: Box<dyn Tasks>,
     ports: Vec<(Sim, Owed)>,
     filter: Filter,
+    /// If it is set, all orders are written down there.
+    pub journal: Option<Journal>,
 }
 
 impl Live {
@@ -94,7 +99,30 @@ impl Live {
             .iter()
             .for_each(|memory| memory.0.dropped.set(treated(filter.policy, Treatment::Drop)));
         let ports = memories.into_iter().map(|memory| (memory, Owed::Nothing)).collect();
-        Self { tasks, ports, filter }
+        Self { tasks, ports, filter, journal: None }
+    }
+
+    /// What other threads can see of each process.
+    pub fn signs(&self) -> impl Iterator<Item = Arc<Sign>> {
+        self.ports.iter().map(|port| port.0.0.sign.clone())
+    }
+
+    /// Carries out an order that ends in a pause.
+    #[inline(always)]
+    fn obey(
+        &mut self,
+        process: ProcessId,
+        order: Order,
+        work: impl FnOnce(&mut Port<'_>) -> Next,
+    ) -> Next {
+        if let Some(journal) = &mut self.journal {
+            journal.open(process, order);
+        }
+        let next = work(&mut self.port(process));
+        if let Some(journal) = &mut self.journal {
+            journal.close(next, self.ports[process.index()].0.0.request.get());
+        }
+        next
     }
 
     #[inline(always)]
@@ -131,12 +159,12 @@ impl Live {
 impl Processes for Live {
     #[inline]
     fn begin(&mut self, process: ProcessId, task: Task) -> Next {
-        self.port(process).begin(process, task)
+        self.obey(process, Order::Begin(task), |port| port.begin(process, task))
     }
 
     #[inline]
     fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
-        self.port(process).resume(process, reply)
+        self.obey(process, Order::Resume(reply), |port| port.resume(process, reply))
     }
 
     #[inline(always)]
@@ -145,6 +173,9 @@ impl Processes for Live {
     }
 
     fn crash(&mut self, process: ProcessId) {
+        if let Some(journal) = &mut self.journal {
+            journal.open(process, Order::Crash);
+        }
         self.port(process).crash(process);
     }
 
@@ -175,8 +206,13 @@ impl Port<'_> {
     }
 
     #[inline(always)]
+    fn poll(&mut self, process: ProcessId) -> Option<Completion> {
+        self.mailbox.sign.run(|| self.tasks.poll(process))
+    }
+
+    #[inline(always)]
     fn advance(&mut self, process: ProcessId) -> Next {
-        match (self.tasks.poll(process), self.mailbox.mail.get()) {
+        match (self.poll(process), self.mailbox.mail.get()) {
             (None, Mail::Access) if self.filter.is_plain => Next::Access,
             (Some(completion), Mail::None) => Next::Done(completion),
             (polled, _) => self.attend(process, polled),
@@ -206,7 +242,7 @@ impl Port<'_> {
                 return Next::Access;
             }
             self.mailbox.answer(0);
-            polled = self.tasks.poll(process);
+            polled = self.poll(process);
         }
     }
 
@@ -235,6 +271,7 @@ impl Processes for Port<'_> {
         if matches!(task, Task::Repair | Task::Restart(_)) {
             self.mailbox.crashed.set(true);
         }
+        self.mailbox.sign.begin(task);
         self.tasks.begin(process, task);
         self.advance(process)
     }
@@ -265,7 +302,7 @@ impl Processes for Port<'_> {
     }
 
     fn crash(&mut self, process: ProcessId) {
-        self.tasks.crash(process);
+        self.mailbox.sign.run(|| self.tasks.crash(process));
         self.clear(false);
     }
 

@@ -5,6 +5,7 @@
 //! most of the cost of a step, so for a [`Stretch`] the mailbox is lent the machine and answers at
 //! once.
 
+use super::sign::Sign;
 use super::stretch::{Kinds, Stretch};
 use super::task::Point;
 use crate::machine::{Machine, MachineKind};
@@ -12,6 +13,7 @@ use crashbed_memory::{Address, Instruction, Layout, Memory, ProcessId, Request, 
 use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::Poll;
 
 /// The tag of the machine that stands in for a lent one. No stretch reaches so far.
@@ -38,6 +40,7 @@ pub(super) struct Mailbox {
     pub dropped: Cell<Kinds>,
     /// What the process may do with the machine.
     pub stretch: Cell<Stretch>,
+    pub sign: Arc<Sign>,
     /// The machine while it is on loan, and otherwise a stand-in.
     machine: RefCell<Box<Machine>>,
 }
@@ -61,6 +64,7 @@ impl Sim {
             last: Cell::new(Point::Start),
             dropped: Cell::default(),
             stretch: Cell::default(),
+            sign: Arc::default(),
             machine: RefCell::new(stand_in.clone()),
         };
         ProcessId::all(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
@@ -101,6 +105,7 @@ impl Mailbox {
         }
         let machine = &mut **self.machine.borrow_mut();
         let steps = machine.tag();
+        self.sign.access(request.site, request.instruction, steps);
         if self.stretch.get().covers(steps as usize, point) {
             machine.set_tag(steps + 1);
             if let Ok(reply) = machine.execute(self.process, &request) {
@@ -112,6 +117,7 @@ impl Mailbox {
         }
         self.request.set(request);
         self.mail.set(Mail::Access);
+        self.sign.check_depth();
     }
 
     // One copy of `post` for each common instruction, so that none has to ask which it is.

@@ -4,16 +4,20 @@
 //! joins a world to live futures and asks a [`Chooser`] for each [`Choice`].
 
 mod fair;
+mod journal;
 mod live;
 mod mailbox;
 mod panics;
+mod sign;
 mod stretch;
 mod task;
 mod world;
 
+pub use journal::{Exchange, Journal, Order};
 pub use live::{Filter, Live, Tasks};
 pub use mailbox::Sim;
 pub use panics::catch_panic;
+pub use sign::{DEPTH_BYTES_MAX, Door, Sign};
 pub(crate) use stretch::Kinds;
 pub use stretch::Stretch;
 pub use task::{
@@ -214,6 +218,9 @@ impl Execution {
         debug_assert!(self.world.allows(choice), "{choice:?} is not possible now");
         self.steps += 1;
         self.world.machine.set_tag(self.steps as u32);
+        if let Some(journal) = &mut self.live.journal {
+            journal.choice = self.steps;
+        }
         let Self { world, live, script, .. } = self;
         match choice {
             Choice::Step(process) => {

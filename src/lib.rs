@@ -5,12 +5,12 @@
 //! [`main`] to get the whole `crashbed` command for your own algorithms.
 
 mod cli;
-#[cfg(feature = "pmem")]
-pub mod pmem;
 pub mod testing;
 
 pub use cli::main;
 pub use crashbed_algorithms as algorithms;
+#[cfg(feature = "pmem")]
+pub use crashbed_algorithms::pmem;
 pub use crashbed_catalog::{Catalog, QueueSubject, SetSubject, StackSubject};
 pub use crashbed_checker as checker;
 pub use crashbed_checker::{Model, Property, models};

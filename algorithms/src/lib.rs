@@ -2,7 +2,8 @@
 //! Friedman and Wei), the queues that it competes with, and faulty variants of both.
 //!
 //! Everything here is generic over [`Memory`](crashbed_memory::Memory), so one copy runs on
-//! every engine.
+//! every engine. With the feature `pmem`, the module `pmem` runs it on a mapped file, and this crate
+//! is all that a program needs: it holds no simulator.
 
 #![allow(async_fn_in_trait, reason = "a process's future never leaves its thread")]
 
@@ -11,9 +12,13 @@ pub mod capsule;
 pub mod faulty;
 pub mod general;
 pub mod normalized;
+#[cfg(feature = "pmem")]
+pub mod pmem;
 pub mod program;
 pub mod rcas;
 mod structure;
 pub mod writable;
 
+/// All that a structure of one's own is written with.
+pub use crashbed_memory as memory;
 pub use structure::{Last, Outcome, Queue, Set, Stack, Structure};

@@ -10,6 +10,8 @@ mod flushes;
 mod fuzz;
 mod list;
 mod litmus;
+#[cfg(feature = "pmem")]
+mod real;
 mod replay;
 mod report;
 mod torture;

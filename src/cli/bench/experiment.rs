@@ -2,8 +2,8 @@
 
 use super::rig::{Recovery, Rig, Sample, Setup, Use};
 use super::{Args, Context, figures, tables};
-use crate::pmem::catalog::Target;
-use crate::pmem::scratch::{self, Scratch};
+use crate::cli::real::scratch::{self, Scratch};
+use crate::cli::real::shipped::Target;
 use crashbed_harness::{Error, Progress, cores};
 use crashbed_reports::{BenchRow, Verdict, write_atomically};
 use serde::Serialize;

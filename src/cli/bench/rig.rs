@@ -1,7 +1,7 @@
 //! One queue in its pool, filled and ready to be timed.
 
-use crate::pmem::catalog::{AnyHandle, AnyPool, Target};
-use crate::pmem::scratch::Scratch;
+use crate::cli::real::scratch::Scratch;
+use crate::cli::real::shipped::{AnyHandle, AnyPool, Target};
 use crate::pmem::{FlushInstruction, FlushPolicy, Options, PoolError};
 use crashbed_harness::Error;
 use crashbed_mapped::pin_thread;

@@ -1,8 +1,9 @@
 //! A child process: it opens the pool, recovers, and works until it is killed.
 
 use super::journal::{Entry, Journal, Stage};
-use crate::pmem::catalog::{AnyHandle, AnyPool, Target};
-use crate::pmem::{Fate, Outcome, PoolError, PoolErrorKind, Sequence, scratch};
+use crate::cli::real::scratch;
+use crate::cli::real::shipped::{AnyHandle, AnyPool, Target};
+use crate::pmem::{Fate, Outcome, PoolError, PoolErrorKind, Sequence};
 use crashbed_harness::Error;
 use crashbed_mapped::Watch;
 use crashbed_memory::PROCESSES_MAX;

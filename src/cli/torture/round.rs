@@ -2,8 +2,8 @@
 
 use super::child::{Orders, POOL};
 use super::journal::{Entry, Journal, Stage};
-use crate::pmem::catalog::Target;
-use crate::pmem::scratch::Scratch;
+use crate::cli::real::scratch::Scratch;
+use crate::cli::real::shipped::Target;
 use crashbed_harness::Error;
 use rand::Rng;
 use rand::seq::IndexedRandom;

@@ -1,8 +1,8 @@
 //! How to create or open a pool.
 
-use super::pool::Cells;
+use super::cells::Cells;
 use super::{FlushInstruction, FlushPolicy, Pool, PoolError, PoolErrorKind};
-use crashbed_algorithms::Structure;
+use crate::Structure;
 use crashbed_mapped::{self as mapped, Mapped, Settings, Watch};
 use crashbed_memory::{Layout, PROCESSES_MAX};
 use std::cell::Cell;
@@ -50,7 +50,9 @@ impl Options {
     }
 
     /// Lets `crashbed torture` stop a process between any two steps.
-    pub(crate) fn watch(mut self, watch: Watch) -> Self {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn watch(mut self, watch: Watch) -> Self {
         self.settings.watch = Some(watch);
         self
     }

@@ -3,7 +3,6 @@
 //! In each, process 1 added 10, 20, 30 and 40, and process 0 removed one of them. Process 1 then
 //! began to add 50, and was cut off after three quarters of its steps.
 
-use super::*;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_algorithms::general::{
     Msq, MsqGeneral, MsqGeneralOpt, MsqIzraelevitz, MsqSingle, StackGeneral,
@@ -11,6 +10,7 @@ use crashbed_algorithms::general::{
 use crashbed_algorithms::normalized::{
     NormalizedList, NormalizedOptQueue, NormalizedQueue, NormalizedStack,
 };
+use crashbed_algorithms::pmem::{Fate, FlushPolicy, Handle, Operation, Options, Outcome};
 use crashbed_algorithms::{Queue, Stack, Structure};
 use std::{fs, iter};
 
@@ -28,7 +28,7 @@ pub fn unpack(sample: &str) -> Vec<u8> {
 }
 
 fn open<S: Structure>(name: &str) -> [Handle<S>; 2] {
-    let sample = format!("{}/src/pmem/released/{name}.txt", env!("CARGO_MANIFEST_DIR"));
+    let sample = format!("{}/tests/pools/released/{name}.txt", env!("CARGO_MANIFEST_DIR"));
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, unpack(&fs::read_to_string(sample).unwrap())).unwrap();
     let policy =

@@ -1,6 +1,6 @@
 //! What a process records before each operation: the paper's boundary of the caller.
 
-use crashbed_algorithms::Outcome;
+use crate::Outcome;
 use crashbed_memory::{Fate, Sequence};
 
 /// An operation of a queue, stack or set, with its argument.

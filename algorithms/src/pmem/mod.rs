@@ -9,18 +9,13 @@
 //! processes but not a power loss: see [`Pool::durability`].
 
 mod call;
-pub(crate) mod catalog;
+mod cells;
 mod handle;
 mod options;
 mod pool;
-#[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
-mod released;
-pub(crate) mod scratch;
-#[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
-mod tests;
 
+pub use crate::Outcome;
 pub use call::{Call, Operation};
-pub use crashbed_algorithms::Outcome;
 pub use crashbed_mapped::{Counts, Durability, FlushInstruction, PoolError, PoolErrorKind};
 pub use crashbed_memory::{Fate, FlushPolicy, Sequence};
 pub use handle::Handle;

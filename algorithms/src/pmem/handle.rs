@@ -1,9 +1,9 @@
 //! One process's blocking access to a pool's structure.
 
 use super::call::Caller;
-use super::pool::Cells;
+use super::cells::Cells;
 use super::{Call, Counts, Operation, PoolError, PoolErrorKind};
-use crashbed_algorithms::{Last, Outcome, Queue, Set, Stack, Structure};
+use crate::{Last, Outcome, Queue, Set, Stack, Structure};
 use crashbed_mapped::{Mapped, SPARE_BYTES};
 use crashbed_memory::{Cell, Fate, FlushPolicy, Memory, Sequence};
 use std::fmt;
@@ -27,7 +27,7 @@ pub struct Handle<S: Structure> {
     session: Session,
     cells: Arc<Cells<S>>,
     local: S::Local,
-    pub(super) recovery_time: Duration,
+    recovery_time: Duration,
 }
 
 impl<S: Structure> Handle<S> {
@@ -72,9 +72,16 @@ impl<S: Structure> Handle<S> {
         self.session.memory.counts()
     }
 
+    /// For `crashbed bench`: how long joining spent in recovery.
+    #[doc(hidden)]
+    pub fn recovery_time(&self) -> Duration {
+        self.recovery_time
+    }
+
     /// For `crashbed bench`: changes the policy, and whether calls are recorded. If they are not,
     /// the pool is of no use once this handle is gone.
-    pub(super) fn measure(&mut self, policy: FlushPolicy, records_calls: bool) {
+    #[doc(hidden)]
+    pub fn measure(&mut self, policy: FlushPolicy, records_calls: bool) {
         self.session.memory.set_policy(policy);
         self.session.records_calls = records_calls;
     }

@@ -1,6 +1,6 @@
 //! Where `bench` and `torture` keep their pools.
 
-use super::{FlushInstruction, PoolError, PoolErrorKind};
+use crate::pmem::{FlushInstruction, PoolError, PoolErrorKind};
 use crashbed_harness::Error;
 use crashbed_mapped as mapped;
 use std::path::{Path, PathBuf};

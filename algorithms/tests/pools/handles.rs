@@ -1,11 +1,11 @@
-//! The blocking API on real files. Kills are tested through `crashbed torture`.
+//! The blocking API.
 
-use super::*;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_algorithms::general::{MsqGeneralOpt, StackGeneral};
+use crashbed_algorithms::memory::{Cell, Layout, Memory};
 use crashbed_algorithms::normalized::{NormalizedList, NormalizedOptQueue};
+use crashbed_algorithms::pmem::*;
 use crashbed_algorithms::{Last, Queue, Stack, Structure};
-use crashbed_memory::{Cell, Layout, Memory};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,6 +22,10 @@ fn scratch() -> (tempfile::TempDir, PathBuf, Options) {
 
 fn drain<Q: Queue>(handle: &mut Handle<Q>) -> Vec<u64> {
     std::iter::from_fn(|| handle.dequeue().unwrap()).collect()
+}
+
+fn last_call<S: Structure>(handle: &Handle<S>) -> Option<(Sequence, Operation, Fate<Outcome>)> {
+    handle.last_call().map(|call| (call.sequence, call.operation, call.fate))
 }
 
 /// Enqueues 0, 1, ... until the pool is full, and says how many fitted.
@@ -94,8 +98,8 @@ fn a_call_cut_off_at_any_step_has_the_fate_that_the_next_handle_tells() {
         handle = pool.join(0).unwrap();
         assert!(sequence < shown && shown < handle.next_sequence());
         let fate = handle.fate(sequence);
-        let call = Call { sequence, operation: Operation::Enqueue(7), fate };
-        assert_eq!(handle.last_call() == Some(call), step > 0, "the first step records the call");
+        let call = (sequence, Operation::Enqueue(7), fate);
+        assert_eq!(last_call(&handle) == Some(call), step > 0, "the first step records the call");
         assert_eq!(handle.fate(shown), Fate::NoEffect);
         assert_eq!(handle.fate(handle.next_sequence()), Fate::Unknown);
         match fate {
@@ -186,7 +190,7 @@ fn bad_options_are_errors_that_name_the_file() {
     assert!(!path.exists());
 }
 
-crashbed_memory::record! {
+crashbed_algorithms::memory::record! {
     struct Link { value: u64, below: Option<Link> }
 }
 
@@ -224,7 +228,7 @@ impl Stack for Pile {
 
 /// The pool of format version 1 in which process 1 has pushed 10, 20 and 30 onto a `Pile`.
 fn frozen_pool() -> Vec<u8> {
-    super::released::unpack(include_str!("format-1.txt"))
+    crate::released::unpack(include_str!("released/format-1.txt"))
 }
 
 #[test]
@@ -233,7 +237,7 @@ fn a_pool_of_format_version_1_still_opens() {
     fs::write(&path, frozen_pool()).unwrap();
     let mut pile = options.open::<Pile>(&path).unwrap().join(1).unwrap();
     let (operation, fate) = (Operation::Push(30), Fate::TookEffect(Outcome::Added));
-    assert_eq!(pile.last_call(), Some(Call { sequence: Sequence::new(3), operation, fate }));
+    assert_eq!(last_call(&pile), Some((Sequence::new(3), operation, fate)));
     assert_eq!(pile.next_sequence(), Sequence::new(5));
     pile.push(40).unwrap();
     assert!(std::iter::from_fn(|| pile.pop().unwrap()).eq([40, 30, 20, 10]));

@@ -1,6 +1,6 @@
 //! The catalog's queues as `bench` and `torture` see them: on pools, with their types hidden.
 
-use super::{Call, Counts, FlushPolicy, Handle, Options, Pool, PoolError, Sequence};
+use crate::pmem::{Call, Counts, FlushPolicy, Handle, Options, Pool, PoolError, Sequence};
 use crashbed_algorithms::Queue;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_algorithms::faulty::flushing::{CommitNotLast, LockSurvives, LockedQueue};
@@ -139,7 +139,7 @@ impl<Q: Queue> AnyPool for Pool<Q> {
     }
 
     fn repair_time(&self) -> Duration {
-        self.repair_time
+        self.repair_time()
     }
 }
 
@@ -165,7 +165,7 @@ impl<Q: Queue> AnyHandle for Handle<Q> {
     }
 
     fn recovery_time(&self) -> Duration {
-        self.recovery_time
+        self.recovery_time()
     }
 
     fn measure(&mut self, policy: FlushPolicy, records_calls: bool) {

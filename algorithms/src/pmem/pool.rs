@@ -1,28 +1,12 @@
 //! An open pool with its structure.
 
-use super::call::Caller;
+use super::cells::Cells;
 use super::{Durability, Handle, PoolError};
-use crashbed_algorithms::Structure;
+use crate::Structure;
 use crashbed_mapped as mapped;
-use crashbed_memory::{Array, Cell, Layout};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
-
-/// Where everything in a pool is.
-pub(super) struct Cells<S> {
-    pub callers: Array<Caller>,
-    /// How many elements have been removed, and not replaced, since the heap ran out.
-    pub vacancies: Cell<u64>,
-    pub structure: S,
-}
-
-impl<S: Structure> Cells<S> {
-    pub fn layout(layout: &mut Layout) -> Self {
-        let callers = layout.per_process("caller");
-        Self { callers, vacancies: layout.cell("vacancies"), structure: S::layout(layout) }
-    }
-}
 
 /// A mapped file that holds one `S`. [`Options`](super::Options) opens it.
 ///
@@ -31,8 +15,7 @@ impl<S: Structure> Cells<S> {
 pub struct Pool<S> {
     file: mapped::Pool,
     cells: Arc<Cells<S>>,
-    /// How long the structure's repair took, if this opening ran it.
-    pub(super) repair_time: Duration,
+    repair_time: Duration,
 }
 
 impl<S: Structure> Pool<S> {
@@ -63,6 +46,12 @@ impl<S: Structure> Pool<S> {
     /// How much of the pool has ever been needed. It never falls: structures reuse their own nodes.
     pub fn used_bytes(&self) -> u64 {
         self.file.used_bytes()
+    }
+
+    /// For `crashbed bench`: how long the structure's repair took, if this opening ran it.
+    #[doc(hidden)]
+    pub fn repair_time(&self) -> Duration {
+        self.repair_time
     }
 }
 

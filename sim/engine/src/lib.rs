@@ -2,6 +2,7 @@
 //!
 //! This crate serves the rest of crashbed, and may change in any release.
 
+mod compact;
 pub mod execution;
 pub mod explore;
 pub mod litmus;

@@ -4,7 +4,6 @@
 //! the [`Standing`] of the history. States are stored and compared whole, never by a hash alone.
 
 mod batch;
-mod compact;
 mod knowledge;
 mod moves;
 mod outcome;
@@ -16,8 +15,7 @@ mod tasks;
 mod tests;
 mod visited;
 
-pub use compact::Interner;
-pub(crate) use compact::{Packer, Unpacker};
+pub use crate::compact::Interner;
 pub use outcome::Outcome;
 
 use crate::execution::{Choice, Chooser, Event, Execution, Fault};

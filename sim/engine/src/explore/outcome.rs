@@ -1,6 +1,6 @@
 //! What a run's operations gave, without their order in time.
 
-use super::compact::{Packer, Unpacker};
+use crate::compact::{Packer, Unpacker};
 use crate::execution::{Event, ResultId, Script};
 use crashbed_memory::{Fate, ProcessId};
 

@@ -1,6 +1,6 @@
 //! One state of the search, spread out to be worked on or packed into bytes.
 
-use super::compact::{Packer, Unpacker};
+use crate::compact::{Packer, Unpacker};
 use super::knowledge::{Cached, Cursor};
 use super::tasks::{NodeId, Pause};
 use super::{Interrupt, Outcome, Rules, Standing};

@@ -3,7 +3,7 @@
 //! A future cannot be copied, but it is a function of its replies. So a number stands for its
 //! state, and real code runs only the first time that a state gets a reply.
 
-use super::compact::Interner;
+use crate::compact::Interner;
 use crate::execution::{Completion, Live, Next, Processes, Task, catch_panic};
 use crashbed_memory::{ProcessId, Request, Shape};
 use rustc_hash::FxHashMap;

@@ -3,7 +3,7 @@
 //! Moves wait in layers, by the crashes and preemptions that it takes to get to them. Each is made
 //! once, in the lowest layer that it belongs to, so deepening the bounds repeats no work.
 
-use super::compact::{fold, widen};
+use crate::compact::{fold, widen};
 use super::moves::{Arrival, Movers};
 use super::{Bounds, Rules};
 use hashbrown::HashTable;

@@ -7,7 +7,7 @@ use super::Machine;
 use super::buffer::Entry;
 use super::cache::{Flush, PendingWrite};
 use super::store::{Line, line_address, locate};
-use crate::explore::{Interner, Packer, Unpacker};
+use crate::compact::{Interner, Packer, Unpacker};
 use crashbed_memory::{Address, ProcessId};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -19,12 +19,12 @@ impl<T> Default for Interner<T> {
 
 /// The hash that a table uses, from the half of a hash that its entries keep.
 #[inline(always)]
-pub(super) fn widen(hash: u32) -> u64 {
+pub(crate) fn widen(hash: u32) -> u64 {
     u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 #[inline(always)]
-pub(super) fn fold(hash: u64) -> u32 {
+pub(crate) fn fold(hash: u64) -> u32 {
     (hash ^ hash >> 32) as u32
 }
 

@@ -54,7 +54,7 @@ pub(super) struct Conditions {
     #[arg(long, value_parser = by_name::<MachineKind>())]
     pub machine: Option<MachineKind>,
 
-    /// A stricter reading of the machine; may be repeated
+    /// Another reading of the machine; may be repeated
     #[arg(long, value_name = "OPTION", value_parser = by_name::<MachineOption>())]
     pub machine_option: Vec<MachineOption>,
 

@@ -11,6 +11,7 @@ use crashbed_memory::{
 };
 use std::cell::Cell;
 use std::future::Future;
+use std::hash::{BuildHasher, RandomState};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
@@ -314,6 +315,7 @@ impl Memory for Mapped {
                 // This tells the compiler that the slow path too gives a narrow cell 64 bits.
                 seen = if wide { seen } else { u128::from(seen as u64) };
             }
+            Random => seen = random_below(operand),
             Spin => return Settled(self.pause()),
             _ if self.policy.treat(instruction) == Treatment::Drop => {}
             Flush | OrderedFlush => self.flush_line(instruction, address),
@@ -341,6 +343,12 @@ impl Memory for Mapped {
         let bytes = bytes.clamp(1, 1 << Address::BITS).next_multiple_of(LINE_BYTES);
         Settled(self.arena.bump(bytes).or_else(|| self.reserve_slowly(bytes)))
     }
+}
+
+/// Each `RandomState` has new keys, which the operating system seeded.
+#[cold]
+fn random_below(bound: u128) -> u128 {
+    (u128::from(RandomState::new().hash_one(())) * bound) >> 64
 }
 
 impl Drop for Mapped {

@@ -68,6 +68,30 @@ impl<T> fmt::Debug for Cell<T> {
     }
 }
 
+/// What can index an [`Array`]: whatever converts to `usize`, and a bare literal.
+///
+/// `Kind` only keeps the two cases apart, and is always inferred.
+pub trait Index<Kind> {
+    /// The position, from 0.
+    fn position(self) -> usize;
+}
+
+impl<T: Into<usize>> Index<usize> for T {
+    #[inline(always)]
+    fn position(self) -> usize {
+        self.into()
+    }
+}
+
+impl Index<i32> for i32 {
+    #[track_caller]
+    #[inline(always)]
+    fn position(self) -> usize {
+        assert!(self >= 0, "index {self} is outside an array");
+        self as usize
+    }
+}
+
 /// The addresses of a row of cells or records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Array<R> {
@@ -95,8 +119,8 @@ impl<R: Record> Array<R> {
     /// If there is no such element.
     #[track_caller]
     #[inline(always)]
-    pub fn at(&self, index: impl Into<usize>) -> R {
-        let (index, len) = (index.into(), self.len);
+    pub fn at<Kind>(&self, index: impl Index<Kind>) -> R {
+        let (index, len) = (index.position(), self.len);
         assert!(index < len, "index {index} is outside an array of {len}");
         R::at(self.start.offset(index as u64 * self.stride))
     }

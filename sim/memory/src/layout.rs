@@ -1,6 +1,7 @@
 //! The cells that an algorithm has from the start.
 
 use crate::{Address, Array, Cell, LINE_BYTES, PROCESSES_MAX, ProcessId, Record, Shape, Word};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// A named row of records that starts a cache line.
 #[derive(Clone, Debug)]
@@ -23,14 +24,26 @@ impl Region {
 
 /// Hands out an algorithm's fixed cells, and names them for traces. All start durably zero.
 ///
-/// The same requests in the same order give the same addresses on every engine. That is how an
-/// algorithm finds its cells again when a pool is reopened.
+/// The same requests in the same order give the same addresses. That is how an algorithm finds its
+/// cells again when a pool is reopened. The simulator leaves a gap between two requests, so that an
+/// overrun is a failure, until the algorithm measures distances with [`bytes`](Self::bytes).
 #[derive(Clone, Debug)]
 pub struct Layout {
     processes: usize,
     regions: Vec<Region>,
     end: Address,
     volatile: bool,
+    leaves_gaps: Switch,
+}
+
+/// A flag that a shared reference can clear.
+#[derive(Debug, Default)]
+struct Switch(AtomicBool);
+
+impl Clone for Switch {
+    fn clone(&self) -> Self {
+        Self(self.0.load(Relaxed).into())
+    }
 }
 
 impl Layout {
@@ -44,9 +57,16 @@ impl Layout {
     /// Unless `processes` is from 1 to [`PROCESSES_MAX`].
     pub fn new(processes: usize) -> Self {
         assert!((1..=PROCESSES_MAX).contains(&processes), "there must be 1 to 64 processes");
-        let mut layout = Self { processes, regions: Vec::new(), end: Self::START, volatile: false };
+        let (regions, volatile, leaves_gaps) = Default::default();
+        let mut layout = Self { processes, regions, end: Self::START, volatile, leaves_gaps };
         layout.per_process::<Cell<Address>>("restart");
         layout
+    }
+
+    /// The simulator's layout, in which an overrun meets no other cell.
+    #[doc(hidden)]
+    pub fn with_gaps(processes: usize) -> Self {
+        Self { leaves_gaps: Switch(true.into()), ..Self::new(processes) }
     }
 
     /// How many processes share the instance.
@@ -88,8 +108,9 @@ impl Layout {
         placed
     }
 
-    /// The size of all that is laid out, in whole lines.
+    /// The size of all that is laid out, in whole lines. What is asked for next begins there.
     pub fn bytes(&self) -> u64 {
+        self.leaves_gaps.0.store(false, Relaxed);
         self.end.get() - Self::START.get()
     }
 
@@ -117,7 +138,12 @@ impl Layout {
         while taken(&name) {
             name.push('\'');
         }
-        let start = self.end;
+        let gap = match self.regions.last().filter(|_| self.leaves_gaps.0.load(Relaxed)) {
+            // Room for one more element of either.
+            Some(last) => last.stride.max(stride).next_multiple_of(LINE_BYTES),
+            None => 0,
+        };
+        let start = self.end.offset(gap);
         let region = Region { name, start, shape, len, stride, volatile: self.volatile };
         self.end = start.offset(region.bytes().next_multiple_of(LINE_BYTES));
         self.regions.push(region);

@@ -12,7 +12,7 @@ mod record;
 mod request;
 mod word;
 
-pub use cell::{Array, Cell};
+pub use cell::{Array, Cell, Index};
 pub use fate::Fate;
 pub use ids::{Address, LINE_BYTES, PROCESSES_MAX, ProcessId, Sequence};
 pub use layout::Layout;
@@ -115,11 +115,15 @@ pub trait Memory {
     #[track_caller]
     #[inline(always)]
     fn flush_range(&self, start: Address, bytes: u64) -> impl Future<Output = ()> {
-        let site = Site::caller();
+        let (site, mut lines) = (Site::caller(), start.lines(bytes));
+        let flush =
+            move |line| self.perform(Request::raw(Instruction::Flush, line, false, 0, 0, site));
+        // The first is asked for at once, so that a forgotten `.await` is noticed.
+        let mut next = lines.next().map(flush);
         async move {
-            for line in start.lines(bytes) {
-                self.perform(Request::on(Instruction::Flush, Cell::<u64>::at(line), 0, 0).at(site))
-                    .await;
+            while let Some(asked) = next {
+                asked.await;
+                next = lines.next().map(flush);
             }
         }
     }
@@ -149,11 +153,29 @@ pub trait Memory {
     #[track_caller]
     #[inline(always)]
     fn persist<T: Word>(&self, cell: Cell<T>) -> impl Future<Output = ()> {
+        // The flush is asked for at once, so that a forgotten `.await` is noticed.
+        let flush = self.perform(Request::on(Instruction::Flush, cell, 0, 0));
         let site = Site::caller();
         async move {
-            self.perform(Request::on(Instruction::Flush, cell, 0, 0).at(site)).await;
+            flush.await;
             self.perform(Request::bare(Instruction::Fence).at(site)).await;
         }
+    }
+
+    /// A random number below `bound`, in one step.
+    ///
+    /// It is one of the run's choices: the fuzzer draws it, a scenario stores it, and the explorer
+    /// tries every value, so keep the bound small.
+    ///
+    /// # Panics
+    /// If `bound` is zero.
+    #[track_caller]
+    #[inline]
+    fn random(&self, bound: u64) -> impl Future<Output = u64> {
+        assert!(bound > 0, "there is no random number below 0");
+        let request =
+            Request::on(Instruction::Random, Cell::<u64>::at(Address::NULL), 0, bound.into());
+        Decoded::new(self.perform(request), u64::from_bits)
     }
 
     /// Waits until memory has changed since this operation began or last spun.

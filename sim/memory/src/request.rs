@@ -1,5 +1,6 @@
 //! One instruction, as an algorithm hands it to a memory.
 
+use crate::word::check_narrow;
 use crate::{Address, Cell, Word};
 use std::fmt;
 use std::future::Future;
@@ -29,6 +30,8 @@ pub enum Instruction {
     FullFence,
     /// A wait for memory to change.
     Spin,
+    /// A random number below the operand.
+    Random,
 }
 
 impl Instruction {
@@ -43,6 +46,7 @@ impl Instruction {
         Self::Fence,
         Self::FullFence,
         Self::Spin,
+        Self::Random,
     ];
 
     /// The name that traces and scenario files use.
@@ -57,6 +61,7 @@ impl Instruction {
             Self::Fence => "fence",
             Self::FullFence => "mfence",
             Self::Spin => "spin",
+            Self::Random => "random",
         }
     }
 
@@ -123,13 +128,13 @@ pub fn short_place(file: &str, line: u32) -> String {
 pub struct Request {
     /// What to do.
     pub instruction: Instruction,
-    /// The cell, or null for a fence or a spin.
+    /// The cell, or null if the instruction names none.
     pub address: Address,
     /// Whether the cell has 16 bytes.
     pub wide: bool,
     /// The bits that a CAS expects.
     pub expected: u128,
-    /// The bits to write, or the amount to add.
+    /// The bits to write, the amount to add, or the bound of a random number.
     pub operand: u128,
     /// Where the algorithm asked for it.
     pub site: Site,
@@ -137,6 +142,9 @@ pub struct Request {
 
 impl Request {
     /// An instruction on a cell. Operands that it does not use are zero.
+    ///
+    /// # Panics
+    /// If an operand does not fit the cell.
     #[track_caller]
     #[inline(always)]
     pub fn on<T: Word>(
@@ -145,7 +153,9 @@ impl Request {
         expected: u128,
         operand: u128,
     ) -> Self {
-        debug_assert!(T::WIDE || (expected | operand) >> 64 == 0, "a narrow word has 64 bits");
+        if !T::WIDE {
+            check_narrow::<T>(expected | operand);
+        }
         Self::raw(instruction, cell.address(), T::WIDE, expected, operand, Site::caller())
     }
 

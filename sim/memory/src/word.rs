@@ -10,7 +10,7 @@ pub trait Names {
 
 /// A value that fits a cell of 8 or 16 bytes. Fresh memory holds all-zero bits.
 pub trait Word: Copy + 'static {
-    /// Whether the value takes 16 bytes. Otherwise only the low 64 bits are stored.
+    /// Whether the value takes 16 bytes. Otherwise it must fit the low 64 bits, or its access panics.
     const WIDE: bool = false;
 
     /// The value as stored. A CAS compares these bits.
@@ -33,6 +33,20 @@ pub trait Word: Copy + 'static {
             true => format!("({}, {})", half(bits as u64), half((bits >> 64) as u64)),
             false => half(bits as u64),
         }
+    }
+}
+
+/// Refuses bits that a cell of 8 bytes would cut off.
+#[track_caller]
+#[inline(always)]
+pub(crate) fn check_narrow<T>(bits: u128) {
+    #[track_caller]
+    #[cold]
+    fn too_wide(word: &str) -> ! {
+        panic!("a `{word}` has more than 64 bits, and its cell holds 64: set `Word::WIDE`")
+    }
+    if bits >> 64 != 0 {
+        too_wide(std::any::type_name::<T>());
     }
 }
 
@@ -97,9 +111,13 @@ impl<A: Word, B: Word> Word for (A, B) {
         true
     };
 
+    #[track_caller]
     #[inline(always)]
     fn to_bits(self) -> u128 {
-        self.0.to_bits() | self.1.to_bits() << 64
+        let (low, high) = (self.0.to_bits(), self.1.to_bits());
+        check_narrow::<A>(low);
+        check_narrow::<B>(high);
+        low | high << 64
     }
 
     #[inline(always)]

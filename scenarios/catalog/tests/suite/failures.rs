@@ -131,7 +131,7 @@ fn state_that_slips_past_the_machine_is_caught() {
 #[test]
 fn an_access_that_is_never_awaited_is_caught() {
     let (trace, _) = caught(entry::<Forgets>(), FailureKind::Panic);
-    assert!(trace.headline.contains("awaited"), "{trace}");
+    assert!(trace.headline.contains("lacks its `.await`"), "{trace}");
 }
 
 #[test]

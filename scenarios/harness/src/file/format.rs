@@ -11,8 +11,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// The format that this release writes.
-pub(super) const VERSION: u32 = 1;
+/// The latest format. A file gets the lowest version that can hold it.
+pub(super) const VERSION: u32 = 2;
 
 /// One run of an algorithm, for `crashbed replay`. Settings left out are the catalog's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -22,8 +22,8 @@ pub(crate) struct Fields {
     /// Where an editor can find this schema. crashbed does not read it.
     #[serde(rename = "$schema", default, skip_serializing_if = "Option::is_none")]
     pub schema: Option<String>,
-    /// The version of this format.
-    #[schemars(range(min = 1, max = 1))]
+    /// The version of this format. In version 1 a `seed` draws no late returns.
+    #[schemars(range(min = 1, max = 2))]
     pub version: u32,
     /// What the scenario shows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -33,7 +33,7 @@ pub(crate) struct Fields {
     /// The machine to run on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub machine: Option<ByName<MachineKind>>,
-    /// Stricter readings of the machine.
+    /// Other readings of the machine.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub machine_options: Vec<ByName<MachineOption>>,
     /// Where flushes come from.
@@ -64,14 +64,26 @@ pub(crate) struct Fields {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<u64>,
     /// Choices in order: "p0", "p0 cas x", "p0 until return", "p0 until done", "p0 drain",
-    /// "p0 crash", "crash", "keep 1 of head" or "observe". After the last, the processes finish one
-    /// after another.
+    /// "p0 late", "p0 random 3", "p0 crash", "crash", "keep 1 of head" or "observe". After the last,
+    /// the processes finish one after another.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<String>")]
     pub schedule: Vec<Directive>,
     /// What must come of the run. Without it, the run must pass.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expect: Option<Expect>,
+}
+
+impl Fields {
+    /// The lowest version that has all that these fields use.
+    pub(super) fn version_needed(&self) -> u32 {
+        use MachineOption::{ReturnsDrain, WideWritesTear};
+        let varies =
+            |entry: &Directive| matches!(entry, Directive::Late(_) | Directive::Random { .. });
+        let is_new = self.schedule.iter().any(varies)
+            || self.machine_options.iter().any(|it| matches!(it.0, ReturnsDrain | WideWritesTear));
+        if is_new { 2 } else { 1 }
+    }
 }
 
 /// The flushes or fences at one place in the source.

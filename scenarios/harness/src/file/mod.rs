@@ -60,10 +60,10 @@ impl Scenario {
             version: Option<u32>,
         }
         if let Some(version) =
-            parse::<Versioned>(text)?.version.filter(|&version| version != VERSION)
+            parse::<Versioned>(text)?.version.filter(|version| !(1..=VERSION).contains(version))
         {
             return Err(Error::new(format!(
-                "version: the file has version {version}, and this crashbed reads {VERSION}"
+                "version: the file has version {version}, and this crashbed reads 1 to {VERSION}"
             )));
         }
         let fields = parse(text)?;
@@ -136,7 +136,6 @@ impl Scenario {
             at: at.clone(),
         };
         let fields = Fields {
-            version: VERSION,
             description: Some(headline.to_owned()),
             algorithm: entry.name().to_owned(),
             machine: Some(ByName(settings.machine)),
@@ -149,7 +148,7 @@ impl Scenario {
             schedule,
             ..Fields::default()
         };
-        Self { fields, path: None }
+        Self { fields: Fields { version: fields.version_needed(), ..fields }, path: None }
     }
 }
 

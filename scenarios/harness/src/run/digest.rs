@@ -33,7 +33,7 @@ impl Watcher for Digest {
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let mut hasher = FxHasher::default();
         choice.hash(&mut hasher);
-        if let Choice::Step(process) = choice {
+        if let Some(process) = choice.stepper() {
             match (execution.request(process), execution.world().upcoming(process)) {
                 (Some(it), _) => {
                     (it.instruction, it.address, it.expected, it.operand, it.site.line())

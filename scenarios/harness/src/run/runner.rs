@@ -58,7 +58,8 @@ impl Runner {
     ) -> Self {
         let settings = &instance.settings;
         let random =
-            Random::new(seed, profile.clone(), strategy, settings.crashes, settings.crash_kinds);
+            Random::new(seed, profile.clone(), strategy, settings.crashes, settings.crash_kinds)
+                .on(settings.machine_config());
         Self { instance, profile, random }
     }
 

@@ -11,7 +11,7 @@ pub(super) type Edit = fn(&Case, usize) -> Option<Case>;
 /// Those that remove whole parts of the script, after which another schedule may be needed.
 pub(super) const OF_SCRIPT: [Edit; 2] = [without_process, without_operations];
 
-pub(super) const OF_SCHEDULE: [Edit; 7] = [
+pub(super) const OF_SCHEDULE: [Edit; 8] = [
     without_crash,
     with_one_victim,
     without_tail,
@@ -19,6 +19,7 @@ pub(super) const OF_SCHEDULE: [Edit; 7] = [
     with_turns_joined,
     without_last_steps,
     with_fewer_survivors,
+    with_plain_step,
 ];
 
 fn without_process(case: &Case, nth: usize) -> Option<Case> {
@@ -143,11 +144,25 @@ fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
         (0..case.moves.len()).rev().filter(|&place| survivors(&case.moves[place]) > 0).nth(nth)?;
     let mut case = case.clone();
     match &mut case.moves[place] {
-        Move::Step { survives, .. } => *survives = false,
+        Move::Step { survives, .. } => *survives -= 1,
         Move::CrashAll(initial) => initial.truncate(initial.len() - 1),
         _ => {}
     }
     Some(case)
+}
+
+/// Lets one late return empty its buffer, or makes one random number zero.
+fn with_plain_step(case: &Case, nth: usize) -> Option<Case> {
+    let place = (0..case.moves.len()).filter(|&place| is_varied(&case.moves[place])).nth(nth)?;
+    let mut case = case.clone();
+    if let Move::Step { variation, .. } = &mut case.moves[place] {
+        *variation = 0;
+    }
+    Some(case)
+}
+
+pub(super) fn is_varied(each: &Move) -> bool {
+    matches!(each, Move::Step { variation: 1.., .. })
 }
 
 pub(super) fn survivors(each: &Move) -> usize {

@@ -35,6 +35,7 @@ struct Size {
     turns: usize,
     moves: usize,
     survivors: usize,
+    variations: usize,
 }
 
 impl Size {
@@ -51,6 +52,7 @@ impl Size {
             turns: edits::turns(&case.moves).len(),
             moves: case.moves.len(),
             survivors: case.moves.iter().map(edits::survivors).sum(),
+            variations: case.moves.iter().filter(|each| edits::is_varied(each)).count(),
         }
     }
 }

@@ -3,8 +3,9 @@
 use crate::subject::Failure;
 use crate::trace::ENDLESS_MOVES_MAX;
 use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
-use crashbed_engine::machine::{Dirty, Machine};
+use crashbed_engine::machine::{Dirty, Machine, PendingWrite};
 use crashbed_memory::{Address, ProcessId};
+use rustc_hash::FxHashMap;
 
 /// How many steps a process may take unasked, to reach the place that a move speaks of.
 const CATCH_UP_MAX: usize = 500;
@@ -24,13 +25,15 @@ pub(crate) enum Move {
         /// The number of the operation that the step belongs to or recovers.
         op: u32,
         role: Role,
-        /// Whether the step's write survives the next system crash. Naming the write, not its cell,
-        /// keeps this true when allocations move.
-        survives: bool,
+        /// How many parts of the step's write survive the next system crash: one, unless it can
+        /// tear. Naming the write, not its cell, keeps this true when allocations move.
+        survives: u8,
+        /// The random number that the step gets, or 1 if it ends a task late.
+        variation: u64,
     },
     Drain(ProcessId, u16),
     Crash(ProcessId),
-    /// With the cells whose unflushed first values survive.
+    /// With the cell of each of the constructor's writes that survives.
     CrashAll(Vec<Address>),
     Observe,
 }
@@ -83,11 +86,16 @@ impl Watcher for Recorder {
             return;
         }
         let recorded = match choice {
-            Choice::Step(process) => {
+            Choice::Step(process) | Choice::Late(process) | Choice::Random(process, _) => {
+                let variation = match choice {
+                    Choice::Random(_, number) => number,
+                    Choice::Late(_) => 1,
+                    _ => execution.random_bound(process).map_or(0, |it| world.unchosen_random(it)),
+                };
                 let role = role(world.upcoming(process)).expect("the process has a step");
                 let op =
                     world.control.lives[process.index()].invoked + u32::from(role == Role::Invoke);
-                Move::Step { process, op, role, survives: false }
+                Move::Step { process, op, role, survives: 0, variation }
             }
             Choice::Drain(process, position) => Move::Drain(process, position),
             Choice::Crash(process) => Move::Crash(process),
@@ -101,7 +109,7 @@ impl Watcher for Recorder {
                             .checked_sub(1)
                             .map(|index| &mut self.moves[index])
                         {
-                            Some(Move::Step { survives, .. }) => *survives = true,
+                            Some(Move::Step { survives, .. }) => *survives += 1,
                             _ => initial.push(write.address),
                         }
                     }
@@ -118,8 +126,17 @@ pub(crate) struct Follower<'a> {
     moves: &'a [Move],
     next: usize,
     caught_up: usize,
-    /// The tags of the writes that are to survive, in rising order.
+    /// The tag of each write, or part of one, that is to survive, in rising order.
     survivors: Vec<u32>,
+}
+
+/// A process's next step, with its variation if it can still have that.
+fn varied(execution: &Execution, process: ProcessId, variation: u64) -> Choice {
+    match execution.random_bound(process) {
+        Some(bound) => Choice::Random(process, variation % bound),
+        None if variation != 0 && execution.allows(Choice::Late(process)) => Choice::Late(process),
+        None => Choice::Step(process),
+    }
 }
 
 pub(crate) fn follow(moves: &[Move]) -> Follower<'_> {
@@ -130,7 +147,7 @@ impl Chooser for Follower<'_> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
         let world = execution.world();
         while let Some(next) = self.moves.get(self.next) {
-            let choice = match *next {
+            let mut choice = match *next {
                 Move::Step { process, .. } => Choice::Step(process),
                 Move::Drain(process, position) => Choice::Drain(process, position),
                 Move::Crash(process) => Choice::Crash(process),
@@ -138,7 +155,7 @@ impl Chooser for Follower<'_> {
                 Move::Observe => Choice::Observe,
             };
             let mut fits = world.allows(choice);
-            if let Move::Step { process, role: wanted, survives, .. } = *next
+            if let Move::Step { process, role: wanted, survives, variation, .. } = *next
                 && fits
             {
                 // An edit elsewhere can make an operation longer or shorter than it was.
@@ -154,8 +171,9 @@ impl Chooser for Follower<'_> {
                     return Some(choice);
                 }
                 fits = actual == Some(wanted);
-                if fits && survives {
-                    self.survivors.push(execution.steps() as u32 + 1);
+                if fits {
+                    self.survivors.extend((0..survives).map(|_| execution.steps() as u32 + 1));
+                    choice = varied(execution, process, variation);
                 }
             }
             (self.next, self.caught_up) = (self.next + 1, 0);
@@ -170,16 +188,23 @@ impl Chooser for Follower<'_> {
         let Move::CrashAll(initial) = &self.moves[self.next - 1] else {
             unreachable!("a move asked for the crash")
         };
+        let wanted = |write: &PendingWrite| match write.tag {
+            0 => initial.iter().filter(|&&cell| cell == write.address).count(),
+            tag => {
+                self.survivors.partition_point(|&it| it <= tag)
+                    - self.survivors.partition_point(|&it| it < tag)
+            }
+        };
+        let mut met = FxHashMap::default();
         for unit in dirty {
-            let survives = |tag, address| match tag {
-                0 => initial.contains(&address),
-                _ => self.survivors.binary_search(&tag).is_ok(),
+            let mut survives = |write: &PendingWrite| {
+                let nth = met.entry((write.tag, write.address)).or_insert(0);
+                *nth += 1;
+                *nth <= wanted(write)
             };
             let writes = machine.writes_of(unit).zip(1..);
-            unit.writes = writes
-                .filter(|(write, _)| survives(write.tag, write.address))
-                .last()
-                .map_or(0, |last| last.1);
+            unit.writes =
+                writes.filter(|(write, _)| survives(write)).last().map_or(0, |last| last.1);
         }
     }
 }

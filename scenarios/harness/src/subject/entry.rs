@@ -96,7 +96,7 @@ impl Entry {
         self
     }
 
-    /// Makes the machine stricter.
+    /// Takes another reading of the machine.
     #[must_use]
     pub fn machine_option(mut self, option: MachineOption) -> Self {
         self.settings.machine_options.push(option);

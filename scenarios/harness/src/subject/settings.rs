@@ -10,7 +10,7 @@ pub(crate) const OPERATIONS_MAX: usize = 1_000_000;
 pub(crate) const CRASHES_MAX: usize = 10_000;
 const STEPS_MAX: usize = 1_000_000_000;
 
-/// A stricter reading of x86 than the default one.
+/// Another reading of x86 than the default one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum MachineOption {
@@ -18,17 +18,29 @@ pub enum MachineOption {
     FailedCasNoFence,
     /// Each cell survives a crash by itself, whatever became of the rest of its line.
     WordsPersistApart,
+    /// A system crash can keep either half of a 16-byte write.
+    WideWritesTear,
+    /// Every return empties the store buffer, as if the caller fenced. It is the one option that
+    /// allows fewer runs.
+    ReturnsDrain,
 }
 
 impl MachineOption {
     /// Every option.
-    pub const ALL: &'static [Self] = &[Self::FailedCasNoFence, Self::WordsPersistApart];
+    pub const ALL: &'static [Self] = &[
+        Self::FailedCasNoFence,
+        Self::WordsPersistApart,
+        Self::WideWritesTear,
+        Self::ReturnsDrain,
+    ];
 
     /// The name that `--machine-option` and scenario files use.
     pub const fn name(self) -> &'static str {
         match self {
             Self::FailedCasNoFence => "failed-cas-no-fence",
             Self::WordsPersistApart => "words-persist-apart",
+            Self::WideWritesTear => "wide-writes-tear",
+            Self::ReturnsDrain => "returns-drain",
         }
     }
 
@@ -37,6 +49,8 @@ impl MachineOption {
         let mut config = MachineConfig::from(kind);
         config.failed_cas_fences = !options.contains(&Self::FailedCasNoFence);
         config.lines_persist_in_order = !options.contains(&Self::WordsPersistApart);
+        config.wide_writes_tear = options.contains(&Self::WideWritesTear);
+        config.returns_drain = options.contains(&Self::ReturnsDrain);
         config
     }
 }
@@ -93,7 +107,11 @@ impl Settings {
     }
 
     pub(crate) fn machine_config(&self) -> MachineConfig {
-        MachineOption::configure(self.machine, &self.machine_options)
+        let mut config = MachineOption::configure(self.machine, &self.machine_options);
+        // These properties hold a cut-off operation to be over once its process has recovered.
+        config.recovery_drains =
+            matches!(self.property, Property::Recoverable | Property::Detectable);
+        config
     }
 
     /// Far above what any operation or recovery in the catalog takes, even one that scans all

@@ -11,6 +11,10 @@ use std::str::FromStr;
 pub(crate) enum Directive {
     /// `p0`, or `p0 cas x`: one step, and what it is expected to be.
     Step { process: ProcessId, label: Option<String> },
+    /// `p0 late`: a return, or the end of recovery, that leaves the store buffer as it is.
+    Late(ProcessId),
+    /// `p0 random 3`: a step that asks for a random number, with the number.
+    Random { process: ProcessId, number: u64 },
     /// `p0 until cas x`: steps up to and including such a one. `p0 until done`: all its steps.
     Until { process: ProcessId, label: String },
     /// `p0 drain`, or `p0 drain 2` for a flush that overtakes two older entries.
@@ -35,6 +39,8 @@ impl Directive {
             Self::Step { process, .. }
             | Self::Until { process, .. }
             | Self::Drain { process, .. }
+            | Self::Random { process, .. }
+            | Self::Late(process)
             | Self::Crash(process) => Some(process),
             Self::CrashAll | Self::Keep { .. } | Self::Observe => None,
         }
@@ -97,6 +103,12 @@ impl FromStr for Directive {
             ("", _) => Self::Step { process, label: None },
             ("crash", "") => Self::Crash(process),
             ("crash", _) => return Err(malformed("p1 crash")),
+            ("late", "") => Self::Late(process),
+            ("late", _) => return Err(malformed("p0 late")),
+            ("random", number) if !number.is_empty() => Self::Random {
+                process,
+                number: number.parse().map_err(|_| malformed("p0 random 3"))?,
+            },
             ("drain", "") => Self::Drain { process, position: 0 },
             ("drain", position) => Self::Drain {
                 process,
@@ -105,7 +117,7 @@ impl FromStr for Directive {
             ("until", label) => Self::Until { process, label: check_label(label, &["done"])? },
             _ => Self::Step {
                 process,
-                label: Some(check_label(rest, &["until", "drain", "crash"])?),
+                label: Some(check_label(rest, &["until", "drain", "crash", "late"])?),
             },
         })
     }
@@ -116,6 +128,8 @@ impl fmt::Display for Directive {
         match self {
             Self::Step { process, label: None } => write!(f, "{process}"),
             Self::Step { process, label: Some(label) } => write!(f, "{process} {label}"),
+            Self::Late(process) => write!(f, "{process} late"),
+            Self::Random { process, number } => write!(f, "{process} random {number}"),
             Self::Until { process, label } => write!(f, "{process} until {label}"),
             Self::Drain { process, position: 0 } => write!(f, "{process} drain"),
             Self::Drain { process, position } => write!(f, "{process} drain {position}"),

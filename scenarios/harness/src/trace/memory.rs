@@ -1,6 +1,6 @@
 //! Follows each write from the cache to durable memory, or to its loss.
 
-use crashbed_engine::machine::{Dirty, Machine, MachineKind};
+use crashbed_engine::machine::{Dirty, Machine, MachineKind, PendingWrite};
 use crashbed_memory::{Address, Instruction, ProcessId};
 use crashbed_reports::{CellState, LostWrite, Persistence, Step};
 use std::collections::BTreeMap;
@@ -75,9 +75,16 @@ impl MemoryView {
         let mut lost = Vec::new();
         let mut after_crash = BTreeMap::new();
         for unit in kept {
-            for write in machine.writes_of(unit).skip(unit.writes) {
+            let mut writes = machine.writes_of(unit).skip(unit.writes).peekable();
+            while let Some(write) = writes.next() {
                 self.meet(machine, write.address, write.wide);
                 let reverts_to = *after_crash.entry(write.address).or_insert(write.old);
+                // A write that can tear is pending in parts, of which the last completes it.
+                let is_part =
+                    |next: &&PendingWrite| (next.tag, next.address) == (write.tag, write.address);
+                if write.tag != 0 && writes.peek().is_some_and(is_part) {
+                    continue;
+                }
                 let shown = |bits| machine.describe(write.address, write.wide, bits);
                 let cell = machine.cell_name(write.address);
                 lost.push(LostWrite::new(

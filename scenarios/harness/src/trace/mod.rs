@@ -39,7 +39,7 @@ fn access_label(
     address: crashbed_memory::Address,
 ) -> String {
     match instruction {
-        Instruction::Fence | Instruction::FullFence | Instruction::Spin => {
+        Instruction::Fence | Instruction::FullFence | Instruction::Spin | Instruction::Random => {
             instruction.name().into()
         }
         _ if instruction.persists() => {
@@ -165,6 +165,7 @@ impl Tracer {
                 (format!(" fails: {}, not {}", shown(reply), shown(expected)), false)
             }
             Instruction::FetchAdd => (format!(": {} + {operand}", shown(reply)), true),
+            Instruction::Random => (format!(" below {operand}: {reply}"), false),
             _ => return,
         };
         let index = self.steps.len() - 1;
@@ -181,9 +182,14 @@ impl Watcher for Tracer {
         let who = |process: ProcessId| Some(process.index() as u32);
         if !matches!(world.control.phase, Phase::Observing(_)) {
             self.schedule.push(match choice {
-                Choice::Step(process) => {
-                    Directive::Step { process, label: Some(label(execution, process)) }
-                }
+                Choice::Step(process) => match execution.random_bound(process) {
+                    Some(bound) => {
+                        Directive::Random { process, number: world.unchosen_random(bound) }
+                    }
+                    None => Directive::Step { process, label: Some(label(execution, process)) },
+                },
+                Choice::Late(process) => Directive::Late(process),
+                Choice::Random(process, number) => Directive::Random { process, number },
                 Choice::Drain(process, position) => Directive::Drain { process, position },
                 Choice::Crash(process) => Directive::Crash(process),
                 Choice::CrashAll => Directive::CrashAll,
@@ -191,9 +197,11 @@ impl Watcher for Tracer {
             });
         }
         let step = match choice {
-            Choice::Step(process) => self.process_step(execution, process),
+            Choice::Step(process) | Choice::Late(process) | Choice::Random(process, _) => {
+                self.process_step(execution, process)
+            }
             Choice::Drain(process, position) if self.steps.len() < DETAILED_STEPS_MAX => {
-                let entry = world.machine.buffer(process).nth(position.into());
+                let entry = world.machine.buffered_at(process, position.into());
                 entry.map(|(instruction, address, _)| {
                     let early = if position > 0 { " early" } else { "" };
                     let text = format!(

@@ -85,13 +85,15 @@ fn add_operations(
                 latest[process.index()] = Some(trace.operations.len());
                 trace.operations.push(operation);
             }
-            Event::Return(process, result) => {
+            Event::Return(process, result) | Event::Late(process, result) => {
                 let operation =
                     &mut trace.operations[latest[process.index()].expect("it was invoked")];
                 let result = spec.describe_result(result);
-                trace.steps[step].text = format!("returns {result}");
+                let late = if matches!(event, Event::Late(..)) { ", stores buffered" } else { "" };
+                trace.steps[step].text = format!("returns {result}{late}");
                 (operation.result, operation.last_step) = (Some(result), Some(step));
             }
+            Event::Close(_) => {}
             Event::Crash(victim) => {
                 let hit = |&(process, _): &(usize, &Option<usize>)| {
                     victim.is_none_or(|victim| victim.index() == process)
@@ -150,8 +152,11 @@ fn describe_fault(trace: &mut Trace, instance: &Instance, fault: &Fault) -> Stri
             let site = execution
                 .request(process)
                 .map_or(String::new(), |request| format!(" at {}", request.site));
+            let overrun = execution.world().machine.overrun(address);
+            let overrun =
+                overrun.map_or(String::new(), |it| format!(" Is it an overrun of `{it}`?"));
             let headline = format!(
-                "{who} tried `{access}`{site}, but {address} is not an allocated, aligned cell."
+                "{who} tried `{access}`{site}, but {address} is not an allocated, aligned cell.{overrun}"
             );
             (Some(process), "outside any allocation", headline)
         }

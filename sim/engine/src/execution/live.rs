@@ -60,7 +60,7 @@ impl Filter {
         let policy = if machine == MachineKind::Ppm { FlushPolicy::None } else { policy };
         let filtered = (omitted.iter().map(|omitted| Kinds::access(omitted.1)))
             .fold(treated(policy, Treatment::RunAndPersist), Kinds::and);
-        let attended = filtered.and(Kinds::access(Instruction::Spin));
+        let attended = filtered.and(Kinds::access(Instruction::Spin)).and(Kinds::RANDOM);
         Self { policy, omitted, met: Vec::new(), attended, is_plain: filtered == Kinds::default() }
     }
 
@@ -231,8 +231,10 @@ impl Port<'_> {
                         self.mailbox.reserve.get().expect("it comes with the mail");
                     return Next::Reserve(shape, count);
                 }
-                (None, _) => misused("the algorithm awaited something other than its memory"),
-                (Some(_), _) => misused("an access was asked for and never awaited"),
+                (None, _) => {
+                    misused("the algorithm awaited something other than its memory".into())
+                }
+                (Some(_), _) => self.mailbox.forgotten(),
             }
             let Request { instruction, site, .. } = self.mailbox.request.get();
             if self.filter.policy.treat(instruction) == Treatment::RunAndPersist {

@@ -19,12 +19,14 @@ use std::task::Poll;
 /// The tag of the machine that stands in for a lent one. No stretch reaches so far.
 const STAND_IN: u32 = u32::MAX;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mail {
     None,
     Access,
     Reserve,
     Reply,
+    /// The reply to an instruction that the policy drops.
+    Dropped,
 }
 
 pub(super) struct Mailbox {
@@ -38,6 +40,8 @@ pub(super) struct Mailbox {
     pub last: Cell<Point>,
     /// The instructions that the flush policy drops. They are not steps.
     pub dropped: Cell<Kinds>,
+    /// The last of those that was asked for.
+    last_dropped: Cell<Point>,
     /// What the process may do with the machine.
     pub stretch: Cell<Stretch>,
     pub sign: Arc<Sign>,
@@ -63,6 +67,7 @@ impl Sim {
             reply: Cell::new(0),
             last: Cell::new(Point::Start),
             dropped: Cell::default(),
+            last_dropped: Cell::new(Point::Start),
             stretch: Cell::default(),
             sign: Arc::default(),
             machine: RefCell::new(stand_in.clone()),
@@ -92,8 +97,26 @@ impl Mailbox {
     #[inline(always)]
     fn check_empty(&self) {
         if self.mail.get() != Mail::None {
-            misused("an access was asked for before the one before it was awaited");
+            self.forgotten();
         }
+    }
+
+    /// Blames the access that has been asked for, and not awaited.
+    #[cold]
+    pub fn forgotten(&self) -> ! {
+        let Request { site, instruction, .. } = self.request.get();
+        let asked = match self.mail.get() {
+            Mail::Access => Point::Access(site, instruction),
+            Mail::Dropped => self.last_dropped.get(),
+            _ => self.last.get(),
+        };
+        let what = match asked {
+            Point::Access(site, instruction) if self.mail.get() != Mail::Reserve => {
+                format!("the {} at {site}", instruction.name())
+            }
+            _ => "an allocation".to_owned(),
+        };
+        misused(format!("{what} lacks its `.await`"))
     }
 
     #[inline(always)]
@@ -101,7 +124,9 @@ impl Mailbox {
         self.check_empty();
         let point = Point::Access(request.site, request.instruction);
         if request.instruction.persists() && self.dropped.get().holds(point) {
-            return self.answer(0);
+            self.last_dropped.set(point);
+            self.reply.set(0);
+            return self.mail.set(Mail::Dropped);
         }
         let machine = &mut **self.machine.borrow_mut();
         let steps = machine.tag();
@@ -157,7 +182,7 @@ impl Mailbox {
 
     #[inline(always)]
     fn take_reply(&self) -> Poll<u128> {
-        if self.mail.get() != Mail::Reply {
+        if self.mail.get() < Mail::Reply {
             return Poll::Pending;
         }
         self.mail.set(Mail::None);
@@ -165,9 +190,10 @@ impl Mailbox {
     }
 }
 
+/// Panics without a place, since the place would be ours and the mistake is not.
 #[cold]
-pub(super) fn misused(how: &str) -> ! {
-    panic!("{how}")
+pub(super) fn misused(how: String) -> ! {
+    std::panic::resume_unwind(Box::new(how))
 }
 
 impl Memory for Sim {

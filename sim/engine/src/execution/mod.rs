@@ -27,7 +27,7 @@ pub use task::{
 pub use world::{Control, Life, Phase, Upcoming, World};
 
 use crate::machine::{Dirty, Machine, MachineConfig};
-use crashbed_memory::{Layout, ProcessId, Request};
+use crashbed_memory::{Instruction, Layout, ProcessId, Request};
 use fair::Fair;
 
 /// The most steps that a constructor may take.
@@ -38,7 +38,7 @@ const STEPS_MAX: usize = u32::MAX as usize / 2;
 
 /// A source of choices.
 pub trait Chooser {
-    /// The next choice, which the execution must [allow](World::allows). `None` leaves this one to
+    /// The next choice, which the execution must [allow](Execution::allows). `None` leaves this one to
     /// a fair default.
     fn choose(&mut self, execution: &Execution) -> Option<Choice>;
 
@@ -172,6 +172,7 @@ impl Execution {
                 continue;
             }
             if choice == Choice::CrashAll {
+                self.world.close_late();
                 self.world.machine.dirty(&mut self.kept);
                 chooser.survivors(&self.world.machine, &mut self.kept);
             }
@@ -215,19 +216,24 @@ impl Execution {
     }
 
     fn apply(&mut self, choice: Choice) -> Result<(), Fault> {
-        debug_assert!(self.world.allows(choice), "{choice:?} is not possible now");
+        debug_assert!(self.allows(choice), "{choice:?} is not possible now");
         self.steps += 1;
         self.world.machine.set_tag(self.steps as u32);
         if let Some(journal) = &mut self.live.journal {
             journal.choice = self.steps;
         }
         let Self { world, live, script, .. } = self;
+        if let Some(process) = choice.stepper() {
+            self.current = process;
+            live.mailbox(process).last.set(world.point(process, live));
+        }
         match choice {
-            Choice::Step(process) => {
-                self.current = process;
-                live.mailbox(process).last.set(world.point(process, live));
-                world.step(process, script, live)
+            Choice::Step(process) => world.step(process, script, live),
+            Choice::Late(process) => {
+                world.end_late(process, script);
+                Ok(())
             }
+            Choice::Random(process, number) => world.give_random(process, number, live),
             Choice::Drain(process, position) => {
                 world.drain(process, position.into());
                 Ok(())
@@ -278,6 +284,21 @@ impl Execution {
         (self.world.upcoming(process) == Upcoming::Access).then(|| self.live.request(process))
     }
 
+    /// The bound of the random number that a process asks for next, if it does.
+    pub fn random_bound(&self, process: ProcessId) -> Option<u64> {
+        let request = self.request(process).filter(|it| it.instruction == Instruction::Random)?;
+        Some(request.operand as u64)
+    }
+
+    /// Whether the choice is possible now.
+    pub fn allows(&self, choice: Choice) -> bool {
+        self.world.allows(choice)
+            && match choice {
+                Choice::Random(process, number) => self.random_bound(process) > Some(number),
+                _ => true,
+            }
+    }
+
     /// The step that a process will take next.
     #[inline(always)]
     pub fn next_point(&self, process: ProcessId) -> Point {
@@ -294,6 +315,11 @@ impl Execution {
     #[inline(always)]
     pub fn steps(&self) -> usize {
         self.steps
+    }
+
+    /// How many more choices the chooser may make.
+    pub(crate) fn steps_left(&self) -> usize {
+        self.steps_max.saturating_sub(self.steps)
     }
 
     /// The step that each crash so far followed: the victim's last, or for a system crash anyone's.

@@ -9,6 +9,7 @@ pub(crate) struct Kinds(u32);
 
 impl Kinds {
     pub const ALL: Self = Self(u32::MAX);
+    pub const RANDOM: Self = Self::access(Instruction::Random);
     pub const WRITES: Self = Self::access(Instruction::Store)
         .and(Self::access(Instruction::Cas))
         .and(Self::access(Instruction::FetchAdd));

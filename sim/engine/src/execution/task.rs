@@ -97,8 +97,13 @@ pub trait Processes {
 /// One decision of a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Choice {
-    /// The process takes its next step: an invocation, an access, a return or a restart.
+    /// The process takes its next step: an invocation, an access, a return or a restart. A return
+    /// comes after its store buffer has emptied, and a random number is the next of a fixed series.
     Step(ProcessId),
+    /// The process takes its next step, the end of a task, with stores still in its buffer.
+    Late(ProcessId),
+    /// The process takes its next step, which asks for a random number, and gets this one.
+    Random(ProcessId, u64),
     /// The entry at this position leaves the process's store buffer.
     Drain(ProcessId, u16),
     /// The process crashes.
@@ -109,6 +114,17 @@ pub enum Choice {
     Observe,
 }
 
+impl Choice {
+    /// The process that takes a step, if one does.
+    #[inline]
+    pub fn stepper(self) -> Option<ProcessId> {
+        match self {
+            Self::Step(process) | Self::Late(process) | Self::Random(process, _) => Some(process),
+            Self::Drain(..) | Self::Crash(_) | Self::CrashAll | Self::Observe => None,
+        }
+    }
+}
+
 /// One entry of a run's history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Event {
@@ -116,6 +132,10 @@ pub enum Event {
     Invoke(ProcessId, Invocation),
     /// An operation returns.
     Return(ProcessId, ResultId),
+    /// An operation returns with stores in its buffer. For other processes it is still open.
+    Late(ProcessId, ResultId),
+    /// The last entry of the process's oldest open late operation leaves its buffer.
+    Close(ProcessId),
     /// One process crashes, or all.
     Crash(Option<ProcessId>),
     /// Recovery tells the fate of the process's last operation.

@@ -78,6 +78,8 @@ pub struct World {
     pub history: Vec<Event>,
     /// What the latest access read.
     pub reply: u128,
+    /// How many random numbers nobody has chosen, since the run or its final observation began.
+    unchosen: u64,
 }
 
 #[inline(always)]
@@ -90,7 +92,7 @@ impl World {
         let lives = vec![Life { invoked: 0, upcoming: Upcoming::Nothing }; processes];
         let control =
             Control { lives, phase: Phase::Running, ready: 0, down: 0, spinning: 0, unchanged: 0 };
-        Self { machine: Box::new(machine), control, history: Vec::new(), reply: 0 }
+        Self { machine: Box::new(machine), control, history: Vec::new(), reply: 0, unchosen: 0 }
     }
 
     pub(super) fn initialize(
@@ -116,6 +118,7 @@ impl World {
     pub fn reset(&mut self, script: &Script) {
         self.machine.reset();
         self.history.clear();
+        self.unchosen = 0;
         let control = &mut self.control;
         control.phase = Phase::Running;
         (control.ready, control.down, control.spinning, control.unchanged) = (0, 0, 0, 0);
@@ -154,20 +157,50 @@ impl World {
         self.control.ready & !(self.control.spinning & self.control.unchanged)
     }
 
-    /// Whether every process has finished or is down, and one at least has finished.
+    /// Whether every process has finished or is down, one at least has finished, and no store
+    /// buffer holds anything.
     #[inline]
     pub fn can_observe(&self) -> bool {
         let Control { phase, ready, down, lives, .. } = &self.control;
-        *phase == Phase::Running && ready == down && (down.count_ones() as usize) < lives.len()
+        *phase == Phase::Running
+            && ready == down
+            && (down.count_ones() as usize) < lives.len()
+            && self.machine.buffered() == 0
     }
 
-    /// Whether the choice is possible now.
+    /// Whether a process's next step ends a task, and may leave stores in its buffer. A repair and
+    /// the final observation run alone, and may not.
+    pub fn can_end_late(&self, process: ProcessId) -> bool {
+        let config = self.machine.config();
+        let drains = match self.upcoming(process) {
+            Upcoming::Complete(Completion::Returned(_)) => config.returns_drain,
+            Upcoming::Complete(_) => config.returns_drain || config.recovery_drains,
+            _ => true,
+        };
+        !drains && self.control.phase == Phase::Running && self.machine.buffers_store(process)
+    }
+
+    /// Whether some buffer holds entries of a task that has ended.
+    pub fn has_late(&self) -> bool {
+        self.machine.buffered() != 0 && self.processes().any(|it| self.machine.late_entries(it) > 0)
+    }
+
+    /// The random number that a process gets if nobody chooses it (SplitMix64).
+    pub fn unchosen_random(&self, bound: u64) -> u64 {
+        let bits = (self.unchosen + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        (bits ^ bits >> 31) % bound.max(1)
+    }
+
+    /// Whether the choice is possible now. A random number must also answer a request for one.
     pub fn allows(&self, choice: Choice) -> bool {
         let exists = |process: ProcessId| process.index() < self.control.lives.len();
         match choice {
-            Choice::Step(process) => {
+            Choice::Step(process) | Choice::Random(process, _) => {
                 self.control.phase != Phase::Over && self.runnable() & bit(process) != 0
             }
+            Choice::Late(process) => exists(process) && self.can_end_late(process),
             Choice::Drain(process, position) => {
                 exists(process)
                     && self.machine.drainable(process).any(|other| other == position.into())
@@ -201,12 +234,39 @@ impl World {
     fn access(&mut self, process: ProcessId, processes: &mut impl Processes) -> Result<(), Fault> {
         let request = processes.request(process);
         let reply = self.machine.execute(process, &request);
-        let reply = reply.map_err(|bad| Fault::BadAccess(process, bad))?;
-        self.reply = reply;
-        if request.instruction == Instruction::Spin {
-            self.control.spinning &= !bit(process);
-            self.control.unchanged |= bit(process);
+        let mut reply = reply.map_err(|bad| Fault::BadAccess(process, bad))?;
+        match request.instruction {
+            Instruction::Spin => {
+                self.control.spinning &= !bit(process);
+                self.control.unchanged |= bit(process);
+            }
+            Instruction::Random => {
+                reply = self.unchosen_random(request.operand as u64).into();
+                self.unchosen += 1;
+            }
+            _ => {}
         }
+        self.answer(process, reply, processes)
+    }
+
+    /// Lets a process that has asked for a random number take its step, with this one.
+    pub fn give_random(
+        &mut self,
+        process: ProcessId,
+        number: u64,
+        processes: &mut impl Processes,
+    ) -> Result<(), Fault> {
+        self.answer(process, number.into(), processes)
+    }
+
+    #[inline(always)]
+    fn answer(
+        &mut self,
+        process: ProcessId,
+        reply: u128,
+        processes: &mut impl Processes,
+    ) -> Result<(), Fault> {
+        self.reply = reply;
         let next = processes.with_machine(&mut self.machine, |it| it.resume(process, reply));
         self.note_changes();
         self.pause(process, next, processes)
@@ -321,7 +381,6 @@ impl World {
         script: &Script,
         processes: &mut impl Processes,
     ) {
-        // Else a fence still in the buffer would make correct code seem to lose a finished operation.
         self.machine.drain_all(process);
         self.note_changes();
         match completion {
@@ -333,17 +392,46 @@ impl World {
                     return self.observe_on(process, observed, Some(result), processes);
                 }
             }
-            Completion::Recovered(fate) => self.history.push(Event::Recover(process, fate)),
             Completion::Finished if self.control.phase == Phase::Repairing => {
                 return self.end_repair(processes);
             }
-            Completion::Finished => {
-                if let Some(op) = script.recovery {
-                    return self.set_upcoming(process, Upcoming::InvokeRecovery(op));
-                }
-            }
+            recovered => return self.end_recovery(process, recovered, script),
         }
         self.go_on(process, script);
+    }
+
+    fn end_recovery(&mut self, process: ProcessId, completion: Completion, script: &Script) {
+        if let Completion::Recovered(fate) = completion {
+            self.history.push(Event::Recover(process, fate));
+        } else if let Some(op) = script.recovery {
+            return self.set_upcoming(process, Upcoming::InvokeRecovery(op));
+        }
+        self.go_on(process, script);
+    }
+
+    /// Lets a process that [can](Self::can_end_late) end its task and keep its buffer.
+    pub fn end_late(&mut self, process: ProcessId, script: &Script) {
+        let Upcoming::Complete(completion) = self.upcoming(process) else {
+            unreachable!("{process} is not at the end of a task")
+        };
+        self.machine.end_late(process, matches!(completion, Completion::Returned(_)));
+        let Completion::Returned(result) = completion else {
+            return self.end_recovery(process, completion, script);
+        };
+        self.history.push(Event::Late(process, result));
+        self.go_on(process, script);
+    }
+
+    /// Drains the entries of the tasks that have ended, as must be done before a system crash.
+    ///
+    /// No program could tell a crash that loses one of them from a crash just before that task
+    /// ended, since all its later writes are lost too. So only the latter is simulated.
+    pub fn close_late(&mut self) {
+        for process in self.processes() {
+            while self.machine.late_entries(process) > 0 {
+                self.drain(process, 0);
+            }
+        }
     }
 
     #[inline(always)]
@@ -364,6 +452,14 @@ impl World {
     #[inline(always)]
     fn note_changes(&mut self) {
         self.control.unchanged &= u64::from(self.machine.take_changed()).wrapping_sub(1);
+        if !self.machine.closed().is_empty() {
+            self.note_closed();
+        }
+    }
+
+    #[cold]
+    fn note_closed(&mut self) {
+        self.history.extend(self.machine.closed().drain(..).map(Event::Close));
     }
 
     /// Lets an entry leave a store buffer.
@@ -374,13 +470,13 @@ impl World {
 
     /// Crashes one process.
     pub fn crash(&mut self, process: ProcessId, processes: &mut impl Processes) {
-        self.history.push(Event::Crash(Some(process)));
         self.machine.crash_process(process);
         self.note_changes();
+        self.history.push(Event::Crash(Some(process)));
         self.take_down(process, processes);
     }
 
-    /// Crashes the system. `kept` is as for [`Machine::crash_system`].
+    /// Crashes the system, which must not [have late entries](Self::has_late). `kept` is as for [`Machine::crash_system`].
     pub fn crash_all(
         &mut self,
         kept: &[Dirty],
@@ -415,7 +511,7 @@ impl World {
     /// Begins the final observation, which the lowest process that is up makes.
     pub fn observe(&mut self, processes: &mut impl Processes) {
         let observer = ProcessId::new(self.control.down.trailing_ones() as usize);
-        self.control.phase = Phase::Observing(observer);
+        (self.control.phase, self.unchosen) = (Phase::Observing(observer), 0);
         self.observe_on(observer, 0, None, processes);
     }
 

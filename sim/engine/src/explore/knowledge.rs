@@ -23,12 +23,14 @@ pub(super) struct Knowledge {
     observations: FxHashMap<(usize, Option<ResultId>), Option<OpId>>,
     /// What each process keeps between tasks at the start, and after a crash.
     pub fresh: Vec<u32>,
+    /// The length at which a task is suspected of never ending. It only rises.
+    pub depth_max: usize,
 }
 
 impl Knowledge {
-    pub fn new(live: &mut Live, processes: usize) -> Self {
+    pub fn new(live: &mut Live, processes: usize, depth_max: usize) -> Self {
         let fresh = ProcessId::all(processes).map(|process| live.save(process)).collect();
-        Self { fresh, ..Self::default() }
+        Self { fresh, depth_max, ..Self::default() }
     }
 
     pub fn bytes(&self) -> usize {

@@ -7,6 +7,7 @@ mod batch;
 mod knowledge;
 mod moves;
 mod outcome;
+mod path;
 mod search;
 mod sharing;
 mod state;
@@ -17,12 +18,16 @@ mod visited;
 
 pub use crate::compact::Interner;
 pub use outcome::Outcome;
+pub use path::Path;
 
-use crate::execution::{Choice, Chooser, Event, Execution, Fault};
-use crate::machine::{Dirty, Machine};
+use crate::execution::{Event, Execution};
+use crashbed_memory::Site;
 
 /// The most processes that can be explored.
 pub const PROCESSES_MAX: usize = 15;
+
+/// The highest bound of a random number that can be explored.
+pub const RANDOM_BOUND_MAX: u64 = 256;
 
 /// Stands for all that matters of a history: histories with equal numbers fare alike from now on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -35,7 +40,7 @@ pub struct Standing {
 
 /// Judges histories as they grow.
 ///
-/// A history that fails must still fail if a return, a recovery or a process's crash comes before
+/// A history that fails must still fail if a return, a close, a recovery or a process's crash comes before
 /// another process's event instead of after it, or an invocation after instead of before. Every
 /// form of linearizability is like that, with the exception that [`Rules::invocations_close`] names.
 pub trait Judge {
@@ -102,45 +107,6 @@ impl Bounds {
     }
 }
 
-/// The start of a run.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Path {
-    /// The choices.
-    pub choices: Vec<Choice>,
-    /// What survives each system crash among them.
-    pub survivors: Vec<Vec<Dirty>>,
-}
-
-impl Path {
-    fn append(&mut self, more: &Self) {
-        self.choices.extend_from_slice(&more.choices);
-        self.survivors.extend_from_slice(&more.survivors);
-    }
-
-    /// Makes these choices, and leaves the rest of the run to the fair default.
-    pub fn chooser(&self) -> impl Chooser {
-        Follower(self.choices.iter(), self.survivors.iter())
-    }
-
-    pub(crate) fn follow(&self, execution: &mut Execution) -> Result<(), Fault> {
-        execution.run(&mut self.chooser(), &mut ())
-    }
-}
-
-struct Follower<'a>(std::slice::Iter<'a, Choice>, std::slice::Iter<'a, Vec<Dirty>>);
-
-impl Chooser for Follower<'_> {
-    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        self.0.next().copied().filter(|&choice| execution.world().allows(choice))
-    }
-
-    fn survivors(&mut self, _: &Machine, dirty: &mut [Dirty]) {
-        if let Some(kept) = self.1.next().filter(|kept| kept.len() == dirty.len()) {
-            dirty.copy_from_slice(kept);
-        }
-    }
-}
-
 /// Why a search is over.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Ending {
@@ -157,6 +123,8 @@ pub enum Ending {
     Overlong,
     /// The algorithm is not a function of what it reads.
     Unrepeatable,
+    /// The algorithm asks, here, for a random number whose values cannot all be tried.
+    TooRandom(Site),
 }
 
 /// The work that a search has done.
@@ -216,6 +184,7 @@ enum Interrupt {
     Overlong,
     /// A process spins, which the pass has assumed that none does.
     FirstSpin,
+    TooRandom(Site),
     OutOfMemory,
     Stopped,
 }

@@ -13,11 +13,11 @@
 use super::knowledge::Cached;
 use super::sharing::{Mover, Touch};
 use super::state::State;
-use super::{Interrupt, Outcome, Path, Rules, Tally};
+use super::{Interrupt, Outcome, Path, RANDOM_BOUND_MAX, Rules, Tally};
 use crate::execution::{Choice, Fault, Phase, Processes, Script, Upcoming};
 use crate::machine::encode::Flushes;
 use crate::machine::{Dirty, MachineKind};
-use crashbed_memory::{Instruction, ProcessId};
+use crashbed_memory::{Instruction, ProcessId, Request};
 
 /// Who can move: a bit for each process, and [`SYSTEM`].
 pub(super) type Movers = u16;
@@ -86,8 +86,16 @@ impl Walker<'_> {
             self.branch_to_crash(process)?;
         }
         let is_buffered = self.bench.state.world.machine.buffered() & bit(process) != 0;
-        if self.can_step(process) {
-            self.transaction(process)?;
+        if let Some(request) = self.random_request(process) {
+            if request.operand > RANDOM_BOUND_MAX.into() {
+                return Err(Interrupt::TooRandom(request.site));
+            }
+            for number in 0..request.operand as u64 {
+                self.load(from);
+                self.transaction(process, Some(number))?;
+            }
+        } else if self.can_step(process) {
+            self.transaction(process, None)?;
         }
         if is_buffered {
             self.load(from);
@@ -105,7 +113,19 @@ impl Walker<'_> {
         self.bench.observer = None;
     }
 
-    fn transaction(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+    #[inline]
+    fn random_request(&self, process: ProcessId) -> Option<Request> {
+        let is_access = self.bench.state.world.upcoming(process) == Upcoming::Access;
+        let request = is_access.then(|| self.cached.request(process))?;
+        (request.instruction == Instruction::Random).then_some(request)
+    }
+
+    /// Only the first step can take a `random` number, since each number is a move of its own.
+    fn transaction(
+        &mut self,
+        process: ProcessId,
+        mut random: Option<u64>,
+    ) -> Result<(), Interrupt> {
         let mut committed = false;
         loop {
             let mover = self.next_mover(process)?;
@@ -113,13 +133,16 @@ impl Walker<'_> {
                 break;
             }
             committed |= matches!(mover, Mover::Left | Mover::Neither);
-            let left_trace = self.step(process)?;
+            let left_trace = self.step(process, random.take())?;
             self.drain_harmless(process)?;
             if left_trace {
                 self.branch_to_crash(process)?;
                 self.branch_to_freeze(process)?;
             }
-            if self.is_between_tasks(process) || !self.can_step(process) {
+            if self.is_between_tasks(process)
+                || !self.can_step(process)
+                || self.random_request(process).is_some()
+            {
                 break;
             }
         }
@@ -127,6 +150,7 @@ impl Walker<'_> {
     }
 
     /// A step that would empty the store buffer waits for the drains, which are moves of their own.
+    /// A task that can end late does: that differs from waiting only in what its process may do next.
     #[inline]
     fn can_step(&self, process: ProcessId) -> bool {
         let world = &self.bench.state.world;
@@ -135,7 +159,8 @@ impl Walker<'_> {
                 self.cached.request(process).instruction,
                 Instruction::Cas | Instruction::FetchAdd | Instruction::FullFence
             ),
-            _ => true,
+            Upcoming::Complete(_) => !world.can_end_late(process),
+            _ => false,
         };
         world.runnable() & bit(process) != 0
             && (world.machine.buffered() & bit(process) == 0 || !waits_for_buffer())
@@ -200,14 +225,26 @@ impl Walker<'_> {
 
     /// Takes a step, and says whether a crash after it can do what a crash before it cannot.
     #[inline]
-    fn step(&mut self, process: ProcessId) -> Result<bool, Interrupt> {
+    fn step(&mut self, process: ProcessId, random: Option<u64>) -> Result<bool, Interrupt> {
         let Bench { state, path, tally, .. } = &mut *self.bench;
         let before = self.cached.cursors[process.index()].node;
         let upcoming = state.world.upcoming(process);
         let asked = (upcoming == Upcoming::Access).then(|| self.cached.request(process));
-        path.choices.push(Choice::Step(process));
+        let world = &mut state.world;
+        let is_late = asked.is_none() && world.can_end_late(process);
         tally.steps += 1;
-        let stepped = state.world.step(process, self.script, &mut self.cached);
+        let (choice, stepped) = match random {
+            Some(number) => (
+                Choice::Random(process, number),
+                world.give_random(process, number, &mut self.cached),
+            ),
+            None if is_late => {
+                world.end_late(process, self.script);
+                (Choice::Late(process), Ok(()))
+            }
+            None => (Choice::Step(process), world.step(process, self.script, &mut self.cached)),
+        };
+        path.choices.push(choice);
         self.absorb(stepped)?;
         let (state, tasks) = (&self.bench.state, &self.cached.source.known().tasks);
         let depth = tasks.depth(self.cached.cursors[process.index()].node);
@@ -215,7 +252,7 @@ impl Walker<'_> {
             let is_recovering = state.world.upcoming(process) == Upcoming::Access;
             return Ok(!(upcoming == Upcoming::Restart && is_recovering && depth == 0));
         };
-        if depth > self.rules.steps_max {
+        if depth > self.cached.source.known().depth_max {
             return Err(Interrupt::Overlong);
         }
         let allocated = depth > tasks.depth(before) + 1;
@@ -252,10 +289,11 @@ impl Walker<'_> {
     }
 
     fn drain(&mut self, process: ProcessId, position: usize) -> Result<(), Interrupt> {
-        let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
-        path.choices.push(Choice::Drain(process, position as u16));
-        tally.steps += 1;
-        world.drain(process, position);
+        self.bench.path.choices.push(Choice::Drain(process, position as u16));
+        self.bench.tally.steps += 1;
+        self.bench.state.world.drain(process, position);
+        self.absorb(Ok(()))?;
+        let State { world, ledger, .. } = &mut self.bench.state;
         if world.machine.buffered() & bit(process) != 0 {
             return Ok(());
         }
@@ -281,7 +319,8 @@ impl Walker<'_> {
     }
 
     /// A flush covers the fewest writes if it leaves at once. A crash can take a private store from
-    /// the cache as well as from the buffer. A fence matters only while power can be lost.
+    /// the cache as well as from the buffer. A fence matters only while power can be lost, and
+    /// before its task has ended.
     fn harmless_entry(&mut self, process: ProcessId) -> Result<Option<usize>, Interrupt> {
         let state = &self.bench.state;
         if let Some(position) = state.world.machine.free_flush(process) {
@@ -292,7 +331,9 @@ impl Walker<'_> {
                 let touch = Touch { process, instruction: Instruction::Store, address, wide };
                 self.mover(touch)? == Mover::Both
             }
-            None => !state.may_lose_power(self.rules),
+            None => {
+                !state.may_lose_power(self.rules) || state.world.machine.late_entries(process) > 0
+            }
         };
         Ok(is_harmless.then_some(0))
     }
@@ -380,6 +421,7 @@ impl Walker<'_> {
         let State { world, ledger, .. } = &self.bench.state;
         ledger.system_may_crash(self.rules)
             && ledger.dying == 0
+            && !world.has_late()
             && (world.control.phase == Phase::Repairing
                 || world.processes().all(|process| self.is_between_tasks(process)))
     }

@@ -40,11 +40,11 @@ impl Outcome {
         let list = |process| if Some(process) == observer { last } else { usize::from(process) };
         let (process, result) = match event {
             Event::Invoke(process, _) => return self.lists[list(process)].push(None),
-            Event::Return(process, result) | Event::Recover(process, Fate::TookEffect(result)) => {
-                (process, Some(result))
-            }
+            Event::Return(process, result)
+            | Event::Late(process, result)
+            | Event::Recover(process, Fate::TookEffect(result)) => (process, Some(result)),
             Event::Recover(process, Fate::NoEffect) => (process, None),
-            Event::Recover(_, Fate::Unknown) | Event::Crash(_) => return,
+            Event::Recover(_, Fate::Unknown) | Event::Crash(_) | Event::Close(_) => return,
         };
         if let Some(entry) = self.lists[list(process)].last_mut() {
             *entry = result;

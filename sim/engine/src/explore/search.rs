@@ -15,6 +15,12 @@ const BATCH: usize = 64 * SHARE;
 /// How many overlong runs are carried on fairly, to see whether they ever end.
 const OVERLONG_TRIALS: u32 = 8;
 
+/// The length at which a task is first suspected of never ending.
+const SUSPECT_STEPS: usize = 64;
+
+/// A search with an overlong run cannot pass. It looks for a failure in so many more states.
+const STATES_AFTER_OVERLONG: u64 = 200_000;
+
 /// How many states one state's moves may reach between two looks at the budget.
 const LOOK_EVERY: u32 = 4096;
 
@@ -122,7 +128,7 @@ impl Owner<'_> {
             assert!(found, "a state follows from its parent");
         }
         path.append(&last_move);
-        self.bench.tally = tally;
+        (self.bench.path, self.bench.tally) = (last_move, tally);
         path
     }
 }
@@ -134,6 +140,8 @@ pub(super) struct Search<'a> {
     findings: Vec<Findings>,
     found: Exploration,
     overlong: u32,
+    /// The states that there were when the pass met its first overlong run.
+    overlong_at: u64,
     /// Memory for a state that is being moved from, while the store changes.
     from: Vec<u8>,
 }
@@ -148,7 +156,8 @@ impl<'a> Search<'a> {
         execution.reset();
         let (world, live, script) = execution.parts();
         let first = State::first(world, script, judge.start());
-        let knowledge = Knowledge::new(live, script.operations.len());
+        let knowledge =
+            Knowledge::new(live, script.operations.len(), SUSPECT_STEPS.min(rules.steps_max));
         let mut bench = Bench::new(first.clone());
         *bench.state.world.machine = world.machine.settled();
         let store = Store {
@@ -167,6 +176,7 @@ impl<'a> Search<'a> {
             first,
             found: Exploration::default(),
             overlong: 0,
+            overlong_at: 0,
             from: Vec::new(),
         }
     }
@@ -200,6 +210,8 @@ impl<'a> Search<'a> {
                 }
             } else if self.overlong == 0 {
                 self.note_completed();
+            } else if count > self.overlong_at + STATES_AFTER_OVERLONG {
+                break;
             }
         }
         if self.owner.knowledge.sharing.stale { Err(Halt::Again) } else { Ok(()) }
@@ -267,17 +279,42 @@ impl<'a> Search<'a> {
         self.from.clear();
         self.from.extend_from_slice(self.store.visited.state(state));
         for mover in each(movers) {
-            match self.owner.walker(&mut self.store).make_moves(&self.from, mover) {
-                Ok(()) => {}
-                Err(Interrupt::Overlong) => self.try_overlong(state)?,
-                Err(interrupt) => return Err(self.halt(interrupt, state)),
+            loop {
+                match self.owner.walker(&mut self.store).make_moves(&self.from, mover) {
+                    Ok(()) => {}
+                    Err(Interrupt::Overlong) if self.clears_suspicion(state) => continue,
+                    Err(Interrupt::Overlong) => self.try_overlong(state)?,
+                    Err(interrupt) => return Err(self.halt(interrupt, state)),
+                }
+                break;
             }
         }
         Ok(())
     }
 
+    /// Lets the task that has grown long go on alone. If it stops before the step bound, tasks may be
+    /// twice as long from now on. Growing the tree up to the bound would take quadratic time.
+    fn clears_suspicion(&mut self, state: StateId) -> bool {
+        let Self { owner, store, .. } = self;
+        let (depth_max, steps_max) = (owner.knowledge.depth_max, owner.rules.steps_max);
+        let suspect = owner.bench.path.choices.last().and_then(|choice| choice.stepper());
+        let Some(suspect) = suspect.filter(|_| self.overlong == 0 && depth_max < steps_max) else {
+            return false;
+        };
+        let path = owner.path_through(&store.visited, state);
+        owner.knowledge.tasks.forget_futures();
+        let stops = path.stops_alone(suspect, steps_max, owner.execution);
+        if stops {
+            owner.knowledge.depth_max = steps_max.min(2 * depth_max);
+        }
+        stops
+    }
+
     /// A run that is too long is a failure only if it does not end under a fair schedule either.
     fn try_overlong(&mut self, state: StateId) -> Result<(), Halt> {
+        if self.overlong == 0 {
+            self.overlong_at = self.store.visited.count;
+        }
         self.overlong = self.overlong.saturating_add(1);
         if self.overlong <= OVERLONG_TRIALS {
             let path = self.owner.path_through(&self.store.visited, state);
@@ -296,6 +333,7 @@ impl<'a> Search<'a> {
             Interrupt::Failed => {
                 Ending::Failed(self.owner.path_through(&self.store.visited, state))
             }
+            Interrupt::TooRandom(site) => Ending::TooRandom(site),
             Interrupt::OutOfMemory => Ending::OutOfMemory,
             Interrupt::Stopped => Ending::Stopped,
             Interrupt::Unknown | Interrupt::Overlong => unreachable!("the owner deals with these"),

@@ -46,7 +46,10 @@ impl Touch {
         match self.instruction {
             Instruction::Load => Some(words.map(Use::Read)),
             Instruction::Flush | Instruction::OrderedFlush => Some([Use::Flush; 2]),
-            Instruction::Fence | Instruction::FullFence | Instruction::Spin => None,
+            Instruction::Fence
+            | Instruction::FullFence
+            | Instruction::Spin
+            | Instruction::Random => None,
             _ => Some(words.map(Use::Write)),
         }
     }

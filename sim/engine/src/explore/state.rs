@@ -1,9 +1,9 @@
 //! One state of the search, spread out to be worked on or packed into bytes.
 
-use crate::compact::{Packer, Unpacker};
 use super::knowledge::{Cached, Cursor};
 use super::tasks::{NodeId, Pause};
 use super::{Interrupt, Outcome, Rules, Standing};
+use crate::compact::{Packer, Unpacker};
 use crate::execution::{Phase, Script, Upcoming, World};
 use crate::machine::encode::Codec;
 use crashbed_memory::ProcessId;

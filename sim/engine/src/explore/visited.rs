@@ -3,9 +3,9 @@
 //! Moves wait in layers, by the crashes and preemptions that it takes to get to them. Each is made
 //! once, in the lowest layer that it belongs to, so deepening the bounds repeats no work.
 
-use crate::compact::{fold, widen};
 use super::moves::{Arrival, Movers};
 use super::{Bounds, Rules};
+use crate::compact::{fold, widen};
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 use std::collections::BTreeMap;

@@ -156,6 +156,7 @@ impl Search<'_> {
         match runs.trouble.take() {
             None => {}
             Some(Trouble::Stopped) => return Err(Ending::Stopped),
+            Some(Trouble::Random(site)) => return Err(Ending::TooRandom(site)),
             Some(Trouble::Overlong) if !is_endless() => self.overlong = true,
             Some(_) => return Err(Ending::Failed(runs.path.clone())),
         }

@@ -5,7 +5,7 @@ use super::plan::{Openings, Plan};
 use crate::execution::{Choice, Fault, Phase, Upcoming, World, catch_panic};
 use crate::explore::{Outcome, Path, Rules, Tally};
 use crate::machine::Dirty;
-use crashbed_memory::ProcessId;
+use crashbed_memory::{Instruction, ProcessId, Site};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -16,6 +16,7 @@ pub(super) enum Trouble {
     Failed,
     Overlong,
     Stopped,
+    Random(Site),
 }
 
 impl From<Fault> for Trouble {
@@ -77,6 +78,10 @@ impl Runs {
 
     pub fn step(&mut self, process: ProcessId) {
         self.guarded(|runs, host| {
+            let request = host.execution().request(process);
+            if let Some(request) = request.filter(|it| it.instruction == Instruction::Random) {
+                return Err(Trouble::Random(request.site));
+            }
             let (world, live, script) = host.execution().parts();
             runs.path.choices.push(Choice::Step(process));
             runs.run.steps += 1;

@@ -1,12 +1,38 @@
 //! One process's store buffer on the `x86` machine.
 
-use crashbed_memory::Address;
+use crashbed_memory::{Address, Instruction};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Entry {
-    Store { address: Address, wide: bool, bits: u128, tag: u32 },
-    Flush { line: Address, ordered: bool },
+    Store {
+        address: Address,
+        wide: bool,
+        bits: u128,
+        tag: u32,
+    },
+    Flush {
+        line: Address,
+        ordered: bool,
+    },
     Fence,
+    /// Here the process went on from a task, an operation if `answered`, whose entries lie ahead. It
+    /// leaves with the last of them.
+    End {
+        answered: bool,
+    },
+}
+
+impl Entry {
+    /// The instruction, its address and a store's tag.
+    pub fn issued(self) -> Option<(Instruction, Address, u32)> {
+        Some(match self {
+            Self::Store { address, tag, .. } => (Instruction::Store, address, tag),
+            Self::Flush { line, ordered: false } => (Instruction::Flush, line, 0),
+            Self::Flush { line, ordered: true } => (Instruction::OrderedFlush, line, 0),
+            Self::Fence => (Instruction::Fence, Address::NULL, 0),
+            Self::End { .. } => return None,
+        })
+    }
 }
 
 /// Instructions that have been issued and have not taken effect, oldest first.
@@ -25,6 +51,18 @@ impl Buffer {
 
     pub fn remove(&mut self, position: usize) -> Entry {
         self.0.remove(position)
+    }
+
+    /// How many entries, from the oldest, belong to tasks that have ended.
+    pub fn ended(&self) -> usize {
+        self.0
+            .iter()
+            .rposition(|entry| matches!(entry, Entry::End { .. }))
+            .map_or(0, |last| last + 1)
+    }
+
+    pub fn holds_store(&self) -> bool {
+        self.0.iter().any(|entry| matches!(entry, Entry::Store { .. }))
     }
 
     pub fn clear(&mut self) {
@@ -59,6 +97,7 @@ impl Buffer {
             Entry::Store { address, .. } => address.line() != line,
             Entry::Flush { line: other, .. } => other != line,
             Entry::Fence => false,
+            Entry::End { .. } => true,
         })
     }
 }

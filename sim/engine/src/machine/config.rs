@@ -35,7 +35,7 @@ impl fmt::Display for MachineKind {
     }
 }
 
-/// A machine, with the two points on which published models of x86 differ.
+/// A machine, with the points on which readings of x86 differ.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct MachineConfig {
@@ -46,10 +46,23 @@ pub struct MachineConfig {
     /// Whether the writes to a line persist in order. If not, each cell survives by itself. True by
     /// default.
     pub lines_persist_in_order: bool,
+    /// Whether a system crash can keep either half of a 16-byte write. False by default.
+    pub wide_writes_tear: bool,
+    /// Whether every return empties the store buffer. False by default.
+    pub returns_drain: bool,
+    /// Whether the end of a process's recovery does. False by default.
+    pub recovery_drains: bool,
 }
 
 impl From<MachineKind> for MachineConfig {
     fn from(kind: MachineKind) -> Self {
-        Self { kind, failed_cas_fences: true, lines_persist_in_order: true }
+        Self {
+            kind,
+            failed_cas_fences: true,
+            lines_persist_in_order: true,
+            wide_writes_tear: false,
+            returns_drain: false,
+            recovery_drains: false,
+        }
     }
 }

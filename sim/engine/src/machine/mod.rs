@@ -40,6 +40,8 @@ pub struct Machine {
     buffered: u64,
     /// Set whenever a value that others can see changes. Spinning processes wait for it.
     changed: bool,
+    /// The callers of the late operations whose last entries have left since anyone asked.
+    closed: Vec<ProcessId>,
     /// Attached to each write, so that a trace can tell which step made it.
     tag: u32,
 }
@@ -54,6 +56,7 @@ impl Machine {
             buffers: vec![Buffer::default(); layout.processes()],
             buffered: 0,
             changed: false,
+            closed: Vec::new(),
             tag: 0,
         }
     }
@@ -76,6 +79,7 @@ impl Machine {
         if self.config.kind != MachineKind::Ppm {
             self.cache.reset();
             self.drop_buffers();
+            self.closed.clear();
         }
         self.changed = false;
         self.tag = 0;
@@ -178,6 +182,7 @@ impl Machine {
             Entry::Flush { line, ordered: true } => self.store.write_back(line),
             Entry::Flush { line, ordered: false } => self.cache.flush(process, line, &self.store),
             Entry::Fence => self.cache.fence(process, &mut self.store),
+            Entry::End { answered } => self.closed.extend(answered.then_some(process)),
         }
     }
 
@@ -193,8 +198,27 @@ impl Machine {
         self.changed = true;
         if self.config.kind != MachineKind::Ppm && !line.volatile {
             line.written += 1;
-            let place = line.written;
-            self.cache.log(PendingWrite { address, wide, old, new: bits, tag, place }, &self.store);
+            let write = PendingWrite { address, wide, old, new: bits, tag, place: line.written };
+            if wide && self.config.wide_writes_tear {
+                return self.log_torn(write);
+            }
+            self.cache.log(write, &self.store);
+        }
+    }
+
+    /// Logs a 16-byte write as three: to its low half alone, to its high half alone, and to both. A
+    /// crash keeps a prefix of them, and so can leave either half.
+    #[cold]
+    fn log_torn(&mut self, whole: PendingWrite) {
+        const LOW: u128 = u64::MAX as u128;
+        let PendingWrite { old, new, .. } = whole;
+        let (low, high) = (old & !LOW | new & LOW, new & !LOW | old & LOW);
+        if low == old || high == old {
+            return self.cache.log(whole, &self.store);
+        }
+        self.store.touch(whole.address).written += 2;
+        for (place, (old, new)) in (whole.place..).zip([(old, low), (low, high), (high, new)]) {
+            self.cache.log(PendingWrite { old, new, place, ..whole }, &self.store);
         }
     }
 
@@ -212,15 +236,42 @@ impl Machine {
 
     /// Lets the entry at a [`drainable`](Self::drainable) position take effect.
     pub fn drain(&mut self, process: ProcessId, position: usize) {
-        let buffer = &mut self.buffers[process.index()];
-        let entry = buffer.remove(position);
-        if buffer.entries().is_empty() {
-            self.buffered &= !(1 << process.index());
-        }
+        let entry = self.buffers[process.index()].remove(position);
         self.take_effect(process, entry);
+        loop {
+            let buffer = &mut self.buffers[process.index()];
+            let end = match buffer.entries().first() {
+                Some(Entry::End { .. }) => buffer.remove(0),
+                Some(_) => return,
+                None => return self.buffered &= !(1 << process.index()),
+            };
+            self.take_effect(process, end);
+        }
     }
 
-    /// Empties a process's buffer in order, as the return of an operation does.
+    /// Whether a process's buffer holds a store, which is all that others could miss.
+    pub fn buffers_store(&self, process: ProcessId) -> bool {
+        self.buffers[process.index()].holds_store()
+    }
+
+    /// Notes that a process goes on from a task, an operation if `answered`, while it
+    /// [buffers a store](Self::buffers_store).
+    pub fn end_late(&mut self, process: ProcessId, answered: bool) {
+        self.buffers[process.index()].push(Entry::End { answered });
+    }
+
+    /// How many entries of a process's buffer, from the oldest, belong to tasks that have ended.
+    pub fn late_entries(&self, process: ProcessId) -> usize {
+        self.buffers[process.index()].ended()
+    }
+
+    /// The callers of the late operations whose last entries have left, in order, for the taking.
+    #[inline(always)]
+    pub fn closed(&mut self) -> &mut Vec<ProcessId> {
+        &mut self.closed
+    }
+
+    /// Empties a process's buffer in order.
     #[inline(always)]
     pub fn drain_all(&mut self, process: ProcessId) {
         if self.buffered >> process.index() & 1 != 0 {
@@ -302,12 +353,16 @@ impl Machine {
 
     /// What a process's buffer holds, oldest first: the instruction, its address and a store's tag.
     pub fn buffer(&self, process: ProcessId) -> impl Iterator<Item = (Instruction, Address, u32)> {
-        self.buffers[process.index()].entries().iter().map(|entry| match *entry {
-            Entry::Store { address, tag, .. } => (Instruction::Store, address, tag),
-            Entry::Flush { line, ordered: false } => (Instruction::Flush, line, 0),
-            Entry::Flush { line, ordered: true } => (Instruction::OrderedFlush, line, 0),
-            Entry::Fence => (Instruction::Fence, Address::NULL, 0),
-        })
+        self.buffers[process.index()].entries().iter().filter_map(|entry| entry.issued())
+    }
+
+    /// The same of the entry at a [`drainable`](Self::drainable) position.
+    pub fn buffered_at(
+        &self,
+        process: ProcessId,
+        position: usize,
+    ) -> Option<(Instruction, Address, u32)> {
+        self.buffers[process.index()].entries().get(position)?.issued()
     }
 
     /// Whether a system crash zeroes this cell.

@@ -57,6 +57,12 @@ impl Machine {
         }
     }
 
+    /// The fixed cells or the allocation that a bad address lies just past or amid, if any.
+    pub fn overrun(&self, address: Address) -> Option<String> {
+        let record = self.place(address).filter(|_| address.get().is_multiple_of(8))?.record;
+        Some(record.rsplit_once('[').map_or(record.clone(), |(name, _)| name.to_owned()))
+    }
+
     /// The name of what a flush or a crash deals with: a line, or a cell where cells survive apart.
     pub fn unit_name(&self, address: Address) -> String {
         self.name(address).unwrap_or_else(|| address.to_string())

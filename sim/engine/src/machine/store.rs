@@ -106,6 +106,7 @@ impl Store {
         let mut segments = vec![Segment::default(); layout.processes() + 1];
         for region in layout.regions() {
             let (lines, record) = (&mut segments[0].lines, region.shape.bytes());
+            lines.resize(locate(region.start).1, Line::default());
             if region.stride == record {
                 append(lines, region.bytes(), region.volatile);
             } else {
@@ -150,6 +151,10 @@ impl Store {
         let start = line_address(process.index() + 1, segment.lines.len());
         if count > 0 {
             append(&mut segment.lines, bytes, false);
+            if bytes.is_multiple_of(LINE_BYTES) {
+                // An overrun must not find the next allocation.
+                segment.lines.push(Line { touched: true, ..Line::default() });
+            }
             segment.allocations.push(Allocation { start, shape, count });
         }
         Ok(start)

@@ -189,7 +189,7 @@ fn config(
     failed_cas_fences: bool,
     lines_persist_in_order: bool,
 ) -> MachineConfig {
-    MachineConfig { kind, failed_cas_fences, lines_persist_in_order }
+    MachineConfig { failed_cas_fences, lines_persist_in_order, ..kind.into() }
 }
 
 proptest! {

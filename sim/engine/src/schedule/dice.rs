@@ -64,6 +64,11 @@ impl Dice {
         ((u64::from(self.chacha.next_u32()) * bound.min(u32::MAX as usize) as u64) >> 32) as usize
     }
 
+    /// A number below `bound`, however large that is.
+    pub fn below_any(&mut self, bound: u64) -> u64 {
+        ((u128::from(self.chacha.next_u64()) * u128::from(bound)) >> 64) as u64
+    }
+
     /// True once in `times`.
     #[inline]
     pub fn one_in(&mut self, times: usize) -> bool {

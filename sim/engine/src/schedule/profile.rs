@@ -159,7 +159,7 @@ impl Watcher for Profiler {
             return;
         }
         self.lengths[run - 1] += 1;
-        let Choice::Step(process) = choice else { return };
+        let Some(process) = choice.stepper() else { return };
         let point = execution.next_point(process);
         let place = *self.places.entry(point).or_insert_with(|| {
             self.points.push((point, Visits::default()));

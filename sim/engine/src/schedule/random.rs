@@ -4,8 +4,8 @@ use super::crashes::Crashes;
 use super::trigger::Trigger;
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Profile, Strategy};
-use crate::execution::{Choice, Chooser, Execution, Point, Stretch};
-use crate::machine::{Dirty, Machine};
+use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Stretch};
+use crate::machine::{Dirty, Machine, MachineConfig, MachineKind};
 use crashbed_memory::ProcessId;
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -31,7 +31,15 @@ pub struct Random {
     stretch: Stretch,
     /// Out of 32: how likely a buffered entry is to leave at a switch or before a crash.
     drain_odds: usize,
+    draws_late: bool,
+    /// Out of 2: how likely a task is to end with stores in its buffer, where it can.
+    late_odds: usize,
+    /// The steps that come with a choice of their own.
+    varied: Kinds,
 }
+
+/// How long a buffer may be when a task ends late. Longer ones cost the checker more than they find.
+const LATE_ENTRIES_MAX: usize = 32;
 
 impl Random {
     /// A chooser for the runs of one seed.
@@ -55,11 +63,25 @@ impl Random {
             unwatched: Stretch::default(),
             stretch: Stretch::default(),
             drain_odds: 0,
+            draws_late: false,
+            late_odds: 0,
+            varied: Kinds::RANDOM,
         }
+    }
+
+    /// Also lets tasks end late in some runs, if this machine allows that.
+    #[must_use]
+    pub fn on(self, machine: MachineConfig) -> Self {
+        Self { draws_late: machine.kind == MachineKind::X86 && !machine.returns_drain, ..self }
     }
 
     /// Prepares for the run with this index, and lends out its dice for drawing the workload.
     pub fn start(&mut self, run: u64, processes: usize) -> &mut Dice {
+        // The turns are prime in number so that every shard and strategy gets them all.
+        self.late_odds =
+            if self.draws_late { [2, 0, 1, 0, 2, 0, 0][(run % 7) as usize] } else { 0 };
+        let ends = if self.late_odds > 0 { Kinds::of(Point::Return) } else { Kinds::default() };
+        self.varied = ends.and(Kinds::RANDOM);
         let (dice, profile, strategy) = (&mut self.dice, &self.profile, self.asked.of_run(run));
         dice.start(run);
         self.turns.start(strategy, processes, profile, dice);
@@ -119,8 +141,25 @@ impl Random {
             return self.decide_again(execution);
         }
         self.stalled &= !(1 << self.turns.current.index());
-        self.stretch = self.unwatched.ending_by(self.turns.end);
-        Some(Choice::Step(self.turns.current))
+        self.stretch = self.unwatched.ending_by(self.turns.end).ending_before(self.varied);
+        Some(if self.varied.holds(next) {
+            self.vary(execution)
+        } else {
+            Choice::Step(self.turns.current)
+        })
+    }
+
+    /// The current process's next step, with the choice that comes with it.
+    #[inline(never)]
+    fn vary(&mut self, execution: &Execution) -> Choice {
+        let (process, world) = (self.turns.current, execution.world());
+        if let Some(bound) = execution.random_bound(process) {
+            return Choice::Random(process, self.dice.below_any(bound));
+        }
+        let is_late = world.can_end_late(process)
+            && world.machine.late_entries(process) < LATE_ENTRIES_MAX
+            && self.dice.below(2) < self.late_odds;
+        if is_late { Choice::Late(process) } else { Choice::Step(process) }
     }
 
     #[inline(never)]

@@ -150,7 +150,9 @@ impl Explore {
                 result.completed.clear();
                 Finding::new(result)
             }
-            Ending::Stopped | Ending::OutOfMemory | Ending::Overlong => Finding::new(result),
+            Ending::Stopped | Ending::OutOfMemory | Ending::Overlong | Ending::TooRandom(_) => {
+                Finding::new(result)
+            }
         };
         finding.result.seconds = started.elapsed().as_secs_f64();
         Ok(finding)
@@ -234,6 +236,15 @@ impl Explore {
             Ending::Stopped if self.common.progress.is_stopped() => "interrupted".to_owned(),
             Ending::Stopped => "stopped by the time limit".to_owned(),
             Ending::OutOfMemory => "stopped by the memory cap".to_owned(),
+            Ending::TooRandom(site) if self.engine == Engine::Loom => {
+                format!(
+                    "loom cannot try each value of the `random` at {site}; use the native engine"
+                )
+            }
+            Ending::TooRandom(site) => {
+                let most = native::RANDOM_BOUND_MAX;
+                format!("the `random` at {site} has more than {most} values, too many to try each")
+            }
             Ending::Overlong => {
                 "some runs were cut short at the step bound; does a waiting loop lack `spin`?"
                     .into()

@@ -8,7 +8,7 @@ use crate::file::Expected;
 use crate::run::{Digest, Instance, Runner};
 use crate::subject::Failure;
 use crate::trace::Tracer;
-use crate::{Entry, Error, Finding, Scenario};
+use crate::{Entry, Error, Finding, MachineOption, Scenario};
 use crashbed_engine::execution::Watcher;
 use crashbed_engine::schedule::Strategy;
 use crashbed_reports::{Command, FailureKind, Trace, Verdict};
@@ -62,6 +62,13 @@ impl Replay {
         let (started, fields) = (Instant::now(), &self.scenario.fields);
         let drawn_crashes = fields.workload.as_ref().and_then(|drawn| drawn.crashes).unwrap_or(0);
         let entry = self.entry.clone().crashes(drawn_crashes);
+        // A seed of version 1 stands for the run that it gave while every return drained.
+        let is_pinned = fields.version == 1 && fields.seed.is_some();
+        let entry = if is_pinned {
+            entry.machine_option(MachineOption::ReturnsDrain).settled()
+        } else {
+            entry
+        };
         let written_crashes =
             fields.crashes.len() + fields.schedule.iter().filter(|entry| entry.is_crash()).count();
         let entry = entry

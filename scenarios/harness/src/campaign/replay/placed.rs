@@ -116,7 +116,7 @@ impl Chooser for Placed<'_> {
         let world = execution.world();
         let choice =
             self.others.choose(execution).or_else(|| world.default_choice(self.current).ok())?;
-        if let Choice::Step(process) = choice {
+        if let Some(process) = choice.stepper() {
             let label = label(execution, process);
             if world.control.phase == Phase::Running {
                 self.current = process;

@@ -55,6 +55,9 @@ impl<'a> Scripted<'a> {
             Directive::Step { process, .. } | Directive::Until { process, .. } => {
                 Choice::Step(process)
             }
+            Directive::Late(process) | Directive::Random { process, .. } => {
+                return self.fit_varied(execution, process, directive);
+            }
             Directive::Drain { process, position } => Choice::Drain(process, position),
             Directive::Crash(process) => Choice::Crash(process),
             Directive::CrashAll => Choice::CrashAll,
@@ -87,6 +90,20 @@ impl<'a> Scripted<'a> {
             }
             _ => Fit::Take(choice),
         }
+    }
+
+    /// A step that comes with a choice is aligned like any other, and makes it if it still can.
+    fn fit_varied(&mut self, execution: &Execution, process: ProcessId, entry: &Directive) -> Fit {
+        let (varied, wanted) = match *entry {
+            Directive::Random { number, .. } => (Choice::Random(process, number), "random"),
+            _ => (Choice::Late(process), "return"),
+        };
+        if execution.allows(varied) {
+            return Fit::Take(varied);
+        }
+        let fit = self.fit(execution, &Directive::Step { process, label: Some(wanted.into()) });
+        self.differs(self.next, || "that is not possible then".into());
+        fit
     }
 
     /// Decides whether the code has gained a step, lost one, or only renamed a cell.

@@ -3,6 +3,7 @@
 //! Only [`tasks`] is compiled for each algorithm, and the rest for each model.
 
 mod interner;
+mod late;
 mod monitor;
 mod passed;
 mod spec;
@@ -52,7 +53,7 @@ impl fmt::Debug for Build {
 
 /// Only `lay_out` may make the subject: entries of one type can differ in it.
 fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Parts {
-    let mut layout = Layout::new(settings.processes);
+    let mut layout = Layout::with_gaps(settings.processes);
     let subject = lay_out(&mut layout);
     let memories = Sim::for_processes(settings.processes);
     let tables = Rc::new(Tables::<S::Model>::default());

@@ -2,9 +2,10 @@
 
 use super::tables::Tables;
 use crate::Workload;
-use crashbed_checker::{Linearizations, Property};
+use crashbed_checker::{Event as Checked, Linearizations, Process, Property};
 use crashbed_engine::execution::{Event, catch_panic};
 use crashbed_engine::explore::{Interner, Judge, Standing};
+use crashbed_memory::Fate;
 use std::rc::Rc;
 
 /// About what one linearization of a few operations takes, with its allocations.
@@ -37,13 +38,23 @@ impl<M: Workload> Judge for Monitor<M> {
     }
 
     fn observe(&mut self, before: Standing, event: Event) -> Option<Standing> {
-        let Some(event) = self.tables.event(event) else {
-            // A recovery that cannot tell is no event, and fails only where it has to tell.
+        // A recovery that cannot tell is no event, and fails only where it has to tell.
+        if let Event::Recover(_, Fate::Unknown) = event {
             return (self.property != Property::Detectable).then_some(before);
-        };
+        }
         let mut set = self.sets[before.number].clone();
+        let observe = || match (event, self.tables.event(event)) {
+            (Event::Close(process), _) => {
+                set.close_late(Process(process.index() as u32));
+                Ok(())
+            }
+            (Event::Late(..), Some(Checked::Ok { process, output })) => {
+                set.observe_late(&self.model, process, output)
+            }
+            (_, checked) => checked.map_or(Ok(()), |it| set.observe(&self.model, &it)),
+        };
         // A history that the model panics on, or that is not admissible, is a failure too.
-        catch_panic(|| set.observe(&self.model, &event)).ok()?.ok()?;
+        catch_panic(observe).ok()?.ok()?;
         (!set.is_doomed()).then(|| self.standing(set))
     }
 

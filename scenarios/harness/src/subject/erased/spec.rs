@@ -1,12 +1,13 @@
 //! A model behind numbered operations and results: draws, reads, describes and judges them.
 
+use super::late;
 use super::monitor::Monitor;
 use super::passed::Passed;
 use super::tables::Tables;
 use crate::input::json::describe_json_error;
 use crate::subject::{Failure, Operations};
 use crate::{Draw, Error, Workload};
-use crashbed_checker::{Checker, EventOf, Property, Verdict};
+use crashbed_checker::{Checker, EventOf, Late, Limits, Property, Verdict};
 use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
 use crashbed_engine::explore::Judge;
 use crashbed_memory::ProcessId;
@@ -52,6 +53,7 @@ pub(super) struct ModelSpec<M: Workload> {
     tables: Rc<Tables<M>>,
     checker: Checker<M>,
     events: Vec<EventOf<M>>,
+    late: Vec<Late>,
     passed: Passed,
     draw: fn(&mut Draw<'_>) -> M::Op,
     admit: Admit<M::Op>,
@@ -68,6 +70,7 @@ impl<M: Workload> ModelSpec<M> {
             tables,
             checker: Checker::new(M::default(), property),
             events: Vec::new(),
+            late: Vec::new(),
             passed: Passed::default(),
             draw,
             admit,
@@ -77,6 +80,7 @@ impl<M: Workload> ModelSpec<M> {
     #[inline]
     fn translate(&mut self, history: &[Event]) -> Result<(), Failure> {
         self.events.clear();
+        self.late.clear();
         let (ops, results) = (self.tables.ops.borrow(), self.tables.results.borrow());
         for &event in history {
             match (Tables::<M>::event_from(&ops, &results, event), event) {
@@ -85,6 +89,9 @@ impl<M: Workload> ModelSpec<M> {
                     if self.checker.property() == Property::Detectable =>
                 {
                     return Err(Failure::Undetected(process));
+                }
+                (None, Event::Close(_)) if self.late.is_empty() => {
+                    late::list(history, &mut self.late)
                 }
                 (None, _) => {}
             }
@@ -130,7 +137,11 @@ impl<M: Workload> Spec for ModelSpec<M> {
             return Ok(());
         }
         self.translate(history)?;
-        let message = match catch_panic(|| self.checker.judge(&self.events)) {
+        let message = match catch_panic(|| {
+            self.checker
+                .judge_late_within(&self.events, &self.late, Limits::default())
+                .expect("nothing limits it")
+        }) {
             Ok(Verdict::Pass) => {
                 self.passed.keep(history);
                 return Ok(());
@@ -148,9 +159,11 @@ impl<M: Workload> Spec for ModelSpec<M> {
 
     fn explain(&mut self, history: &[Event]) -> Option<Blame> {
         self.translate(history).ok()?;
-        let reason = self.checker.explain(&self.events)?;
-        let kept =
-            history.iter().enumerate().filter(|(_, event)| self.tables.event(**event).is_some());
+        let reason = self
+            .checker
+            .explain_late_within(&self.events, &self.late, Limits::default())
+            .ok()??;
+        let kept = history.iter().enumerate().filter(|(_, event)| late::is_checked(event));
         let original: Vec<usize> = kept.map(|(index, _)| index).collect();
         Some(Blame {
             invocation: original[reason.invocation],

@@ -45,7 +45,7 @@ impl<M: Workload> Tables<M> {
         M::observe(&self.script.borrow(), index, last.as_ref()).map(|op| self.op_id(op))
     }
 
-    /// The event as the checker knows it. A recovery that cannot tell is no event at all.
+    /// The event as the checker knows it. A close, or a recovery that cannot tell, is no event.
     pub fn event(&self, event: Event) -> Option<EventOf<M>> {
         Self::event_from(&self.ops.borrow(), &self.results.borrow(), event)
     }
@@ -64,7 +64,7 @@ impl<M: Workload> Tables<M> {
                 seq: Seq(call.sequence.get()),
                 op: ops.value(call.op.0).clone(),
             },
-            Event::Return(process, result) => {
+            Event::Return(process, result) | Event::Late(process, result) => {
                 Checked::Ok { process: number(process), output: results.value(result.0).clone() }
             }
             Event::Crash(process) => Checked::Crash { process: process.map(number) },
@@ -75,7 +75,7 @@ impl<M: Workload> Tables<M> {
             Event::Recover(process, Fate::NoEffect) => {
                 Checked::Recover { process: number(process), took_effect: None }
             }
-            Event::Recover(_, Fate::Unknown) => return None,
+            Event::Recover(_, Fate::Unknown) | Event::Close(_) => return None,
         })
     }
 }

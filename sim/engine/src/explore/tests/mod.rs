@@ -47,6 +47,7 @@ fn code() -> impl Strategy<Value = Vec<Code>> {
         2 => Just(vec![Code::SkipIfZero]),
         1 => place().prop_map(|it| vec![Code::Await(it)]),
         1 => place().prop_map(|it| vec![Code::Allocate, Code::StoreRegister(it)]),
+        1 => Just(vec![Code::Do(Instruction::Random, X, 0), Code::SkipIfZero]),
         1 => (1..4u8).prop_map(|it| vec![Code::FailOn(it)]),
     ]
 }
@@ -60,11 +61,14 @@ fn case(kind: MachineKind, sizes: &'static [Size]) -> impl Strategy<Value = (Pro
         let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
         let unflushed = vec(select(&[Place::X, Place::Z][..]), 0..2);
         let bound = select(&[None, None, None, Some(0), Some(1), Some(2)][..]);
-        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 4]>());
+        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 5]>());
         parts.prop_map(move |(operations, repair, restart, unflushed, preemptions_max, dice)| {
             let mut machine = MachineConfig::from(kind);
             machine.failed_cas_fences = dice[0] % 4 != 0;
             machine.lines_persist_in_order = dice[1] % 4 != 0;
+            (machine.returns_drain, machine.wide_writes_tear) =
+                (dice[4] % 8 == 0, dice[4] % 3 == 0);
+            machine.recovery_drains = dice[3] % 2 == 0;
             let initialize = unflushed.iter().map(|&it| Code::Do(Store, it, 2)).collect();
             let (process_crashes, system_crashes) = (dice[2] % 3 != 0, dice[2] % 3 != 1);
             let invocations_close = dice[3] % 2 == 0;
@@ -119,6 +123,10 @@ fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
     let invocations_close = rules.invocations_close;
     let judge = |forbidden| Collector { invocations_close, forbidden, ..Collector::default() };
     let (found, Collector { finished, .. }) = engine(loaded.execution(), judge(None), rules);
+    // Only loom cannot try each number.
+    if matches!(found.ending, Ending::TooRandom(_)) && found.states == 0 {
+        return;
+    }
     if let Ending::Failed(path) = &found.ending {
         return assert!(path.follow(&mut loaded.execution()).is_err(), "a false alarm: {path:?}");
     }
@@ -212,6 +220,21 @@ fn a_store_can_leave_its_buffer_before_the_next_load() {
     let truth = plain::search(&loaded, &RULES, usize::MAX).unwrap();
     assert_eq!(truth.outcomes.len(), 4);
     compare(native, &loaded, &RULES, &truth);
+}
+
+#[test]
+fn a_store_can_stay_in_its_buffer_past_a_return() {
+    let (store, load) = (|it| vec![Code::Do(Store, it, 1)], |it| vec![Code::Do(Load, it, 0)]);
+    let operations =
+        vec![vec![store(Place::X), load(Place::Z)], vec![store(Place::Z), load(Place::X)]];
+    let mut program = written(MachineKind::X86, operations).program.clone();
+    for (returns_drain, outcomes) in [(false, 4), (true, 3)] {
+        program.machine.returns_drain = returns_drain;
+        let loaded = Loaded::new(program.clone());
+        let truth = plain::search(&loaded, &RULES, usize::MAX).unwrap();
+        assert_eq!(truth.outcomes.len(), outcomes);
+        compare(native, &loaded, &RULES, &truth);
+    }
 }
 
 #[test]

@@ -34,8 +34,15 @@ impl Order {
             Event::Crash(Some(process)) if self.events[process.index()].last() == Some(&event) => {
                 return;
             }
+            Event::Late(process, result) => {
+                return self.events[process.index()].push(Event::Return(process, result));
+            }
+            Event::Close(process) => return self.closed[process.index()] += 1,
             Event::Invoke(process, _) => {
-                self.clocks[process.index()].push(self.closed);
+                // A process's own operations are in order, closed or not.
+                let mut clock = self.closed;
+                clock[process.index()] = 0;
+                self.clocks[process.index()].push(clock);
                 let last = self.events[process.index()].last();
                 (process, invocations_close && matches!(last, Some(Event::Recover(..))))
             }

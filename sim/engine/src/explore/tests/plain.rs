@@ -2,10 +2,10 @@
 
 use super::order::Order;
 use super::program::{Loaded, Thread, Threads};
-use crate::execution::{Choice, Fault, Phase, Script, World};
+use crate::execution::{Choice, Fault, Phase, Processes, Script, Upcoming, World};
 use crate::explore::{Outcome, Rules};
 use crate::machine::Dirty;
-use crashbed_memory::ProcessId;
+use crashbed_memory::{Instruction, ProcessId};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -59,8 +59,7 @@ pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<T
 
 impl Run<'_> {
     fn preempts(&self, choice: Choice) -> bool {
-        matches!(choice, Choice::Step(process) | Choice::Drain(process, _)
-            if self.running.is_some_and(|running| running != process))
+        mover(choice).is_some_and(|process| self.running.is_some_and(|it| it != process))
     }
 
     /// Each choice, and for a system crash each way to survive it.
@@ -68,7 +67,14 @@ impl Run<'_> {
         let (world, may_crash) = (&self.world, self.crashes < rules.crashes_max);
         let mut choices = vec![Choice::Observe];
         for process in world.processes() {
-            choices.push(Choice::Step(process));
+            let request = (world.upcoming(process) == Upcoming::Access)
+                .then(|| self.threads.request(process));
+            match request.filter(|it| it.instruction == Instruction::Random) {
+                Some(it) => {
+                    choices.extend((0..it.operand as u64).map(|it| Choice::Random(process, it)))
+                }
+                None => choices.extend([Choice::Step(process), Choice::Late(process)]),
+            }
             choices.extend(
                 world.machine.drainable(process).map(|it| Choice::Drain(process, it as u16)),
             );
@@ -77,7 +83,7 @@ impl Run<'_> {
         let may_preempt = rules.preemptions_max.is_none_or(|most| self.preemptions < most);
         choices.retain(|&choice| world.allows(choice) && (may_preempt || !self.preempts(choice)));
         let mut choices: Vec<_> = choices.into_iter().map(|choice| (choice, Vec::new())).collect();
-        if may_crash && rules.system_crashes {
+        if may_crash && rules.system_crashes && !world.has_late() {
             let mut dirty = Vec::new();
             world.machine.dirty(&mut dirty);
             choices.extend(survivals(&dirty).into_iter().map(|kept| (Choice::CrashAll, kept)));
@@ -96,6 +102,8 @@ impl Run<'_> {
         let Self { world, threads, running, .. } = &mut next;
         match choice {
             Choice::Step(process) => world.step(process, script, threads)?,
+            Choice::Late(process) => world.end_late(process, script),
+            Choice::Random(process, number) => world.give_random(process, number, threads)?,
             Choice::Drain(process, position) => world.drain(process, position.into()),
             Choice::Crash(process) => world.crash(process, threads),
             Choice::CrashAll => world.crash_all(kept, threads)?,
@@ -107,7 +115,7 @@ impl Run<'_> {
                 }
             }
         }
-        if let Choice::Step(process) | Choice::Drain(process, _) = choice {
+        if let Some(process) = mover(choice) {
             *running = rules.preemptions_max.and(Some(process));
         }
         let going = (world.runnable() | world.machine.buffered()) & !world.control.down;
@@ -126,6 +134,10 @@ impl Run<'_> {
         world.machine.hash_all(&mut hasher);
         hasher.finish()
     }
+}
+
+fn mover(choice: Choice) -> Option<ProcessId> {
+    if let Choice::Drain(process, _) = choice { Some(process) } else { choice.stepper() }
 }
 
 fn survivals(dirty: &[Dirty]) -> Vec<Vec<Dirty>> {

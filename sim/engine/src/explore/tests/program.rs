@@ -151,6 +151,9 @@ impl Loaded {
             Some(Code::Do(fence @ (Instruction::Fence | Instruction::FullFence), ..)) => {
                 return Request::bare(fence);
             }
+            Some(Code::Do(Instruction::Random, ..)) => {
+                return Request::on(Instruction::Random, <Cell<u64>>::at(Default::default()), 0, 2);
+            }
             Some(Code::Do(instruction, place, value)) => (instruction, place, value.into()),
             Some(Code::StoreRegister(place)) => (Instruction::Store, place, thread.register.into()),
             Some(Code::Await(place)) => (Instruction::Load, place, 0),

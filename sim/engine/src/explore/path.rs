@@ -1,0 +1,87 @@
+//! The choices that lead to a state, and the ways to go on from there with real futures.
+
+use crate::execution::{Choice, Chooser, Execution, Fault, Upcoming};
+use crate::machine::{Dirty, Machine};
+use crashbed_memory::ProcessId;
+
+/// The start of a run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Path {
+    /// The choices.
+    pub choices: Vec<Choice>,
+    /// What survives each system crash among them.
+    pub survivors: Vec<Vec<Dirty>>,
+}
+
+impl Path {
+    pub(super) fn append(&mut self, more: &Self) {
+        self.choices.extend_from_slice(&more.choices);
+        self.survivors.extend_from_slice(&more.survivors);
+    }
+
+    /// Makes these choices, and leaves the rest of the run to the fair default.
+    pub fn chooser(&self) -> impl Chooser {
+        Follower(self.choices.iter(), self.survivors.iter())
+    }
+
+    pub(crate) fn follow(&self, execution: &mut Execution) -> Result<(), Fault> {
+        execution.run(&mut self.chooser(), &mut ())
+    }
+
+    /// Whether the task that a process is in at the end of the path, left alone, ends, waits or
+    /// fails within so many steps.
+    pub(super) fn stops_alone(
+        &self,
+        process: ProcessId,
+        steps: usize,
+        execution: &mut Execution,
+    ) -> bool {
+        let mut alone =
+            Alone { first: self.chooser(), process, steps_left: steps, has_stopped: false };
+        let _ = execution.run(&mut alone, &mut ());
+        alone.steps_left > 0
+    }
+}
+
+struct Follower<'a>(std::slice::Iter<'a, Choice>, std::slice::Iter<'a, Vec<Dirty>>);
+
+impl Chooser for Follower<'_> {
+    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
+        self.0.next().copied().filter(|&choice| execution.allows(choice))
+    }
+
+    fn survivors(&mut self, _: &Machine, dirty: &mut [Dirty]) {
+        if let Some(kept) = self.1.next().filter(|kept| kept.len() == dirty.len()) {
+            dirty.copy_from_slice(kept);
+        }
+    }
+}
+
+/// Follows a path, and then lets one task go on by itself.
+struct Alone<C> {
+    first: C,
+    process: ProcessId,
+    steps_left: usize,
+    has_stopped: bool,
+}
+
+impl<C: Chooser> Chooser for Alone<C> {
+    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
+        self.first.choose(execution).or_else(|| {
+            let (step, world) = (Choice::Step(self.process), execution.world());
+            self.has_stopped |= self.steps_left == 0
+                || world.upcoming(self.process) != Upcoming::Access
+                || !world.allows(step);
+            if self.has_stopped {
+                return None;
+            }
+            // Past the execution's own bound nobody asks, and the task has not stopped by then.
+            self.steps_left = (self.steps_left - 1).min(execution.steps_left() - 1);
+            Some(step)
+        })
+    }
+
+    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
+        self.first.survivors(machine, dirty);
+    }
+}

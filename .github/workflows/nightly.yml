@@ -39,7 +39,8 @@ jobs:
       - run: |
           ./crashbed fuzz --all --seed "$GITHUB_RUN_NUMBER" --runs 20000000 \
             --shard "$SHARD/8" --out results
-      - if: ${{ !cancelled() }}
+      # Also after a time-out, so that the report has what was done and names the rest.
+      - if: ${{ always() }}
         uses: actions/upload-artifact@v4
         with:
           name: shard-${{ matrix.shard }}

@@ -49,12 +49,13 @@ impl Plan {
     /// Adds a campaign, given as a result that has only its target and settings.
     pub fn add(&mut self, blank: &RunResult) {
         let shard = blank.shard.unwrap_or(Shard::WHOLE);
-        self.push(&format!("{} {shard}", blank.fingerprint()), blank.label(), Vec::new());
+        let options = if blank.is_named_by_its_settings() { &[][..] } else { &blank.options };
+        self.push(&format!("{} {shard}", blank.fingerprint()), blank.label(), options.to_vec());
     }
 
-    /// Adds a result that is known by a name, such as a file's, and by the flags that bear on it.
-    pub fn add_named(&mut self, name: &str, options: &[String]) {
-        self.push(&format!("{name}\0{}", options.join("\0")), name.to_owned(), options.to_vec());
+    /// Adds a result that is known by a name, such as a file's.
+    pub fn add_named(&mut self, name: &str) {
+        self.push(name, name.to_owned(), Vec::new());
     }
 
     fn push(&mut self, identity: &str, name: String, options: Vec<String>) {

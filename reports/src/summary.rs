@@ -99,6 +99,12 @@ impl RunResult {
         ]
     }
 
+    /// Whether two results with the same settings are of the same work. The lines of `check` and
+    /// `flushes` give only some flags, and two histories may have had one name.
+    pub(crate) fn is_named_by_its_settings(&self) -> bool {
+        !matches!(self.command, Command::Check | Command::Flushes)
+    }
+
     /// Writes this result into `folder`, for `crashbed report`, and gives the file's path.
     ///
     /// Results share a name only if they have the same target, settings and shard.

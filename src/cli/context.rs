@@ -2,7 +2,7 @@
 
 use crashbed_catalog::Catalog;
 use crashbed_harness::{Error, Finding, Progress};
-use crashbed_reports::{Verdict, terminal_safe};
+use crashbed_reports::{Plan, Verdict, terminal_safe};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};
@@ -125,19 +125,32 @@ impl Context {
         })
     }
 
-    /// Saves a finding's counterexample, and with `--out` its result too, and prints it. It is
-    /// printed even if it cannot be saved.
-    pub fn deliver(&self, mut finding: Finding, out: Option<&Path>) -> Verdict {
+    /// With `--out`, records the plan before any of it is done, so that a run that dies is missed.
+    pub fn announce(&self, plan: &Plan, out: Option<&Path>) {
+        if let Some(Err(error)) = out.map(|out| plan.announce(out)) {
+            self.complain(&error.into());
+        }
+    }
+
+    /// Saves the counterexample of the plan's `nth` finding, and with `--out` its result too, and
+    /// prints it. It is printed even if it cannot be saved.
+    pub fn deliver(
+        &self,
+        mut finding: Finding,
+        plan: &Plan,
+        nth: usize,
+        out: Option<&Path>,
+    ) -> Verdict {
         if let Err(error) = finding.save_counterexample(out.unwrap_or(Path::new(DEFAULT_OUT))) {
             self.complain(&error);
         }
         let result = &mut finding.result;
         result.rename_program(&self.program);
-        if let Some(Err(error)) = out.map(|out| result.save_in(out)) {
+        if let Some(Err(error)) = out.map(|out| plan.save(nth, result, out)) {
             self.complain(&error.into());
         }
         match self.json {
-            true => self.print(finding.result.json_line()),
+            true => self.print(plan.stamp(nth, &finding.result.json_line())),
             false => self.print(finding.to_string().trim_end()),
         }
         finding.result.verdict

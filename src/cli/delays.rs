@@ -4,7 +4,7 @@ use super::Context;
 use super::flags::Targets;
 use crashbed_engine::machine::MachineKind;
 use crashbed_harness::{Delays, Error};
-use crashbed_reports::{DelayRow, Verdict, grouped, terminal_safe, write_atomically};
+use crashbed_reports::{DelayRow, Plan, Verdict, grouped, terminal_safe, write_atomically};
 use std::path::PathBuf;
 
 const EXAMPLES: &str = "\
@@ -78,24 +78,36 @@ fn aligned(cells: [impl AsRef<str>; COLUMNS]) -> String {
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
-    let mut saved = String::new();
+    let (mut plan, mut targets) = (Plan::new("delays"), Vec::new());
     for entry in args.targets.entries(context, Some(MachineKind::Ppm))? {
-        let mut heading = Some(format!("{}\n{}", terminal_safe(entry.name()), aligned(HEADINGS)));
+        let name = entry.name().to_owned();
         let delays = Delays::new(entry);
-        for (processes, size) in delays.points(&args.processes, &args.sizes) {
+        let points = delays.points(&args.processes, &args.sizes);
+        for (processes, size) in &points {
+            plan.add_named(&format!("{name} (processes {processes}, items {size})"));
+        }
+        targets.push((name, delays, points));
+    }
+    context.announce(&plan, args.out.as_deref());
+    let mut lines = Vec::new();
+    for (name, delays, points) in targets {
+        let mut heading = Some(format!("{}\n{}", terminal_safe(&name), aligned(HEADINGS)));
+        for (processes, size) in points {
             let row = delays.measure(processes, size)?;
-            saved +=
-                &(serde_json::to_string(&row).expect("a row holds only numbers and a name") + "\n");
+            let line = serde_json::to_string(&row).expect("a row holds only numbers and a name");
+            let line = plan.stamp(lines.len(), &line);
             if context.json {
-                context.print_json(&row);
+                context.print(&line);
             } else {
                 heading.take().into_iter().for_each(|heading| context.print(heading));
                 context.print(aligned(cells(&row)));
             }
+            lines.push(line + "\n");
         }
     }
     if let Some(out) = args.out {
-        write_atomically(out.join("delays.jsonl"), saved.as_bytes())?;
+        write_atomically(out.join("delays.jsonl"), lines.concat())?;
+        (0..lines.len()).try_for_each(|nth| plan.settle(nth, &out))?;
     }
     Ok(Verdict::Pass)
 }

@@ -4,7 +4,7 @@ use super::Context;
 use super::flags::{self, Conditions, Targets};
 use crashbed_harness::explore::{Engine, Explore, cut_down};
 use crashbed_harness::{Entry, Error};
-use crashbed_reports::{RunResult, Verdict, counted, terminal_safe};
+use crashbed_reports::{Plan, RunResult, Verdict, counted, terminal_safe};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -92,14 +92,17 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let explorations: Result<Vec<_>, _> =
         entries.into_iter().map(|entry| args.exploration(entry)).collect();
     let mut verdict = Verdict::Pass;
-    for (label, explore) in explorations? {
+    let (explorations, mut plan) = (explorations?, Plan::new("explore"));
+    explorations.iter().for_each(|(_, explore)| plan.add(&explore.blank_result()));
+    context.announce(&plan, args.out.as_deref());
+    for (nth, (label, explore)) in explorations.into_iter().enumerate() {
         if context.is_interrupted() {
             return Ok(verdict.and(Verdict::Inconclusive));
         }
         let finding =
             context.with_progress(&label, None, |progress| explore.progress(progress).run())?;
         let result = finding.result.clone();
-        verdict = verdict.and(context.deliver(finding, args.out.as_deref()));
+        verdict = verdict.and(context.deliver(finding, &plan, nth, args.out.as_deref()));
         if !context.json && result.verdict != Verdict::Violation {
             print_coverage(context, &result);
         }

@@ -5,7 +5,7 @@ use super::flags::{self, Conditions};
 use crashbed_engine::machine::MachineKind;
 use crashbed_harness::flushes::{FlushAudit, Flushes};
 use crashbed_harness::{Error, Scenario};
-use crashbed_reports::Verdict;
+use crashbed_reports::{Plan, Verdict};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -79,7 +79,9 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let searches = args.targets.iter().map(|target| args.search(target, context));
     let searches = searches.collect::<Result<Vec<_>, _>>()?;
     let mut verdict = Verdict::Pass;
-    for (target, search) in args.targets.iter().zip(searches) {
+    let mut plan = Plan::new("flushes");
+    searches.iter().for_each(|search| plan.add(&search.blank_result()));
+    for (nth, (target, search)) in args.targets.iter().zip(searches).enumerate() {
         if context.is_interrupted() {
             return Ok(verdict.and(Verdict::Inconclusive));
         }
@@ -91,7 +93,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         }
         name_program(&mut audit, &context.program);
         match context.json {
-            true => context.print(audit.json_line()),
+            true => context.print(plan.stamp(nth, &audit.json_line())),
             false => context.print(audit.to_string().trim_end()),
         }
         verdict = verdict.and(audit.verdict());

@@ -4,7 +4,7 @@ use super::Context;
 use super::flags::{self, Conditions, Targets};
 use crashbed_engine::schedule::Strategy;
 use crashbed_harness::{Entry, Error, Fuzz};
-use crashbed_reports::{CrashPoint, Shard, Verdict, grouped, terminal_safe};
+use crashbed_reports::{CrashPoint, Plan, Shard, Verdict, grouped, terminal_safe};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -80,7 +80,10 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         .collect::<Result<Vec<_>, _>>()?;
     let by_line = args.crash_points || entries.len() == 1;
     let mut verdict = Verdict::Pass;
-    for entry in entries {
+    let mut plan = Plan::new("fuzz");
+    entries.iter().for_each(|entry| plan.add(&args.campaign(entry.clone()).blank_result()));
+    context.announce(&plan, args.out.as_deref());
+    for (nth, entry) in entries.into_iter().enumerate() {
         let label = format!("{} on {}", entry.name(), entry.settings().machine);
         let fuzz = args.campaign(entry);
         let finding = context.with_progress(&label, fuzz.planned_runs(), |progress| {
@@ -90,7 +93,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
             && finding.result.verdict != Verdict::Violation
             && finding.result.crashes > 0;
         let points = finding.result.crash_points.clone();
-        verdict = verdict.and(context.deliver(finding, args.out.as_deref()));
+        verdict = verdict.and(context.deliver(finding, &plan, nth, args.out.as_deref()));
         if show_points {
             print_crash_points(context, &points, by_line);
         }

@@ -1,8 +1,8 @@
 //! `crashbed replay`.
 
 use super::Context;
-use crashbed_harness::{Error, Replay, Scenario};
-use crashbed_reports::{Verdict, write_atomically};
+use crashbed_harness::{Error, Finding, Replay, Scenario};
+use crashbed_reports::{Plan, Verdict, write_atomically};
 use std::path::{Path, PathBuf};
 
 const EXAMPLES: &str = "\
@@ -52,9 +52,12 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     }
     let show_passes = args.trace || files == args.paths && files.len() == 1 && !context.json;
     let mut verdict = Verdict::Pass;
-    for file in files {
-        match replay(&file, &args, show_passes, context) {
-            Ok(one) => verdict = verdict.and(one),
+    let (out, mut plan) = (args.out.as_deref(), Plan::new("replay"));
+    files.iter().for_each(|file| plan.add_named(&file.to_string_lossy()));
+    context.announce(&plan, out);
+    for (nth, file) in files.iter().enumerate() {
+        match replay(file, &args, show_passes, context) {
+            Ok(finding) => verdict = verdict.and(context.deliver(finding, &plan, nth, out)),
             Err(error) => context.complain(&error),
         }
     }
@@ -66,7 +69,7 @@ fn replay(
     args: &Args,
     show_passes: bool,
     context: &Context,
-) -> Result<Verdict, Error> {
+) -> Result<Finding, Error> {
     let mut finding =
         Replay::new(Scenario::read(file)?, &context.catalog)?.exact(args.exact).run()?;
     if let (Some(page), Some(trace)) = (&args.html, &finding.result.trace) {
@@ -79,5 +82,5 @@ fn replay(
     if finding.passed() && !show_passes {
         finding.result.trace = None;
     }
-    Ok(context.deliver(finding, args.out.as_deref()))
+    Ok(finding)
 }

@@ -30,7 +30,7 @@ use crashbed_engine::machine::MachineKind;
 use crashbed_harness::explore::{Engine, Explore};
 use crashbed_harness::flushes::{FlushAudit, Flushes};
 use crashbed_harness::{Entry, Error, Finding, Fuzz, Replay, Scenario};
-use crashbed_reports::{RunResult, Verdict, terminal_safe};
+use crashbed_reports::{Plan, RunResult, Verdict, terminal_safe};
 use environment::Environment;
 use std::path::Path;
 use std::time::Duration;
@@ -44,11 +44,11 @@ const EXPLORATION_TIME: Duration = Duration::from_secs(5 * 60);
 /// If a saved scenario or a run fails, or if a setting is wrong.
 #[track_caller]
 pub fn fuzz(entry: Entry) -> Vec<RunResult> {
-    or_panic(search(&entry, |entry, environment| {
+    or_panic(search(&entry, Fuzz::blank_result, Fuzz::run, |entry, environment| {
         let fuzz = Fuzz::new(entry).seed(environment.seed).shard(environment.shard);
         let fuzz = environment.runs.into_iter().fold(fuzz, Fuzz::runs);
         let fuzz = environment.time.into_iter().fold(fuzz, Fuzz::time);
-        environment.jobs.into_iter().fold(fuzz, Fuzz::jobs).run()
+        environment.jobs.into_iter().fold(fuzz, Fuzz::jobs)
     }))
 }
 
@@ -68,10 +68,10 @@ pub fn explore(entry: Entry) -> Vec<RunResult> {
 /// its preemptions.
 #[track_caller]
 pub fn explore_with(entry: Entry, adjust: impl Fn(Explore) -> Explore) -> Vec<RunResult> {
-    or_panic(search(&entry, |entry, environment| {
+    or_panic(search(&entry, Explore::blank_result, Explore::run, |entry, environment| {
         let explore = Explore::new(entry).seed(environment.seed);
         let explore = explore.time(environment.time.unwrap_or(EXPLORATION_TIME));
-        adjust(environment.jobs.into_iter().fold(explore, Explore::jobs)).run()
+        adjust(environment.jobs.into_iter().fold(explore, Explore::jobs))
     }))
 }
 
@@ -103,7 +103,7 @@ pub fn flushes(entry: Entry) -> FlushAudit {
         let search = environment.time.into_iter().fold(search, Flushes::time);
         let audit = environment.jobs.into_iter().fold(search, Flushes::jobs).run()?;
         if !audit.as_written.passed() {
-            judge(audit.as_written.clone(), &environment)?;
+            judge(audit.as_written.clone(), None, &environment)?;
         }
         if audit.verdict() != Verdict::Pass {
             return Err(Error::new(audit));
@@ -130,7 +130,12 @@ pub fn replay(entry: Entry, path: impl AsRef<Path>) -> Vec<RunResult> {
                 Error::new(format!("no scenario names `{}`", entry.name())).at(path.display())
             );
         }
-        replay_all(&entry, scenarios, &environment)
+        let mut plan = Plan::new("replay");
+        plan.add_named(&format!("{} in {}", entry.name(), path.display()));
+        environment.out.iter().try_for_each(|out| plan.announce(out))?;
+        let results = replay_all(&entry, scenarios, &environment)?;
+        environment.out.iter().try_for_each(|out| plan.settle(0, out))?;
+        Ok(results)
     }))
 }
 
@@ -149,17 +154,45 @@ fn machines_of(entry: &Entry) -> Vec<MachineKind> {
     std::iter::once(first).chain(others).collect()
 }
 
-/// Replays what is saved, and then calls `run` for each of the entry's machines.
-fn search(
+/// Replays what is saved, and then runs the campaign that `make` gives for each machine.
+fn search<C>(
     entry: &Entry,
-    run: impl Fn(Entry, &Environment) -> Result<Finding, Error>,
+    blank: fn(&C) -> RunResult,
+    run: fn(&C) -> Result<Finding, Error>,
+    make: impl Fn(Entry, &Environment) -> C,
 ) -> Result<Vec<RunResult>, Error> {
     let environment = Environment::read()?;
-    replay_saved(entry, &environment)?;
-    machines_of(entry)
-        .into_iter()
-        .map(|machine| judge(run(entry.clone().machine(machine), &environment)?, &environment))
-        .collect()
+    let on = |machine| make(entry.clone().machine(machine), &environment);
+    let campaigns: Vec<C> = machines_of(entry).into_iter().map(on).collect();
+    let blanks: Vec<_> = campaigns.iter().map(blank).collect();
+    carry_out(entry, &blanks, &|nth| run(&campaigns[nth]), &environment)
+}
+
+/// Each campaign has a plan to itself, since those after a failure are called off: a faulty
+/// variant's test is meant to end there.
+fn carry_out(
+    entry: &Entry,
+    blanks: &[RunResult],
+    run: &dyn Fn(usize) -> Result<Finding, Error>,
+    environment: &Environment,
+) -> Result<Vec<RunResult>, Error> {
+    let mut plans = Vec::new();
+    for blank in blanks {
+        let mut plan = Plan::new(blank.command.name());
+        plan.add(blank);
+        environment.out.iter().try_for_each(|out| plan.announce(out))?;
+        plans.push(plan);
+    }
+    replay_saved(entry, environment)?;
+    let mut results = Vec::new();
+    for (nth, plan) in plans.iter().enumerate() {
+        let finding = run(nth)?;
+        if let (Some(out), Verdict::Violation) = (&environment.out, finding.result.verdict) {
+            plans[nth + 1..].iter().try_for_each(|later| later.settle(0, out))?;
+        }
+        results.push(judge(finding, Some(plan), environment)?);
+    }
+    Ok(results)
 }
 
 fn replay_saved(entry: &Entry, environment: &Environment) -> Result<(), Error> {
@@ -174,7 +207,7 @@ fn replay_all(
     scenarios: Vec<Scenario>,
     environment: &Environment,
 ) -> Result<Vec<RunResult>, Error> {
-    let replay = |scenario| judge(Replay::on(scenario, entry.clone()).run()?, environment);
+    let replay = |scenario| judge(Replay::on(scenario, entry.clone()).run()?, None, environment);
     scenarios.into_iter().map(replay).collect()
 }
 
@@ -186,7 +219,11 @@ fn scenarios_of(entry: &Entry, folder: &Path) -> Result<Vec<Scenario>, Error> {
 }
 
 /// Gives a pass back. Anything else is saved, and becomes the text to panic with.
-fn judge(mut finding: Finding, environment: &Environment) -> Result<RunResult, Error> {
+fn judge(
+    mut finding: Finding,
+    plan: Option<&Plan>,
+    environment: &Environment,
+) -> Result<RunResult, Error> {
     let saved = finding.save_counterexample(&environment.regressions);
     // The `crashbed` command does not know this algorithm, but the test does.
     finding.result.reproduce = environment::reproduce(&finding.result);
@@ -196,8 +233,10 @@ fn judge(mut finding: Finding, environment: &Environment) -> Result<RunResult, E
             Err(_) => finding.result.reproduce.clone(),
         };
     }
-    if let Some(out) = &environment.out {
-        finding.result.save_in(out)?;
+    match (&environment.out, plan) {
+        (Some(out), Some(plan)) => plan.save(0, &finding.result, out)?,
+        (Some(out), None) => drop(finding.result.save_in(out)?),
+        (None, _) => {}
     }
     if finding.result.verdict == Verdict::Pass {
         println!("{}", finding.result.summary());

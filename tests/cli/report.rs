@@ -1,5 +1,7 @@
 use crate::support::Sandbox;
 use serde_json::{Value, json};
+use std::process::Stdio;
+use std::time::Duration;
 
 fn report(sandbox: &Sandbox, folder: &str) -> Value {
     serde_json::from_str(&sandbox.read(&format!("{folder}/report.json"))).unwrap()
@@ -75,4 +77,96 @@ fn bad_results_are_refused_and_no_report_is_written() {
     sandbox.write("results/cut.result.json", &line[..100]);
     assert!(sandbox.run("report results", 2).stderr.contains("cut.result.json: EOF"));
     assert!(!sandbox.path("crashbed-report").exists());
+}
+
+/// Starts a command, and kills it once `results` holds so many files with this ending.
+fn kill_at(sandbox: &Sandbox, arguments: &str, count: usize, ending: &str) {
+    let mut child = sandbox.command(arguments).stdout(Stdio::null()).spawn().unwrap();
+    let found = || {
+        let files = std::fs::read_dir(sandbox.path("results")).into_iter().flatten().flatten();
+        files.filter(|file| file.file_name().to_string_lossy().ends_with(ending)).count()
+    };
+    while found() < count {
+        assert!(child.try_wait().unwrap().is_none(), "{arguments} ended");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    child.kill().unwrap();
+    child.wait().unwrap();
+}
+
+#[test]
+fn shards_killed_in_their_first_target_name_every_target() {
+    let sandbox = Sandbox::new();
+    for index in 1..=2 {
+        let fuzz = "fuzz rcas msq --runs 9000000000 --jobs 1 --out results";
+        kill_at(&sandbox, &format!("{fuzz} --shard {index}/2"), 2 * index, ".pending");
+    }
+    assert!(sandbox.run("report results", 3).stderr.contains("missing: msq on ppm, rcas on ppm"));
+    sandbox.run("report crashbed-report/report.json --out again", 3);
+    assert!(sandbox.run("replay results", 2).stderr.contains("holds no scenario files"));
+}
+
+#[test]
+fn a_run_killed_in_a_later_target_names_that_one() {
+    let sandbox = Sandbox::new();
+    let fuzz = "fuzz rcas/no-notify rcas --runs 9000000000 --jobs 1 --out results";
+    kill_at(&sandbox, fuzz, 1, ".result.json");
+    assert!(sandbox.run("report results", 3).stderr.contains("rcas on ppm"));
+    assert_eq!(sandbox.run("replay results --json", 1).json().len(), 1);
+}
+
+#[test]
+fn the_lines_of_every_command_pass_only_when_all_are_there() {
+    let sandbox = Sandbox::new();
+    for name in ["one", "two"] {
+        sandbox.write(&format!("{name}.json"), r#"{"version": 1, "algorithm": "rcas", "seed": 1}"#);
+        let [call, answer] = [r#""invoke""#, r#""ok""#]
+            .map(|kind| format!(r#"{{"process": 0, "type": {kind}, "f": "write", "value": 1}}"#));
+        sandbox.write(&format!("{name}.history"), format!("{call}\n{answer}\n"));
+    }
+    for (command, last) in [
+        ("fuzz rcas msq --runs 20", "msq on ppm"),
+        ("explore rcas msq --ops 1 --crashes 0", "msq on ppm"),
+        ("replay one.json two.json", "two.json"),
+        ("check --model cas-register one.history two.history", "two.history"),
+        ("flushes durable-queue log-queue --runs 2", "log-queue on "),
+        ("delays rcas rcas-attiya --processes 2 --sizes 10", "rcas-attiya"),
+    ] {
+        let lines = sandbox.run(&format!("{command} --json"), 0).stdout;
+        assert_eq!(lines.lines().count(), 2, "{command}");
+        sandbox.write("lines", &lines);
+        sandbox.run("report lines", 0);
+        sandbox.write("lines", lines.lines().next().unwrap());
+        assert!(sandbox.run("report lines", 3).stderr.contains(last), "{command}");
+    }
+    sandbox.write("lines", "");
+    assert!(sandbox.run("report lines", 3).stderr.contains("left its file empty: lines"));
+}
+
+#[test]
+fn a_campaign_that_time_cut_short_is_inconclusive() {
+    let sandbox = Sandbox::new();
+    let fuzz = "fuzz rcas --runs 9000000000 --time 300ms --jobs 1 --out results";
+    sandbox.command(fuzz).output().unwrap();
+    assert!(sandbox.run("report results", 3).stdout.contains("rcas on ppm: inconclusive"));
+}
+
+#[test]
+fn a_suite_that_its_budget_cut_short_is_inconclusive() {
+    let said = Sandbox::new().run("report --time 1ms", 3).stderr;
+    assert!(said.lines().any(|line| line.contains("cut short") && line.contains("msq on ppm")));
+}
+
+#[test]
+fn a_report_is_read_again_whole_and_counted_once() {
+    let sandbox = Sandbox::new();
+    (1..=3).for_each(|index| run_shard(&sandbox, "rcas --runs 100", index));
+    sandbox.run("report shards --out shards/early", 3);
+    run_shard(&sandbox, "rcas --runs 100", 4);
+    sandbox.run("report shards --out shards/late", 0);
+    assert_eq!(report(&sandbox, "shards/late")["totals"]["executions"], 100);
+    for inputs in ["shards", "shards/late", "shards/late/report.json shards", "again"] {
+        sandbox.run(&format!("report {inputs} --out again"), 0);
+        assert_eq!(report(&sandbox, "again"), report(&sandbox, "shards/late"), "{inputs}");
+    }
 }

@@ -107,10 +107,4 @@ impl RunResult {
     pub(super) fn is_alarming(&self) -> bool {
         self.verdict == Verdict::Violation && !self.is_meant_to_fail()
     }
-
-    /// Whether two results with the same settings are of the same work. Two histories may have had
-    /// one name, such as that of standard input.
-    pub(super) fn is_named_by_its_settings(&self) -> bool {
-        !matches!(self.command, Command::Check | Command::Flushes)
-    }
 }

@@ -81,7 +81,9 @@ impl Line {
 
 /// A pass on fewer runs than were asked for is the command's answer, but not a report's.
 fn hold_to_plan(result: &mut RunResult, plan: &Stamp) {
-    result.options.extend_from_slice(&plan.options);
+    if !plan.options.is_empty() {
+        result.options.clone_from(&plan.options);
+    }
     let Some(runs) = result.runs else { return };
     let share = result.shard.unwrap_or(Shard::WHOLE).share(runs);
     if result.verdict == Verdict::Pass && result.executions < share {

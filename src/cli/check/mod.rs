@@ -10,7 +10,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crashbed_checker::Property;
 use crashbed_checker::history::{ModelName, Rules};
 use crashbed_harness::Error;
-use crashbed_reports::{Verdict, write_atomically};
+use crashbed_reports::{Command, Plan, RunResult, Verdict, write_atomically};
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -92,6 +92,24 @@ impl Args {
         }
     }
 
+    /// A result for each file, with the flags that bear on its verdict.
+    fn plan(&self) -> Plan {
+        let (mut plan, mut blank) = (Plan::new("check"), RunResult::default());
+        (blank.command, blank.property) = (Command::Check, self.property.name().to_owned());
+        let flags = [
+            Some(format!("--model {}", self.model)),
+            self.initial.as_ref().map(|initial| format!("--initial {initial}")),
+            matches!(self.nil_reads, NilReads::Any).then(|| "--nil-reads any".to_owned()),
+            self.independent.then(|| "--independent".to_owned()),
+        ];
+        blank.options = flags.into_iter().flatten().collect();
+        for file in &self.files {
+            blank.target = file.to_string_lossy().into_owned();
+            plan.add(&blank);
+        }
+        plan
+    }
+
     fn validate(&self) -> Result<(), Error> {
         if self.files.iter().filter(|file| *file == Path::new(STDIN)).count() > 1 {
             return Err(Error::new("standard input can be read only once"));
@@ -119,16 +137,22 @@ pub(super) fn run(mut args: Args, context: &Context) -> Result<Verdict, Error> {
     }
     args.validate()?;
     let mut verdict = Verdict::Pass;
-    Batch::new(&args, args.rules()?).run(context, |checked| match checked {
-        Ok(checked) => verdict = verdict.and(deliver(&checked, &args, context)),
-        Err(error) => context.complain(&error),
+    let (plan, mut nth) = (args.plan(), 0);
+    Batch::new(&args, args.rules()?).run(context, |checked| {
+        match checked {
+            Ok(checked) => verdict = verdict.and(deliver(&checked, &plan, nth, &args, context)),
+            Err(error) => context.complain(&error),
+        }
+        nth += 1;
     });
     Ok(verdict)
 }
 
-fn deliver(checked: &Checked, args: &Args, context: &Context) -> Verdict {
+fn deliver(checked: &Checked, plan: &Plan, nth: usize, args: &Args, context: &Context) -> Verdict {
+    let line =
+        || serde_json::to_string(&output::json(checked, args)).expect("a line is plain data");
     match context.json {
-        true => context.print_json(&output::json(checked, args)),
+        true => context.print(plan.stamp(nth, &line())),
         false => context.print(output::text(checked, args)),
     }
     if let Some(page) = &args.html

@@ -6,7 +6,7 @@ mod suite;
 
 use super::{Context, flags};
 use crashbed_harness::{Error, cores};
-use crashbed_reports::{Report, Verdict, terminal_safe};
+use crashbed_reports::{Command, Report, Verdict, terminal_safe};
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -14,17 +14,17 @@ use std::time::{Duration, Instant};
 const EXAMPLES: &str = "\
 Examples:
   crashbed report                            run the standard suite, for about a minute
-  crashbed report --budget 10s               the same, sooner
+  crashbed report --budget 5m                the same, with more runs and larger bounds
   crashbed report shard-1 shard-2 --out all  merge what `fuzz --shard I/2 --out shard-I` saved
 
-A faulty variant that is caught counts as a pass. One that passes all its runs, or a missing,
-repeated or mismatched shard, makes the report inconclusive.";
+A faulty variant that is caught counts as a pass. The report is inconclusive if one is not caught, if
+a shard is missing, repeated or mismatched, or if a run or the suite did less than it set out to do.";
 
 /// Run the standard suite, or merge saved results, into HTML, JSON, JUnit and Markdown
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
-    /// Folders written by --out, or files of --json lines [default: run the standard suite]
+    /// Folders written by --out, files of --json lines, or a report.json [default: run the standard suite]
     #[arg(value_name = "RESULTS")]
     results: Vec<PathBuf>,
 
@@ -36,8 +36,9 @@ pub(super) struct Args {
     #[arg(long)]
     suite: bool,
 
-    /// About how long the whole suite takes, or at most a recount of failed shards
-    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = flags::duration)]
+    /// How long the suite, and any recount of failed shards, may take
+    #[arg(long, visible_alias = "time", value_name = "TIME", default_value = "1m")]
+    #[arg(value_parser = flags::duration)]
     budget: Duration,
 
     /// The suite's seed
@@ -69,20 +70,21 @@ impl Budget {
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
-    let mut results = inputs::read(&args.results)?;
+    let jobs = args.jobs.unwrap_or_else(cores);
+    let budget = Budget { started: Instant::now(), total: args.budget, jobs };
+    let mut results = inputs::read(&args.results, &args.out.join("report.json"))?;
     // Found out now, and not after a minute of work.
     std::fs::create_dir_all(&args.out).map_err(|error| Error::new(error).at(args.out.display()))?;
-    let jobs = args.jobs.unwrap_or_else(cores);
-    let new_budget = || Budget { started: Instant::now(), total: args.budget, jobs };
     if args.suite || args.results.is_empty() {
-        suite::run(context, &new_budget(), args.seed, &args.out, &mut results)?;
+        let may_recount = results.runs.iter().any(|it| it.shard.and(it.failing_run).is_some());
+        let share = budget.part(if may_recount { 2 } else { 1 });
+        suite::run(context, &share, args.seed, &args.out, &mut results)?;
     }
-    for result in &mut results.runs {
+    for result in results.runs.iter_mut().filter(|result| result.command != Command::Check) {
         let entry = context.catalog.entries().iter().find(|entry| entry.name() == result.target);
         result.about = result.about.take().or(entry.map(|entry| entry.summary().to_owned()));
     }
     let mut report = Report::new(results);
-    let budget = new_budget();
     report.recount(|result| recount::rerun(context, result, &budget));
     print(&report, context);
     report.write(&args.out)?;
@@ -94,11 +96,13 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
 }
 
 fn print(report: &Report, context: &Context) {
-    for campaign in report.campaigns() {
+    if context.json {
+        report.json_lines().into_iter().for_each(|line| context.print(line));
+    }
+    for campaign in report.campaigns().iter().filter(|_| !context.json) {
         let result = &campaign.result;
-        if context.json {
-            context.print_json(campaign);
-        } else if result.verdict != Verdict::Pass && !result.faulty || campaign.shards > 1 {
+        let is_doubtful = result.verdict != Verdict::Pass && !result.faulty || result.vacuous;
+        if is_doubtful || campaign.shards > 1 {
             context.print(result.summary());
         }
     }

@@ -21,6 +21,9 @@ struct Recorded {
 
 /// The campaign's result when it is not split. None if this catalog cannot run it.
 pub(super) fn rerun(context: &Context, result: &RunResult, budget: &Budget) -> Option<RunResult> {
+    if budget.left().is_zero() {
+        return None;
+    }
     let main = [
         format!("--machine={}", result.machine),
         format!("--flush={}", result.flush),

@@ -1,20 +1,21 @@
-//! The standard suite: catch the faulty variants, and then measure, explore and fuzz the correct
-//! algorithms.
+//! The standard suite. It owes a catch of each faulty variant and some runs of each correct
+//! algorithm. Time that is left goes to delays, exploration and more runs.
 
 use super::{Budget, tell};
 use crate::cli::Context;
 use crashbed_engine::machine::MachineKind;
 use crashbed_harness::explore::Explore;
 use crashbed_harness::{Delays, Entry, Error, Finding, Fuzz};
-use crashbed_reports::{DelayRow, Results, RunResult, Verdict};
+use crashbed_reports::{DelayRow, Results, RunResult, Verdict, counted};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// The runs that a faulty variant gets however busy the machine is. They catch nearly all.
-const FAULTY_RUNS_MIN: u64 = 10_000;
+/// The runs that each correct target is owed, unless its entry asks for fewer. The built-in catalog
+/// needs about a quarter of a minute of one core for them.
+const RUNS_OWED: u64 = 5_000;
 
-/// The runs that a correct algorithm gets however short its share of the time is.
-const RUNS_MIN: u64 = 100;
+/// Owed work may take this part of the time that is left, so that one slow target starves no other.
+const GREED: usize = 3;
 
 /// Processes and items at which delays are measured, the cheapest first.
 const DELAY_POINTS: [(usize, usize); 4] = [(2, 10), (8, 10), (2, 1_000), (32, 10)];
@@ -57,48 +58,83 @@ pub(super) fn run(
     if faulty.is_empty() && correct.is_empty() {
         return Err(Error::new("the catalog is empty"));
     }
-    results.runs.extend(suite.catch(&faulty, &budget.part(3))?);
+    suite.announce("catching the faulty variants, which are meant to be violated", faulty.len());
+    for mut finding in suite.pay(&faulty, Entry::default_runs, correct.len())? {
+        note_if_cut_short(&mut finding.result, results);
+        results.runs.push(suite.record(finding)?);
+    }
+    suite.announce("fuzzing", correct.len());
+    let owed = suite.pay(&correct, |entry| entry.default_runs().min(RUNS_OWED), 0)?;
     results.delays.extend(suite.measure(&correct, &budget.part(8)));
     results.runs.extend(suite.explore(&correct, &budget.part(2))?);
-    suite.announce("fuzzing", correct.len());
-    for (done, entry) in correct.iter().enumerate() {
-        let share = budget.part(correct.len() - done);
-        results.runs.push(suite.record(suite.sample(entry, share.left())?)?);
+    suite.announce("fuzzing for the rest of the time", correct.len());
+    for (done, (entry, first)) in correct.iter().zip(owed).enumerate() {
+        let mut finding = suite.extend(entry, first, budget.part(correct.len() - done).left())?;
+        note_if_cut_short(&mut finding.result, results);
+        // So that the campaign has one name, however far it got.
+        finding.result.runs = None;
+        results.runs.push(suite.record(finding)?);
     }
     Ok(())
 }
 
+fn is_cut_short(result: &RunResult) -> bool {
+    result.verdict != Verdict::Violation && result.runs.is_some_and(|runs| result.executions < runs)
+}
+
+fn note_if_cut_short(result: &mut RunResult, results: &mut Results) {
+    if let Some(runs) = result.runs.filter(|_| is_cut_short(result)) {
+        result.verdict = Verdict::Inconclusive;
+        let cause = result.note.take().unwrap_or_else(|| "not started".to_owned());
+        result.note = Some(format!("{cause}, short of {}", counted(runs, "run", "runs")));
+        let target = format!("{} on {}", result.target, result.machine);
+        results.note_missing("the suite was cut short, and may need a longer --budget", &target);
+    }
+}
+
 impl Suite<'_> {
-    fn fuzz(&self, entry: &Entry, limit: impl FnOnce(Fuzz) -> Fuzz) -> Result<Finding, Error> {
-        let fuzz = limit(Fuzz::new(entry.clone()).seed(self.seed).jobs(self.budget.jobs));
+    /// Makes these runs, or else as many as there is time for. With no time, it starts nothing.
+    fn fuzz(&self, entry: &Entry, runs: Option<u64>, time: Duration) -> Result<Finding, Error> {
+        let fuzz = Fuzz::new(entry.clone()).seed(self.seed).jobs(self.budget.jobs).time(time);
+        let fuzz = runs.into_iter().fold(fuzz, Fuzz::runs);
+        if time.is_zero() || self.context.is_interrupted() {
+            return Ok(Finding::new(fuzz.blank_result()));
+        }
         self.context.with_progress(&label(entry), None, |progress| fuzz.progress(progress).run())
     }
 
-    /// Gives each variant a few runs, and shares the time among those that need more.
-    fn catch(&self, faulty: &[Entry], budget: &Budget) -> Result<Vec<RunResult>, Error> {
-        self.announce("catching the faulty variants, which are meant to be violated", faulty.len());
-        let (mut results, mut stubborn) = (Vec::new(), Vec::new());
-        for entry in faulty {
-            let runs = entry.default_runs().min(FAULTY_RUNS_MIN);
-            let finding = self.fuzz(entry, |fuzz| fuzz.runs(runs))?;
-            if finding.passed() && runs < entry.default_runs() {
-                stubborn.push((entry, finding));
-            } else {
-                results.push(self.record(finding)?);
-            }
+    /// Gives each entry the runs that it is owed. So many other targets wait `after` these.
+    fn pay(
+        &self,
+        entries: &[Entry],
+        runs: fn(&Entry) -> u64,
+        after: usize,
+    ) -> Result<Vec<Finding>, Error> {
+        let pay = |(done, entry)| {
+            let waiting: usize = entries.len() - done + after;
+            self.fuzz(entry, Some(runs(entry)), self.budget.part(waiting.min(GREED)).left())
+        };
+        entries.iter().enumerate().map(pay).collect()
+    }
+
+    /// The longer of the `first` campaign and one that runs for this long, which begins the same.
+    fn extend(&self, entry: &Entry, first: Finding, time: Duration) -> Result<Finding, Error> {
+        if first.result.verdict == Verdict::Violation || time.as_secs_f64() <= first.result.seconds
+        {
+            return Ok(first);
         }
-        for (left, (entry, first)) in (1..=stubborn.len()).rev().zip(stubborn) {
-            let time = budget.part(left).left();
-            let second = self.fuzz(entry, |fuzz| fuzz.runs(entry.default_runs()).time(time))?;
-            let is_longer = second.result.executions > first.result.executions;
-            let mut finding = if is_longer { second } else { first };
-            if finding.passed() && finding.result.executions < entry.default_runs() {
-                finding.result.verdict = Verdict::Inconclusive;
-                finding.result.note = Some("a longer --budget may catch it".into());
-            }
-            results.push(self.record(finding)?);
+        let mut second = self.fuzz(entry, None, time)?;
+        let result = &mut second.result;
+        let is_longer = result.executions > first.result.executions;
+        if result.verdict != Verdict::Violation && !is_longer {
+            return Ok(first);
         }
-        Ok(results)
+        result.runs = first.result.runs;
+        if result.verdict == Verdict::Pass && !is_cut_short(result) {
+            // That time ended it goes without saying here.
+            result.note = None;
+        }
+        Ok(second)
     }
 
     /// Measures one point of every algorithm before the next, while there is time.
@@ -107,9 +143,9 @@ impl Suite<'_> {
         let mut measurable: Vec<_> = on_ppm.cloned().map(Delays::new).collect();
         self.announce("measuring delays", measurable.len());
         let mut rows = Vec::new();
-        for (round, (processes, size)) in DELAY_POINTS.into_iter().enumerate() {
+        for (processes, size) in DELAY_POINTS {
             measurable.retain(|delays| {
-                if self.context.is_interrupted() || round > 0 && budget.left().is_zero() {
+                if self.context.is_interrupted() || budget.left().is_zero() {
                     return false;
                 }
                 let row = delays.measure(processes, size);
@@ -163,18 +199,8 @@ impl Suite<'_> {
         self.context.with_progress(&label(entry), None, |progress| explore.progress(progress).run())
     }
 
-    fn sample(&self, entry: &Entry, time: Duration) -> Result<Finding, Error> {
-        let mut finding = self.fuzz(entry, |fuzz| fuzz.time(time))?;
-        if finding.result.verdict != Verdict::Violation && finding.result.executions < RUNS_MIN {
-            return self.fuzz(entry, |fuzz| fuzz.runs(RUNS_MIN));
-        }
-        // That time ended it goes without saying here.
-        finding.result.note.take_if(|_| finding.result.verdict == Verdict::Pass);
-        Ok(finding)
-    }
-
     fn announce(&self, work: &str, targets: usize) {
-        if targets > 0 && !self.context.is_interrupted() {
+        if targets > 0 && !self.budget.left().is_zero() && !self.context.is_interrupted() {
             tell(work);
         }
     }
@@ -198,8 +224,11 @@ fn label(entry: &Entry) -> String {
 mod tests {
     use super::*;
     use crashbed_catalog::Catalog;
-    use crashbed_reports::{Command, Report, Status};
+    use crashbed_reports::{Command, ProblemKind, Report, Status};
     use std::time::Instant;
+
+    /// For suites that end as soon as they have their answers.
+    const AMPLE: Duration = Duration::from_secs(600);
 
     fn report(entries: impl IntoIterator<Item = Entry>, total: Duration) -> (Report, usize) {
         let context = Context::new(entries.into_iter().fold(Catalog::new(), Catalog::with), false);
@@ -220,7 +249,7 @@ mod tests {
 
     #[test]
     fn it_explores_fuzzes_measures_and_catches() {
-        let entries = [builtin("rcas").processes(2).ops(1), builtin("rcas/no-notify")];
+        let entries = [builtin("rcas").processes(2).ops(1).runs(100), builtin("rcas/no-notify")];
         let (report, delays) = report(entries, Duration::from_millis(1_500));
         let expected = [
             (Command::Explore, Status::Exhausted),
@@ -232,17 +261,27 @@ mod tests {
     }
 
     #[test]
-    fn with_no_time_a_bug_still_fails_it() {
-        let (report, _) = report([builtin("rcas/no-announcement").faulty(false)], Duration::ZERO);
-        assert_eq!(report.verdict(), Verdict::Violation);
+    fn a_bug_fails_it() {
+        let buggy = builtin("rcas/no-announcement").faulty(false);
+        assert_eq!(report([buggy], AMPLE).0.verdict(), Verdict::Violation);
     }
 
     #[test]
-    fn a_variant_is_missed_only_if_it_had_all_its_runs() {
-        let verdict = |runs| {
+    fn with_no_time_it_names_every_target() {
+        let (report, _) = report([builtin("rcas"), builtin("rcas/no-notify")], Duration::ZERO);
+        assert_eq!(report.verdict(), Verdict::Inconclusive);
+        assert_eq!(report.problems()[0].targets, ["rcas on ppm", "rcas/no-notify on ppm"]);
+    }
+
+    #[test]
+    fn a_variant_that_is_not_caught_spoils_it() {
+        let problem = |runs, time| {
             let sound = builtin("rcas").ops(1).faulty(true).runs(runs);
-            report([sound, builtin("rcas/no-notify")], Duration::ZERO).0.verdict()
+            let (report, _) = report([builtin("rcas/no-notify"), sound], time);
+            (report.problems()[0].kind, report.problems()[0].targets[0].clone())
         };
-        assert_eq!((verdict(100), verdict(1_000_000)), (Verdict::Inconclusive, Verdict::Pass));
+        assert_eq!(problem(100, AMPLE), (ProblemKind::Uncaught, "rcas".into()));
+        let short = Duration::from_millis(200);
+        assert_eq!(problem(u64::MAX, short), (ProblemKind::Missing, "rcas on ppm".into()));
     }
 }

@@ -18,7 +18,8 @@ pub struct Finding {
 }
 
 impl Finding {
-    pub(crate) fn new(result: RunResult) -> Self {
+    /// A finding with no counterexample.
+    pub fn new(result: RunResult) -> Self {
         Self { result, counterexample: None }
     }
 

@@ -137,13 +137,12 @@ impl Fuzz {
         }
     }
 
-    fn result(&self, tally: &Tally, profile: &Profile) -> RunResult {
-        let complete = self.planned_runs() == Some(tally.executions);
-        // A campaign that time cut short is reproduced by the number of runs that it made.
-        let runs = match self.common.total_runs() {
-            Some(runs) if complete || tally.failure.is_some() => runs,
-            _ => tally.executions.saturating_mul(self.shard.count().into()),
-        };
+    /// The result before any run: the target and its settings.
+    pub fn blank_result(&self) -> RunResult {
+        self.reproduced_by(self.common.total_runs().unwrap_or(1))
+    }
+
+    fn reproduced_by(&self, runs: u64) -> RunResult {
         let strategy = (self.strategy != Strategy::Mix)
             .then(|| ["--strategy".into(), self.strategy.to_string()]);
         let mut flags = vec![format!("--seed {} --runs {runs}", self.common.seed)];
@@ -151,11 +150,22 @@ impl Fuzz {
         flags.extend((self.shard != Shard::WHOLE).then(|| format!("--shard {}", self.shard)));
         let mut result = self.common.entry.result(Command::Fuzz, &flags);
         result.options.extend(strategy.into_iter().flatten());
+        (result.seed, result.runs) = (Some(self.common.seed), self.common.total_runs());
+        result.shard = Some(self.shard).filter(|&shard| shard != Shard::WHOLE);
+        result
+    }
+
+    fn result(&self, tally: &Tally, profile: &Profile) -> RunResult {
+        let complete = self.planned_runs() == Some(tally.executions);
+        // A campaign that time cut short is reproduced by the number of runs that it made.
+        let runs = match self.common.total_runs() {
+            Some(runs) if complete || tally.failure.is_some() => runs,
+            _ => tally.executions.saturating_mul(self.shard.count().into()),
+        };
+        let mut result = self.reproduced_by(runs);
         (result.executions, result.steps) = (tally.executions, tally.steps);
         result.crashes = tally.crashes.values().sum();
         result.crash_points = crash_points(&tally.crashes, profile);
-        (result.seed, result.runs) = (Some(self.common.seed), self.common.total_runs());
-        result.shard = Some(self.shard).filter(|&shard| shard != Shard::WHOLE);
         result.verdict = Verdict::Pass;
         if tally.failure.is_none() && !complete {
             let interrupted = self.common.progress.is_stopped();

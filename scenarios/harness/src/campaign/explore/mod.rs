@@ -213,7 +213,8 @@ impl Explore {
         }
     }
 
-    fn blank_result(&self) -> RunResult {
+    /// The result before any run: the target and its settings.
+    pub fn blank_result(&self) -> RunResult {
         let mut options = Vec::new();
         if self.workload_count() > 1 {
             options.push(format!("--workloads {} --seed {}", self.workloads, self.common.seed));

@@ -12,7 +12,7 @@ use census::Place;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::CrashKinds;
 use crashbed_memory::FlushPolicy;
-use crashbed_reports::Verdict;
+use crashbed_reports::{Command, RunResult, Verdict};
 use pass::{Pass, Sites};
 use std::time::Instant;
 
@@ -80,6 +80,15 @@ impl Flushes {
     #[must_use]
     pub fn schedule_of(self, scenario: Scenario) -> Self {
         Self { scenario: Some(scenario), ..self }
+    }
+
+    /// The target and the settings of the search, as a result that says nothing yet.
+    pub fn blank_result(&self) -> RunResult {
+        let mut result = self.common.entry.result(Command::Flushes, &[]);
+        result.options.extend(self.common.runs.map(|runs| format!("--runs {runs}")));
+        result.options.extend(self.chosen.iter().map(|place| format!("--site {place}")));
+        result.seed = Some(self.common.seed);
+        result
     }
 
     /// Fuzzes the algorithm as written, and then without each site that those runs reached.

@@ -20,7 +20,7 @@ const SPARE_TO_REMOVE: u64 = SPARE_BYTES / 4;
 /// Each call first records its number and argument in the pool, with one flush and one fence.
 ///
 /// # Errors
-/// A call that gives [`Full`](PoolErrorKind::Full) or
+/// A call that gives [`Full`](PoolErrorKind::Full), [`Forked`](PoolErrorKind::Forked) or
 /// [`SequenceExhausted`](PoolErrorKind::SequenceExhausted) was not started. After any other error
 /// the call was cut off as if by a crash: join again to learn its fate.
 pub struct Handle<S: Structure> {
@@ -65,6 +65,14 @@ impl<S: Structure> Handle<S> {
     /// dequeue from an empty queue, may be said to have had no effect even though it returned.
     pub fn fate(&self, sequence: Sequence) -> Fate<Outcome> {
         self.session.fate(sequence)
+    }
+
+    /// The same as [`Pool::sync`](super::Pool::sync).
+    ///
+    /// # Errors
+    /// If the disk fails or is full.
+    pub fn sync(&self) -> Result<(), PoolError> {
+        self.session.memory.sync()
     }
 
     /// The flushes and fences that this handle has issued.
@@ -235,6 +243,7 @@ impl Session {
     #[cold]
     fn admit(&self, operation: Operation) -> Result<(), PoolError> {
         let (memory, process) = (&self.memory, self.memory.process());
+        memory.check_owner()?;
         let needed = if operation.adds() { SPARE_TO_ADD } else { SPARE_TO_REMOVE };
         Err(memory.error(if self.in_flight {
             PoolErrorKind::NeedsRecovery(process)

@@ -6,7 +6,8 @@
 //! `examples/pool_queue.rs` is a whole program.
 //!
 //! Pools need Linux on x86-64. Unless the file system has DAX, a pool survives the death of its
-//! processes but not a power loss: see [`Pool::durability`].
+//! processes but not a power loss: see [`Pool::durability`]. One that was open when the machine went
+//! down is refused until it is [salvaged](Options::salvage).
 
 mod call;
 mod cells;

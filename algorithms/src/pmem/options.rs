@@ -71,8 +71,8 @@ impl Options {
     /// Opens a pool. If nobody else has it open, the structure is repaired as after a system crash.
     ///
     /// # Errors
-    /// If the file is missing, foreign, truncated, damaged, or a pool of something else. It is then
-    /// left untouched.
+    /// If the file is missing, foreign, truncated, damaged, or a pool of something else, on a network
+    /// file system, or perhaps [torn](PoolErrorKind::Torn). It is then left untouched.
     pub fn open<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
         let (settings, layout, cells) = self.plan::<S>(path.as_ref())?;
         let repair_time = Cell::new(Duration::ZERO);
@@ -82,6 +82,21 @@ impl Options {
         };
         let file = mapped::Pool::open(path.as_ref(), &settings, &layout, &repair)?;
         Ok(Pool::new(file, cells, repair_time.get()))
+    }
+
+    /// Like [`open`](Self::open), but also takes a pool that a power loss may have
+    /// [torn](PoolErrorKind::Torn). From then on the pool counts as whole. Copy the file first.
+    ///
+    /// It is whole if nothing ran after its last [`sync`](Pool::sync), or if its last user was killed
+    /// and the machine was later shut down in order. Otherwise values may be missing, repeated or
+    /// made up, fates may be wrong, and this or any call may panic or never return. Move what is
+    /// left to a new pool.
+    ///
+    /// # Errors
+    /// As [`open`](Self::open), but for that one.
+    pub fn salvage<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
+        let settings = Settings { salvages: true, ..self.settings.clone() };
+        Self { settings, ..*self }.open(path)
     }
 
     /// Opens a pool, or makes it if there is no such file. Many processes may call this at once.

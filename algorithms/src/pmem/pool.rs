@@ -11,7 +11,11 @@ use std::time::Duration;
 /// A mapped file that holds one `S`. [`Options`](super::Options) opens it.
 ///
 /// Threads may share it or clone it. The file is closed once all clones and handles are dropped.
-/// Nothing else may write to the file or shorten it while it is open.
+/// Unless the pool survives a power loss, the last process to close it waits until the disk has all of
+/// it. Nothing else may write to the file or shorten it while it is open.
+///
+/// A forked child cannot use its parent's pools and handles. It should drop them, since the parent's
+/// ids outlive the parent until it does, and open the file itself.
 pub struct Pool<S> {
     file: mapped::Pool,
     cells: Arc<Cells<S>>,
@@ -33,9 +37,23 @@ impl<S: Structure> Pool<S> {
         Handle::new(self.file.join(process)?, self.cells.clone())
     }
 
-    /// Whether the pool survives a power loss, or only the death of its processes.
+    /// Whether the pool survives a power loss, or only the death of its processes. That takes DAX,
+    /// a policy that keeps flushes, and a structure that has them.
     pub fn durability(&self) -> Durability {
         self.file.durability()
+    }
+
+    /// Returns once the disk holds every call, of any process, that had returned before this began.
+    ///
+    /// It is no snapshot, and the pool still counts as open. If the power fails before any other call
+    /// or recovery has run, [`Options::salvage`](super::Options::salvage) gives the pool back whole.
+    /// Any that does run, even during this one, can tear what was synced. With
+    /// [`Durability::PowerLoss`] it is never needed.
+    ///
+    /// # Errors
+    /// If the disk fails or is full. Closing the pool then no longer marks it as whole.
+    pub fn sync(&self) -> Result<(), PoolError> {
+        self.file.sync()
     }
 
     /// The pool's size.

@@ -7,7 +7,7 @@ use crashbed_algorithms::normalized::{NormalizedList, NormalizedOptQueue};
 use crashbed_algorithms::pmem::*;
 use crashbed_algorithms::{Last, Queue, Stack, Structure};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::{fs, thread};
@@ -277,4 +277,29 @@ fn sequence_numbers_run_out_rather_than_wrap() {
     assert_eq!(spent.last_call().unwrap().sequence, Sequence::MAX);
     assert!(matches!(spent.pop().unwrap_err().kind(), PoolErrorKind::SequenceExhausted(_)));
     assert_eq!(pool.join(0).unwrap().pop().unwrap(), Some(40));
+}
+
+/// What the disk holds if every page reaches it and the machine then goes down.
+fn after_a_reboot(path: &Path) -> Vec<u8> {
+    const BOOT: usize = 256;
+    let mut bytes = fs::read(path).unwrap();
+    assert_ne!(bytes[BOOT..][..8], [0; 8], "an open pool is marked");
+    bytes[BOOT] ^= 0xff;
+    bytes
+}
+
+#[test]
+fn a_synced_pool_is_refused_after_a_reboot_and_salvaged_whole() {
+    let (folder, path, options) = scratch();
+    let mut handle = options.create::<NormalizedOptQueue>(&path).unwrap().join(0).unwrap();
+    (0..500).for_each(|value| handle.enqueue(value).unwrap());
+    handle.sync().unwrap();
+    let copy = folder.path().join("copy");
+    fs::write(&copy, after_a_reboot(&path)).unwrap();
+    let error = options.open_or_create::<NormalizedOptQueue>(&copy).unwrap_err();
+    assert!(matches!(error.kind(), PoolErrorKind::Torn));
+    assert!(error.to_string().contains("Options::salvage"), "{error}");
+    drop(options.salvage::<NormalizedOptQueue>(&copy).unwrap());
+    let mut handle = options.open::<NormalizedOptQueue>(&copy).unwrap().join(0).unwrap();
+    assert!(drain(&mut handle).into_iter().eq(0..500));
 }

@@ -8,7 +8,7 @@
 //! the operation that meets the end of the heap finish.
 
 use crate::control::{self, Slot};
-use crate::pool::Shared;
+use crate::shared::Shared;
 use crashbed_memory::{Address, LINE_BYTES, ProcessId};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
@@ -62,6 +62,25 @@ fn claim(pool: &Shared, bytes: u64, persist: Persist) -> Option<Address> {
     // Were the old top to survive a power loss, these bytes would be handed out again.
     persist(control::TOP);
     Some(Address::new(start))
+}
+
+/// Makes the allocator pass over all that holds data. A power loss may have kept a page of the heap
+/// and lost the one that says that it was handed out.
+pub(super) fn salvage(pool: &Shared, persist: Persist) {
+    let used = |start, bytes| {
+        let last = pool.words(start, bytes).iter().rposition(|word| word.load(Acquire) != 0);
+        last.map_or(0, |last| (8 * last as u64 + 8).next_multiple_of(LINE_BYTES))
+    };
+    let mut top = pool.word(control::TOP).load(Acquire);
+    top += used(Address::new(top), pool.end.get() - top);
+    for process in ProcessId::all(pool.processes) {
+        let Spare { next, bytes } = Spare::of(pool, process);
+        let taken = used(next, bytes).min(bytes);
+        Spare { next: next.offset(taken), bytes: bytes - taken }.store(pool, process, persist);
+        top = top.max(next.get() + bytes);
+    }
+    pool.word(control::TOP).store(top, Release);
+    persist(control::TOP);
 }
 
 /// What is left of a process's spare room. It is stored as one word, the count above the address.

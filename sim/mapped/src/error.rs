@@ -68,6 +68,22 @@ pub enum PoolErrorKind {
         /// The least that it should be.
         expected: u64,
     },
+    /// The pool was not closed before the machine went down, and could not survive a power loss.
+    #[error(
+        "it was not closed before the machine last went down, so only some of its pages may have \
+         reached the disk; restore a backup, or open it with `Options::salvage` to take what is left"
+    )]
+    Torn,
+    /// The file is on a file system, which is named, that other machines may share.
+    #[error(
+        "it is on a network file system ({0}), where atomics and locks do not hold; use a local one"
+    )]
+    Remote(String),
+    /// The pool or handle was inherited through `fork`, and is still the parent's.
+    #[error(
+        "it was opened before this process was forked; drop it and its handles, and open it again"
+    )]
+    Forked,
     /// The pool was made with another name, number of processes or layout.
     #[error("{0}")]
     Mismatch(String),

@@ -1,6 +1,5 @@
 //! The choice of flush instruction.
 
-use crate::host;
 use std::fmt;
 
 /// The instruction that writes a cache line back.
@@ -26,18 +25,6 @@ impl FlushInstruction {
             Self::Clwb => "clwb",
             Self::Clflush => "clflush",
         }
-    }
-
-    /// Whether CPUID says that this processor has the instruction.
-    pub fn is_supported(self) -> bool {
-        host::Flusher::new(self).is_some()
-    }
-}
-
-impl Default for FlushInstruction {
-    /// `clflushopt` if this processor has it, and otherwise `clflush`.
-    fn default() -> Self {
-        if Self::Clflushopt.is_supported() { Self::Clflushopt } else { Self::Clflush }
     }
 }
 

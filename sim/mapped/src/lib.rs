@@ -6,27 +6,27 @@
 //! | bytes of the file | hold |
 //! |---|---|
 //! | 0 to 128 | the header, which never changes |
-//! | 128 to 8,192 | the pool's size, the allocator's state and who has joined |
+//! | 128 to 8,192 | the pool's size, the allocator's state, the boot in which it is open, and who has joined |
 //! | from 8,192 | the body: the cells of the [`Layout`](crashbed_memory::Layout), then the heap |
 
 mod arena;
 mod control;
 mod error;
 mod header;
+mod host;
 mod instruction;
 mod mapping;
 mod memory;
+mod opening;
+mod origin;
+mod plan;
 mod pool;
+mod power;
 mod roll;
+mod settings;
+mod shared;
 #[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
 mod tests;
-
-#[cfg(all(target_arch = "x86_64", target_os = "linux"))]
-#[path = "host/linux.rs"]
-mod host;
-#[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
-#[path = "host/unsupported.rs"]
-mod host;
 
 pub use arena::SPARE_BYTES;
 pub use error::{PoolError, PoolErrorKind};
@@ -34,4 +34,5 @@ pub use error::{PoolError, PoolErrorKind};
 pub use host::pin_thread;
 pub use instruction::FlushInstruction;
 pub use memory::{Counts, Mapped};
-pub use pool::{Durability, Pool, Settings, Watch};
+pub use pool::Pool;
+pub use settings::{Durability, Settings, Watch};

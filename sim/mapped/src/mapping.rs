@@ -1,25 +1,29 @@
-//! A mapped file as rows of atomic words. No raw pointer leaves this file.
+//! A mapped file as rows of atomic words. No pointer into it leaves this file.
 //!
 //! The same bytes can be seen as 8-byte and as 16-byte words. That is sound on x86-64, where the
 //! 16-byte operations are inline assembly and aligned accesses of either size are atomic.
 
 #![allow(unsafe_code, reason = "mapped bytes become atomics here")]
 
-use crate::control::BODY;
-use crate::{Durability, host};
+use crate::control::{BODY, PAGE_BYTES};
+use crate::host;
+use crate::power::{Disk, Extent};
 use crashbed_memory::{Address, Layout};
 use portable_atomic::AtomicU128;
 use std::fs::File;
 use std::io;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// A whole pool file in memory.
 pub(super) struct Mapping {
     start: NonNull<u8>,
     bytes: usize,
-    pub durability: Durability,
+    /// Whether it is mapped with `MAP_SYNC`, so that a flush is all that a store needs.
+    pub is_dax: bool,
+    /// The kernel reports a page that it could not write only once, and then forgets it.
+    has_failed: AtomicBool,
 }
 
 // SAFETY: the bytes are reached only as atomics, and any thread may unmap them.
@@ -30,8 +34,8 @@ unsafe impl Sync for Mapping {}
 impl Mapping {
     pub fn new(file: &File, bytes: u64) -> io::Result<Self> {
         let bytes = usize::try_from(bytes).map_err(io::Error::other)?;
-        let (start, durability) = host::map(file, bytes)?;
-        Ok(Self { start, bytes, durability })
+        let (start, is_dax) = host::map(file, bytes)?;
+        Ok(Self { start, bytes, is_dax, has_failed: AtomicBool::new(false) })
     }
 
     /// The whole file.
@@ -40,6 +44,20 @@ impl Mapping {
         // SAFETY: the bytes start a page and stay mapped while `self` lives. Any bits are a valid
         // atomic, and other processes write them only atomically.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.bytes / 8) }
+    }
+}
+
+impl Disk for Mapping {
+    fn sync(&self, extent: Extent) -> io::Result<()> {
+        let words = match extent {
+            Extent::Mark => &self.words()[..PAGE_BYTES as usize / 8],
+            Extent::All => self.words(),
+        };
+        host::sync(words).inspect_err(|_| self.has_failed.store(true, SeqCst))?;
+        match self.has_failed.load(SeqCst) {
+            true => Err(io::Error::other("an earlier write to the disk failed")),
+            false => Ok(()),
+        }
     }
 }
 

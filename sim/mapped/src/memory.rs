@@ -4,7 +4,7 @@ use crate::arena::{Arena, Spare};
 use crate::control::{self, Slot};
 use crate::host::{self, Flusher};
 use crate::mapping::Window;
-use crate::pool::Shared;
+use crate::shared::Shared;
 use crate::{PoolError, PoolErrorKind, roll};
 use crashbed_memory::{
     Address, FlushPolicy, Instruction, LINE_BYTES, Memory, ProcessId, Request, Shape, Treatment,
@@ -100,10 +100,25 @@ impl Mapped {
     ///
     /// # Errors
     /// If it asks for more room than is left, or waits for a dead process that cannot come back.
-    /// It is then dropped where it stands, as in a crash.
+    /// It is then dropped where it stands, as in a crash. In a forked child it is not started.
     #[inline(always)]
     pub fn run<T>(&self, code: impl Future<Output = T>) -> Result<T, PoolError> {
+        self.check_owner()?;
         Settled::by(code).0.ok_or_else(|| self.why_stalled())
+    }
+
+    /// Fails in a child that inherited this view through `fork`: the process id is its parent's.
+    #[inline]
+    pub fn check_owner(&self) -> Result<(), PoolError> {
+        match self.pool.opening.origin.is_forked() {
+            true => Err(self.error(PoolErrorKind::Forked)),
+            false => Ok(()),
+        }
+    }
+
+    /// Returns once every store that any process has made to the pool is on the disk.
+    pub fn sync(&self) -> Result<(), PoolError> {
+        self.pool.sync()
     }
 
     /// The flushes and fences issued so far.

@@ -2,13 +2,14 @@
 
 #![allow(unsafe_code, reason = "there is no safe way to map a file or flush a line")]
 
-use super::{Durability, FlushInstruction};
+use crate::FlushInstruction;
 use std::arch::asm;
 use std::arch::x86_64::{__cpuid_count, CpuidResult};
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
+use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -84,34 +85,61 @@ pub fn mfence() {
     unsafe { asm!("mfence", options(nostack, preserves_flags)) }
 }
 
-/// Maps the first `bytes` bytes of `file`, with `MAP_SYNC` if its file system has DAX.
-pub fn map(file: &File, bytes: usize) -> io::Result<(NonNull<u8>, Durability)> {
-    let attempt = |flags| {
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        // SAFETY: the kernel chooses the place, so no existing mapping is disturbed.
-        let start =
-            unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, file.as_raw_fd(), 0) };
-        let mapped = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
-        mapped.ok_or_else(io::Error::last_os_error)
-    };
-    match attempt(libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC) {
-        Ok(start) => Ok((start, Durability::PowerLoss)),
+fn mmap(bytes: usize, flags: i32, descriptor: i32) -> io::Result<NonNull<u8>> {
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    // SAFETY: no caller asks for a fixed place, so no existing mapping is disturbed.
+    let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, descriptor, 0) };
+    let mapped = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
+    mapped.ok_or_else(io::Error::last_os_error)
+}
+
+/// Maps the first `bytes` bytes of `file`, and says whether its file system has DAX. If so, the
+/// mapping has `MAP_SYNC`.
+pub fn map(file: &File, bytes: usize) -> io::Result<(NonNull<u8>, bool)> {
+    match mmap(bytes, libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC, file.as_raw_fd()) {
+        Ok(start) => Ok((start, true)),
         // Kernels that predate the flag say EINVAL.
         Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EINVAL)) => {
-            Ok((attempt(libc::MAP_SHARED)?, Durability::ProcessDeath))
+            Ok((mmap(bytes, libc::MAP_SHARED, file.as_raw_fd())?, false))
         }
         Err(error) => Err(error),
     }
 }
 
+/// Maps private zeros, and says whether a forked child will find zeros there whatever is stored.
+pub fn map_wiped_on_fork(bytes: usize) -> io::Result<(NonNull<u8>, bool)> {
+    let start = mmap(bytes, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1)?;
+    // SAFETY: the range has just been mapped, and holds nothing yet.
+    Ok((start, unsafe { libc::madvise(start.as_ptr().cast(), bytes, libc::MADV_WIPEONFORK) } == 0))
+}
+
+/// Returns once the disk has `words`, which must start a page of a mapped file.
+pub fn sync(words: &[AtomicU64]) -> io::Result<()> {
+    let start = words.as_ptr().cast_mut().cast();
+    // SAFETY: the reference shows that the range is mapped, and the call changes no value.
+    check(unsafe { libc::msync(start, size_of_val(words), libc::MS_SYNC) })
+}
+
+/// Half of the random number that the kernel draws at each boot. Its version digit is never zero.
+pub fn boot() -> Option<NonZeroU64> {
+    let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?.replace('-', "");
+    NonZeroU64::new(u64::from_str_radix(id.get(..16)?, 16).ok()?)
+}
+
+/// Whether any folder still lists `file`.
+pub fn has_name(file: &File) -> io::Result<bool> {
+    Ok(file.metadata()?.nlink() > 0)
+}
+
 /// # Safety
-/// The range must have come from [`map`], and nothing may use it afterwards.
+/// The range must have been mapped here, and nothing may use it afterwards.
 pub unsafe fn unmap(start: NonNull<u8>, bytes: usize) {
     // SAFETY: the caller vouches for the range.
     unsafe { libc::munmap(start.as_ptr().cast(), bytes) };
 }
 
-/// Gives each of the first `bytes` bytes of `file` a place on the disk, so that no store can fault.
+/// Gives each of the first `bytes` bytes of `file` a place on the disk. No store can then fault for
+/// want of room, unless the file system copies on write and so needs a new place each time.
 pub fn reserve(file: &File, bytes: u64) -> io::Result<()> {
     let mut disk = MaybeUninit::<libc::statvfs>::uninit();
     // SAFETY: the call is given room for its answer, which is read only if the call succeeded.

@@ -2,9 +2,10 @@
 
 #![allow(unsafe_code, reason = "`unmap` keeps the signature that it has on Linux")]
 
-use super::{Durability, FlushInstruction};
+use crate::FlushInstruction;
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::path::Path;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
@@ -36,7 +37,27 @@ pub fn sfence() {}
 
 pub fn mfence() {}
 
-pub fn map(_: &File, _: usize) -> io::Result<(NonNull<u8>, Durability)> {
+pub fn map(_: &File, _: usize) -> io::Result<(NonNull<u8>, bool)> {
+    refuse()
+}
+
+pub fn map_wiped_on_fork(_: usize) -> io::Result<(NonNull<u8>, bool)> {
+    refuse()
+}
+
+pub fn sync(_: &[AtomicU64]) -> io::Result<()> {
+    refuse()
+}
+
+pub fn boot() -> Option<NonZeroU64> {
+    None
+}
+
+pub fn has_name(_: &File) -> io::Result<bool> {
+    refuse()
+}
+
+pub fn network_file_system(_: &File) -> io::Result<Option<String>> {
     refuse()
 }
 

@@ -1,5 +1,8 @@
 //! The back end on real files. Kills are tested through `crashbed torture`.
 
+mod fork;
+mod reboot;
+
 use crate::*;
 use crashbed_memory::{Address, Cell, FlushPolicy, Instruction, Layout, Memory, Record};
 use std::collections::BTreeSet;

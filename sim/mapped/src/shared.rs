@@ -1,0 +1,67 @@
+//! What the views of one open pool share.
+
+use crate::control::{self, BODY, Slot};
+use crate::host::{self, Flusher};
+use crate::mapping::Mapping;
+use crate::opening::Opening;
+use crate::power::{Disk, Extent, Mark};
+use crate::{Durability, PoolError, Settings};
+use crashbed_memory::{Address, FlushPolicy, Layout};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+pub(super) struct Shared {
+    pub path: PathBuf,
+    pub settings: Settings,
+    pub processes: usize,
+    pub flusher: Flusher,
+    pub mapping: Arc<Mapping>,
+    pub end: Address,
+    pub opening: Arc<Opening>,
+}
+
+impl Shared {
+    #[inline]
+    pub fn word(&self, slot: Slot) -> &AtomicU64 {
+        &self.mapping.words()[slot.0]
+    }
+
+    pub fn words(&self, start: Address, bytes: u64) -> &[AtomicU64] {
+        let first = (start.get() - Layout::START.get() + BODY) as usize / 8;
+        &self.mapping.words()[first..][..bytes as usize / 8]
+    }
+
+    pub fn persist(&self, slot: Slot) {
+        self.flusher.flush(self.word(slot));
+        host::sfence();
+    }
+
+    pub fn durability(&self) -> Durability {
+        match self.mapping.is_dax && self.settings.policy != FlushPolicy::None {
+            true => Durability::PowerLoss,
+            false => Durability::ProcessDeath,
+        }
+    }
+
+    pub fn sync(&self) -> Result<(), PoolError> {
+        self.mapping.sync(Extent::All).map_err(|error| PoolError::new(&self.path, error.into()))
+    }
+
+    pub fn mark(&self) -> Mark<'_, Mapping> {
+        Mark { word: self.word(control::OPEN_IN), disk: &self.mapping }
+    }
+
+    /// The last to close a pool marks it as closed.
+    fn close(&self) -> io::Result<()> {
+        if self.opening.begin_closing()? { self.mark().close() } else { Ok(()) }
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        // After a failure the pool stays marked as open, which is the truth.
+        let _ = self.close();
+    }
+}

@@ -43,6 +43,10 @@ pub(super) struct Args {
     #[arg(long, value_parser = flags::duration)]
     time: Option<Duration>,
 
+    /// Give up on a run that takes more than this, such as 500M or 8G [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = flags::size)]
+    memory: Option<usize>,
+
     /// How many threads to use [default: all cores]
     #[arg(long, value_name = "N", value_parser = flags::jobs())]
     jobs: Option<usize>,
@@ -67,6 +71,7 @@ impl Args {
         let search = self.site.iter().fold(search, Flushes::site);
         let search = self.runs.into_iter().fold(search, Flushes::runs);
         let search = self.time.into_iter().fold(search, Flushes::time);
+        let search = self.memory.iter().map(|&bytes| bytes as u64).fold(search, Flushes::memory);
         Ok(self.jobs.into_iter().fold(search, Flushes::jobs))
     }
 }

@@ -34,6 +34,10 @@ pub(super) struct Args {
     #[arg(long, value_parser = flags::duration)]
     time: Option<Duration>,
 
+    /// Give up on a run that takes more than this, such as 500M or 8G [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = flags::size)]
+    memory: Option<usize>,
+
     /// How many threads to use [default: all cores]
     #[arg(long, value_name = "N", value_parser = flags::jobs())]
     jobs: Option<usize>,
@@ -67,6 +71,7 @@ impl Args {
         let fuzz = Fuzz::new(entry).seed(self.seed).strategy(self.strategy).shrink(!self.no_shrink);
         let fuzz = self.runs.into_iter().fold(fuzz, Fuzz::runs);
         let fuzz = self.time.into_iter().fold(fuzz, Fuzz::time);
+        let fuzz = self.memory.iter().map(|&bytes| bytes as u64).fold(fuzz, Fuzz::memory);
         let fuzz = self.jobs.into_iter().fold(fuzz, Fuzz::jobs);
         self.shard.into_iter().fold(fuzz, Fuzz::shard)
     }

@@ -1,9 +1,10 @@
 //! `crashbed replay`.
 
-use super::Context;
+use super::{Context, flags};
 use crashbed_harness::{Error, Finding, Replay, Scenario};
 use crashbed_reports::{Plan, Verdict, write_atomically};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,6 +30,14 @@ pub(super) struct Args {
     /// Write the interactive timeline of the one scenario to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+
+    /// Give up on each scenario after this long, such as 30s or 5m [default: 1m]
+    #[arg(long, value_parser = flags::duration)]
+    time: Option<Duration>,
+
+    /// Give up on a run that takes more than this, such as 500M or 8G [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = flags::size)]
+    memory: Option<usize>,
 
     /// Save the results here, for `crashbed report`
     #[arg(long, value_name = "DIR")]
@@ -56,6 +65,9 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     files.iter().for_each(|file| plan.add_named(&file.to_string_lossy()));
     context.announce(&plan, out);
     for (nth, file) in files.iter().enumerate() {
+        if context.is_interrupted() {
+            return Ok(verdict.and(Verdict::Inconclusive));
+        }
         match replay(file, &args, show_passes, context) {
             Ok(finding) => verdict = verdict.and(context.deliver(finding, &plan, nth, out)),
             Err(error) => context.complain(&error),
@@ -70,8 +82,11 @@ fn replay(
     show_passes: bool,
     context: &Context,
 ) -> Result<Finding, Error> {
-    let mut finding =
-        Replay::new(Scenario::read(file)?, &context.catalog)?.exact(args.exact).run()?;
+    let started = Instant::now();
+    let replay = Replay::new(Scenario::read(file)?, &context.catalog)?.exact(args.exact);
+    let replay = args.memory.iter().map(|&bytes| bytes as u64).fold(replay, Replay::memory);
+    let time = args.time.unwrap_or(Replay::TIME).saturating_sub(started.elapsed());
+    let mut finding = replay.time(time).progress(context.progress()).run()?;
     if let (Some(page), Some(trace)) = (&args.html, &finding.result.trace) {
         if page.canonicalize().is_ok_and(|page| file.canonicalize().is_ok_and(|file| file == page))
         {

@@ -207,7 +207,9 @@ fn replay_all(
     scenarios: Vec<Scenario>,
     environment: &Environment,
 ) -> Result<Vec<RunResult>, Error> {
-    let replay = |scenario| judge(Replay::on(scenario, entry.clone()).run()?, None, environment);
+    let time = environment.time.unwrap_or_default().max(Replay::TIME);
+    let replay =
+        |scenario| judge(Replay::on(scenario, entry.clone()).time(time).run()?, None, environment);
     scenarios.into_iter().map(replay).collect()
 }
 

@@ -1,8 +1,12 @@
 //! The state and the setters that campaigns share.
 
 use super::jobs::cores;
+use crate::run::Budget;
 use crate::{Entry, Progress};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+/// The memory cap, where a campaign has no default of its own.
+pub(super) const MEMORY_DEFAULT: u64 = 1 << 30;
 
 /// What any campaign may be told.
 #[derive(Clone, Debug)]
@@ -11,6 +15,7 @@ pub(super) struct Common {
     pub seed: u64,
     pub runs: Option<u64>,
     pub time: Option<Duration>,
+    pub memory: u64,
     pub jobs: usize,
     pub shrink: bool,
     pub progress: Progress,
@@ -18,8 +23,17 @@ pub(super) struct Common {
 
 impl Common {
     pub fn new(entry: Entry) -> Self {
-        let progress = Progress::default();
-        Self { entry, seed: 0, runs: None, time: None, jobs: cores(), shrink: true, progress }
+        let (memory, jobs, progress) = (MEMORY_DEFAULT, cores(), Progress::default());
+        Self { entry, seed: 0, runs: None, time: None, memory, jobs, shrink: true, progress }
+    }
+
+    /// The limits, with the time counted from now.
+    pub fn budget(&self) -> Budget {
+        Budget {
+            progress: self.progress.clone(),
+            deadline: self.time.and_then(|time| Instant::now().checked_add(time)),
+            bytes_max: self.memory.try_into().unwrap_or(usize::MAX),
+        }
     }
 
     /// How many runs to make; `None` if only time bounds them.
@@ -39,6 +53,9 @@ macro_rules! setters {
     };
     (@ time) => {
         setters!(@ "Ends the work after this long.", time(time: std::time::Duration) = Some(time));
+    };
+    (@ memory) => {
+        setters!(@ "Gives up on work that takes more than about so many bytes.", memory(bytes: u64) = bytes);
     };
     (@ jobs) => {
         setters!(@ "Sets the number of threads.", jobs(jobs: usize) = jobs.clamp(1, crate::JOBS_MAX));

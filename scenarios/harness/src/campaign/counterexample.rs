@@ -1,32 +1,44 @@
 //! From the choices of a failing run to a small scenario with its trace.
 
-use crate::run::Instance;
+use super::common::Common;
+use crate::run::{Budget, Instance, stopped_by};
 use crate::shrink::{self, Case};
 use crate::subject::Failure;
-use crate::trace::Tracer;
-use crate::{Entry, Error, Finding, Progress, Scenario};
+use crate::trace::{self, Tracer};
+use crate::{Entry, Error, Finding, Scenario};
+use crashbed_checker::Spent;
 use crashbed_reports::{RunResult, Verdict};
+use std::time::Duration;
 
-/// Completes `result` as a violation. The case is shrunk if there is a `progress` to stop that by.
-pub(crate) fn finding(
-    entry: &Entry,
-    case: Case,
-    failure: Failure,
-    progress: Option<&Progress>,
+/// How long past its time limit a campaign may record and shrink a failure that it has found.
+pub(super) const SHRINK_GRACE: Duration = Duration::from_millis(500);
+
+/// How long past it, all told, it may trace that.
+pub(super) const TRACE_GRACE: Duration = Duration::from_millis(1_000);
+
+/// Completes `result` as a violation, which it stays however little of the budget is left.
+pub(super) fn finding(
+    common: &Common,
+    budget: &Budget,
+    (mut case, mut failure): (Case, Failure),
     mut result: RunResult,
 ) -> Result<Finding, Error> {
-    let (case, failure) = match progress {
-        Some(progress) => shrink::shrink(entry, case, failure, progress),
-        None => (case, failure),
-    };
+    let entry = &common.entry;
+    if common.shrink {
+        // Whoever interrupts does not wait for more shrinking.
+        let budget = Budget { progress: budget.progress.clone(), ..budget.extended(SHRINK_GRACE) };
+        (case, failure) = shrink::shrink(entry, case, failure, &budget);
+        result.note = budget.check().err().map(|it| format!("shrinking was {}", stopped_by(it)));
+    }
     // Pinned, because a bound that followed from the smaller size would be another bound.
     let steps_max = entry.settings.step_bound();
     let entry = entry.clone().steps_max(steps_max).with_operations(case.operations);
-    let mut instance = Instance::new(&entry)?;
+    let mut instance = Instance::within(&entry, &budget.extended(TRACE_GRACE))?;
     let mut tracer = Tracer::default();
     // A subject that does not follow its choices may well pass this time.
     let failure = match (instance.run(&mut shrink::follow(&case.moves), &mut tracer), failure) {
-        (Err(again), failure) if again.kind() == failure.kind() => again,
+        (Err(spent), failure) => return Ok(untraced(&entry, &failure, spent, result)),
+        (Ok(Err(again)), failure) if again.kind() == failure.kind() => again,
         (_, failure @ Failure::Nondeterminism(_)) => failure,
         _ => Failure::Nondeterminism(0),
     };
@@ -35,4 +47,17 @@ pub(crate) fn finding(
     result.verdict = Verdict::Violation;
     result.trace = Some(trace);
     Ok(Finding { result, counterexample: Some(scenario) })
+}
+
+/// Completes `result` as a violation whose run could not be made again within the budget.
+pub(super) fn untraced(
+    entry: &Entry,
+    failure: &Failure,
+    spent: Spent,
+    mut result: RunResult,
+) -> Finding {
+    result.verdict = Verdict::Violation;
+    result.note = Some(format!("tracing was {}", stopped_by(spent)));
+    result.trace = Some(trace::untraced(entry, failure));
+    Finding::new(result)
 }

@@ -10,7 +10,7 @@ use crate::trace::{Directive, check_label};
 use crate::{Entry, Error};
 use crashbed_memory::Instruction;
 use crashbed_reports::RESULT_SUFFIX;
-use format::{Omission, VERSION};
+use format::{Drawn, Omission, VERSION};
 use std::path::{Path, PathBuf};
 
 /// An algorithm, its operations, its crashes and its schedule, as a scenario file holds them.
@@ -149,6 +149,22 @@ impl Scenario {
             ..Fields::default()
         };
         Self { fields: Fields { version: fields.version_needed(), ..fields }, path: None }
+    }
+
+    /// A failing run by its seed and its number, for when it is too long to write out.
+    pub(crate) fn of_seeded_failure(entry: &Entry, headline: &str, seed: u64, run: u64) -> Self {
+        let settings = &entry.settings;
+        let mut scenario = Self::of_failure(entry, headline, Vec::new());
+        let (fields, is_drawn) = (&mut scenario.fields, entry.operations.is_none());
+        (fields.version, fields.seed, fields.run) = (VERSION, Some(seed), Some(run));
+        fields.steps_max = Some(settings.step_bound());
+        fields.workload = Some(Drawn {
+            processes: is_drawn.then_some(settings.processes),
+            ops: is_drawn.then_some(settings.ops),
+            crashes: Some(settings.crashes),
+            crash_kinds: Some(ByName(settings.crash_kinds)),
+        });
+        scenario
     }
 }
 

@@ -1,37 +1,49 @@
 //! Finds out whether a subject does the same under the same choices.
 
-use crate::subject::Failure;
+use crate::subject::{Failure, Outcome};
+use crashbed_checker::Spent;
 use crashbed_engine::execution::{Choice, Execution, Upcoming, Watcher};
 use rustc_hash::FxHasher;
 use std::hash::{Hash, Hasher};
+
+/// The steps after so many share one hash, which bounds the memory.
+const HASHES_MAX: usize = 1 << 20;
 
 /// A hash of each step of a run.
 #[derive(Default)]
 pub(crate) struct Digest(Vec<u64>);
 
 impl Digest {
-    /// Makes the same run `times` times, and gives its outcome if they all agree.
+    /// Makes the same run `times` times, and gives its outcome if they all agree. A failure
+    /// stands even if a limit leaves it unconfirmed.
     pub fn compare(
         times: usize,
-        mut run: impl FnMut(&mut Self) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        mut run: impl FnMut(&mut Self) -> Result<Outcome, Spent>,
+    ) -> Result<Outcome, Spent> {
         let mut first = Self::default();
-        let outcome = run(&mut first);
+        let outcome = run(&mut first)?;
         for _ in 1..times {
             let mut again = Self(Vec::with_capacity(first.0.len()));
-            let kind = |outcome: &Result<(), Failure>| outcome.as_ref().err().map(Failure::kind);
-            if kind(&run(&mut again)) != kind(&outcome) || again.0 != first.0 {
+            let repeated = match run(&mut again) {
+                Err(_) if outcome.is_err() => break,
+                repeated => repeated?,
+            };
+            let kind = |outcome: &Outcome| outcome.as_ref().err().map(Failure::kind);
+            if kind(&repeated) != kind(&outcome) || again.0 != first.0 {
                 let same = first.0.iter().zip(&again.0).take_while(|(a, b)| a == b).count();
-                return Err(Failure::Nondeterminism(same + 1));
+                return Ok(Err(Failure::Nondeterminism(same + 1)));
             }
         }
-        outcome
+        Ok(outcome)
     }
 }
 
 impl Watcher for Digest {
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let mut hasher = FxHasher::default();
+        if self.0.len() == HASHES_MAX {
+            self.0.pop().hash(&mut hasher);
+        }
         choice.hash(&mut hasher);
         if let Some(process) = choice.stepper() {
             match (execution.request(process), execution.world().upcoming(process)) {

@@ -1,14 +1,18 @@
 //! An entry made ready to run.
 
-use crate::subject::{Failure, Operations, Parts, Spec};
+use super::Budget;
+use crate::subject::{Blame, Failure, Operations, Outcome, Parts, Spec};
 use crate::{Draw, Entry, Error, Settings};
+use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Execution, Fault, OpId, Watcher, catch_panic};
 use crashbed_engine::schedule::Dice;
+use std::cell::Cell;
+use std::rc::Rc;
 
 impl Entry {
     /// Checks the settings against their limits, and that the algorithm accepts them.
     pub fn validate(&self) -> Result<(), Error> {
-        Instance::new(self).map(drop)
+        Instance::laid_out(self).map(drop)
     }
 }
 
@@ -21,10 +25,26 @@ pub(crate) struct Instance {
     pub broken: Option<Fault>,
     /// Whether the operations were written out, so that none are drawn.
     fixed: bool,
+    budget: Budget,
+    /// The limit that has stopped a run. No further one is made within this budget.
+    spent: Rc<Cell<Option<Spent>>>,
 }
 
 impl Instance {
+    /// An instance without limits.
     pub fn new(entry: &Entry) -> Result<Self, Error> {
+        Self::within(entry, &Budget::default())
+    }
+
+    pub fn within(entry: &Entry, budget: &Budget) -> Result<Self, Error> {
+        let mut instance = Self::laid_out(entry)?;
+        instance.set_budget(budget.clone());
+        instance.broken = instance.execution.initialize().err();
+        Ok(instance)
+    }
+
+    /// All that can refuse an entry. The constructor has not run.
+    fn laid_out(entry: &Entry) -> Result<Self, Error> {
         let settings = entry.settings.clone();
         settings.validate()?;
         let Parts { layout, live, spec, recovery } = catch_panic(|| entry.build.parts(&settings))
@@ -34,13 +54,39 @@ impl Instance {
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
         execution.script_mut().recovery = recovery;
-        let broken = execution.initialize().err();
-        let mut instance = Self { execution, spec, settings, broken, fixed: false };
+        let (budget, spent) = Default::default();
+        let mut instance =
+            Self { execution, spec, settings, broken: None, fixed: false, budget, spent };
         if let Some(operations) = &entry.operations {
             instance.set_operations(operations)?;
             instance.fixed = true;
         }
         Ok(instance)
+    }
+
+    /// Sets the limits of the runs to come.
+    pub fn set_budget(&mut self, budget: Budget) {
+        self.spent.set(budget.check().err());
+        self.budget = budget.clone();
+        let spent = self.spent.clone();
+        self.execution.ask_to_go_on(move |bytes| {
+            let limit =
+                budget.check().err().or((bytes > budget.bytes_max).then_some(Spent::Memory));
+            spent.set(spent.get().or(limit));
+            spent.get().is_none()
+        });
+    }
+
+    /// Whether every run and judgement within this budget has come to its end.
+    #[inline]
+    pub fn unspent(&self) -> Result<(), Spent> {
+        self.spent.get().map_or(Ok(()), Err)
+    }
+
+    /// The same, after a look at the clock, which short runs do not take by themselves.
+    pub fn has_time(&self) -> Result<(), Spent> {
+        self.unspent()?;
+        self.budget.check().inspect_err(|&spent| self.spent.set(Some(spent)))
     }
 
     /// Draws the next run's operations, unless they are fixed. Without dice they follow the rules
@@ -75,11 +121,42 @@ impl Instance {
         &mut self,
         chooser: &mut impl Chooser,
         watcher: &mut impl Watcher,
-    ) -> Result<(), Failure> {
-        if let Some(fault) = &self.broken {
-            return Err(Failure::Fault(fault.clone()));
+    ) -> Result<Outcome, Spent> {
+        match self.play(chooser, watcher)? {
+            Ok(()) => self.judge(),
+            failed => Ok(failed),
         }
-        self.execution.run(chooser, watcher).map_err(Failure::Fault)?;
-        self.spec.judge(&self.execution.world().history)
+    }
+
+    /// Makes one run, and does not judge its history.
+    #[inline]
+    pub fn play(
+        &mut self,
+        chooser: &mut impl Chooser,
+        watcher: &mut impl Watcher,
+    ) -> Result<Outcome, Spent> {
+        self.unspent()?;
+        let ended = match &self.broken {
+            Some(fault) => Err(fault.clone()),
+            None => self.execution.run(chooser, watcher),
+        };
+        match ended {
+            Ok(()) => Ok(Ok(())),
+            // It may be the constructor that was stopped, within an earlier budget.
+            Err(Fault::Stopped) => Err(self.spent.get().unwrap_or(Spent::Time)),
+            Err(fault) => Ok(Err(Failure::Fault(fault))),
+        }
+    }
+
+    /// Judges the history of the run that has just ended.
+    #[inline]
+    pub fn judge(&mut self) -> Result<Outcome, Spent> {
+        let judged = self.spec.judge(&self.execution.world().history, &self.budget.limits());
+        judged.inspect_err(|&spent| self.spent.set(Some(spent)))
+    }
+
+    /// Why that history is a violation, if the budget lasts to find out.
+    pub fn explain(&mut self) -> Option<Blame> {
+        self.spec.explain(&self.execution.world().history, &self.budget.limits())
     }
 }

@@ -1,10 +1,12 @@
 //! One run of an entry, made and judged.
 
+mod budget;
 mod digest;
 mod instance;
 mod progress;
 mod runner;
 
+pub(crate) use budget::{Budget, stopped_by};
 pub(crate) use digest::Digest;
 pub(crate) use instance::Instance;
 pub use progress::Progress;

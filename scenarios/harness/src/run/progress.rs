@@ -36,4 +36,8 @@ impl Progress {
     pub fn is_stopped(&self) -> bool {
         self.stopped.load(Ordering::Relaxed)
     }
+
+    pub(super) fn stop_flag(&self) -> &AtomicBool {
+        &self.stopped
+    }
 }

@@ -1,8 +1,9 @@
 //! The seeded runs of one entry, on one thread.
 
-use super::{Digest, Instance};
-use crate::subject::Failure;
+use super::{Budget, Digest, Instance};
+use crate::subject::Outcome;
 use crate::{Entry, Error};
+use crashbed_checker::Spent;
 use crashbed_engine::execution::Watcher;
 use crashbed_engine::schedule::{Profile, Profiler, Random, Strategy};
 use std::ops::Range;
@@ -22,16 +23,26 @@ pub(crate) struct Runner {
 
 impl Runner {
     /// First profiles the entry, with runs that are the same for every seed. Each round aims at the
-    /// steps that the rounds before it found, and so finds rarer ones.
-    pub fn new(entry: &Entry, seed: u64, strategy: Strategy) -> Result<Self, Error> {
+    /// steps that the rounds before it found, and so finds rarer ones. If the budget runs out
+    /// meanwhile, the runner makes no run.
+    pub fn new(
+        entry: &Entry,
+        seed: u64,
+        strategy: Strategy,
+        budget: &Budget,
+    ) -> Result<Self, Error> {
         const ROUNDS: [Range<u64>; 3] = [0..16, 16..64, 64..128];
         const ROUND_STEPS: usize = 70_000;
-        let (mut runner, mut profiler) = (Self::unprofiled(entry)?, Profiler::default());
+        let (mut runner, mut profiler) = (Self::unprofiled(entry, budget)?, Profiler::default());
         for round in ROUNDS {
             let mut steps = 0;
             for run in round {
+                if runner.instance.has_time().is_err() {
+                    return Ok(runner);
+                }
+                let (instance, random) = runner.prepare(run);
                 // A failure here is left for the campaign to find, under a number to report.
-                let _ = runner.run(run, &mut profiler);
+                let _ = instance.play(random, &mut profiler);
                 steps += runner.instance.execution.steps();
                 if steps > ROUND_STEPS {
                     break;
@@ -44,8 +55,8 @@ impl Runner {
     }
 
     /// A runner that only guesses how long a run is, with a seed of its own.
-    pub fn unprofiled(entry: &Entry) -> Result<Self, Error> {
-        let instance = Instance::new(entry)?;
+    pub fn unprofiled(entry: &Entry, budget: &Budget) -> Result<Self, Error> {
+        let instance = Instance::within(entry, budget)?;
         let guess = Profile::guess(entry.settings.processes * entry.settings.ops);
         Ok(Self::with_profile(instance, guess, PROFILE_SEED, Strategy::Mix))
     }
@@ -71,14 +82,14 @@ impl Runner {
     }
 
     #[inline]
-    pub fn run(&mut self, run: u64, watcher: &mut impl Watcher) -> Result<(), Failure> {
+    pub fn run(&mut self, run: u64, watcher: &mut impl Watcher) -> Result<Outcome, Spent> {
         let (instance, random) = self.prepare(run);
         instance.run(random, watcher)
     }
 
     /// Makes a run of a campaign. Some are audited.
     #[inline]
-    pub fn make(&mut self, run: u64) -> Result<(), Failure> {
+    pub fn make(&mut self, run: u64) -> Result<Outcome, Spent> {
         match run % AUDIT_EVERY {
             0 => Digest::compare(2, |digest| self.run(run, digest)),
             _ => self.run(run, &mut ()),
@@ -158,7 +169,7 @@ mod tests {
         for entry in entries {
             for (machine, flush) in conditions {
                 let entry = entry.clone().machine(machine).flush(flush);
-                let mut runner = Runner::new(&entry, 1, Strategy::Mix).unwrap();
+                let mut runner = Runner::new(&entry, 1, Strategy::Mix, &Budget::default()).unwrap();
                 let end = |runner: &Runner| {
                     let execution = &runner.instance.execution;
                     let history = execution.world().history.clone();

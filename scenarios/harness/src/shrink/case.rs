@@ -2,7 +2,8 @@
 
 use super::moves::{Move, Recorder};
 use crate::run::{Instance, Runner};
-use crate::subject::{Failure, Operations};
+use crate::subject::{Failure, Operations, Outcome};
+use crashbed_checker::Spent;
 use crashbed_engine::execution::Chooser;
 
 /// One run, written down so that it can be edited and made again.
@@ -17,22 +18,26 @@ impl Case {
     pub fn record(
         instance: &mut Instance,
         chooser: &mut impl Chooser,
-    ) -> (Self, Result<(), Failure>) {
+    ) -> Result<(Self, Outcome), Spent> {
         let mut recorder = Recorder::default();
-        let outcome = instance.run(chooser, &mut recorder);
-        (Self { operations: instance.operations(), moves: recorder.finish(&outcome) }, outcome)
+        let outcome = instance.run(chooser, &mut recorder)?;
+        Ok((Self { operations: instance.operations(), moves: recorder.finish(&outcome) }, outcome))
     }
 
     /// Makes a failing seeded run again, to learn its choices.
-    pub fn of_failure(runner: &mut Runner, run: u64, failure: Failure) -> (Self, Failure) {
+    pub fn of_failure(
+        runner: &mut Runner,
+        run: u64,
+        failure: Failure,
+    ) -> Result<(Self, Failure), Spent> {
         let (instance, random) = runner.prepare(run);
-        let (case, again) = Self::record(instance, random);
+        let (case, again) = Self::record(instance, random)?;
         let same = again.is_err_and(|again| again.kind() == failure.kind());
         let failure = if same || matches!(failure, Failure::Nondeterminism(_)) {
             failure
         } else {
             Failure::Nondeterminism(0)
         };
-        (case, failure)
+        Ok((case, failure))
     }
 }

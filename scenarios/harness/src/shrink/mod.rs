@@ -1,7 +1,8 @@
 //! Makes a failing run as small as it will go, keeping its kind of failure.
 //!
 //! Editing the run finds a local minimum. To get out of it, smaller scripts are also fuzzed afresh.
-//! The effort is counted in steps, not time, so the result is the same on every machine.
+//! The effort is counted in steps, not time, so the result is the same on every machine, unless
+//! the budget ends it sooner.
 
 mod case;
 mod edits;
@@ -10,9 +11,9 @@ mod moves;
 pub(crate) use case::Case;
 pub(crate) use moves::follow;
 
-use crate::run::{Instance, Runner};
+use crate::Entry;
+use crate::run::{Budget, Instance, Runner};
 use crate::subject::Failure;
-use crate::{Entry, Progress};
 use crashbed_engine::schedule::{CrashKinds, Strategy};
 use crashbed_reports::FailureKind;
 use edits::Edit;
@@ -59,7 +60,7 @@ impl Size {
 
 struct Shrinker<'a> {
     entry: Entry,
-    progress: &'a Progress,
+    budget: &'a Budget,
     best: Case,
     size: Size,
     failure: Failure,
@@ -73,7 +74,7 @@ pub(crate) fn shrink(
     entry: &Entry,
     case: Case,
     failure: Failure,
-    progress: &Progress,
+    budget: &Budget,
 ) -> (Case, Failure) {
     // No edit can be judged on a subject that does not follow its choices.
     if failure.kind() == FailureKind::Nondeterminism {
@@ -81,7 +82,7 @@ pub(crate) fn shrink(
     }
     let mut shrinker = Shrinker {
         entry: entry.clone().steps_max(entry.settings.step_bound()),
-        progress,
+        budget,
         size: Size::of(&case),
         best: case,
         failure,
@@ -113,7 +114,7 @@ impl Shrinker<'_> {
     fn try_each(&mut self, edit: Edit) {
         let mut nth = 0;
         while self.edit_steps < EDIT_STEPS_MAX
-            && !self.progress.is_stopped()
+            && self.budget.check().is_ok()
             && let Some(candidate) = edit(&self.best, nth)
         {
             nth += usize::from(!self.attempt(&candidate));
@@ -129,7 +130,8 @@ impl Shrinker<'_> {
         }
         let processes = candidate.operations.len();
         if !self.instances.iter().any(|instance| instance.settings.processes == processes) {
-            self.instances.extend(Instance::new(&self.entry.clone().processes(processes)));
+            self.instances
+                .extend(Instance::within(&self.entry.clone().processes(processes), self.budget));
         }
         let found =
             self.instances.iter_mut().find(|instance| instance.settings.processes == processes);
@@ -137,9 +139,12 @@ impl Shrinker<'_> {
         if instance.set_operations(&candidate.operations).is_err() {
             return false;
         }
-        let (case, outcome) = Case::record(instance, &mut follow(&candidate.moves));
+        // One edit that outgrows the memory does not rule out the next.
+        instance.set_budget(self.budget.clone());
+        let recorded = Case::record(instance, &mut follow(&candidate.moves));
         self.edit_steps += instance.execution.steps();
-        outcome.is_err_and(|failure| self.accept(case, failure))
+        let Ok((case, Err(failure))) = recorded else { return false };
+        self.accept(case, failure)
     }
 
     fn accept(&mut self, case: Case, failure: Failure) -> bool {
@@ -193,7 +198,8 @@ impl Shrinker<'_> {
         let fewer_crashes = crashes.checked_sub(1).map(|fewer| (best.operations.clone(), fewer));
         let scripts =
             fewer_crashes.into_iter().chain(edited.map(|case| (case.operations, crashes)));
-        scripts.take(100).any(|(operations, crashes)| {
+        let budget = self.budget;
+        scripts.take(100).take_while(|_| budget.check().is_ok()).any(|(operations, crashes)| {
             self.fuzz(
                 &self.entry.clone().with_operations(operations).crashes(crashes),
                 RUNS_FOR_SCRIPT,
@@ -203,18 +209,20 @@ impl Shrinker<'_> {
 
     fn fuzz(&mut self, entry: &Entry, runs: u64) -> bool {
         let spent = |shrinker: &Self| {
-            shrinker.fuzz_steps >= FUZZ_STEPS_MAX || shrinker.progress.is_stopped()
+            shrinker.fuzz_steps >= FUZZ_STEPS_MAX || shrinker.budget.check().is_err()
         };
-        let Some(Ok(mut runner)) = (!spent(self)).then(|| Runner::new(entry, 0, Strategy::Mix))
+        let Some(Ok(mut runner)) =
+            (!spent(self)).then(|| Runner::new(entry, 0, Strategy::Mix, self.budget))
         else {
             return false;
         };
         let before = self.size;
         for run in 0..runs {
-            let outcome = runner.run(run, &mut ());
+            let Ok(outcome) = runner.run(run, &mut ()) else { break };
             self.fuzz_steps += runner.instance.execution.steps() + 1;
-            if let Err(failure) = outcome {
-                let (case, failure) = Case::of_failure(&mut runner, run, failure);
+            if let Err(failure) = outcome
+                && let Ok((case, failure)) = Case::of_failure(&mut runner, run, failure)
+            {
                 self.accept(case, failure);
             }
             if spent(self) || self.size < before {

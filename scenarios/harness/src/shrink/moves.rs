@@ -80,6 +80,9 @@ impl Recorder {
 }
 
 impl Watcher for Recorder {
+    /// The shrinker holds the best run, an edit of it, and the run that the edit gives.
+    const STEP_BYTES: usize = 3 * size_of::<Move>();
+
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let world = execution.world();
         if matches!(world.control.phase, Phase::Observing(_)) {

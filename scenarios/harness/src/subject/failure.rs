@@ -4,6 +4,9 @@ use crashbed_engine::execution::Fault;
 use crashbed_memory::ProcessId;
 use crashbed_reports::FailureKind;
 
+/// What came of a run. One that a limit stopped has no outcome, and so cannot be taken for a pass.
+pub(crate) type Outcome = Result<(), Failure>;
+
 /// Why a run failed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Failure {
@@ -25,6 +28,7 @@ impl Failure {
             Self::Fault(Fault::BadAccess(..)) => FailureKind::BadAccess,
             Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,
             Self::Fault(Fault::StepBound(_)) => FailureKind::StepBound,
+            Self::Fault(Fault::Stopped) => unreachable!("a stopped run has no outcome"),
             Self::Nondeterminism(_) => FailureKind::Nondeterminism,
         }
     }

@@ -8,7 +8,7 @@ mod workload;
 
 pub use entry::Entry;
 pub(crate) use erased::{Blame, Parts, Spec};
-pub(crate) use failure::Failure;
+pub(crate) use failure::{Failure, Outcome};
 pub(crate) use settings::{CRASHES_MAX, OPERATIONS_MAX};
 pub use settings::{MachineOption, Settings};
 pub(crate) use workload::Operations;

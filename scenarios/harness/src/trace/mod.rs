@@ -9,7 +9,9 @@ pub(crate) use directive::{Directive, check_label, label_matches};
 use crate::Entry;
 use crate::run::Instance;
 use crate::subject::Failure;
-use crashbed_engine::execution::{Choice, Completion, Execution, Phase, Point, Upcoming, Watcher};
+use crashbed_engine::execution::{
+    Choice, Completion, Execution, Fault, Phase, Point, Upcoming, Watcher,
+};
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
@@ -63,6 +65,29 @@ pub(crate) fn label(execution: &Execution, process: ProcessId) -> String {
     }
 }
 
+/// A trace with no steps yet.
+fn outline(entry: &Entry, failure: Option<&Failure>) -> Trace {
+    let mut trace = Trace::default();
+    trace.target = entry.name().to_owned();
+    trace.machine = entry.settings.machine.to_string();
+    trace.property = entry.settings.property.to_string();
+    trace.processes = entry.settings.processes;
+    trace.failure = failure.map(Failure::kind);
+    trace
+}
+
+/// What can be said of a failing run that was too long to trace.
+pub(crate) fn untraced(entry: &Entry, failure: &Failure) -> Trace {
+    let mut trace = outline(entry, Some(failure));
+    let what = match failure {
+        Failure::Violation => format!("the history is not {}", trace.property),
+        Failure::Fault(Fault::Panic { message, .. }) => message.clone(),
+        _ => failure.kind().label().to_owned(),
+    };
+    trace.headline = format!("A run failed, and was too long to trace within the limits: {what}.");
+    trace
+}
+
 /// Records every step of a run.
 #[derive(Default)]
 pub(crate) struct Tracer {
@@ -92,12 +117,7 @@ impl Tracer {
         // A step that ended in a fault may have added an event first.
         let events = instance.execution.world().history.len();
         self.step_of_event.resize(events, self.steps.len().saturating_sub(1));
-        let mut trace = Trace::default();
-        trace.target = entry.name().to_owned();
-        trace.machine = instance.settings.machine.to_string();
-        trace.property = instance.settings.property.to_string();
-        trace.processes = instance.settings.processes;
-        trace.failure = failure.map(Failure::kind);
+        let mut trace = outline(entry, failure);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;
         verdict::explain(&mut trace, &self.step_of_event, instance, failure);
@@ -177,6 +197,9 @@ impl Tracer {
 }
 
 impl Watcher for Tracer {
+    /// With the text of the scenario, which this keeps within the size that can be read back.
+    const STEP_BYTES: usize = 400;
+
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let world = execution.world();
         let who = |process: ProcessId| Some(process.index() as u32);

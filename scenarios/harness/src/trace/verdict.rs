@@ -14,9 +14,7 @@ pub(super) fn explain(
     instance: &mut Instance,
     failure: Option<&Failure>,
 ) {
-    let history = &instance.execution.world().history;
-    let blame =
-        (failure == Some(&Failure::Violation)).then(|| instance.spec.explain(history)).flatten();
+    let blame = (failure == Some(&Failure::Violation)).then(|| instance.explain()).flatten();
     add_operations(trace, step_of_event, instance, blame.as_ref());
     trace.headline = match (failure, blame) {
         (_, Some(blame)) => {
@@ -178,6 +176,7 @@ fn describe_fault(trace: &mut Trace, instance: &Instance, fault: &Fault) -> Stri
             );
             (None, "stuck", headline)
         }
+        Fault::Stopped => unreachable!("a stopped run has no outcome"),
         Fault::StepBound(steps) => {
             let steps = grouped(steps as u64);
             let headline = match instance.broken {

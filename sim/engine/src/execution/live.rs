@@ -136,6 +136,12 @@ impl Live {
         Port { mailbox, owed, tasks: &mut *self.tasks, filter: &mut self.filter }
     }
 
+    /// The sites that have run so far, left out or not. It is complete only for the instructions of
+    /// which the filter omits some.
+    pub fn met(&self) -> impl Iterator<Item = (Site, Instruction)> {
+        self.filter.met.iter().map(|&(site, instruction, _)| (site, instruction))
+    }
+
     /// Makes every process as it is before its first step.
     pub fn reset(&mut self) {
         for process in ProcessId::all(self.ports.len()) {

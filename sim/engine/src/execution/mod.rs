@@ -36,6 +36,9 @@ const INITIALIZE_STEPS_MAX: usize = 50_000_000;
 /// Twice the step bound must fit a machine's tag.
 const STEPS_MAX: usize = u32::MAX as usize / 2;
 
+/// How many steps a run takes between two questions whether it may go on.
+const LOOK_EVERY: usize = 512;
+
 /// A source of choices.
 pub trait Chooser {
     /// The next choice, which the execution must [allow](Execution::allows). `None` leaves this one to
@@ -56,6 +59,9 @@ pub trait Chooser {
 pub trait Watcher {
     /// Whether it needs to see every step.
     const WATCHES: bool = true;
+
+    /// About how much memory it needs for each step.
+    const STEP_BYTES: usize = 0;
 
     /// Called before each choice takes effect. For a system crash, [`Execution::kept`] is set.
     #[inline(always)]
@@ -81,6 +87,7 @@ pub struct Execution {
     current: ProcessId,
     crash_points: Vec<Point>,
     kept: Vec<Dirty>,
+    goes_on: Box<dyn Fn(usize) -> bool>,
 }
 
 impl Execution {
@@ -96,13 +103,20 @@ impl Execution {
             current: ProcessId::new(0),
             crash_points: Vec::new(),
             kept: Vec::new(),
+            goes_on: Box::new(|_| true),
         }
+    }
+
+    /// Has long runs, and the constructor, ask now and then whether to go on, with about how many
+    /// bytes they hold. A no ends them with [`Fault::Stopped`], and a yes changes nothing.
+    pub fn ask_to_go_on(&mut self, goes_on: impl Fn(usize) -> bool + 'static) {
+        self.goes_on = Box::new(goes_on);
     }
 
     /// Runs the constructor, alone, and makes the state that it leaves the start of every run.
     pub fn initialize(&mut self) -> Result<(), Fault> {
-        let Self { world, live, .. } = self;
-        catch_panic(|| world.initialize(live, INITIALIZE_STEPS_MAX))
+        let Self { world, live, goes_on, .. } = self;
+        catch_panic(|| world.initialize(live, INITIALIZE_STEPS_MAX, goes_on))
             .unwrap_or_else(|message| Err(Fault::Panic { process: ProcessId::new(0), message }))
     }
 
@@ -149,12 +163,20 @@ impl Execution {
         watcher: &mut W,
     ) -> Result<(), Fault> {
         let mut fair = Fair::default();
+        let mut look_at = LOOK_EVERY;
+        // One comparison serves both the step bound and the next look.
+        let mut end = self.steps_max.min(look_at);
         loop {
             let phase = self.world.control.phase;
             let is_open = matches!(phase, Phase::Running | Phase::Repairing);
             let chosen = match () {
-                () if is_open && self.steps < self.steps_max => chooser.choose(self),
+                () if is_open && self.steps < end => chooser.choose(self),
                 () if phase == Phase::Over => return Ok(()),
+                () if self.steps >= look_at => {
+                    look_at = self.look(W::STEP_BYTES)?;
+                    end = self.steps_max.min(look_at);
+                    continue;
+                }
                 () if self.steps >= 2 * self.steps_max => return Err(Fault::StepBound(self.steps)),
                 () => None,
             };
@@ -167,7 +189,7 @@ impl Execution {
                     Some(_) => chooser.stretch(),
                     None => fair.stretch(&self.world, process, self.steps),
                 };
-                let further = self.run_through(process, stretch.ending_by(self.steps_max))?;
+                let further = self.run_through(process, stretch.ending_by(end))?;
                 fair.pass(if chosen.is_none() { further } else { 0 });
                 continue;
             }
@@ -180,6 +202,14 @@ impl Execution {
             self.apply(choice)?;
             watcher.after(self, choice);
         }
+    }
+
+    /// Asks whether to go on, and gives the step at which to ask again.
+    #[cold]
+    fn look(&self, step_bytes: usize) -> Result<usize, Fault> {
+        let bytes = self.world.machine.bytes() + size_of_val(&self.world.history[..]);
+        let goes_on = (self.goes_on)(bytes.saturating_add(self.steps.saturating_mul(step_bytes)));
+        goes_on.then_some(self.steps + LOOK_EVERY).ok_or(Fault::Stopped)
     }
 
     /// Lets a process take its step, and then those within a stretch, whose number it gives.

@@ -159,7 +159,7 @@ pub enum Point {
     Restart,
 }
 
-/// Why a run could not end. Each is a finding about the algorithm.
+/// Why a run could not end. All but the last are findings about the algorithm.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Fault {
     /// The algorithm panicked.
@@ -175,4 +175,6 @@ pub enum Fault {
     Stuck(u64),
     /// The run was still going after so many steps.
     StepBound(usize),
+    /// No finding: the run was [told to stop](super::Execution::ask_to_go_on).
+    Stopped,
 }

@@ -99,6 +99,7 @@ impl World {
         &mut self,
         processes: &mut impl Processes,
         steps_max: usize,
+        goes_on: &dyn Fn(usize) -> bool,
     ) -> Result<(), Fault> {
         let next = processes.begin(FIRST, Task::Initialize);
         self.pause(FIRST, next, processes)?;
@@ -107,6 +108,8 @@ impl World {
             steps += 1;
             if steps > steps_max {
                 return Err(Fault::StepBound(steps_max));
+            } else if steps % super::LOOK_EVERY == 0 && !goes_on(self.machine.bytes()) {
+                return Err(Fault::Stopped);
             }
             self.access(FIRST, processes)?;
         }

@@ -34,6 +34,15 @@ const STACK_WORDS: usize = 1 << 17;
 /// The bounds on preemptions that are tried first, so that the first failure is a small one.
 const SHALLOW: [u32; 4] = [0, 1, 2, 3];
 
+/// None of loom's variables changes a search here, but it panics if one of these is malformed.
+const NUMERIC_VARIABLES: [&str; 5] = [
+    "LOOM_CHECKPOINT_INTERVAL",
+    "LOOM_MAX_BRANCHES",
+    "LOOM_MAX_DURATION",
+    "LOOM_MAX_PERMUTATIONS",
+    "LOOM_MAX_PREEMPTIONS",
+];
+
 /// An algorithm and its checker. Loom can run only what it owns, so it cannot borrow these.
 pub trait Host {
     /// The execution, initialized and with its script set.
@@ -53,7 +62,10 @@ pub fn refusal(machine: MachineKind, processes: usize) -> Option<String> {
     } else if processes > PROCESSES_MAX {
         Some(format!("loom runs at most {PROCESSES_MAX} processes, not {processes}"))
     } else {
-        None
+        NUMERIC_VARIABLES.into_iter().find_map(|name| {
+            let value = std::env::var(name).ok().filter(|it| it.parse::<usize>().is_err())?;
+            Some(format!("loom cannot start while {name} is {value:?}, which is not a number"))
+        })
     }
 }
 

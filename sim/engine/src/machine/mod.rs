@@ -47,6 +47,13 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// About how much of the host's memory it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        let segments = self.store.segments.iter();
+        let held = segments.map(|it| size_of_val(&it.lines[..]) + size_of_val(&it.allocations[..]));
+        held.sum::<usize>() + size_of_val(&self.store.undo[..]) + size_of_val(&self.cache.log[..])
+    }
+
     /// A machine that holds the layout's cells, all durably zero.
     pub fn new(config: MachineConfig, layout: &Layout) -> Self {
         Self {

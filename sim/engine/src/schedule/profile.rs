@@ -6,6 +6,9 @@ use crate::execution::{Choice, Execution, Phase, Point, Watcher};
 use crashbed_memory::Address;
 use rustc_hash::FxHashMap;
 
+/// Races are learnt from so many steps of a run, which bounds the memory.
+const RACE_STEPS_MAX: usize = 1 << 21;
+
 /// The length of a typical run, and the steps of the source that runs reach.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Profile {
@@ -168,6 +171,9 @@ impl Watcher for Profiler {
         let visits = &mut self.points[place].1;
         visits.total += 1;
         visits.runs += usize::from(std::mem::replace(&mut visits.last_run, run) != run);
+        if self.steps.len() == RACE_STEPS_MAX {
+            return;
+        }
         // A repair runs alone, and so races with nothing.
         let request = execution.request(process).filter(|_| phase == Phase::Running);
         let own = 1 << process.index();

@@ -1,7 +1,7 @@
 //! One workload, handed to either engine.
 
 use super::{Engine, Explore};
-use crate::run::Instance;
+use crate::run::{self, Instance};
 use crashbed_checker::Property;
 use crashbed_engine::explore::{self as native, Budget, Exploration, Rules};
 use crashbed_engine::schedule::CrashKinds;
@@ -9,28 +9,22 @@ use crashbed_engine::schedule::CrashKinds;
 use crashbed_engine::{execution::Execution, loom_engine};
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::Instant;
 
 /// Tells an engine whether to go on, and passes on how far it has come.
 pub(super) struct Watch {
-    progress: crate::Progress,
-    deadline: Option<Instant>,
+    budget: run::Budget,
     counted: u64,
 }
 
 impl Watch {
-    pub fn new(progress: crate::Progress, deadline: Option<Instant>) -> Self {
-        Self { progress, deadline, counted: 0 }
-    }
-
-    pub fn has_time(&self) -> bool {
-        !self.progress.is_stopped() && self.deadline.is_none_or(|end| Instant::now() < end)
+    pub fn new(budget: run::Budget) -> Self {
+        Self { budget, counted: 0 }
     }
 
     fn goes_on(&mut self, progress: &native::Progress) -> bool {
-        self.progress.advance(progress.states.saturating_sub(self.counted));
+        self.budget.progress.advance(progress.states.saturating_sub(self.counted));
         self.counted = progress.states;
-        self.has_time()
+        self.budget.check().is_ok()
     }
 }
 
@@ -47,7 +41,7 @@ impl loom_engine::Host for Watched {
     }
 
     fn passes(&mut self) -> bool {
-        self.instance.spec.judge(&self.instance.execution.world().history).is_ok()
+        self.instance.judge() == Ok(Ok(()))
     }
 
     fn goes_on(&mut self, progress: &native::Progress) -> bool {
@@ -70,7 +64,8 @@ impl Explore {
 
     /// Explores the instance's present operations.
     pub(super) fn explore(&self, watched: &Rc<RefCell<Watched>>) -> Exploration {
-        let (rules, bytes_max) = (self.rules(), self.memory.try_into().unwrap_or(usize::MAX));
+        let (rules, bytes_max) =
+            (self.rules(), self.common.memory.try_into().unwrap_or(usize::MAX));
         match self.engine {
             #[cfg(feature = "loom")]
             Engine::Loom => loom_engine::explore(watched.clone(), &rules, bytes_max),

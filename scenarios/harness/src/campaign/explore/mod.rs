@@ -2,12 +2,13 @@
 
 mod engines;
 
-use super::common::{Common, setters};
-use super::counterexample;
-use crate::run::Instance;
+use super::common::{self, Common, setters};
+use super::counterexample::{self, SHRINK_GRACE};
+use crate::run::{Budget, Instance, stopped_by};
 use crate::shrink::Case;
 use crate::subject::Failure;
 use crate::{Entry, Error, Finding, Named};
+use crashbed_checker::Spent;
 use crashbed_engine::explore::{self as native, Ending, Exploration, Path};
 use crashbed_engine::schedule::{Profile, Random, Strategy};
 use crashbed_reports::{Bounds, Command, RunResult, Verdict};
@@ -62,18 +63,16 @@ pub struct Explore {
     engine: Engine,
     preemptions: Option<usize>,
     workloads: u64,
-    memory: u64,
 }
 
 impl Explore {
     /// A native exploration of the entry at its own size, on all cores and within 3 GiB.
     pub fn new(entry: Entry) -> Self {
         Self {
-            common: Common::new(entry),
+            common: Common { memory: MEMORY_DEFAULT, ..Common::new(entry) },
             engine: Engine::Native,
             preemptions: None,
             workloads: 1,
-            memory: MEMORY_DEFAULT,
         }
     }
 
@@ -103,13 +102,7 @@ impl Explore {
         Self { workloads: count.max(1), ..self }
     }
 
-    setters!(seed, time, jobs, shrink, progress);
-
-    /// Gives up when the states and tables take more than so many bytes.
-    #[must_use]
-    pub fn memory(self, bytes: u64) -> Self {
-        Self { memory: bytes, ..self }
-    }
+    setters!(seed, time, memory, jobs, shrink, progress);
 
     /// Checks that the engine can serve the request.
     pub fn validate(&self) -> Result<(), Error> {
@@ -134,17 +127,26 @@ impl Explore {
     pub fn run(&self) -> Result<Finding, Error> {
         let started = Instant::now();
         self.validate()?;
-        let deadline = self.common.time.and_then(|time| started.checked_add(time));
-        let watch = Watch::new(self.common.progress.clone(), deadline);
+        // The cap is on the states. However low it is, one run can be made.
+        let budget = Common {
+            memory: self.common.memory.max(common::MEMORY_DEFAULT),
+            ..self.common.clone()
+        }
+        .budget();
+        let instance = Instance::within(&self.common.entry, &budget)?;
         let watched =
-            Rc::new(RefCell::new(Watched { instance: Instance::new(&self.common.entry)?, watch }));
+            Rc::new(RefCell::new(Watched { instance, watch: Watch::new(budget.clone()) }));
         let mut result = self.blank_result();
         let ending = self.explore_workloads(&watched, &mut result);
-        result.note = self.note(&ending);
         let instance = &mut watched.borrow_mut().instance;
+        // To an engine, a run that a limit stopped looks like one that failed.
+        let ending = if instance.unspent().is_err() { Ending::Stopped } else { ending };
+        result.note = note(&ending, instance, self.engine);
         let mut finding = match ending {
-            Ending::Failed(path) => self.counterexample(instance, &path, result)?,
-            Ending::Unrepeatable => self.counterexample(instance, &Path::default(), result)?,
+            Ending::Failed(path) => self.counterexample(instance, &path, &budget, result)?,
+            Ending::Unrepeatable => {
+                self.counterexample(instance, &Path::default(), &budget, result)?
+            }
             Ending::Exhausted => {
                 (result.verdict, result.exhaustive) = (Verdict::Pass, Some(true));
                 result.completed.clear();
@@ -175,8 +177,8 @@ impl Explore {
         let mut explored = rustc_hash::FxHashSet::default();
         for number in 0..self.workload_count() {
             let workload = {
-                let Watched { instance, watch } = &mut *watched.borrow_mut();
-                if !watch.has_time() {
+                let instance = &mut watched.borrow_mut().instance;
+                if instance.has_time().is_err() {
                     return Ending::Stopped;
                 }
                 instance.draw((number > 0).then(|| random.start(number, settings.processes)));
@@ -221,7 +223,10 @@ impl Explore {
         }
         let mut flags = vec![format!("--engine {}", self.engine)];
         flags.extend(self.preemptions.map(|most| format!("--preemptions {most}")));
-        flags.extend((self.memory != MEMORY_DEFAULT).then(|| format!("--memory {}", self.memory)));
+        flags.extend(
+            (self.common.memory != MEMORY_DEFAULT)
+                .then(|| format!("--memory {}", self.common.memory)),
+        );
         let mut result =
             self.common.entry.result(Command::Explore, &[flags, options.clone()].concat());
         result.options.extend(options);
@@ -232,41 +237,46 @@ impl Explore {
         result
     }
 
-    fn note(&self, ending: &Ending) -> Option<String> {
-        Some(match ending {
-            Ending::Stopped if self.common.progress.is_stopped() => "interrupted".to_owned(),
-            Ending::Stopped => "stopped by the time limit".to_owned(),
-            Ending::OutOfMemory => "stopped by the memory cap".to_owned(),
-            Ending::TooRandom(site) if self.engine == Engine::Loom => {
-                format!(
-                    "loom cannot try each value of the `random` at {site}; use the native engine"
-                )
-            }
-            Ending::TooRandom(site) => {
-                let most = native::RANDOM_BOUND_MAX;
-                format!("the `random` at {site} has more than {most} values, too many to try each")
-            }
-            Ending::Overlong => {
-                "some runs were cut short at the step bound; does a waiting loop lack `spin`?"
-                    .into()
-            }
-            _ => return None,
-        })
-    }
-
     /// Makes the failing run again with the real futures and the whole checker, which must agree.
     fn counterexample(
         &self,
         instance: &mut Instance,
         path: &Path,
+        budget: &Budget,
         mut result: RunResult,
     ) -> Result<Finding, Error> {
         result.executions = result.executions.max(1);
-        let (case, outcome) = Case::record(instance, &mut path.chooser());
-        let failure = outcome.err().unwrap_or(Failure::Nondeterminism(0));
-        let effort = self.common.shrink.then_some(&self.common.progress);
-        counterexample::finding(&self.common.entry, case, failure, effort, result)
+        instance.set_budget(budget.extended(SHRINK_GRACE));
+        match Case::record(instance, &mut path.chooser()) {
+            Ok((case, outcome)) => {
+                let failure = outcome.err().unwrap_or(Failure::Nondeterminism(0));
+                counterexample::finding(&self.common, budget, (case, failure), result)
+            }
+            Err(spent) => {
+                let failure = Failure::Violation;
+                Ok(counterexample::untraced(&self.common.entry, &failure, spent, result))
+            }
+        }
     }
+}
+
+fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> {
+    let note = match ending {
+        Ending::TooRandom(site) if engine == Engine::Loom => {
+            &format!("loom cannot try each value of the `random` at {site}; use the native engine")
+        }
+        Ending::TooRandom(site) => {
+            let most = native::RANDOM_BOUND_MAX;
+            &format!("the `random` at {site} has more than {most} values, too many to try each")
+        }
+        Ending::Stopped => stopped_by(instance.has_time().err().unwrap_or(Spent::Time)),
+        Ending::OutOfMemory => stopped_by(Spent::Memory),
+        Ending::Overlong => {
+            "some runs were cut short at the step bound; does a waiting loop lack `spin`?"
+        }
+        _ => return None,
+    };
+    Some(note.to_owned())
 }
 
 /// The entry with at most 2 processes, 2 operations each and 1 crash, which is soon exhausted. One

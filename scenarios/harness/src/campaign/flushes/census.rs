@@ -1,8 +1,9 @@
 //! Finds the places that flush or fence, and counts how often they do so in vain.
 
-use crate::run::Runner;
+use crate::run::{Budget, Runner};
 use crate::subject::Parts;
-use crate::{Entry, Error, Progress};
+use crate::{Entry, Error};
+use crashbed_checker::Spent;
 use crashbed_engine::execution::{Choice, Execution, Next, Processes, Task, Watcher};
 use crashbed_engine::machine::Machine;
 use crashbed_engine::schedule::Strategy;
@@ -76,17 +77,19 @@ pub(super) fn take(
     seed: u64,
     runs: u64,
     jobs: usize,
-    progress: &Progress,
-) -> Result<BTreeMap<Place, Visits>, Error> {
+    budget: &Budget,
+) -> Result<Result<BTreeMap<Place, Visits>, Spent>, Error> {
     let next = AtomicU64::new(0);
     let work = || {
-        let mut runner = Runner::new(entry, seed, Strategy::Mix)?;
+        let mut runner = Runner::new(entry, seed, Strategy::Mix, budget)?;
         let mut counter = Counter::default();
         let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        for run in indices.take_while(|&run| run < runs && !progress.is_stopped()) {
-            let _passed_before = runner.run(run, &mut counter);
-        }
-        Ok::<_, Error>(counter)
+        let counted = indices.take_while(|&run| run < runs).try_for_each(|run| {
+            runner.instance.has_time()?;
+            let (instance, random) = runner.prepare(run);
+            instance.play(random, &mut counter).map(drop)
+        });
+        Ok::<_, Error>(counted.map(|()| counter))
     };
     let counters = std::thread::scope(|scope| {
         // A thread that cannot be had only makes the count slower.
@@ -94,18 +97,21 @@ pub(super) fn take(
         let helpers: Vec<_> = (1..runs.div_ceil(1_000).min(jobs as u64)).map_while(spawn).collect();
         let own = work();
         let joined = helpers.into_iter().map(|helper| helper.join().expect("runs catch panics"));
-        joined.chain([own, Ok(count_constructor(entry))]).collect::<Result<Vec<_>, _>>()
+        joined.chain([own]).collect::<Result<Result<Vec<_>, Spent>, Error>>()
     })?;
+    Ok(counters.map(|counters| add_up(counters.into_iter().chain([count_constructor(entry)]))))
+}
 
+fn add_up(counters: impl Iterator<Item = Counter>) -> BTreeMap<Place, Visits> {
     let mut places = BTreeMap::<Place, Visits>::new();
-    for (site, instruction, visits) in counters.into_iter().flat_map(|counter| counter.0) {
+    for (site, instruction, visits) in counters.flat_map(|counter| counter.0) {
         let source = site.to_string();
         let file = source.rsplit_once(':').unwrap_or_default().0.to_owned();
         let total = places.entry(Place { file, line: site.line(), instruction }).or_default();
         total.executed += visits.executed;
         total.idle += visits.idle;
     }
-    Ok(places)
+    places
 }
 
 /// Runs start where the constructor ends, so it is run once more here, on a machine of its own.

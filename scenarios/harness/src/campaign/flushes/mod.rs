@@ -58,7 +58,7 @@ impl Flushes {
         }
     }
 
-    setters!(seed, runs, time, jobs, progress);
+    setters!(seed, runs, time, memory, jobs, progress);
 
     /// Says whether half the runs, or half the time, go to runs beyond the entry's size: at most 2
     /// processes, at least 8 operations each and up to 4 crashes or more. Flushes that guard reuse or
@@ -95,7 +95,7 @@ impl Flushes {
     pub fn run(&self) -> Result<FlushAudit, Error> {
         let locate = |error: Error| error.at(self.common.entry.target());
         self.check_settings().map_err(locate)?;
-        let started = Instant::now();
+        let (started, budget) = (Instant::now(), self.common.budget());
         let runs = self.common.total_runs();
         let longer = self.longer_entry().filter(|_| runs != Some(1));
         let passes = 1 + u32::from(longer.is_some());
@@ -103,6 +103,7 @@ impl Flushes {
         let mut sites = Sites::new();
         let first = Pass::new(
             self,
+            &budget,
             &self.common.entry,
             first_runs,
             self.common.time.map(|time| time / passes),
@@ -110,7 +111,8 @@ impl Flushes {
         let (mut as_written, mut longer_runs) = (first.run(&mut sites)?, None);
         if let Some(entry) = longer.filter(|_| as_written.passed()) {
             let time = self.common.time.map(|time| time.saturating_sub(started.elapsed()));
-            let found = Pass::new(self, &entry, runs.map(|runs| runs / 2), time).run(&mut sites)?;
+            let found = Pass::new(self, &budget, &entry, runs.map(|runs| runs / 2), time)
+                .run(&mut sites)?;
             match found.result.verdict {
                 Verdict::Pass => longer_runs = Some(found.result.bounds),
                 Verdict::Violation => as_written = found,

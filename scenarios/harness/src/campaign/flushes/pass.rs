@@ -3,7 +3,10 @@
 use super::census::{self, Place};
 use super::{FlushSite, Flushes, Need};
 use crate::campaign::common::Common;
+use crate::campaign::counterexample::TRACE_GRACE;
+use crate::run::{Budget, stopped_by};
 use crate::{Entry, Error, Finding, Fuzz, Replay, Scenario};
+use crashbed_reports::Verdict;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -18,6 +21,8 @@ pub(super) type Sites = BTreeMap<Place, FlushSite>;
 
 pub(super) struct Pass<'a> {
     search: &'a Flushes,
+    /// That of the whole search. `time` is this pass's share, past which a long run may go.
+    budget: &'a Budget,
     entry: &'a Entry,
     runs: Option<u64>,
     time: Option<Duration>,
@@ -27,23 +32,32 @@ pub(super) struct Pass<'a> {
 impl<'a> Pass<'a> {
     pub fn new(
         search: &'a Flushes,
+        budget: &'a Budget,
         entry: &'a Entry,
         runs: Option<u64>,
         time: Option<Duration>,
     ) -> Self {
-        Self { search, entry, runs, time, started: Instant::now() }
+        Self { search, budget, entry, runs, time, started: Instant::now() }
     }
 
     /// Adds what it learns to `sites`, and gives the search of the algorithm as written.
     pub fn run(&self, sites: &mut Sites) -> Result<Finding, Error> {
         let share = self.time.map(|time| time / AS_WRITTEN_SHARE);
-        let as_written = self.fuzz(self.entry.clone(), self.runs, share)?;
+        let mut as_written = self.fuzz(self.entry.clone(), self.runs, share)?;
         if !as_written.passed() {
             return Ok(as_written);
         }
-        let Common { seed, jobs, progress, .. } = &self.search.common;
+        let Common { seed, jobs, .. } = self.search.common;
         let runs = as_written.result.executions;
-        for (place, visits) in census::take(self.entry, *seed, runs, *jobs, progress)? {
+        let places = match census::take(self.entry, seed, runs, jobs, self.budget)? {
+            Ok(places) => places,
+            Err(spent) => {
+                as_written.result.verdict = Verdict::Inconclusive;
+                as_written.result.note = Some(stopped_by(spent).into());
+                return Ok(as_written);
+            }
+        };
+        for (place, visits) in places {
             let site = sites.entry(place).or_insert_with_key(FlushSite::untried);
             site.executed += visits.executed;
             site.idle += visits.idle;
@@ -55,10 +69,11 @@ impl<'a> Pass<'a> {
         let searches = self.try_sites(&open)?;
         for (site, search) in open.iter_mut().zip(searches) {
             let Some(search) = search else { continue };
-            if let Some(failure) = self.fails_as_written_too(&search)? {
-                return Ok(failure);
+            match self.replay_as_written(&search)?.map(|it| (it.result.verdict, it)) {
+                Some((Verdict::Violation, failure)) => return Ok(failure),
+                Some((Verdict::Inconclusive, _)) => site.search = None,
+                Some((Verdict::Pass, _)) | None => site.add(search),
             }
-            site.add(search);
         }
         Ok(as_written)
     }
@@ -77,11 +92,13 @@ impl<'a> Pass<'a> {
             for (left, (site, best)) in (1..=open.len() as u32).rev().zip(open) {
                 let share =
                     self.time.map(|time| time.saturating_sub(self.started.elapsed()) / left);
-                if self.search.common.progress.is_stopped() || share == Some(Duration::ZERO) {
+                if self.budget.check().is_err() || share == Some(Duration::ZERO) {
                     break;
                 }
                 let search = self.fuzz(without(site), runs, share)?;
-                let longer = |old: &Finding| search.result.executions >= old.result.executions;
+                let longer = |old: &Finding| {
+                    search.passed() && search.result.executions >= old.result.executions
+                };
                 if search.counterexample.is_some() || best.as_ref().is_none_or(longer) {
                     *best = Some(search);
                 }
@@ -96,8 +113,9 @@ impl<'a> Pass<'a> {
         let mut scenario = Scenario::of_failure(without, "", given.fields.schedule.clone());
         scenario.fields.crashes.clone_from(&given.fields.crashes);
         // A crash that is placed at the missing step cannot happen, and that is no failure.
-        let replayed = Replay::on(scenario.clone(), self.entry.clone()).run();
-        let mut failure = replayed.ok().filter(|replayed| !replayed.passed())?;
+        self.budget.check().ok()?;
+        let replayed = Replay::on(scenario.clone(), without.clone()).run_within(self.budget);
+        let mut failure = replayed.ok().filter(|it| it.result.verdict == Verdict::Violation)?;
         scenario.fields.description = failure.result.trace.as_ref().map(|it| it.headline.clone());
         failure.counterexample = Some(scenario);
         Some(failure)
@@ -105,13 +123,14 @@ impl<'a> Pass<'a> {
 
     /// Replays a counterexample with its site put back. Leaving a site out changes the schedules, so
     /// the search may have met a fault that has nothing to do with it.
-    fn fails_as_written_too(&self, search: &Finding) -> Result<Option<Finding>, Error> {
+    fn replay_as_written(&self, search: &Finding) -> Result<Option<Finding>, Error> {
         let Some(mut scenario) = search.counterexample.clone() else { return Ok(None) };
         scenario.fields.omit.pop();
-        let mut replayed = Replay::on(scenario.clone(), self.entry.clone()).run()?;
+        let mut replayed = Replay::on(scenario.clone(), self.entry.clone())
+            .run_within(&self.budget.extended(TRACE_GRACE))?;
         replayed.result.target = self.entry.target().to_owned();
         replayed.counterexample = Some(scenario);
-        Ok(Some(replayed).filter(|replayed| !replayed.passed()))
+        Ok(Some(replayed))
     }
 
     fn fuzz(
@@ -123,6 +142,6 @@ impl<'a> Pass<'a> {
         let Common { seed, jobs, progress, .. } = &self.search.common;
         let fuzz = Fuzz::new(entry).seed(*seed).jobs(*jobs).progress(progress.clone());
         let fuzz = runs.into_iter().fold(fuzz, Fuzz::runs);
-        time.into_iter().fold(fuzz, Fuzz::time).run()
+        time.into_iter().fold(fuzz, Fuzz::time).run_within(self.budget)
     }
 }

@@ -4,32 +4,40 @@ mod placed;
 mod scripted;
 
 use super::blank::command_line;
+use super::common::{Common, setters};
+use super::counterexample::TRACE_GRACE;
 use crate::file::Expected;
-use crate::run::{Digest, Instance, Runner};
-use crate::subject::Failure;
-use crate::trace::Tracer;
+use crate::run::{Budget, Digest, Runner, stopped_by};
+use crate::subject::{Failure, Outcome};
+use crate::trace::{self, Tracer};
 use crate::{Entry, Error, Finding, MachineOption, Scenario};
+use crashbed_checker::Spent;
 use crashbed_engine::execution::Watcher;
 use crashbed_engine::schedule::Strategy;
-use crashbed_reports::{Command, FailureKind, Trace, Verdict};
+use crashbed_reports::{Command, FailureKind, RunResult, Trace, Verdict};
 use placed::Placed;
 use scripted::Scripted;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// A scenario is run this often, to see that the subject follows its choices.
 const REPEATS: usize = 16;
 
-/// One replay of a scenario.
+/// One with more operations than this is run twice.
+const REPEATED_OPERATIONS_MAX: usize = 1_000;
+
+/// One replay of a scenario, by default within a minute and 1 GiB.
 #[derive(Clone, Debug)]
 pub struct Replay {
     scenario: Scenario,
-    entry: Entry,
+    common: Common,
     exact: bool,
 }
 
 /// What one run of the scenario gave.
 struct Played {
-    outcome: Result<(), Failure>,
+    outcome: Outcome,
+    steps: usize,
+    crashes: usize,
     /// Where the run first left the schedule.
     difference: Option<String>,
     /// Whether each placed crash happened.
@@ -37,15 +45,25 @@ struct Played {
 }
 
 impl Replay {
+    /// How long a replay may take unless told otherwise.
+    pub const TIME: Duration = Duration::from_secs(60);
+
     /// A replay on the catalog's algorithm of the scenario's name.
     pub fn new(scenario: Scenario, catalog: &[Entry]) -> Result<Self, Error> {
-        Ok(Self { entry: scenario.entry(catalog)?, scenario, exact: false })
+        Ok(Self::of(scenario.entry(catalog)?, scenario))
     }
 
     /// A replay on this algorithm, whichever the scenario names.
     pub fn on(scenario: Scenario, entry: Entry) -> Self {
-        Self { entry: scenario.configure(entry), scenario, exact: false }
+        Self::of(scenario.configure(entry), scenario)
     }
+
+    fn of(entry: Entry, scenario: Scenario) -> Self {
+        let common = Common { time: Some(Self::TIME), ..Common::new(entry) };
+        Self { scenario, common, exact: false }
+    }
+
+    setters!(time, memory, progress);
 
     /// Makes it an error if a step is not the one that the schedule names.
     #[must_use]
@@ -53,50 +71,104 @@ impl Replay {
         Self { exact, ..self }
     }
 
-    /// Makes the run. Its result has a trace, whatever the verdict.
+    /// Makes the run. Its result has a trace whatever the verdict, unless a limit was reached.
     pub fn run(&self) -> Result<Finding, Error> {
-        self.run_unlocated().map_err(|error| self.scenario.locate(error))
+        self.run_within(&self.common.budget())
     }
 
-    fn run_unlocated(&self) -> Result<Finding, Error> {
-        let (started, fields) = (Instant::now(), &self.scenario.fields);
-        let drawn_crashes = fields.workload.as_ref().and_then(|drawn| drawn.crashes).unwrap_or(0);
-        let entry = self.entry.clone().crashes(drawn_crashes);
+    pub(super) fn run_within(&self, budget: &Budget) -> Result<Finding, Error> {
+        let started = Instant::now();
+        let mut result = self.replay(budget).map_err(|error| self.scenario.locate(error))?;
+        result.seconds = started.elapsed().as_secs_f64();
+        Ok(Finding::new(result))
+    }
+
+    /// The entry with the crashes that the seed adds, and a step bound that allows for all.
+    fn entry(&self) -> Entry {
+        let fields = &self.scenario.fields;
+        let drawn = fields.workload.as_ref().and_then(|drawn| drawn.crashes).unwrap_or(0);
+        let written =
+            fields.crashes.len() + fields.schedule.iter().filter(|entry| entry.is_crash()).count();
+        let entry = self.common.entry.clone().crashes(drawn.saturating_add(written));
+        let steps_max = entry.settings.step_bound();
         // A seed of version 1 stands for the run that it gave while every return drained.
         let is_pinned = fields.version == 1 && fields.seed.is_some();
+        let entry = entry.crashes(drawn);
         let entry = if is_pinned {
             entry.machine_option(MachineOption::ReturnsDrain).settled()
         } else {
             entry
         };
-        let written_crashes =
-            fields.crashes.len() + fields.schedule.iter().filter(|entry| entry.is_crash()).count();
-        let entry = entry
-            .clone()
-            .steps_max(entry.crashes(drawn_crashes + written_crashes).settings.step_bound());
-        self.check_processes(entry.settings.processes)?;
-        let mut runner = match fields.seed {
-            Some(seed) => Runner::new(&entry, seed, Strategy::Mix)?,
-            None => Runner::unprofiled(&entry)?,
-        };
+        entry.steps_max(steps_max)
+    }
 
-        let audited = Digest::compare(REPEATS, |digest| self.play(&mut runner, digest).outcome);
-        let mut tracer = Tracer::default();
-        let played = self.play(&mut runner, &mut tracer);
-        let failure = audited.and(played.outcome).err();
-        if failure.is_none() {
+    fn runner(&self, entry: &Entry, budget: &Budget) -> Result<Runner, Error> {
+        self.check_processes(entry.settings.processes)?;
+        match self.scenario.fields.seed {
+            Some(seed) => Runner::new(entry, seed, Strategy::Mix, budget),
+            None => Runner::unprofiled(entry, budget),
+        }
+    }
+
+    fn replay(&self, budget: &Budget) -> Result<RunResult, Error> {
+        self.common.entry.settings.validate()?;
+        let entry = self.entry();
+        let mut runner = self.runner(&entry, budget)?;
+        let mut result = entry.result(Command::Replay, &[]);
+        result.reproduce = command_line(Command::Replay, entry.target());
+        result.seed = self.scenario.fields.seed;
+        let played = match self.audit(&mut runner) {
+            Ok(played) => played,
+            Err(spent) => return Ok(stopped(result, spent)),
+        };
+        if played.outcome.is_ok() {
             played.placed?;
         }
         if let Some(difference) = played.difference.as_ref().filter(|_| self.exact) {
             return Err(Error::new(difference));
         }
+        (result.executions, result.steps) = (1, played.steps as u64);
+        result.crashes = played.crashes as u64;
+        result.bounds.crashes = played.crashes;
 
-        let mut finding = self.finding(&entry, &mut runner.instance, tracer, failure.as_ref());
-        let notes: Vec<String> =
-            finding.result.note.take().into_iter().chain(played.difference).collect();
-        finding.result.note = (!notes.is_empty()).then(|| notes.join("; "));
-        finding.result.seconds = started.elapsed().as_secs_f64();
-        Ok(finding)
+        let mut failure = played.outcome.err();
+        if failure.is_some() {
+            runner.instance.set_budget(budget.extended(TRACE_GRACE));
+        }
+        let (mut tracer, mut notes) = (Tracer::default(), Vec::new());
+        let trace = match self.play(&mut runner, &mut tracer) {
+            Ok(traced) => {
+                failure = failure.or(traced.outcome.err());
+                Some(tracer.finish(&entry, &mut runner.instance, failure.as_ref()).0)
+            }
+            // The results that are expected are read from the trace.
+            Err(spent) if self.expects_results_with(failure.as_ref()) => {
+                return Ok(stopped(result, spent));
+            }
+            Err(spent) => {
+                notes.push(format!("tracing was {}", stopped_by(spent)));
+                failure.map(|failure| trace::untraced(&entry, &failure))
+            }
+        };
+        self.conclude(&mut result, trace);
+        let notes: Vec<_> =
+            result.note.take().into_iter().chain(played.difference).chain(notes).collect();
+        result.note = (!notes.is_empty()).then(|| notes.join("; "));
+        Ok(result)
+    }
+
+    /// Plays the scenario several times, and gives the first if all agree.
+    fn audit(&self, runner: &mut Runner) -> Result<Played, Spent> {
+        let settings = &runner.instance.settings;
+        let is_short = settings.processes * settings.ops <= REPEATED_OPERATIONS_MAX;
+        let mut first = None;
+        let outcome = Digest::compare(if is_short { REPEATS } else { 2 }, |digest| {
+            let played = self.play(runner, digest)?;
+            let outcome = played.outcome.clone();
+            first.get_or_insert(played);
+            Ok(outcome)
+        })?;
+        Ok(Played { outcome, ..first.expect("a run has been made") })
     }
 
     fn check_processes(&self, processes: usize) -> Result<(), Error> {
@@ -122,7 +194,8 @@ impl Replay {
         Ok(())
     }
 
-    fn play(&self, runner: &mut Runner, watcher: &mut impl Watcher) -> Played {
+    fn play(&self, runner: &mut Runner, watcher: &mut impl Watcher) -> Result<Played, Spent> {
+        runner.instance.has_time()?;
         let fields = &self.scenario.fields;
         let mut scripted = Scripted::new(&fields.schedule);
         let (instance, mut placed) = match fields.seed {
@@ -135,28 +208,20 @@ impl Replay {
                 (&mut runner.instance, Placed::new(&mut scripted, &fields.crashes))
             }
         };
-        let outcome = instance.run(&mut placed, watcher);
+        let outcome = instance.run(&mut placed, watcher)?;
+        let (steps, crashes) =
+            (instance.execution.steps(), instance.execution.crash_points().len());
         let placed = placed.check_all_happened();
         if outcome.is_ok() {
             scripted.finish();
         }
-        Played { outcome, difference: scripted.difference, placed }
+        Ok(Played { outcome, steps, crashes, difference: scripted.difference, placed })
     }
 
-    fn finding(
-        &self,
-        entry: &Entry,
-        instance: &mut Instance,
-        tracer: Tracer,
-        failure: Option<&Failure>,
-    ) -> Finding {
-        let mut result = entry.result(Command::Replay, &[]);
-        result.reproduce = command_line(Command::Replay, entry.target());
-        (result.executions, result.steps) = (1, instance.execution.steps() as u64);
-        result.crashes = instance.execution.crash_points().len() as u64;
-        result.bounds.crashes = instance.execution.crash_points().len();
-        result.seed = self.scenario.fields.seed;
-        let (mut trace, _) = tracer.finish(entry, instance, failure);
+    /// Gives the verdict. Only a run that passed may lack a trace.
+    fn conclude(&self, result: &mut RunResult, trace: Option<Trace>) {
+        let is_traced = trace.is_some();
+        let mut trace = trace.unwrap_or_default();
         trace.replay =
             self.scenario.path.as_ref().map_or(String::new(), |_| result.reproduce.clone());
         result.verdict = match self.surprise(&trace) {
@@ -173,14 +238,18 @@ impl Replay {
                 Verdict::Violation
             }
         };
-        result.trace = Some(trace);
-        Finding::new(result)
+        result.trace = (is_traced || trace.failure.is_some()).then_some(trace);
     }
 
-    /// `None` if all is as expected. Otherwise a headline, unless the trace's own says it all.
-    fn surprise(&self, trace: &Trace) -> Option<Option<String>> {
+    /// Whether a run that ends like this must also have the results that the scenario lists.
+    fn expects_results_with(&self, failure: Option<&Failure>) -> bool {
         let expect = self.scenario.fields.expect.as_ref();
-        let wanted = match expect.map_or(Expected::Pass, |expect| expect.verdict) {
+        expect.is_some_and(|it| it.results.is_some()) && failure.map(Failure::kind) == self.wanted()
+    }
+
+    /// How the run is expected to fail.
+    fn wanted(&self) -> Option<FailureKind> {
+        match self.scenario.fields.expect.as_ref().map_or(Expected::Pass, |expect| expect.verdict) {
             Expected::Pass => None,
             Expected::Violation => Some(FailureKind::Violation),
             Expected::Panic => Some(FailureKind::Panic),
@@ -188,7 +257,13 @@ impl Replay {
             Expected::Stuck => Some(FailureKind::Stuck),
             Expected::BadAccess => Some(FailureKind::BadAccess),
             Expected::Nondeterminism => Some(FailureKind::Nondeterminism),
-        };
+        }
+    }
+
+    /// `None` if all is as expected. Otherwise a headline, unless the trace's own says it all.
+    fn surprise(&self, trace: &Trace) -> Option<Option<String>> {
+        let expect = self.scenario.fields.expect.as_ref();
+        let wanted = self.wanted();
         if trace.failure != wanted {
             let happened =
                 if trace.failure.is_some() { trace.headline.as_str() } else { "the run passes." };
@@ -208,4 +283,9 @@ impl Replay {
             Some(format!("The results are {results:?}, but the scenario expects {wanted:?}."))
         })
     }
+}
+
+fn stopped(mut result: RunResult, spent: Spent) -> RunResult {
+    (result.verdict, result.note) = (Verdict::Inconclusive, Some(stopped_by(spent).into()));
+    result
 }

@@ -5,9 +5,9 @@ use super::monitor::Monitor;
 use super::passed::Passed;
 use super::tables::Tables;
 use crate::input::json::describe_json_error;
-use crate::subject::{Failure, Operations};
+use crate::subject::{Failure, Operations, Outcome};
 use crate::{Draw, Error, Workload};
-use crashbed_checker::{Checker, EventOf, Late, Limits, Property, Verdict};
+use crashbed_checker::{Checker, EventOf, Late, Limits, Property, Spent, Verdict};
 use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
 use crashbed_engine::explore::Judge;
 use crashbed_memory::ProcessId;
@@ -33,12 +33,13 @@ pub(crate) trait Spec {
     /// Reads written-out operations, and makes them those that the final observation looks after.
     fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error>;
 
-    fn judge(&mut self, history: &[Event]) -> Result<(), Failure>;
+    fn judge(&mut self, history: &[Event], limits: &Limits<'_>) -> Result<Outcome, Spent>;
 
     /// A judge of histories that are still growing.
     fn monitor(&self) -> Box<dyn Judge>;
 
-    fn explain(&mut self, history: &[Event]) -> Option<Blame>;
+    /// `None` also if a limit is reached first.
+    fn explain(&mut self, history: &[Event], limits: &Limits<'_>) -> Option<Blame>;
 
     fn op_json(&self, op: OpId) -> Value;
 
@@ -132,37 +133,37 @@ impl<M: Workload> Spec for ModelSpec<M> {
             .collect())
     }
 
-    fn judge(&mut self, history: &[Event]) -> Result<(), Failure> {
+    fn judge(&mut self, history: &[Event], limits: &Limits<'_>) -> Result<Outcome, Spent> {
         if self.passed.holds(history) {
-            return Ok(());
+            return Ok(Ok(()));
         }
-        self.translate(history)?;
-        let message = match catch_panic(|| {
-            self.checker
-                .judge_late_within(&self.events, &self.late, Limits::default())
-                .expect("nothing limits it")
-        }) {
-            Ok(Verdict::Pass) => {
-                self.passed.keep(history);
-                return Ok(());
-            }
-            Ok(Verdict::Inadmissible(why)) => format!("the history is not admissible: {why}"),
-            Ok(_) => return Err(Failure::Violation),
-            Err(message) => format!("the model panicked: {message}"),
-        };
-        Err(Failure::Fault(Fault::Panic { process: ProcessId::new(0), message }))
+        if let Err(failure) = self.translate(history) {
+            return Ok(Err(failure));
+        }
+        let message =
+            match catch_panic(|| self.checker.judge_late_within(&self.events, &self.late, *limits))
+            {
+                Ok(Ok(Verdict::Pass)) => {
+                    self.passed.keep(history);
+                    return Ok(Ok(()));
+                }
+                Ok(Ok(Verdict::Inadmissible(why))) => {
+                    format!("the history is not admissible: {why}")
+                }
+                Ok(Ok(_)) => return Ok(Err(Failure::Violation)),
+                Ok(Err(inconclusive)) => return Err(inconclusive.spent),
+                Err(message) => format!("the model panicked: {message}"),
+            };
+        Ok(Err(Failure::Fault(Fault::Panic { process: ProcessId::new(0), message })))
     }
 
     fn monitor(&self) -> Box<dyn Judge> {
         Box::new(Monitor::new(self.tables.clone(), self.checker.property()))
     }
 
-    fn explain(&mut self, history: &[Event]) -> Option<Blame> {
+    fn explain(&mut self, history: &[Event], limits: &Limits<'_>) -> Option<Blame> {
         self.translate(history).ok()?;
-        let reason = self
-            .checker
-            .explain_late_within(&self.events, &self.late, Limits::default())
-            .ok()??;
+        let reason = self.checker.explain_late_within(&self.events, &self.late, *limits).ok()??;
         let kept = history.iter().enumerate().filter(|(_, event)| late::is_checked(event));
         let original: Vec<usize> = kept.map(|(index, _)| index).collect();
         Some(Blame {

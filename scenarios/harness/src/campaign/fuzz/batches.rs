@@ -1,0 +1,183 @@
+//! Hands a shard's runs out to threads, and adds up what they find in order.
+
+use super::Fuzz;
+use crate::run::{Budget, Instance, Runner};
+use crate::subject::Failure;
+use crashbed_checker::Spent;
+use crashbed_engine::execution::Point;
+use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// About how many steps a thread takes between two looks at the shared state.
+const BATCH_STEPS: usize = 100_000;
+
+/// How many short runs are made between two looks at the clock.
+const LOOK_EVERY: u64 = 16;
+
+/// What some runs in a row came to.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub executions: u64,
+    pub steps: u64,
+    pub crashes: FxHashMap<Point, u64>,
+    pub failure: Option<(u64, Failure)>,
+    /// The limit that kept the next run from its verdict, and how long that run had taken.
+    pub halt: Option<(Spent, Duration)>,
+}
+
+impl Tally {
+    fn count(&mut self, runner: &mut Runner, run: u64) -> Result<(), Spent> {
+        if let Err(failure) = runner.make(run)? {
+            self.failure = Some((run, failure));
+        }
+        let execution = &runner.instance.execution;
+        self.executions += 1;
+        self.steps += execution.steps() as u64;
+        for &point in execution.crash_points() {
+            *self.crashes.entry(point).or_default() += 1;
+        }
+        Ok(())
+    }
+
+    fn append(&mut self, next: Self) {
+        self.executions += next.executions;
+        self.steps += next.steps;
+        (self.failure, self.halt) = (next.failure, next.halt);
+        for (point, count) in next.crashes {
+            *self.crashes.entry(point).or_default() += count;
+        }
+    }
+}
+
+/// Adds batches up in order, as far as there is no gap and no failure.
+#[derive(Default)]
+struct Prefix {
+    tally: Tally,
+    waiting: BTreeMap<u64, Tally>,
+}
+
+impl Prefix {
+    fn add(&mut self, first: u64, batch: Tally) {
+        self.waiting.insert(first, batch);
+        while self.tally.failure.is_none()
+            && self.tally.halt.is_none()
+            && let Some(next) = self.waiting.remove(&self.tally.executions)
+        {
+            self.tally.append(next);
+        }
+    }
+}
+
+/// Makes the campaign's runs, and starts none but the first after `last_start`.
+pub(super) fn search(
+    fuzz: &Fuzz,
+    runner: &mut Runner,
+    budget: &Budget,
+    last_start: Option<Instant>,
+) -> Tally {
+    if let Err(spent) = runner.instance.unspent() {
+        return Tally { halt: Some((spent, Duration::ZERO)), ..Tally::default() };
+    }
+    let size = (BATCH_STEPS / runner.profile.steps()).clamp(1, 1_024) as u64;
+    let end = fuzz.planned_runs().unwrap_or(u64::MAX);
+    let mut jobs = end.div_ceil(size).clamp(1, fuzz.common.jobs as u64) as usize;
+    let (mut tally, mut past_a_gap) = (Tally::default(), None);
+    loop {
+        let batches = Batches {
+            fuzz,
+            size,
+            last_start,
+            next: AtomicU64::new(tally.executions),
+            end: AtomicU64::new(end),
+            done: Mutex::new(Prefix { tally, waiting: BTreeMap::new() }),
+        };
+        batches.share(
+            runner,
+            jobs,
+            Budget { bytes_max: budget.bytes_max / jobs, ..budget.clone() },
+        );
+        let done = batches.done.into_inner().expect("no thread panicked");
+        tally = done.tally;
+        past_a_gap = done.waiting.into_values().find(|it| it.failure.is_some()).or(past_a_gap);
+        // Fewer threads have more memory each, so the verdict does not depend on their number.
+        if jobs == 1 || tally.halt.take_if(|halt| halt.0 == Spent::Memory).is_none() {
+            break;
+        }
+        jobs /= 2;
+    }
+    // A failure stands even if an earlier run was left unjudged.
+    if let Some(failed) = past_a_gap.filter(|_| tally.failure.is_none()) {
+        tally.append(failed);
+    }
+    tally
+}
+
+struct Batches<'a> {
+    fuzz: &'a Fuzz,
+    size: u64,
+    last_start: Option<Instant>,
+    next: AtomicU64,
+    /// No run from here on is wanted: the plan's end, or the lowest that failed or was stopped.
+    end: AtomicU64,
+    done: Mutex<Prefix>,
+}
+
+impl Batches<'_> {
+    fn share(&self, runner: &mut Runner, jobs: usize, budget: Budget) {
+        let (Fuzz { common, strategy, .. }, profile) = (self.fuzz, runner.profile.clone());
+        let help = || {
+            if let Ok(instance) = Instance::within(&common.entry, &budget)
+                && instance.unspent().is_ok()
+            {
+                let profile = profile.clone();
+                self.work(&mut Runner::with_profile(instance, profile, common.seed, *strategy));
+            }
+        };
+        runner.instance.set_budget(budget.clone());
+        std::thread::scope(|scope| {
+            for _ in 1..jobs {
+                // A thread that cannot be had only makes the campaign slower.
+                let _ = std::thread::Builder::new().spawn_scoped(scope, help);
+            }
+            self.work(runner);
+        });
+    }
+
+    fn work(&self, runner: &mut Runner) {
+        loop {
+            let first = self.next.fetch_add(self.size, Ordering::Relaxed);
+            if first >= self.end.load(Ordering::Relaxed) {
+                return;
+            }
+            let tally = self.make(runner, first);
+            self.fuzz.common.progress.advance(tally.executions);
+            self.done.lock().expect("no thread panicked").add(first, tally);
+        }
+    }
+
+    fn make(&self, runner: &mut Runner, first: u64) -> Tally {
+        let (mut tally, mut looked) = (Tally::default(), Instant::now());
+        for nth in first..first + self.size {
+            if nth >= self.end.load(Ordering::Relaxed) {
+                break;
+            }
+            let mut made = Ok(());
+            if (nth - first).is_multiple_of(LOOK_EVERY) {
+                looked = Instant::now();
+                let is_late = nth > 0 && self.last_start.is_some_and(|last| looked >= last);
+                made = if is_late { Err(Spent::Time) } else { runner.instance.has_time() };
+            }
+            if let Err(spent) = made.and_then(|()| tally.count(runner, self.fuzz.shard.run(nth))) {
+                tally.halt = Some((spent, looked.elapsed()));
+            } else if tally.failure.is_none() {
+                continue;
+            }
+            self.end.fetch_min(nth, Ordering::Relaxed);
+            break;
+        }
+        tally
+    }
+}

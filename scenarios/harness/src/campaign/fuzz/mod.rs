@@ -1,0 +1,166 @@
+//! A campaign of seeded runs, spread over threads without changing its result.
+
+mod batches;
+
+use super::common::{Common, setters};
+use super::counterexample::{self, SHRINK_GRACE};
+use crate::run::{Budget, Runner, stopped_by};
+use crate::shrink::Case;
+use crate::{Entry, Error, Finding, Scenario};
+use batches::Tally;
+use crashbed_checker::Spent;
+use crashbed_engine::execution::Point;
+use crashbed_engine::schedule::{Profile, Strategy};
+use crashbed_reports::{Command, CrashPoint, RunResult, Shard, Verdict};
+use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+/// A run that the time limit cuts short is left out, unless it has taken this long and most of the
+/// campaign. Then it may be the one that fails, and a pass would mislead.
+const SUSPECT_TIME: Duration = Duration::from_millis(500);
+
+/// Seeded schedules and crash points for one entry.
+///
+/// Run `r` depends only on the entry, the seed and `r`. The campaign ends at its lowest failing run
+/// and counts the runs up to that one, so its result is the same for any number of jobs.
+///
+/// [`runs`](Self::runs) counts over all shards together. With [`time`](Self::time) alone, the
+/// campaign goes on until then. A failure is shrunk and traced for at most a second more. A run that
+/// needs more than the [`memory`](Self::memory), 1 GiB by default, makes the campaign inconclusive.
+#[derive(Clone, Debug)]
+pub struct Fuzz {
+    common: Common,
+    shard: Shard,
+    strategy: Strategy,
+}
+
+impl Fuzz {
+    /// A campaign with seed 0 and the entry's number of runs, on all cores.
+    pub fn new(entry: Entry) -> Self {
+        Self { common: Common::new(entry), shard: Shard::WHOLE, strategy: Strategy::Mix }
+    }
+
+    setters!(seed, runs, time, memory, jobs, shrink, progress);
+
+    /// Makes only one shard's runs.
+    #[must_use]
+    pub fn shard(self, shard: Shard) -> Self {
+        Self { shard, ..self }
+    }
+
+    /// Uses one way of scheduling in place of the mix.
+    #[must_use]
+    pub fn strategy(self, strategy: Strategy) -> Self {
+        Self { strategy, ..self }
+    }
+
+    /// How many runs this shard will make if none fails; `None` if only time bounds it.
+    pub fn planned_runs(&self) -> Option<u64> {
+        self.common.total_runs().map(|runs| self.shard.share(runs))
+    }
+
+    /// Runs the campaign.
+    pub fn run(&self) -> Result<Finding, Error> {
+        self.run_within(&self.common.budget())
+    }
+
+    /// Starts no run after its own time, but finishes what it has begun within the wider `budget`.
+    pub(super) fn run_within(&self, budget: &Budget) -> Result<Finding, Error> {
+        let (started, Common { entry, seed, .. }) = (Instant::now(), &self.common);
+        let last_start = self.common.budget().deadline;
+        let mut runner = Runner::new(entry, *seed, self.strategy, budget)?;
+        let mut tally = batches::search(self, &mut runner, budget, last_start);
+        let mut result = self.result(&tally, &runner.profile, started.elapsed());
+        let mut finding = match tally.failure.take() {
+            None => Finding::new(result),
+            Some((run, failure)) => {
+                result.failing_run = Some(run);
+                runner.instance.set_budget(budget.extended(SHRINK_GRACE));
+                let recorded = Case::of_failure(&mut runner, run, failure.clone());
+                drop(runner);
+                let finding = match recorded {
+                    Ok(recorded) => {
+                        counterexample::finding(&self.common, budget, recorded, result)?
+                    }
+                    Err(spent) => counterexample::untraced(entry, &failure, spent, result),
+                };
+                self.with_seed_as_counterexample(finding, run)
+            }
+        };
+        finding.result.seconds = started.elapsed().as_secs_f64();
+        Ok(finding)
+    }
+
+    /// A run that could not be written out is saved by its number. Scenarios know only the mix.
+    fn with_seed_as_counterexample(&self, mut finding: Finding, run: u64) -> Finding {
+        let Common { entry, seed, .. } = &self.common;
+        if let Some(trace) = &mut finding.result.trace
+            && finding.counterexample.is_none()
+        {
+            trace.replay.clone_from(&finding.result.reproduce);
+            finding.counterexample = (self.strategy == Strategy::Mix)
+                .then(|| Scenario::of_seeded_failure(entry, &trace.headline, *seed, run));
+        }
+        finding
+    }
+
+    /// The result before any run: the target and its settings.
+    pub fn blank_result(&self) -> RunResult {
+        self.reproduced_by(self.common.total_runs().unwrap_or(1))
+    }
+
+    fn reproduced_by(&self, runs: u64) -> RunResult {
+        let strategy = (self.strategy != Strategy::Mix)
+            .then(|| ["--strategy".into(), self.strategy.to_string()]);
+        let mut flags = vec![format!("--seed {} --runs {runs}", self.common.seed)];
+        flags.extend(strategy.iter().flatten().cloned());
+        flags.extend((self.shard != Shard::WHOLE).then(|| format!("--shard {}", self.shard)));
+        let mut result = self.common.entry.result(Command::Fuzz, &flags);
+        result.options.extend(strategy.into_iter().flatten());
+        (result.seed, result.runs) = (Some(self.common.seed), self.common.total_runs());
+        result.shard = Some(self.shard).filter(|&shard| shard != Shard::WHOLE);
+        result
+    }
+
+    fn result(&self, tally: &Tally, profile: &Profile, elapsed: Duration) -> RunResult {
+        let complete = self.planned_runs() == Some(tally.executions);
+        // A campaign that time cut short is reproduced by the number of runs that it made.
+        let runs = match self.common.total_runs() {
+            Some(runs) if complete || tally.failure.is_some() => runs,
+            _ => {
+                let made = tally.executions.saturating_mul(self.shard.count().into());
+                made.max(tally.failure.as_ref().map_or(0, |(run, _)| run + 1))
+            }
+        };
+        let mut result = self.reproduced_by(runs);
+        (result.executions, result.steps) = (tally.executions, tally.steps);
+        result.crashes = tally.crashes.values().sum();
+        result.crash_points = crash_points(&tally.crashes, profile);
+        result.verdict = Verdict::Pass;
+        if tally.failure.is_none() && !complete {
+            let (spent, took) = tally.halt.unwrap_or((Spent::Time, Duration::ZERO));
+            let spent = if self.common.progress.is_stopped() { Spent::Stopped } else { spent };
+            result.note = Some(stopped_by(spent).into());
+            if spent != Spent::Time || tally.executions == 0 || took > SUSPECT_TIME.max(elapsed / 2)
+            {
+                result.verdict = Verdict::Inconclusive;
+            }
+        }
+        result
+    }
+}
+
+/// Crash counts by source line and instruction, with the profiled points that no crash followed.
+fn crash_points(crashes: &FxHashMap<Point, u64>, profile: &Profile) -> Vec<CrashPoint> {
+    let mut lines = BTreeMap::<_, CrashPoint>::new();
+    let reached = profile.points().map(|point| (point, 0));
+    for (point, count) in reached.chain(crashes.iter().map(|(&point, &count)| (point, count))) {
+        let (source, instruction) = crate::trace::point_name(point);
+        let (file, line) = source.rsplit_once(':').unwrap_or_default();
+        let order = (file.to_owned(), line.parse().unwrap_or(0u32), instruction);
+        lines.entry(order).or_insert_with(|| CrashPoint::new(source, instruction, 0)).crashes +=
+            count;
+    }
+    lines.into_values().collect()
+}

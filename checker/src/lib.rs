@@ -25,6 +25,7 @@ mod checker;
 mod engine;
 mod event;
 mod explain;
+#[cfg(feature = "history")]
 pub mod history;
 mod incremental;
 mod late;

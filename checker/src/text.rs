@@ -56,58 +56,89 @@ fn read_into(source: impl Read, mut bytes: Vec<u8>, bytes_max: u64) -> Result<St
 ///
 /// UTF-16 without a mark is recognised if its first character is ASCII.
 pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
-    let mut text = match bytes[..] {
+    let text = decode_watched(bytes, &|| Ok(()))?;
+    zero_byte(&text).map_or(Ok(text), Err)
+}
+
+/// The error for the first zero byte of `text`, if it has one.
+pub(crate) fn zero_byte(text: &str) -> Option<TextError> {
+    text.find('\0').map(|place| bad_character(&text[..place], ZERO_BYTE))
+}
+
+pub(crate) const ZERO_BYTE: &str = "a zero byte, so this is not text";
+
+/// Called between pieces of work, each of a few milliseconds. An error ends the work.
+type Watch<'a> = &'a dyn Fn() -> io::Result<()>;
+const PIECE: usize = 1 << 20;
+
+/// Like [`decode`], but lets zero bytes through.
+pub(crate) fn decode_watched(bytes: Vec<u8>, watch: Watch) -> Result<String, TextError> {
+    let mut bytes = match bytes[..] {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
             return Err(bad_character("", "the text is UTF-32; save it as UTF-8 or UTF-16"));
         }
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => from_utf16(&bytes, u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => from_utf16(&bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes).map_err(|error| {
-            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-            bad_character(&String::from_utf8_lossy(valid), "the text is not valid UTF-8 or UTF-16")
-        })?,
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => from_utf16(bytes, u16::from_le_bytes, watch)?,
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => from_utf16(bytes, u16::from_be_bytes, watch)?,
+        _ => bytes,
     };
-    text.drain(..text.len() - text.trim_start_matches('\u{FEFF}').len());
-    if text.contains('\r') {
-        text = unify_line_ends(&text);
+    let marks = bytes.as_chunks().0.iter().take_while(|&it| it == b"\xEF\xBB\xBF").count();
+    bytes.drain(..3 * marks);
+    if bytes.contains(&b'\r') {
+        unify_line_ends(&mut bytes, watch)?;
     }
-    match text.find('\0') {
-        Some(place) => Err(bad_character(&text[..place], "a zero byte, so this is not text")),
-        None => Ok(text),
-    }
+    watch()?;
+    String::from_utf8(bytes).map_err(|error| {
+        let valid = str::from_utf8(&error.as_bytes()[..error.utf8_error().valid_up_to()]);
+        bad_character(valid.unwrap_or_default(), "the text is not valid UTF-8 or UTF-16")
+    })
 }
 
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
+fn from_utf16(
+    bytes: Vec<u8>,
+    unit: fn([u8; 2]) -> u16,
+    watch: Watch,
+) -> Result<Vec<u8>, TextError> {
     let (pairs, odd) = bytes.as_chunks();
-    let mut text = String::with_capacity(pairs.len());
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        match character {
-            Ok(character) => text.push(character),
-            Err(_) => return Err(bad_character(&text, "the text is not valid UTF-16")),
+    let mut text = String::new();
+    text.try_reserve_exact(pairs.len()).map_err(io::Error::from)?;
+    let mut cause = (!odd.is_empty()).then_some("UTF-16 text is cut short");
+    for (count, character) in char::decode_utf16(pairs.iter().copied().map(unit)).enumerate() {
+        if count.is_multiple_of(PIECE) {
+            watch()?;
+        }
+        let Ok(character) = character else {
+            cause = Some("the text is not valid UTF-16");
+            break;
+        };
+        text.push(character);
+    }
+    let Some(cause) = cause else { return Ok(text.into()) };
+    Err(bad_character(&decode_watched(text.into(), watch)?, cause))
+}
+
+fn unify_line_ends(bytes: &mut Vec<u8>, watch: Watch) -> io::Result<()> {
+    let (mut kept, mut last) = (0, 0);
+    for start in (0..bytes.len()).step_by(PIECE) {
+        watch()?;
+        for index in start..bytes.len().min(start + PIECE) {
+            let byte = bytes[index];
+            bytes[kept] = if byte == b'\r' { b'\n' } else { byte };
+            kept += usize::from((last, byte) != (b'\r', b'\n'));
+            last = byte;
         }
     }
-    if odd.is_empty() { Ok(text) } else { Err(bad_character(&text, "UTF-16 text is cut short")) }
-}
-
-fn unify_line_ends(text: &str) -> String {
-    let mut pieces = text.split('\r');
-    let mut unified = String::with_capacity(text.len());
-    unified.extend(pieces.next());
-    for piece in pieces {
-        unified.push('\n');
-        unified.push_str(piece.strip_prefix('\n').unwrap_or(piece));
-    }
-    unified
+    bytes.truncate(kept);
+    Ok(())
 }
 
 fn bad_character(before: &str, cause: &'static str) -> TextError {
-    let before = unify_line_ends(before.trim_start_matches('\u{FEFF}'));
-    let (line, column) = place_after(&before);
+    let (line, column) = place_after(before);
     TextError::Encoding { line, column, cause }
 }
 
 /// The line and column, both from 1, of the character that follows `before`.
 pub(crate) fn place_after(before: &str) -> (usize, usize) {
     let line_start = before.rfind('\n').map_or(0, |end| end + 1);
-    (before.matches('\n').count() + 1, before[line_start..].chars().count() + 1)
+    let breaks = before.bytes().filter(|&byte| byte == b'\n').count();
+    (breaks + 1, before[line_start..].chars().count() + 1)
 }

@@ -2,7 +2,7 @@
 
 use crate::support::Sandbox;
 use serde_json::json;
-use std::fs::File;
+use std::fs::{self, File};
 
 /// Value 7 is enqueued before the crash, and gone after it.
 const LOST: &str = r#"{"process":0,"type":"invoke","f":"enqueue","value":7}
@@ -100,12 +100,52 @@ fn flags_set_the_first_value_and_the_meaning_of_null_and_pairs() {
     sandbox.write("minus.jsonl", operation("read", -1));
     sandbox.write("null.jsonl", operation("write", 1) + &operation("read", ()));
     sandbox.write("pairs.jsonl", operation("write", [1, 5]) + &operation("read", json!([2, null])));
-    for (file, flag) in
-        [("minus", "--initial -1"), ("null", "--nil-reads any"), ("pairs", "--independent")]
-    {
-        sandbox.run(&format!("check --model cas-register {file}.jsonl"), 1);
+    for (file, flag, code) in [
+        ("minus", "--initial -1", 1),
+        ("null", "--nil-reads any", 1),
+        ("pairs", "--independent", 2),
+    ] {
+        sandbox.run(&format!("check --model cas-register {file}.jsonl"), code);
         sandbox.run(&format!("check --model cas-register {file}.jsonl {flag}"), 0);
     }
+}
+
+#[test]
+fn a_store_gives_the_best_history_of_each_run() {
+    let sandbox = Sandbox::new();
+    let (good, bad) = (&*operation("enqueue", 1), LOST);
+    for (file, contents) in [
+        ("a/1/history.edn", good),
+        ("a/1/history.txt", bad),
+        ("a/1/independent/0/history.edn", bad),
+        ("a/1/results.edn", "{:valid? true}"),
+        ("a/latest/history.edn", good),
+        ("b/1/history.edn", ""),
+        ("b/1/jepsen.log", "INFO  jepsen.util - 0\t:invoke\t:dequeue\tnil"),
+        ("b/1/n1/db.log", "started"),
+        ("c/1/test.jepsen", "JEPSEN"),
+    ] {
+        let file = format!("store/{file}");
+        fs::create_dir_all(sandbox.path(&file).parent().unwrap()).unwrap();
+        sandbox.write(&file, contents);
+    }
+    let ran = sandbox.run("check --model queue --json store", 2);
+    let files = ["store/a/1/history.edn", "store/b/1/jepsen.log"];
+    assert_eq!(ran.json().iter().map(|line| &line["file"]).collect::<Vec<_>>(), files);
+    assert!(ran.stderr.contains("store/c/1: the folder has no history"), "{ran:?}");
+    sandbox.run("check --model queue store/a/latest --html page.html", 0);
+}
+
+#[test]
+fn a_pass_in_which_nothing_took_effect_says_so() {
+    let sandbox = Sandbox::new();
+    sandbox.write("failed.jsonl", event(0, "invoke", "push", 1) + &event(0, "fail", "push", 1));
+    sandbox.write("good.jsonl", operation("push", 1));
+    let lines = sandbox.run("check --model stack --json failed.jsonl good.jsonl", 0).json();
+    assert_eq!((&lines[0]["vacuous"], lines[1].get("vacuous")), (&json!(true), None));
+    assert!(
+        sandbox.run("check --model stack failed.jsonl", 0).stdout.contains("nothing was checked")
+    );
 }
 
 #[test]

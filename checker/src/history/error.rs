@@ -9,6 +9,8 @@ use crate::text::{TextError, place_after};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct Place {
+    /// The number of the event. A record of Porcupine's, or a drain, is several events on one line.
+    pub(super) event: usize,
     /// The line, from 1.
     pub line: usize,
     /// The column, in characters from 1, where the line alone would not do.
@@ -41,6 +43,9 @@ pub enum HistoryError {
     /// The file has neither an operation nor an event of Jepsen's nemesis.
     #[error("the history has no operations")]
     NoOperations,
+    /// The folder does not hold the history of exactly one run.
+    #[error("{0}")]
+    Folder(String),
     /// The rules do not fit their model.
     #[error("{0}")]
     Rules(String),
@@ -56,6 +61,9 @@ impl HistoryError {
             offset -= 1;
         }
         let (line, column) = place_after(&text[..offset]);
-        HistoryError::Malformed { place: Place { line, column: Some(column) }, cause: cause.into() }
+        HistoryError::Malformed {
+            place: Place { event: 0, line, column: Some(column) },
+            cause: cause.into(),
+        }
     }
 }

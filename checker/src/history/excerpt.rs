@@ -1,9 +1,8 @@
 //! Chooses the operations to show, so that a huge history gives a small report.
 
-use super::dialect::Call;
-use super::records::Kind;
-use super::{Crash, History, Judgement, Operation, Outcome, Role, Sequel};
-use crate::Reason;
+use super::call::Call;
+use super::judgement::{Crash, Judgement, Operation, Outcome, Role, Sequel};
+use super::records::{History, Kind};
 
 /// How many operations are shown from before the event of interest, and from after it.
 const BEFORE: usize = 100;
@@ -26,11 +25,16 @@ impl<'a> Excerpt<'a> {
     }
 
     /// The operations of a reason, and their neighbours with the same key.
-    pub fn of_reason<Output>(history: &'a History, reason: &Reason<Output>) -> Self {
-        let mut calls = vec![(reason.invocation, Role::AtFault)];
-        calls.extend(reason.related.iter().map(|&call| (call, Role::Related)));
-        let key = history.records[reason.invocation].key;
-        Self::new(history, reason.event, calls, |call| history.records[call].key == key)
+    pub fn of_reason(
+        history: &'a History,
+        event: usize,
+        invocation: usize,
+        related: &[usize],
+    ) -> Self {
+        let mut calls = vec![(invocation, Role::AtFault)];
+        calls.extend(related.iter().map(|&call| (call, Role::Related)));
+        let key = history.records[invocation].key;
+        Self::new(history, event, calls, |call| history.records[call].key == key)
     }
 
     fn new(
@@ -95,7 +99,8 @@ impl<'a> Excerpt<'a> {
         crashes.dedup();
         let crash =
             |event| Crash { place: history.place(event), process: history.process_name(event) };
-        Judgement { outcome, excerpt, crashes: crashes.into_iter().map(crash).collect() }
+        let crashes = crashes.into_iter().map(crash).collect();
+        Judgement { outcome, excerpt, crashes, vacuous: false, found_keys: false }
     }
 
     fn operation(&self, &(call, role): &(usize, Role)) -> Operation {

@@ -1,6 +1,6 @@
 //! What the check of a file found, in the file's own words.
 
-use super::Place;
+use super::error::Place;
 use crate::{Inconclusive, Spent};
 
 /// A verdict, and the part of the history that shows it.
@@ -15,6 +15,10 @@ pub struct Judgement {
     pub excerpt: Vec<Operation>,
     /// The crashes that cut off those operations, and the last few others among them, in order.
     pub crashes: Vec<Crash>,
+    /// Whether the history passes only because no operation is known to have taken effect.
+    pub vacuous: bool,
+    /// Whether the values were found to be pairs `[key, value]`, and each key was judged apart.
+    pub found_keys: bool,
 }
 
 /// The verdict on a file.

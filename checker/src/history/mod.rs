@@ -1,4 +1,5 @@
-//! History files: JSON Lines, a JSON array or Jepsen's EDN, told apart by their content.
+//! History files: JSON, Jepsen's EDN, text and logs, or Porcupine's records, told apart by their
+//! content. The feature `history`, which is on by default, provides this module.
 //!
 //! ```
 //! use crashbed_checker::Limits;
@@ -17,85 +18,73 @@
 //! # Ok::<(), crashbed_checker::history::HistoryError>(())
 //! ```
 
+mod bounds;
+mod built_in;
+mod call;
 mod dialect;
-mod edn;
+mod drains;
 mod error;
 mod excerpt;
-mod json;
-mod judge;
+mod initial;
 mod judgement;
+mod keys;
+mod model_name;
 mod models;
+mod read;
 mod records;
 mod rules;
-mod syntax;
+mod trial;
 mod values;
 
+use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use self::records::{Kind, Record, Recorder};
-use self::values::{Id, Values};
-use crate::{Limits, Model, Property, text};
+use self::read::{source, store};
+use crate::text::TextError;
+use crate::{Limits, Model, Property};
 
+pub use bounds::{BYTES_MAX, EVENTS_MAX, FORMAT_VERSION, ITEMS_MAX, NESTING_MAX, PROCESSES_MAX};
 pub use error::{HistoryError, Place};
 pub use judgement::{Crash, Fault, Judgement, Operation, Outcome, Role, Sequel};
-pub use rules::{ModelName, Rules};
-
-/// The version of the format. A file may begin with the entry `{"version":1}`.
-pub const FORMAT_VERSION: u32 = 1;
-/// The size of the largest file.
-pub const BYTES_MAX: u64 = 1 << 30;
-/// The most events in a file.
-pub const EVENTS_MAX: usize = 20_000_000;
-/// The most processes in a file.
-pub const PROCESSES_MAX: usize = 1_000_000;
-/// How deep lists and maps may lie within each other in a value.
-pub const NESTING_MAX: usize = 100;
-/// The most items in one list, set or map.
-pub const ITEMS_MAX: usize = 1_000_000;
-
-/// A recorded history in which every answer has its call. It belongs to no model yet.
-#[derive(Debug)]
-pub struct History {
-    records: Vec<Record>,
-    values: Values,
-    /// The name of each process, by its number in the records.
-    processes: Vec<Id>,
-    operations: usize,
-    /// Whether two events share a line, so that a place needs its column.
-    crowded: bool,
-}
+pub use model_name::ModelName;
+pub use read::store::runs_in;
+pub use records::History;
+pub use rules::Rules;
 
 impl History {
-    /// Reads a file, heeding the deadline and the stop flag of `limits`.
+    /// Reads a file, or the folder of one run of Jepsen's, within `limits`.
     pub fn read_file(path: impl AsRef<Path>, limits: Limits) -> Result<Self, HistoryError> {
-        Recorder::record(&text::read_file(path.as_ref(), BYTES_MAX)?, limits)
+        Self::read_path(path.as_ref(), limits)
+    }
+
+    fn read_path(path: &Path, limits: Limits) -> Result<Self, HistoryError> {
+        let file =
+            if path.is_dir() { File::open(store::only_run(path)?) } else { File::open(path) };
+        let mut file = file.map_err(TextError::from)?;
+        let length = file.metadata().map_err(TextError::from)?.len();
+        Self::from_bytes(source::bytes(&mut file, length, limits)?, limits)
     }
 
     /// Like [`read_file`](Self::read_file), for a stream.
-    pub fn read(source: impl Read, limits: Limits) -> Result<Self, HistoryError> {
-        Recorder::record(&text::read(source, BYTES_MAX)?, limits)
+    pub fn read(mut source: impl Read, limits: Limits) -> Result<Self, HistoryError> {
+        Self::from_bytes(source::bytes(&mut source, 0, limits)?, limits)
+    }
+
+    /// Like [`read_file`](Self::read_file), for the bytes of a file.
+    pub fn from_bytes(bytes: Vec<u8>, limits: Limits) -> Result<Self, HistoryError> {
+        read::history(bytes, limits)
     }
 
     /// Reads the contents of a file.
     pub fn parse(contents: &str) -> Result<Self, HistoryError> {
-        Self::read(contents.as_bytes(), Limits::default())
+        Self::from_bytes(contents.into(), Limits::default())
     }
 
-    /// Takes every value as a pair `[key, value]`, as `jepsen.independent` writes them.
+    /// Takes every value as a pair `[key, value]`, as `jepsen.independent` writes them. A `cas` may
+    /// also have `[key, from, to]`.
     pub fn independent(mut self) -> Result<Self, HistoryError> {
-        for index in 0..self.records.len() {
-            let record = &mut self.records[index];
-            match (record.value.and_then(|value| self.values.list(value)), record.kind) {
-                (Some(&[key, value]), _) if record.key.is_none_or(|given| given == key) => {
-                    (record.key, record.value) = (Some(key), Some(value));
-                }
-                (_, Kind::Fail | Kind::Info | Kind::Crash | Kind::Recover(false)) => {}
-                (_, Kind::Ok | Kind::Recover(_)) if record.value.is_none() => {}
-                _ => return Err(self.error(index, "the value must be a pair [key, value]")),
-            }
-        }
-        Ok(self)
+        self.split_keys().map(|()| self)
     }
 
     /// How many operations were invoked.
@@ -103,10 +92,10 @@ impl History {
         self.operations
     }
 
-    /// Judges the history by a built-in model.
+    /// Judges the history by a built-in model. Values that can only be pairs `[key, value]` are taken
+    /// as such, and a history is refused if its verdict depends on whether they are.
     pub fn check(&mut self, rules: &Rules, limits: Limits) -> Result<Judgement, HistoryError> {
-        let initial = rules.initial_in(&mut self.values)?;
-        dialect::check(self, rules, initial, limits)
+        built_in::check(self, rules, limits)
     }
 
     /// Judges the history by a model of your own. An operation is deserialized from the `f` and
@@ -117,21 +106,6 @@ impl History {
         property: Property,
         limits: Limits,
     ) -> Result<Judgement, HistoryError> {
-        judge::Trial { history: self, property, limits }.judge(model, &dialect::Deserialized)
-    }
-
-    fn place(&self, event: usize) -> Place {
-        let Record { line, column, .. } = self.records[event];
-        Place { line: line as usize, column: self.crowded.then_some(column as usize) }
-    }
-
-    fn error(&self, event: usize, cause: impl Into<String>) -> HistoryError {
-        HistoryError::Malformed { place: self.place(event), cause: cause.into() }
-    }
-
-    /// The name of the process of an event; `None` for a crash of all.
-    fn process_name(&self, event: usize) -> Option<String> {
-        let process = self.records[event].process()?;
-        Some(self.values.show_bare(self.processes[process.index()]))
+        trial::Trial { history: self, property, limits }.judge(model, &dialect::Deserialized)
     }
 }

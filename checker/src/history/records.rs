@@ -1,15 +1,12 @@
-//! From the entries of a file to events, each answer paired with its call.
+//! The events of a file, each answer paired with its call.
 
-use rustc_hash::FxHashMap;
-
-use super::syntax::{self, Fields};
-use super::values::{Id, Node, Values};
-use super::{EVENTS_MAX, FORMAT_VERSION, History, HistoryError, PROCESSES_MAX, json};
-use crate::projection::{NEVER, Phase, Time};
-use crate::{Event, Flaw, Limits, Process, Property, Seq};
+use super::error::{HistoryError, Place};
+use super::values::{Id, Values};
+use crate::projection::{NEVER, Time};
+use crate::{Event, Flaw, Process, Property, Seq};
 
 /// Stands for all processes, in a crash.
-const EVERYONE: Process = Process(u32::MAX);
+pub(super) const EVERYONE: Process = Process(u32::MAX);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -31,13 +28,26 @@ pub(super) struct Record {
     pub key: Option<Id>,
     pub seq: Option<Id>,
     pub success: Option<bool>,
+    /// What an answer says in a field that the format does not define, tagged with its name.
+    pub extra: Option<Id>,
     pub line: u32,
     pub column: u32,
-    process: Process,
-    call: Time,
+    pub process: Process,
+    pub call: Time,
 }
 
 impl Record {
+    /// An event with no fields, at a line and column.
+    pub fn new(kind: Kind, (line, column): (u32, u32)) -> Self {
+        let (f, value, key, seq, success, extra) = Default::default();
+        let (process, call) = (EVERYONE, NEVER);
+        Record { kind, f, value, key, seq, success, extra, line, column, process, call }
+    }
+
+    pub fn gives_result(&self) -> bool {
+        matches!(self.kind, Kind::Ok | Kind::Recover(true))
+    }
+
     /// `None` for a crash of all.
     pub fn process(&self) -> Option<Process> {
         Some(self.process).filter(|&process| process != EVERYONE)
@@ -68,7 +78,63 @@ impl Record {
     }
 }
 
+/// A recorded history in which every answer has its call. It belongs to no model yet.
+#[derive(Debug)]
+pub struct History {
+    pub(super) records: Vec<Record>,
+    pub(super) values: Values,
+    /// The name of each process, by its number in the records. Several may share a name.
+    pub(super) processes: Vec<Id>,
+    pub(super) operations: usize,
+    /// Whether two entries share a line, so that a place needs its column.
+    pub(super) crowded: bool,
+    /// The values of the file lie before this one, and those of the rules may not.
+    pub(super) values_end: Id,
+    /// Whether the file has Porcupine's records.
+    pub(super) is_porcupines: bool,
+}
+
 impl History {
+    pub(super) fn place(&self, event: usize) -> Place {
+        let Record { line, column, .. } = self.records[event];
+        Place { event, line: line as usize, column: self.crowded.then_some(column as usize) }
+    }
+
+    pub(super) fn error(&self, event: usize, cause: impl Into<String>) -> HistoryError {
+        HistoryError::Malformed { place: self.place(event), cause: cause.into() }
+    }
+
+    /// The name of the process of an event; `None` for a crash of all.
+    pub(super) fn process_name(&self, event: usize) -> Option<String> {
+        let process = self.records[event].process()?;
+        Some(self.values.show_bare(self.processes[process.index()]))
+    }
+
+    /// The name of the operation that an event calls or closes.
+    pub(super) fn operation_name(&self, record: &Record) -> &str {
+        let call = record.last_call().filter(|_| record.kind != Kind::Invoke);
+        let f = call.map_or(record.f, |call| self.records[call].f);
+        f.and_then(|f| self.values.word(f)).unwrap_or_default()
+    }
+
+    /// For each call, the event that settles what became of it under `property`, if any does.
+    pub(super) fn settlements(&self, property: Property) -> Vec<Option<usize>> {
+        let mut settlements = vec![None; self.records.len()];
+        for (event, record) in self.records.iter().enumerate() {
+            let Some(call) = record.last_call() else { continue };
+            let settled = &mut settlements[call];
+            match record.kind {
+                Kind::Ok | Kind::Fail => *settled = Some(event),
+                Kind::Recover(_) if property != Property::Detectable => {}
+                Kind::Recover(took_effect) if !took_effect || settled.is_none() => {
+                    *settled = Some(event)
+                }
+                _ => {}
+            }
+        }
+        settlements
+    }
+
     /// The error for an event that no run can have.
     pub(super) fn inadmissible(&self, event: usize, flaw: Flaw) -> HistoryError {
         let process = self.process_name(event).unwrap_or_default();
@@ -78,174 +144,7 @@ impl History {
     }
 }
 
-/// Finds the lines and columns of rising offsets.
-#[derive(Default)]
-struct Cursor {
-    offset: usize,
-    /// Both from 0.
-    line: u32,
-    column: u32,
-}
-
-impl Cursor {
-    fn advance(&mut self, text: &str, offset: usize) {
-        let mut passed = &text[self.offset..offset];
-        if let Some(last_break) = passed.rfind('\n') {
-            self.line += passed.bytes().filter(|&byte| byte == b'\n').count() as u32;
-            (self.column, passed) = (0, &passed[last_break + 1..]);
-        }
-        self.column += passed.chars().count() as u32;
-        self.offset = offset;
-    }
-}
-
-pub(super) struct Recorder {
-    history: History,
-    numbers: FxHashMap<Id, Process>,
-    /// For each process, its last call and where that stands.
-    latest: Vec<(Time, Phase)>,
-    /// How many events there were up to the last crash of all.
-    crashed_before: Time,
-    has_nemesis: bool,
-    cursor: Cursor,
-}
-
-impl Recorder {
-    pub fn record(text: &str, limits: Limits) -> Result<History, HistoryError> {
-        let (records, processes, numbers, latest, cursor) = Default::default();
-        let history =
-            History { records, values: Values::new(), processes, operations: 0, crowded: false };
-        let mut recorder =
-            Recorder { history, numbers, latest, crashed_before: 0, has_nemesis: false, cursor };
-        let mut entries = syntax::entries(text);
-        let mut count = 0u32;
-        while let Some((offset, fields)) = entries.next(&mut recorder.history.values)? {
-            count += 1;
-            if count.is_multiple_of(4096) {
-                limits.check().map_err(HistoryError::Spent)?;
-            }
-            recorder.cursor.advance(text, offset);
-            let record = recorder.interpret(fields);
-            if let Some(record) = record.map_err(|cause| HistoryError::at(text, offset, cause))? {
-                recorder.push(record)?;
-            }
-        }
-        // A Jepsen run in which only the nemesis got to act is a whole history, which Knossos passes.
-        let is_run = recorder.history.operations > 0 || recorder.has_nemesis;
-        if is_run { Ok(recorder.history) } else { Err(HistoryError::NoOperations) }
-    }
-
-    /// `None` for an entry that is no event: the version, or what Jepsen's nemesis did.
-    fn interpret(&mut self, fields: Fields) -> Result<Option<Record>, String> {
-        let values = &self.history.values;
-        let given = |field: Option<Id>| field.filter(|&id| id != Id::NULL);
-        if let Fields { version: Some(version), kind: None, process: None, f: None, .. } = fields {
-            let known = values.integer(version) == Some(FORMAT_VERSION.into());
-            let version = values.show(version);
-            return known.then_some(None).ok_or_else(|| {
-                format!("format version {version}, but this crashbed reads {FORMAT_VERSION}")
-            });
-        }
-        let kind = kind(&fields, values)?;
-        if fields.process.and_then(|name| values.word(name)) == Some("nemesis") {
-            self.has_nemesis = true;
-            let cause = "the nemesis cannot crash; leave out `process` for a crash of all";
-            return if kind == Kind::Crash { Err(cause.into()) } else { Ok(None) };
-        }
-        if fields.rounded {
-            return Err(json::ROUNDED.into());
-        } else if self.history.records.len() == EVENTS_MAX {
-            return Err(format!("there are more events than the limit of {EVENTS_MAX}"));
-        } else if kind == Kind::Invoke && given(fields.f).is_none() {
-            return Err("the call has no `f` to name its operation".into());
-        }
-        let success = given(fields.success).map(|it| flag(it, "success", values)).transpose()?;
-        let process = match given(fields.process) {
-            Some(name) => self.number(name)?,
-            None if kind == Kind::Crash => EVERYONE,
-            None => return Err("the event has no `process`".into()),
-        };
-        Ok(Some(Record {
-            kind,
-            f: given(fields.f),
-            value: fields.value,
-            key: given(fields.key),
-            seq: given(fields.seq),
-            success,
-            line: self.cursor.line + 1,
-            column: self.cursor.column + 1,
-            process,
-            call: self.latest.get(process.index()).map_or(NEVER, |latest| latest.0),
-        }))
-    }
-
-    fn number(&mut self, name: Id) -> Result<Process, String> {
-        if let Some(&known) = self.numbers.get(&name) {
-            return Ok(known);
-        }
-        let History { values, processes, .. } = &mut self.history;
-        // Messages could not tell "3" from 3, so they are one process.
-        let number = values.text(name).and_then(|text| text.parse().ok());
-        let process = if let Some(number) = number.map(|it| values.add(Node::Integer(it))) {
-            self.number(number)?
-        } else if values.integer(name).is_none() && values.word(name).is_none() {
-            return Err(format!("a process is an integer or a name, not {}", values.show(name)));
-        } else if processes.len() == PROCESSES_MAX {
-            return Err(format!("there are more processes than the limit of {PROCESSES_MAX}"));
-        } else {
-            processes.push(name);
-            self.latest.push((NEVER, Phase::Unused));
-            Process(processes.len() as u32 - 1)
-        };
-        self.numbers.insert(name, process);
-        Ok(process)
-    }
-
-    /// Adds an event, unless no property admits it.
-    fn push(&mut self, record: Record) -> Result<(), HistoryError> {
-        let history = &mut self.history;
-        let now = history.records.len();
-        history.crowded |= history.records.last().is_some_and(|last| last.line == record.line);
-        history.records.push(record);
-        let Some((call, phase)) = self.latest.get_mut(record.process.index()) else {
-            self.crashed_before = now as Time;
-            return Ok(());
-        };
-        if *phase == Phase::Running && *call < self.crashed_before {
-            *phase = Phase::CutOff;
-        }
-        let event = record.event(|| Ok((Seq(0), ())), || Ok(()));
-        let next = event.and_then(|event| phase.after(&event, Property::Durable));
-        *phase = next.map_err(|flaw| history.inadmissible(now, flaw))?;
-        if record.kind == Kind::Invoke {
-            *call = now as Time;
-            history.operations += 1;
-        }
-        Ok(())
-    }
-}
-
-fn kind(fields: &Fields, values: &Values) -> Result<Kind, String> {
-    let name = fields.kind.ok_or("the event has no `type`")?;
-    Ok(match values.word(name) {
-        Some("invoke") => Kind::Invoke,
-        Some("ok") => Kind::Ok,
-        Some("fail") => Kind::Fail,
-        Some("info") => Kind::Info,
-        Some("crash") => Kind::Crash,
-        Some("recover") => {
-            let took_effect = fields.took_effect.ok_or("the recovery has no `took_effect`")?;
-            Kind::Recover(flag(took_effect, "took_effect", values)?)
-        }
-        _ => {
-            let name = values.show_bare(name);
-            return Err(format!(
-                "unknown type `{name}`; use invoke, ok, fail, info, crash or recover"
-            ));
-        }
-    })
-}
-
-fn flag(value: Id, field: &str, values: &Values) -> Result<bool, String> {
-    value.as_bool().ok_or_else(|| format!("`{field}` is true or false, not {}", values.show(value)))
+/// Whether the operation `name` takes no argument, and gives a value.
+pub(super) fn only_gives(name: &str) -> bool {
+    matches!(name, "read" | "get" | "dequeue" | "pop" | "drain")
 }

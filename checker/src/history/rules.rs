@@ -1,89 +1,13 @@
 //! What a history file is held against.
 
-use std::fmt;
-
+use super::error::HistoryError;
+use super::model_name::ModelName;
+use super::read;
 use super::values::{Id, Values};
-use super::{HistoryError, json};
 use crate::Property;
 
-/// A built-in model of history files.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ModelName {
-    /// A register with compare-and-swap.
-    CasRegister,
-    /// A CAS object that tells a process about its last successful CAS.
-    RecoverableCas,
-    /// A first-in, first-out queue.
-    Queue,
-    /// A last-in, first-out stack.
-    Stack,
-    /// A set.
-    Set,
-    /// A counter.
-    Counter,
-    /// A string for each key.
-    Kv,
-    /// Registers that transactions read and write.
-    MultiRegister,
-    /// A lock that anyone may release.
-    Mutex,
-}
-
-impl ModelName {
-    /// Every model.
-    pub const ALL: &'static [ModelName] = &[
-        Self::CasRegister,
-        Self::RecoverableCas,
-        Self::Queue,
-        Self::Stack,
-        Self::Set,
-        Self::Counter,
-        Self::Kv,
-        Self::MultiRegister,
-        Self::Mutex,
-    ];
-
-    /// The name on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::CasRegister => "cas-register",
-            Self::RecoverableCas => "recoverable-cas",
-            Self::Queue => "queue",
-            Self::Stack => "stack",
-            Self::Set => "set",
-            Self::Counter => "counter",
-            Self::Kv => "kv",
-            Self::MultiRegister => "multi-register",
-            Self::Mutex => "mutex",
-        }
-    }
-
-    /// The names that `f` may have.
-    pub fn operations(self) -> &'static [&'static str] {
-        match self {
-            Self::CasRegister => &["read", "write", "cas"],
-            Self::RecoverableCas => &["read", "cas", "recover"],
-            Self::Queue => &["enqueue", "dequeue"],
-            Self::Stack => &["push", "pop"],
-            Self::Set => &["insert", "remove", "contains", "add", "read"],
-            Self::Counter => &["add", "fetch-add", "read"],
-            Self::Kv => &["get", "put", "append"],
-            Self::MultiRegister => &["txn"],
-            Self::Mutex => &["acquire", "release"],
-        }
-    }
-
-    fn is_register(self) -> bool {
-        matches!(self, Self::CasRegister | Self::RecoverableCas | Self::MultiRegister)
-    }
-}
-
-impl fmt::Display for ModelName {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(self.name())
-    }
-}
+pub(super) const NO_BALANCES: &str =
+    r#"a bank needs the first balance of each account, as in --initial '{"0":100,"1":0}'"#;
 
 /// A built-in model with its settings, and a property.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -106,18 +30,25 @@ impl Rules {
         Rules { property, ..self }
     }
 
-    /// Sets the first value of a register or a counter, given as JSON.
+    /// Sets the first value of a register or a counter, given as JSON or EDN. A map gives each
+    /// register, key or account its own.
     pub fn initial(self, json: &str) -> Result<Self, HistoryError> {
         let rules = Rules { initial: Some(json.to_owned()), ..self };
         let mut values = Values::new();
         let initial = rules.initial_in(&mut values)?;
+        let is_count = |it| values.integer(it).is_some_and(|it| i64::try_from(it).is_ok());
+        let has_counts =
+            values.entries(initial).is_some_and(|it| it.iter().all(|it| is_count(it[1])));
+        let lists_counts = values.list(initial).is_some_and(|it| it.iter().all(|&it| is_count(it)));
         let cause = match rules.model {
             model if model.is_register() || initial == Id::NULL => return Ok(rules),
-            ModelName::Counter if values.integer(initial).is_some_and(fits_i64) => {
-                return Ok(rules);
-            }
+            ModelName::Counter if is_count(initial) || has_counts => return Ok(rules),
+            ModelName::Bank if lists_counts || has_counts => return Ok(rules),
             ModelName::Counter => "a counter starts at a 64-bit integer".to_owned(),
-            model => format!("only registers and counters have an initial value, not `{model}`"),
+            ModelName::Bank => NO_BALANCES.to_owned(),
+            model => {
+                format!("only registers and counters, and banks, start with a value, not `{model}`")
+            }
         };
         Err(HistoryError::Rules(cause))
     }
@@ -131,12 +62,10 @@ impl Rules {
 
     pub(super) fn initial_in(&self, values: &mut Values) -> Result<Id, HistoryError> {
         let Some(initial) = &self.initial else { return Ok(Id::NULL) };
-        json::value(initial, values).map_err(|cause| {
-            HistoryError::Rules(format!("{cause}; the value is JSON, so a string needs quotes"))
+        read::value(initial, values).map_err(|cause| {
+            HistoryError::Rules(format!(
+                "{cause}; the value is JSON or EDN, so a string needs quotes"
+            ))
         })
     }
-}
-
-fn fits_i64(integer: i128) -> bool {
-    i64::try_from(integer).is_ok()
 }

@@ -1,8 +1,8 @@
 //! The values of a file, each stored once, so that equal values are equal numbers.
 
-use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::num::NonZeroU64;
+use std::ops::Range;
 
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
@@ -34,92 +34,157 @@ impl Id {
         Id(NonZeroU64::MIN.saturating_add(code))
     }
 
+    pub const fn from_bool(flag: bool) -> Id {
+        if flag { Id::TRUE } else { Id::FALSE }
+    }
+
     pub fn as_bool(self) -> Option<bool> {
         (self == Id::TRUE || self == Id::FALSE).then_some(self == Id::TRUE)
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Node<'a> {
     Integer(i128),
-    Text(Cow<'a, str>),
-    /// Any other single token, as it is spelled: `null`, `1.5`, `:keyword`, `symbol`.
-    Atom(Cow<'a, str>),
-    List(Vec<Id>),
-    Set(Vec<Id>),
-    Map(Vec<(Id, Id)>),
+    Text(&'a str),
+    /// Any other single token, in one spelling: `null`, `1.5`, `:keyword`, `symbol`.
+    Atom(&'a str),
+    List(&'a [Id]),
+    /// In order.
+    Set(&'a [Id]),
+    /// In the order of the keys.
+    Map(&'a [[Id; 2]]),
     Tagged(Id, Id),
 }
 
+/// A [`Node`] whose contents lie in the buffers of [`Values`], which are freed at once.
 #[derive(Debug)]
+enum Stored {
+    Integer([u8; 16]),
+    Text(Range<usize>),
+    Atom(Range<usize>),
+    List(Range<usize>),
+    Set(Range<usize>),
+    Map(Range<usize>),
+    Tagged(Id, Id),
+}
+
+#[derive(Debug, Default)]
 pub(super) struct Values {
-    nodes: Vec<Node<'static>>,
-    table: HashTable<usize>,
+    nodes: Vec<Stored>,
+    texts: String,
+    items: Vec<Id>,
+    /// The hash and the index of each node.
+    table: HashTable<(u32, u32)>,
+}
+
+/// The table takes its tags from the high bits of a hash, and its places from the low ones.
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 impl Values {
     pub fn new() -> Self {
-        let mut values = Values { nodes: Vec::new(), table: HashTable::new() };
+        let mut values = Values::default();
         for constant in ["null", "false", "true"] {
-            values.add(Node::Atom(constant.into()));
+            values.add(Node::Atom(constant));
         }
         values
     }
 
-    pub fn add(&mut self, mut node: Node) -> Id {
-        match &mut node {
-            Node::Integer(natural) if (0..Id::FIRST_STORED.into()).contains(natural) => {
-                return Id::from_code(*natural as u64);
-            }
-            Node::Set(members) => members.sort_unstable(),
-            Node::Map(entries) => entries.sort_unstable(),
-            _ => {}
+    /// The memory in use.
+    pub fn bytes(&self) -> usize {
+        let Values { nodes, texts, items, table } = self;
+        size_of_val(&nodes[..]) + texts.len() + size_of_val(&items[..]) + table.allocation_size()
+    }
+
+    /// Later than every value so far, and not later than any that is stored from now on.
+    pub fn end(&self) -> Id {
+        Id::from_code(Id::FIRST_STORED + self.nodes.len() as u64)
+    }
+
+    #[inline]
+    pub fn add_integer(&mut self, integer: i128) -> Id {
+        match (0..Id::FIRST_STORED.into()).contains(&integer) {
+            true => Id::from_code(integer as u64),
+            false => self.add(Node::Integer(integer)),
         }
-        let Values { nodes, table } = self;
-        let hash = FxBuildHasher.hash_one(&node);
-        let index = table.find(hash, |&index| nodes[index] == node).copied().unwrap_or_else(|| {
-            nodes.push(match node {
-                Node::Integer(integer) => Node::Integer(integer),
-                Node::Text(text) => Node::Text(text.into_owned().into()),
-                Node::Atom(atom) => Node::Atom(atom.into_owned().into()),
-                Node::List(items) => Node::List(items),
-                Node::Set(members) => Node::Set(members),
-                Node::Map(entries) => Node::Map(entries),
-                Node::Tagged(tag, value) => Node::Tagged(tag, value),
-            });
-            let rehash = |&index: &usize| FxBuildHasher.hash_one(&nodes[index]);
-            *table.insert_unique(hash, nodes.len() - 1, rehash).get()
-        });
-        Id::from_code(Id::FIRST_STORED + index as u64)
     }
 
     /// Adds a number below [`EXACT_MAX`]. `1.0` is the same value as `1`.
     pub fn add_float(&mut self, number: f64) -> Id {
         match number.fract() == 0.0 {
-            true => self.add(Node::Integer(number as i128)),
-            false => self.add(Node::Atom(format!("{number:?}").into())),
+            true => self.add_integer(number as i128),
+            false => self.add(Node::Atom(&format!("{number:?}"))),
         }
     }
 
-    fn stored(&self, id: Id) -> Option<&Node<'static>> {
-        self.nodes.get(id.code().checked_sub(Id::FIRST_STORED)? as usize)
+    /// Adds the map whose keys and values alternate in `items`, and tells whether its keys differ.
+    pub fn add_map(&mut self, items: &mut [Id]) -> (Id, bool) {
+        let entries = items.as_chunks_mut().0;
+        entries.sort_unstable();
+        (self.add(Node::Map(entries)), entries.windows(2).all(|pair| pair[0][0] != pair[1][0]))
+    }
+
+    /// Adds anything but a natural number.
+    pub fn add(&mut self, node: Node) -> Id {
+        let hash = FxBuildHasher.hash_one(node) as u32;
+        let same = |&(its, index): &(u32, u32)| its == hash && self.at(index as usize) == node;
+        if let Some(&(_, index)) = self.table.find(spread(hash), same) {
+            return Id::from_code(Id::FIRST_STORED + u64::from(index));
+        }
+        let id = self.end();
+        let mut text = |text: &str| {
+            self.texts.push_str(text);
+            self.texts.len() - text.len()..self.texts.len()
+        };
+        let mut items = |items: &[Id]| {
+            self.items.extend_from_slice(items);
+            self.items.len() - items.len()..self.items.len()
+        };
+        let stored = match node {
+            Node::Integer(integer) => Stored::Integer(integer.to_ne_bytes()),
+            Node::Text(it) => Stored::Text(text(it)),
+            Node::Atom(it) => Stored::Atom(text(it)),
+            Node::List(it) => Stored::List(items(it)),
+            Node::Set(it) => Stored::Set(items(it)),
+            Node::Map(it) => Stored::Map(items(it.as_flattened())),
+            Node::Tagged(tag, value) => Stored::Tagged(tag, value),
+        };
+        self.table.insert_unique(spread(hash), (hash, self.nodes.len() as u32), |it| spread(it.0));
+        self.nodes.push(stored);
+        id
+    }
+
+    #[inline]
+    fn at(&self, index: usize) -> Node<'_> {
+        match &self.nodes[index] {
+            Stored::Integer(bytes) => Node::Integer(i128::from_ne_bytes(*bytes)),
+            Stored::Text(range) => Node::Text(&self.texts[range.clone()]),
+            Stored::Atom(range) => Node::Atom(&self.texts[range.clone()]),
+            Stored::List(range) => Node::List(&self.items[range.clone()]),
+            Stored::Set(range) => Node::Set(&self.items[range.clone()]),
+            Stored::Map(range) => Node::Map(self.items[range.clone()].as_chunks().0),
+            &Stored::Tagged(tag, value) => Node::Tagged(tag, value),
+        }
+    }
+
+    pub fn node(&self, id: Id) -> Node<'_> {
+        let index = id.code().checked_sub(Id::FIRST_STORED);
+        index.map_or(Node::Integer(id.code().into()), |index| self.at(index as usize))
     }
 
     pub fn integer(&self, id: Id) -> Option<i128> {
-        match self.stored(id) {
-            None => Some(id.code().into()),
-            Some(&Node::Integer(integer)) => Some(integer),
-            Some(_) => None,
-        }
+        if let Node::Integer(integer) = self.node(id) { Some(integer) } else { None }
     }
 
     pub fn text(&self, id: Id) -> Option<&str> {
-        if let Node::Text(text) = self.stored(id)? { Some(text) } else { None }
+        if let Node::Text(text) = self.node(id) { Some(text) } else { None }
     }
 
     /// A name, which may be a string or a keyword.
     pub fn word(&self, id: Id) -> Option<&str> {
-        match self.stored(id)? {
+        match self.node(id) {
             Node::Text(text) => Some(text.strip_prefix(':').unwrap_or(text)),
             Node::Atom(atom) => atom.strip_prefix(':'),
             _ => None,
@@ -127,32 +192,50 @@ impl Values {
     }
 
     pub fn list(&self, id: Id) -> Option<&[Id]> {
-        if let Node::List(items) = self.stored(id)? { Some(items) } else { None }
+        if let Node::List(items) = self.node(id) { Some(items) } else { None }
     }
 
     /// The items of a list or a set.
     pub fn members(&self, id: Id) -> Option<&[Id]> {
-        if let Node::List(items) | Node::Set(items) = self.stored(id)? { Some(items) } else { None }
+        if let Node::List(items) | Node::Set(items) = self.node(id) { Some(items) } else { None }
+    }
+
+    /// The keys and values of a map.
+    pub fn entries(&self, id: Id) -> Option<&[[Id; 2]]> {
+        if let Node::Map(entries) = self.node(id) { Some(entries) } else { None }
+    }
+
+    /// The maps that were stored before `end`.
+    pub fn maps(&self, end: Id) -> impl Iterator<Item = Id> {
+        (Id::FIRST_STORED..end.code()).map(Id::from_code).filter(|&id| self.entries(id).is_some())
+    }
+
+    /// What JSON would call `key` in a map, where `1`, `"1"` and `:1` are all the same.
+    pub fn label(&self, key: Id) -> String {
+        match self.json(key) {
+            Value::String(text) => text.strip_prefix(':').unwrap_or(&text).to_owned(),
+            other => other.to_string(),
+        }
     }
 
     /// The nearest JSON value: a keyword becomes a string, a set a list, and a tag is dropped.
     pub fn json(&self, id: Id) -> Value {
         let token = |token: &str| serde_json::from_str(token).unwrap_or_else(|_| token.into());
-        match self.stored(id) {
-            None => id.code().into(),
-            Some(Node::Integer(integer)) => {
+        match self.node(id) {
+            Node::Integer(integer) => {
                 serde_json::to_value(integer).unwrap_or_else(|_| integer.to_string().into())
             }
-            Some(Node::Text(text)) => text.as_ref().into(),
-            Some(Node::Atom(atom)) => self.word(id).map_or_else(|| token(atom), Value::from),
-            Some(Node::List(items) | Node::Set(items)) => {
-                items.iter().map(|&item| self.json(item)).collect()
+            Node::Text(text) => text.into(),
+            Node::Atom(atom) => self.word(id).map_or_else(|| token(atom), Value::from),
+            Node::List(items) | Node::Set(items) => items.iter().map(|&it| self.json(it)).collect(),
+            Node::Map(entries) => {
+                let mut map = serde_json::Map::new();
+                for &[key, value] in entries {
+                    map.insert(self.label(key), self.json(value));
+                }
+                map.into()
             }
-            Some(Node::Map(entries)) => {
-                let name = |key| self.word(key).map_or_else(|| self.spell(key), str::to_owned);
-                entries.iter().map(|&(key, value)| (name(key), self.json(value))).collect()
-            }
-            Some(&Node::Tagged(_, value)) => self.json(value),
+            Node::Tagged(_, value) => self.json(value),
         }
     }
 
@@ -163,7 +246,7 @@ impl Values {
 
     /// Like [`show`](Self::show), but a name has no quotes or colon.
     pub fn show_bare(&self, id: Id) -> String {
-        self.word(id).map_or_else(|| self.show(id), |word| shorten(word.to_owned()))
+        self.word(id).map_or_else(|| self.show(id), ends)
     }
 
     /// The values with commas between them, for a message.
@@ -172,30 +255,41 @@ impl Values {
     }
 
     fn spell_all(&self, ids: &[Id]) -> String {
-        ids.iter().map(|&id| self.spell(id)).collect::<Vec<_>>().join(", ")
+        join(ids.len(), &|index| self.spell(ids[index]))
     }
 
+    /// Right at both ends. Of a long value, the middle may be missing.
     fn spell(&self, id: Id) -> String {
-        match self.stored(id) {
-            None => id.code().to_string(),
-            Some(Node::Integer(integer)) => integer.to_string(),
-            Some(Node::Text(text)) => Value::from(text.as_ref()).to_string(),
-            Some(Node::Atom(atom)) => atom.to_string(),
-            Some(Node::List(items)) => format!("[{}]", self.spell_all(items)),
-            Some(Node::Set(members)) => format!("#{{{}}}", self.spell_all(members)),
-            Some(Node::Map(entries)) => {
-                let entry = |&(key, value)| format!("{}: {}", self.spell(key), self.spell(value));
-                format!("{{{}}}", entries.iter().map(entry).collect::<Vec<_>>().join(", "))
+        match self.node(id) {
+            Node::Integer(integer) => integer.to_string(),
+            Node::Text(text) => Value::from(ends(text)).to_string(),
+            Node::Atom(atom) => ends(atom),
+            Node::List(items) => format!("[{}]", self.spell_all(items)),
+            Node::Set(members) => format!("#{{{}}}", self.spell_all(members)),
+            Node::Map(entries) => {
+                let entry = |index: usize| entries[index].map(|it| self.spell(it)).join(": ");
+                format!("{{{}}}", join(entries.len(), &entry))
             }
-            Some(&Node::Tagged(tag, value)) => format!("{} {}", self.spell(tag), self.spell(value)),
+            Node::Tagged(tag, value) => format!("{} {}", self.spell(tag), self.spell(value)),
         }
     }
 }
 
+/// As many of `count` items from each end as [`shorten`] could keep, with commas between them.
+pub(super) fn join(count: usize, item: &dyn Fn(usize) -> String) -> String {
+    let head = count.min(SHOWN_MAX / 3);
+    let tail = count.saturating_sub(SHOWN_MAX / 3).max(head);
+    (0..head).chain(tail..count).map(item).collect::<Vec<_>>().join(", ")
+}
+
 /// Cuts the middle out of a long text. It keeps more of the end, which is where appends differ.
 pub(super) fn shorten(text: String) -> String {
+    ends(&text)
+}
+
+fn ends(text: &str) -> String {
     if text.chars().nth(SHOWN_MAX).is_none() {
-        return text;
+        return text.to_owned();
     }
     let head = text.char_indices().nth(SHOWN_MAX / 4).map_or(0, |(end, _)| end);
     let tail = text.char_indices().nth_back(SHOWN_MAX * 2 / 3).map_or(0, |(start, _)| start);

@@ -2,11 +2,14 @@
 
 mod agreement;
 mod brute_force;
+#[cfg(feature = "history")]
 mod corpus;
+#[cfg(feature = "history")]
 mod files;
 mod generate;
 mod incremental;
 mod late;
+#[cfg(feature = "history")]
 mod limits;
 mod monitors;
 mod porcupine;

@@ -1,11 +1,12 @@
 //! Checks many files at once, within one cap on memory, and hands back the results in order.
 
 use super::{Args, Context};
-use crashbed_checker::history::{History, HistoryError, Judgement, Outcome, Rules};
+use crashbed_checker::history::{BYTES_MAX, History, HistoryError, Judgement, Outcome, Rules};
+use crashbed_checker::text::TextError;
 use crashbed_checker::{Limits, Spent};
 use crashbed_harness::{Error, cores};
 use crashbed_reports::Verdict;
-use std::io;
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -36,6 +37,14 @@ impl Checked {
             Some(Outcome::Violation(_)) => Verdict::Violation,
             Some(Outcome::Inconclusive(..)) | None => Verdict::Inconclusive,
         }
+    }
+
+    pub fn is_vacuous(&self) -> bool {
+        self.judgement.as_ref().is_ok_and(|judgement| judgement.vacuous)
+    }
+
+    pub fn found_keys(&self) -> bool {
+        self.judgement.as_ref().is_ok_and(|judgement| judgement.found_keys)
     }
 
     /// The name for people.
@@ -122,7 +131,10 @@ impl<'a> Batch<'a> {
             return Err(HistoryError::Spent(Spent::Stopped));
         } else if path == Path::new(STDIN) {
             // The clock starts afterwards: the time until then is that of whoever writes to the pipe.
-            History::read(io::stdin().lock(), Limits::default().stop_on(&self.stop))?
+            let mut bytes = Vec::new();
+            let read = io::stdin().take(BYTES_MAX + 1).read_to_end(&mut bytes);
+            read.map_err(TextError::from)?;
+            self.timed(elapsed, |limits| History::from_bytes(bytes, limits))?
         } else {
             self.timed(elapsed, |limits| History::read_file(path, limits))?
         };
@@ -163,7 +175,8 @@ impl<'a> Batch<'a> {
 
     /// Does `work` within what is left of a file's time.
     fn timed<T>(&self, elapsed: &mut Duration, work: impl FnOnce(Limits) -> T) -> T {
-        let (start, limits) = (Instant::now(), Limits::default().stop_on(&self.stop));
+        let limits = Limits::default().stop_on(&self.stop).memory(self.args.memory);
+        let start = Instant::now();
         let left = self.args.time.map(|time| time.saturating_sub(*elapsed));
         let deadline = left.and_then(|left| start.checked_add(left));
         let result = work(deadline.map_or(limits, |deadline| limits.until(deadline)));

@@ -8,7 +8,7 @@ use super::{Context, flags};
 use batch::{Batch, Checked, STDIN};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crashbed_checker::Property;
-use crashbed_checker::history::{ModelName, Rules};
+use crashbed_checker::history::{self, ModelName, Rules};
 use crashbed_harness::Error;
 use crashbed_reports::{Command, Plan, RunResult, Verdict, write_atomically};
 use std::io::{self, IsTerminal};
@@ -18,14 +18,14 @@ use std::time::Duration;
 const EXAMPLES: &str = "\
 Examples:
   crashbed check --model queue --property strict history.jsonl
-  crashbed check --model cas-register --initial 0 --nil-reads any store/*/history.edn
-  zcat run.jsonl.gz | crashbed check --model kv --time 30s --html timeline.html";
+  crashbed check --model cas-register --initial 0 --nil-reads any store/latest
+  crashbed check --model kv --time 30s --html timeline.html operations.json.gz";
 
-/// Judge recorded histories: JSON Lines, JSON arrays or Jepsen's EDN
+/// Judge recorded histories: JSON, Jepsen's files and stores, or Porcupine's records
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
-    /// History files; `-`, or none, reads standard input
+    /// History files, or folders of Jepsen's store; `-`, or none, reads standard input
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -37,7 +37,8 @@ pub(super) struct Args {
     #[arg(long, default_value = "durable", value_parser = flags::by_name::<Property>())]
     property: Property,
 
-    /// The first value of a register [default: null] or a counter [default: 0]
+    /// The first value of a register [default: null] or a counter [default: 0], or a map with one
+    /// for each register, key or account
     #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
     initial: Option<String>,
 
@@ -135,6 +136,7 @@ pub(super) fn run(mut args: Args, context: &Context) -> Result<Verdict, Error> {
         }
         args.files.push(STDIN.into());
     }
+    args.files = args.files.into_iter().flat_map(histories).collect();
     args.validate()?;
     let mut verdict = Verdict::Pass;
     let (plan, mut nth) = (args.plan(), 0);
@@ -146,6 +148,12 @@ pub(super) fn run(mut args: Args, context: &Context) -> Result<Verdict, Error> {
         nth += 1;
     });
     Ok(verdict)
+}
+
+/// The history of each run in a folder. Any other path stays, and reading it says what is wrong.
+fn histories(path: PathBuf) -> Vec<PathBuf> {
+    let is_folder = path != Path::new(STDIN) && path.is_dir();
+    is_folder.then(|| history::runs_in(&path).ok()).flatten().unwrap_or_else(|| vec![path])
 }
 
 fn deliver(checked: &Checked, plan: &Plan, nth: usize, args: &Args, context: &Context) -> Verdict {

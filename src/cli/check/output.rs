@@ -17,6 +17,10 @@ pub(super) struct Line<'a> {
     property: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<Reason<'a>>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    vacuous: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    found_keys: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     note: Option<String>,
 }
@@ -64,6 +68,8 @@ pub(super) fn json<'a>(checked: &'a Checked, args: &Args) -> Line<'a> {
         seconds: checked.elapsed.as_secs_f64(),
         model: args.model.name(),
         property: args.property.name(),
+        vacuous: checked.is_vacuous(),
+        found_keys: checked.found_keys(),
         note: headline(checked).filter(|_| reason.is_none()),
         reason,
     }
@@ -77,6 +83,9 @@ pub(super) fn text(checked: &Checked, args: &Args) -> String {
         title += &format!(", {}", counted(checked.operations as u64, "operation", "operations"));
     }
     let mut lines = vec![title];
+    if checked.found_keys() {
+        lines.push("The values were taken as pairs [key, value], as with --independent.".into());
+    }
     lines.extend(headline(checked));
     for operation in involved(checked) {
         let mark = if operation.role == Role::AtFault { '>' } else { ' ' };
@@ -99,7 +108,10 @@ pub(super) fn headline(checked: &Checked) -> Option<String> {
     };
     Some(match checked.judgement.as_ref().map(|judgement| &judgement.outcome) {
         Ok(Outcome::Pass) if checked.operations == 0 => {
-            "Only the nemesis acts in this history, so the pass says nothing.".into()
+            "Only the nemesis acts in this history, so nothing was checked.".into()
+        }
+        Ok(Outcome::Pass) if checked.is_vacuous() => {
+            "No operation is known to have taken effect, so nothing was checked.".into()
         }
         Ok(Outcome::Pass) => return None,
         Ok(Outcome::Violation(Ok(fault))) => format!("On {}, {}.", fault.place, fault.sentence),

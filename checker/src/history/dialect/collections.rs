@@ -1,9 +1,9 @@
 //! Queues and stacks.
 
-use super::{BuiltIn, Call, Dialect, Id, ModelName, Reply, Values, show_answer};
+use super::{BuiltIn, Call, Dialect, Id, ModelName, Reply, show_answer};
 use crate::models::{Answer, Queue, QueueOp, Stack, StackOp};
 
-fn added(call: &Call) -> Result<u64, String> {
+pub(super) fn added(call: &Call) -> Result<u64, String> {
     match call.argument()? {
         Id::NULL => Err(format!("`{}` cannot add null, which stands for empty", call.name)),
         value => Ok(value.code()),
@@ -18,7 +18,7 @@ impl Dialect<Queue> for BuiltIn {
     fn op(&self, call: &Call) -> Result<QueueOp, String> {
         match call.name {
             "enqueue" => added(call).map(QueueOp::Enqueue),
-            "dequeue" => Ok(QueueOp::Dequeue),
+            "dequeue" | "drain" => Ok(QueueOp::Dequeue),
             _ => Err(call.unknown(ModelName::Queue)),
         }
     }
@@ -27,8 +27,8 @@ impl Dialect<Queue> for BuiltIn {
         if *op == QueueOp::Dequeue { taken(reply) } else { reply.done() }
     }
 
-    fn show(&self, _: &Queue, _: &QueueOp, output: &Answer, values: &Values) -> String {
-        show_answer(output, values)
+    fn show(&self, _: &Queue, _: &QueueOp, output: &Answer, reply: &Reply) -> String {
+        show_answer(output, reply.call.values)
     }
 }
 
@@ -45,7 +45,7 @@ impl Dialect<Stack> for BuiltIn {
         if *op == StackOp::Pop { taken(reply) } else { reply.done() }
     }
 
-    fn show(&self, _: &Stack, _: &StackOp, output: &Answer, values: &Values) -> String {
-        show_answer(output, values)
+    fn show(&self, _: &Stack, _: &StackOp, output: &Answer, reply: &Reply) -> String {
+        show_answer(output, reply.call.values)
     }
 }

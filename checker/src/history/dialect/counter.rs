@@ -1,17 +1,23 @@
 //! Counters, whose amounts are signed.
 
-use super::{Call, Dialect, Id, ModelName, Reply, Values};
+use super::{Call, Dialect, Id, Initial, ModelName, Reply};
 use crate::models::{Answer, Counter, CounterOp};
 
 /// The model counts from 0, so results are moved by the file's first count.
-pub(super) struct CountingFrom(pub i64);
+pub(in crate::history) struct Counters<'a>(pub &'a Initial<'a>);
+
+impl Counters<'_> {
+    fn start(&self, call: &Call) -> i64 {
+        call.values.integer(self.0.of(call.record.key)).unwrap_or(0) as i64
+    }
+}
 
 fn integer(call: &Call, value: Id) -> Result<i64, String> {
     let integer = call.values.integer(value).and_then(|integer| i64::try_from(integer).ok());
     integer.ok_or_else(|| call.needs("a signed 64-bit integer", value))
 }
 
-impl Dialect<Counter> for CountingFrom {
+impl Dialect<Counter> for Counters<'_> {
     fn op(&self, call: &Call) -> Result<CounterOp, String> {
         let amount = || integer(call, call.argument()?).map(i64::cast_unsigned);
         match call.name {
@@ -26,13 +32,17 @@ impl Dialect<Counter> for CountingFrom {
         if let CounterOp::Add(_) = op {
             return reply.done();
         }
-        let count = integer(&reply.call, reply.result()?)?;
-        Ok(Answer::Value(count.wrapping_sub(self.0).cast_unsigned()))
+        // A store has no value for a counter that nobody has added to.
+        let (result, start) = (reply.result()?, self.start(&reply.call));
+        let count = if result == Id::NULL { start } else { integer(&reply.call, result)? };
+        Ok(Answer::Value(count.wrapping_sub(start).cast_unsigned()))
     }
 
-    fn show(&self, _: &Counter, _: &CounterOp, output: &Answer, _: &Values) -> String {
+    fn show(&self, _: &Counter, _: &CounterOp, output: &Answer, reply: &Reply) -> String {
         match *output {
-            Answer::Value(count) => count.cast_signed().wrapping_add(self.0).to_string(),
+            Answer::Value(count) => {
+                count.cast_signed().wrapping_add(self.start(&reply.call)).to_string()
+            }
             other => other.to_string(),
         }
     }

@@ -1,42 +1,8 @@
-//! A lock that starts free, and that anyone may release.
+//! Locks.
 
-use serde::{Deserialize, Serialize};
-
-use super::{BuiltIn, Call, Dialect, ModelName, Reply, Values};
-use crate::Model;
+use super::{BuiltIn, Call, Dialect, ModelName, Reply};
+use crate::history::models::{Mutex, MutexOp};
 use crate::models::Answer;
-
-pub(super) struct Mutex;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) enum MutexOp {
-    Acquire,
-    Release,
-}
-
-impl Model for Mutex {
-    /// Whether it is held.
-    type State = bool;
-    type Op = MutexOp;
-    type Output = Answer;
-
-    fn name(&self) -> &'static str {
-        ModelName::Mutex.name()
-    }
-
-    fn initial(&self) -> bool {
-        false
-    }
-
-    fn choices(&self, &held: &bool, &op: &MutexOp) -> usize {
-        usize::from(held == (op == MutexOp::Release))
-    }
-
-    fn apply(&self, held: &mut bool, &op: &MutexOp) -> Answer {
-        *held = op == MutexOp::Acquire;
-        Answer::Done
-    }
-}
 
 impl Dialect<Mutex> for BuiltIn {
     fn op(&self, call: &Call) -> Result<MutexOp, String> {
@@ -51,7 +17,7 @@ impl Dialect<Mutex> for BuiltIn {
         reply.done()
     }
 
-    fn show(&self, _: &Mutex, _: &MutexOp, output: &Answer, _: &Values) -> String {
+    fn show(&self, _: &Mutex, _: &MutexOp, output: &Answer, _: &Reply) -> String {
         output.to_string()
     }
 }

@@ -1,33 +1,52 @@
 //! Registers with compare-and-swap, plain and recoverable.
 
-use super::{Call, Dialect, Id, ModelName, Reply, Values, show_answer};
+use super::{Call, Dialect, Id, Initial, ModelName, Reply};
 use crate::history::models::Lenient;
 use crate::models::{Answer, CasRegister, RecoverableCas, RecoverableCasOp, RegisterOp};
 use crate::{Model, Seq};
 
 /// The dialect of registers.
 #[derive(Clone, Copy)]
-pub(super) struct NilReads {
+pub(in crate::history) struct Registers<'a> {
     /// Whether a read of null says nothing. Otherwise null is a value like any other.
-    pub any: bool,
+    pub any_nil_reads: bool,
+    pub initial: &'a Initial<'a>,
 }
 
-impl NilReads {
+impl Registers<'_> {
     /// What a read of `value` says that the register holds.
-    pub fn seen(self, value: Id) -> Option<Id> {
-        Some(value).filter(|&value| !(self.any && value == Id::NULL))
+    pub(super) fn seen(self, value: Id) -> Option<Id> {
+        Some(value).filter(|&value| !(self.any_nil_reads && value == Id::NULL))
+    }
+
+    /// The model starts every key with one value, so that and the key's own change places.
+    fn exchange(self, value: Id, call: &Call) -> Id {
+        let (own, common) = (self.initial.of(call.record.key), self.initial.common);
+        match value {
+            _ if value == own => common,
+            _ if value == common => own,
+            _ => value,
+        }
     }
 
     fn read(self, reply: &Reply) -> Result<Answer, String> {
-        Ok(self.seen(reply.result()?).map(Id::code).into())
+        Ok(self.seen(reply.result()?).map(|it| self.exchange(it, &reply.call).code()).into())
     }
-}
 
-fn from_and_to(call: &Call) -> Result<(u64, u64), String> {
-    let pair = call.argument()?;
-    match call.values.list(pair) {
-        Some(&[from, to]) => Ok((from.code(), to.code())),
-        _ => Err(call.needs("the value [from, to]", pair)),
+    fn swap(self, call: &Call) -> Result<[u64; 2], String> {
+        let pair = call.argument()?;
+        match call.values.list(pair) {
+            Some(&[from, to]) => Ok([from, to].map(|it| self.exchange(it, call).code())),
+            _ => Err(call.needs("the value [from, to]", pair)),
+        }
+    }
+
+    fn show_held(self, output: &Answer, call: &Call) -> String {
+        match *output {
+            Answer::Empty => call.values.show(Id::NULL),
+            Answer::Value(code) => call.values.show(self.exchange(Id::from_code(code), call)),
+            other => other.to_string(),
+        }
     }
 }
 
@@ -35,16 +54,12 @@ fn swapped(reply: &Reply) -> Result<Answer, String> {
     Ok(Answer::Flag(reply.flag()?.unwrap_or(true)))
 }
 
-fn show_held(output: &Answer, values: &Values) -> String {
-    if *output == Answer::Empty { values.show(Id::NULL) } else { show_answer(output, values) }
-}
-
-impl Dialect<Lenient<CasRegister>> for NilReads {
+impl Dialect<Lenient<CasRegister>> for Registers<'_> {
     fn op(&self, call: &Call) -> Result<RegisterOp, String> {
         match call.name {
             "read" => Ok(RegisterOp::Read),
-            "write" => Ok(RegisterOp::Write(call.argument()?.code())),
-            "cas" => from_and_to(call).map(|(from, to)| RegisterOp::Cas(from, to)),
+            "write" => Ok(RegisterOp::Write(self.exchange(call.argument()?, call).code())),
+            "cas" => self.swap(call).map(|[from, to]| RegisterOp::Cas(from, to)),
             _ => Err(call.unknown(ModelName::CasRegister)),
         }
     }
@@ -57,14 +72,8 @@ impl Dialect<Lenient<CasRegister>> for NilReads {
         }
     }
 
-    fn show(
-        &self,
-        _: &Lenient<CasRegister>,
-        _: &RegisterOp,
-        it: &Answer,
-        values: &Values,
-    ) -> String {
-        show_held(it, values)
+    fn show(&self, _: &Lenient<CasRegister>, _: &RegisterOp, it: &Answer, reply: &Reply) -> String {
+        self.show_held(it, &reply.call)
     }
 }
 
@@ -79,11 +88,11 @@ fn recovered(reply: &Reply) -> Result<Answer, String> {
     Err(reply.call.needs("the answer [seq, true] or [seq, false]", pair))
 }
 
-impl Dialect<Lenient<RecoverableCas>> for NilReads {
+impl Dialect<Lenient<RecoverableCas>> for Registers<'_> {
     fn op(&self, call: &Call) -> Result<RecoverableCasOp, String> {
         match call.name {
             "read" => Ok(RecoverableCasOp::Read),
-            "cas" => from_and_to(call).map(|(from, to)| RecoverableCasOp::Cas(from, to)),
+            "cas" => self.swap(call).map(|[from, to]| RecoverableCasOp::Cas(from, to)),
             "recover" => Ok(RecoverableCasOp::Recover),
             _ => Err(call.unknown(ModelName::RecoverableCas)),
         }
@@ -102,9 +111,9 @@ impl Dialect<Lenient<RecoverableCas>> for NilReads {
         _: &Lenient<RecoverableCas>,
         _: &RecoverableCasOp,
         output: &Answer,
-        values: &Values,
+        reply: &Reply,
     ) -> String {
-        show_held(output, values)
+        self.show_held(output, &reply.call)
     }
 
     fn show_allowed(
@@ -113,11 +122,11 @@ impl Dialect<Lenient<RecoverableCas>> for NilReads {
         op: &RecoverableCasOp,
         allowed: &Answer,
         _: &Answer,
-        values: &Values,
+        reply: &Reply,
     ) -> String {
         match op {
             RecoverableCasOp::Recover => model.0.describe_allowed(allowed),
-            _ => show_held(allowed, values),
+            _ => self.show_held(allowed, &reply.call),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Sets: the one that has a monitor, and Jepsen's, whose `add` tells nothing and whose `read` gives
 //! all members.
 
-use super::{BuiltIn, Call, Dialect, History, Id, ModelName, Reply, Values, calls, replies};
+use super::{BuiltIn, Call, Dialect, History, Id, ModelName, Reply, calls, replies};
 use crate::history::models::{Members, Seen, WholeSet};
 use crate::models::{Answer, Set, SetOp};
 
@@ -37,7 +37,7 @@ impl Dialect<Set> for BuiltIn {
         Ok(member_flag(reply)?.map_or(Answer::Done, Answer::Flag))
     }
 
-    fn show(&self, _: &Set, _: &SetOp, output: &Answer, _: &Values) -> String {
+    fn show(&self, _: &Set, _: &SetOp, output: &Answer, _: &Reply) -> String {
         output.to_string()
     }
 }
@@ -74,11 +74,14 @@ impl Dialect<&WholeSet> for WholeSet {
         self.gather(members).map(Seen::Members).map_err(twice)
     }
 
-    fn show(&self, _: &&WholeSet, _: &Option<SetOp>, output: &Seen, values: &Values) -> String {
+    fn show(&self, _: &&WholeSet, _: &Option<SetOp>, output: &Seen, reply: &Reply) -> String {
         match output {
             Seen::Flag(flag) => flag.map_or("ok".to_owned(), |flag| flag.to_string()),
             Seen::Members(members) => {
-                format!("[{}]", values.show_all(&self.surplus(members, &Members::default())))
+                format!(
+                    "[{}]",
+                    reply.call.values.show_all(&self.surplus(members, &Members::default()))
+                )
             }
         }
     }
@@ -89,13 +92,14 @@ impl Dialect<&WholeSet> for WholeSet {
         op: &Option<SetOp>,
         allowed: &Seen,
         observed: &Seen,
-        values: &Values,
+        reply: &Reply,
     ) -> String {
         let (Seen::Members(allowed), Seen::Members(observed)) = (allowed, observed) else {
-            return self.show(model, op, allowed, values);
+            return self.show(model, op, allowed, reply);
         };
-        let changes = [("with", allowed, observed), ("without", observed, allowed)]
-            .map(|(word, ours, others)| (word, values.show_all(&self.surplus(ours, others))));
+        let changes = [("with", allowed, observed), ("without", observed, allowed)].map(
+            |(word, ours, others)| (word, reply.call.values.show_all(&self.surplus(ours, others))),
+        );
         let changes = changes.iter().filter(|(_, members)| !members.is_empty());
         let changes: Vec<_> =
             changes.map(|(word, members)| format!("{word} [{members}]")).collect();

@@ -1,6 +1,6 @@
 //! Registers that are read and written in transactions.
 
-use super::{Call, Dialect, History, Id, ModelName, NilReads, Reply, Values, calls};
+use super::{Call, Dialect, History, Id, Initial, ModelName, Registers, Reply, calls};
 use crate::history::models::{MultiRegister, Reads, Step};
 
 /// The steps in `list`, each with the value that it shows.
@@ -22,16 +22,24 @@ fn steps(call: &Call, list: Id) -> Result<Vec<(Step, Id)>, String> {
 }
 
 impl MultiRegister {
-    pub fn of(history: &History, initial: Id) -> Self {
+    /// The register of each step of each call.
+    pub fn registers(history: &History) -> impl Iterator<Item = Id> {
+        calls(history)
+            .flat_map(|call| steps(&call, call.argument()?))
+            .flatten()
+            .map(|it| it.0.register)
+    }
+
+    pub fn of(history: &History, initial: &Initial) -> Self {
         let transactions = calls(history).flat_map(|call| steps(&call, call.argument()?));
         let transactions = transactions.map(|steps| steps.iter().map(|it| it.0).collect());
-        MultiRegister::new(transactions, |_| initial)
+        MultiRegister::new(transactions, |register| initial.of(Some(register)))
     }
 }
 
-impl Dialect<MultiRegister> for NilReads {
+impl Dialect<MultiRegister> for Registers<'_> {
     fn op(&self, call: &Call) -> Result<Vec<Step>, String> {
-        if call.name != "txn" {
+        if !matches!(call.name, "txn" | "read" | "write") {
             return Err(call.unknown(ModelName::MultiRegister));
         }
         Ok(steps(call, call.argument()?)?.into_iter().map(|(step, _)| step).collect())
@@ -50,7 +58,8 @@ impl Dialect<MultiRegister> for NilReads {
         Ok(reads.map(|&(_, value)| self.seen(value)).collect())
     }
 
-    fn show(&self, _: &MultiRegister, _: &Vec<Step>, reads: &Reads, values: &Values) -> String {
+    fn show(&self, _: &MultiRegister, _: &Vec<Step>, reads: &Reads, reply: &Reply) -> String {
+        let values = reply.call.values;
         let reads: Vec<Id> = reads.iter().map(|read| read.unwrap_or(Id::NULL)).collect();
         if reads.is_empty() { "ok".to_owned() } else { format!("[{}]", values.show_all(&reads)) }
     }

@@ -80,6 +80,31 @@ fn values_are_equal_just_when_they_mean_the_same() {
         (edn, ":a", "\"a\"", false),
         (edn, "#a 1", "#b 1", false),
         (edn, "100000000000000000001", "100000000000000000002", false),
+        (edn, "null", "nil", false),
+        (edn, "[16 -16 8 5 35 1]", "[0x10 -0X10N 010 2r101 36rZ +1N]", true),
+        (edn, "10", "010", false),
+        (
+            edn,
+            "0x100000000000000000000000000000000",
+            "340282366920938463463374607431768211456N",
+            true,
+        ),
+        (edn, "[1.5 100 0 1e20 ##-Inf]", "[1.50M 1e2M -0.0M 1.0E20 -1e999]", true),
+        (edn, "0.1", "0.10000000000000000001M", false),
+        (edn, "[1/2 2 -1/3]", "[2/4 4/2 -3/9]", true),
+        (edn, r"[\A \newline \space \( \é\,]", r"[\u0041 \o12 \u0020 \( \u00e9 \,]", true),
+        (edn, r"\a", "\"a\"", false),
+        (edn, "\"\u{1}\t\0😀A\\n\"", r#""\u0001\t\0\ud83d\ude00\101\n""#, true),
+        (edn, "#:a{:b 1 :_/c 2 :d/e 3 f 4 5 6}", "{:a/b 1 :c 2 :d/e 3 a/f 4 5 6}", true),
+        (edn, "#:a {:b 1}", "{:b 1}", false),
+        (edn, "^{:a 1} ^:b [1 #_ #_ 2 3 ^c d]", "[1 d]", true),
+        (edn, "[#'a/b 'c]", "[#'a/b (quote c)]", true),
+        (edn, "#'a/b", "#'a/c", false),
+        (edn, "#my.Rec{:a 1 :b 2}", "#my.Rec {:b 2 :a 1}", true),
+        (edn, "[#<Atom@1: #<A b -> c>> 1]", "[#<Atom@1: #<A b -> c>>, 1]", true),
+        (edn, r#"#uuid "AB-01""#, r#"#uuid "ab-01""#, true),
+        (edn, r#"#inst "2024-03""#, r#"#inst "2024-02-29T23:00:00.000-01:00""#, true),
+        (edn, r#"#inst "2024-03""#, r#"#inst "2024-03-01T00:00:00.001Z""#, false),
     ] {
         let operation = |name, value| {
             let event = event.replace("NAME", name).replace("VALUE", value);
@@ -103,7 +128,7 @@ fn no_cut_inside_an_event_gets_a_verdict() {
 
 fn mutate(text: &str, rng: &mut impl Rng) -> Vec<u8> {
     const SPLINTERS: &str = "{ } [ ] ( ) \" \\ # #_ #{ : , ; \n é null nil true 1e999 -0 \\u \\ud800 \
-                             99999999999999999999999999999999999999999 [[1,2,3]] \"\" crash recover";
+                             99999999999999999999999999999999999999999 [[1,2,3]] \"\" crash recover ^ #: #< 0x 2r / M \\o \t :drain";
     let mut lines: Vec<&str> = text.split_inclusive('\n').collect();
     let (first, second) = (rng.random_range(0..lines.len()), rng.random_range(0..lines.len()));
     match rng.random_range(0..4) {
@@ -130,14 +155,19 @@ fn mutate(text: &str, rng: &mut impl Rng) -> Vec<u8> {
 fn mutated_files_get_a_verdict_or_an_error() {
     let registers =
         [JSON_LINES, EDN, &json_array()].map(|it| (ModelName::CasRegister, it.to_owned()));
-    let samples: Vec<_> = registers.into_iter().chain(super::models::samples()).collect();
+    let samples: Vec<_> = registers
+        .into_iter()
+        .chain(super::models::samples())
+        .chain(super::jepsen::samples())
+        .chain(super::porcupine::samples())
+        .collect();
     let tally = Tally::default();
     for_seeds(20_000, |rng| {
         let (model, text) =
             &samples[..[3, samples.len()][rng.random_range(0..2)]].choose(rng).unwrap();
         let model =
             if rng.random_ratio(1, 10) { ModelName::ALL.choose(rng).unwrap() } else { model };
-        let rules = Rules::new(*model).property(*Property::ALL.choose(rng).unwrap());
+        let rules = super::models::rules(*model).property(*Property::ALL.choose(rng).unwrap());
         let mut history = History::read(&mutate(text, rng)[..], Limits::default());
         if rng.random_ratio(1, 20) {
             history = history.and_then(History::independent);

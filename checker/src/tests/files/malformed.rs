@@ -42,7 +42,14 @@ fn bad_syntax_is_refused() {
         {:value [1 2)} => line 1, column 13: bad EDN: unexpected `)`
         {:value {1}} => line 1, column 12: bad EDN: a map ends with a key
         {:value "\q"} => line 1, column 9: bad EDN: the string has a bad escape
-        {:process 0 1} => line 1, column 13: expected a field
+        {:process 0 1} => line 1, column 14: bad EDN: unexpected `}`
+        {:value #:a [1]} => line 1, column 16: bad EDN: a namespace needs a map
+        {:type :crash :value {:a 1 :a 2}} => line 1, column 1: a map has the same key twice
+        {"type":"crash","value":{"a":1,"a":2}} => line 1, column 1: a map has the same key twice
+        0 :invoke :write => line 1, column 17: the event that begins here is cut short
+        0 :invoke :write 1 2 => line 1, column 19: more text follows the value
+        0 :invoke :write 1 | 0 ok write 1 => line 2, column 1: expected an event
+        0 :invoke :write 1 | 0 :okay :write 1 => line 2, column 1: unknown type `okay`
         "#,
     );
 }
@@ -87,7 +94,7 @@ fn what_the_model_lacks_is_refused() {
         (ModelName::Queue, ":f :peek", "", "1: the model `queue` has no operation `peek`; it has"),
         (ModelName::Queue, ":f :enqueue", "", "1: `enqueue` has no `value`"),
         (ModelName::Stack, ":f :push :value nil", "", "1: `push` cannot add null"),
-        (ModelName::Stack, ":f :pop", ":result 1", "2: the answer to `pop` has no `value`"),
+        (ModelName::Stack, ":f :pop", ":popped 1", "2: the answer to `pop` has no `value`"),
         (
             ModelName::CasRegister,
             ":f :cas :value 1",
@@ -106,6 +113,9 @@ fn what_the_model_lacks_is_refused() {
         (ModelName::Set, ":f :insert :value true", "", "1: `insert` needs a member other than"),
         (ModelName::Set, ":f :read", ":value [1 1]", "2: the result has 1 twice"),
         (ModelName::Counter, ":f :add :value 0.5", "", "1: `add` needs a signed 64-bit integer"),
+        (ModelName::Queue, ":f :drain", ":value 1", "2: `drain` needs a list of values"),
+        (ModelName::ListAppend, ":f :read", ":value 1", "2: `read` needs a list as the result"),
+        (ModelName::ListAppend, ":f :txn :value [[:w 1 1]]", "", "1: `txn` needs steps like"),
         (ModelName::Kv, ":f :get", ":value 1", "2: `get` needs a string, not 1"),
         (ModelName::MultiRegister, ":f :txn :value [[:r 1]]", "", "1: `txn` needs steps like"),
         (
@@ -125,8 +135,8 @@ fn what_the_model_lacks_is_refused() {
 fn every_model_takes_just_the_operations_that_it_lists() {
     for &model in ModelName::ALL {
         for name in ModelName::ALL.iter().flat_map(|other| other.operations()) {
-            let error =
-                check(format!("{{:process 0 :type :invoke :f :{name}}}"), &Rules::new(model)).err();
+            let call = format!("{{:process 0 :type :invoke :f :{name} :value []}}");
+            let error = check(call, &super::models::rules(model)).err();
             let unknown = error.is_some_and(|error| error.to_string().contains("has no operation"));
             assert_eq!(unknown, !model.operations().contains(name), "{name} of {model}");
         }

@@ -1,9 +1,12 @@
 //! History files.
 
+mod fields;
 mod formats;
+mod jepsen;
 mod malformed;
 mod models;
 mod plain;
+mod porcupine;
 
 use serde_json::{Value, json};
 
@@ -30,6 +33,47 @@ fn fault(text: &str, rules: &Rules) -> Option<Fault> {
         Outcome::Violation(Ok(fault)) => Some(fault),
         other => panic!("{other:?} without limits"),
     }
+}
+
+/// `pass`, the sentence of a violation, or the message of a refusal.
+fn said(bytes: impl AsRef<[u8]>, rules: &Rules) -> String {
+    match check(bytes, rules).map(|judgement| judgement.outcome) {
+        Ok(Outcome::Pass) => "pass".to_owned(),
+        Ok(Outcome::Violation(Ok(fault))) => format!("{}: {}", fault.place, fault.sentence),
+        Ok(other) => panic!("{other:?} without limits"),
+        Err(error) => format!("refused: {error}"),
+    }
+}
+
+/// Each case is a line: a file, then ` => ` and a part of what is [`said`] of it once it is `spelled`.
+#[track_caller]
+fn assert_said(rules: &Rules, spelled: impl Fn(&str) -> String, cases: &str) {
+    for case in cases.trim().lines() {
+        let (file, expected) = case.trim().rsplit_once(" => ").unwrap();
+        let said = said(spelled(file), rules);
+        let is_refusal = |text: &str| text.starts_with("refused");
+        let part = expected.trim_start_matches("refused: ");
+        let fits = is_refusal(&said) == is_refusal(expected) && said.contains(part);
+        assert!(fits, "{case}\ngave: {said}");
+    }
+}
+
+/// EDN for events like `0 invoke write 1`, with ` | ` between them. More fields may follow a value.
+/// `write 1 -> 1` is a call of process 0 and its answer.
+fn edn(events: &str) -> String {
+    let spell = |event: &str| match event.split_once(" -> ") {
+        Some((call, answer)) => {
+            let f = call.split(' ').next().unwrap();
+            edn(&format!("0 invoke {call} | 0 ok {f} {answer}"))
+        }
+        None => {
+            let [process, kind, f, rest] = event.splitn(4, ' ').collect::<Vec<_>>()[..] else {
+                panic!("a short event: {event}")
+            };
+            format!("{{:process {process}, :type :{kind}, :f :{f}, :value {rest}}}\n")
+        }
+    };
+    events.split(" | ").map(spell).collect()
 }
 
 fn line(process: u32, kind: &str, f: &str, value: &Value) -> String {

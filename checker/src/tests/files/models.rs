@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{fault, line};
+use super::{assert_said, check, edn, fault, line};
 use crate::history::{History, ModelName, Outcome, Rules};
 use crate::tests::generate::Bag;
 use crate::{Limits, Property};
@@ -84,7 +84,43 @@ fn cases() -> Vec<(ModelName, Value, Value, &'static str)> {
             reads(1, json!(1)),
             "returned [1, 1], but could only have returned [1, null]",
         ),
+        (
+            ModelName::MultiRegister,
+            json!([["write", write, write], ["read", [["r", "x", null]], [["r", "x", 1]]]]),
+            json!([["r", "x", 2]]),
+            "read([[\"r\", \"x\", null]]) by process 0 returned [2], but could only have returned [1]",
+        ),
+        (
+            ModelName::Counter,
+            json!([["read", null, null], ["add", 2, 2], ["read", null, 2]]),
+            json!(null),
+            "could only have returned 2",
+        ),
+        (
+            ModelName::UnorderedQueue,
+            json!([["enqueue", 1], ["enqueue", 2], ["dequeue", null, 2], ["dequeue", null, 1]]),
+            json!(2),
+            "returned 2, but could only have returned a value that the queue still held",
+        ),
+        (
+            ModelName::ListAppend,
+            json!([["read", null, null], ["append", 1], ["append", 2], ["read", null, [1, 2]]]),
+            json!([2, 1]),
+            "returned [2, 1], but the possible results are others, such as [1, 2]",
+        ),
+        (
+            ModelName::Bank,
+            json!([["transfer", { "from": 0, "to": 1, "amount": 2 }], ["read", null, [1, 2]]]),
+            json!({ "0": 1, "1": 2, "2": 5 }),
+            r#"returned {"0": 1, "1": 2, "2": 5}, but could only have returned {0: 1, 1: 2}"#,
+        ),
     ]
+}
+
+/// The default rules of a model. A bank, which has none, gets two accounts.
+pub fn rules(model: ModelName) -> Rules {
+    let initial = if model == ModelName::Bank { "{0 3, 1 0}" } else { "null" };
+    Rules::new(model).initial(initial).unwrap()
 }
 
 fn sequential(operations: &Value) -> String {
@@ -102,10 +138,10 @@ pub fn samples() -> impl Iterator<Item = (ModelName, String)> {
 #[test]
 fn each_model_passes_the_right_result_and_explains_the_wrong_one() {
     for (model, mut operations, wrong, ending) in cases() {
-        assert_eq!(fault(&sequential(&operations), &Rules::new(model)), None, "{operations}");
+        assert_eq!(fault(&sequential(&operations), &rules(model)), None, "{operations}");
         operations.as_array_mut().unwrap().last_mut().unwrap()[2] = wrong;
         let text = sequential(&operations);
-        let fault = fault(&text, &Rules::new(model)).unwrap();
+        let fault = fault(&text, &rules(model)).unwrap();
         assert!(fault.sentence.ends_with(ending), "{}", fault.sentence);
         assert_eq!(fault.place.line, text.lines().count());
     }
@@ -125,7 +161,7 @@ fn a_mutex_is_acquired_and_released_in_turn() {
 #[test]
 fn a_run_in_which_only_the_nemesis_acts_passes() {
     for &model in ModelName::ALL {
-        assert_eq!(fault("{:process :nemesis :type :info :f :kill}", &Rules::new(model)), None);
+        assert_eq!(fault("{:process :nemesis :type :info :f :kill}", &rules(model)), None);
     }
 }
 
@@ -134,6 +170,57 @@ fn a_counter_starts_at_its_initial_value() {
     let text = sequential(&json!([["add", 1], ["read", null, 1]]));
     let rules = Rules::new(ModelName::Counter).initial("10").unwrap();
     assert_eq!(fault(&text, &rules).unwrap().allowed, ["11"]);
+}
+
+#[test]
+fn an_initial_map_gives_each_register_or_key_its_own_value_unless_it_is_one() {
+    let starting = |model, initial| Rules::new(model).initial(initial).unwrap();
+    assert_said(
+        &starting(ModelName::MultiRegister, r#"{"x":1,"7":2}"#),
+        edn,
+        "txn [[:r :x nil] [:r 7 nil] [:r :y nil]] -> [[:r :x 1] [:r 7 2] [:r :y nil]] => pass
+         txn [[:r :y nil]] -> [[:r :y nil]] => pass
+         txn [[:r 7 nil]] -> [[:r 7 1]] => could only have returned [2]",
+    );
+    assert_said(
+        &starting(ModelName::CasRegister, r#"{"x":1,"y":2}"#),
+        edn,
+        "read [:x nil] -> [:x 1] | cas [:y 2 nil] -> [:y 2 nil] | read [:y nil] -> [:y nil] => pass
+         read nil :key :x -> nil => returned null, but could only have returned 1
+         read nil -> {:x 1 :y 2} => pass
+         read nil -> {:x 1 :y 3} => could only have returned {",
+    );
+    assert_said(
+        &starting(ModelName::Counter, "{:x 5}"),
+        edn,
+        "read [:x nil] -> [:x 5] | read [:y nil] -> [:y 5] => could only have returned 0
+         read nil -> 5 => refused: names no key",
+    );
+}
+
+#[test]
+fn a_bank_needs_its_balances_and_allows_no_overdraft() {
+    assert_said(&Rules::new(ModelName::Bank), edn, "read nil -> {0 1} => refused: first balance");
+    assert_said(
+        &rules(ModelName::Bank),
+        edn,
+        "transfer {:from 1 :to 0 :amount 1} -> nil => could only have returned false
+         transfer {:from 2 :to 0 :amount 1} -> nil => refused: the account 2 has no initial
+         transfer {:from 0 :to 1} -> nil => refused: needs a map with
+         read nil -> {0 3} => pass
+         read nil -> {0 3, 1 nil} => could only have returned {0: 3, 1: 0}",
+    );
+}
+
+#[test]
+fn a_pass_is_vacuous_if_nothing_is_known_to_have_taken_effect() {
+    for (events, vacuous) in [
+        (":nemesis info kill nil", true),
+        ("0 invoke write 1 | 0 fail write 1 | 1 invoke write 2 | 1 info write 2", true),
+        ("0 invoke write 1 | 0 fail write 1 | read nil -> nil", false),
+    ] {
+        assert_eq!(check(edn(events), &rules(ModelName::CasRegister)).unwrap().vacuous, vacuous);
+    }
 }
 
 #[test]

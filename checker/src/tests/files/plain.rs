@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use super::fault;
 use crate::history::{ModelName, Rules};
 use crate::models::*;
-use crate::tests::generate::{Draw, Shape, history};
+use crate::tests::generate::{Bag, Draw, Shape, history};
 use crate::tests::{Tally, brute_force, for_seeds};
-use crate::{Event, Model, Property};
+use crate::{Event, Model, Property, Turn};
 
 /// `spell` gives the `f`, `value` and other fields of a call, or of its answer.
 fn file_agrees_with_brute_force<M: Draw>(
@@ -188,4 +188,119 @@ fn a_multi_register_agrees_with_two_digits() {
         };
         json!({ "f": "txn", "value": steps })
     });
+}
+
+/// A [`Bag`] that can be found empty. Its values are below the number that it holds.
+struct Unordered(u64);
+
+impl Model for Unordered {
+    type State = Vec<u64>;
+    type Op = QueueOp;
+    type Output = Answer;
+
+    fn name(&self) -> &'static str {
+        "unordered"
+    }
+
+    fn initial(&self) -> Vec<u64> {
+        Vec::new()
+    }
+
+    fn apply(&self, members: &mut Vec<u64>, op: &QueueOp) -> Answer {
+        self.apply_turn(members, op, Turn::default())
+    }
+
+    fn choices(&self, members: &Vec<u64>, op: &QueueOp) -> usize {
+        Bag.choices(members, op).max(1)
+    }
+
+    fn apply_turn(&self, members: &mut Vec<u64>, op: &QueueOp, turn: Turn) -> Answer {
+        if Bag.choices(members, op) == 0 {
+            Answer::Empty
+        } else {
+            Bag.apply_turn(members, op, turn)
+        }
+    }
+}
+
+impl Draw for Unordered {
+    fn draw_op(&self, rng: &mut ChaCha8Rng, fresh: u64) -> QueueOp {
+        Queue.draw_op(rng, fresh % self.0)
+    }
+}
+
+#[test]
+fn an_unordered_queue_agrees_with_a_plain_bag() {
+    for values in [2, u64::MAX] {
+        file_agrees_with_brute_force(
+            &Unordered(values),
+            Rules::new(ModelName::UnorderedQueue),
+            as_stored,
+        );
+    }
+}
+
+#[test]
+fn lists_agree_with_digits() {
+    // Each half of the state is a list of digits in base 4. One append in three goes to both lists,
+    // and one read in three sees both.
+    let lists = Packed(|halves, kind, operand| {
+        let (high, low) = (*halves >> 32, *halves % (1 << 32));
+        match (kind, operand) {
+            (0, 0) => Answer::Value(*halves),
+            (0, _) => Answer::Value(low),
+            (_, 0) => store(halves, (4 * high + kind) << 32 | (4 * low + kind)),
+            (_, 1) => store(halves, high << 32 | (4 * low + kind)),
+            (_, _) => store(halves, (4 * high + 3) << 32 | low),
+        }
+    });
+    let digits = |list: u64| -> Vec<u64> {
+        (0..16)
+            .rev()
+            .map(|place| list >> (2 * place))
+            .filter(|&it| it > 0)
+            .map(|it| it % 4)
+            .collect()
+    };
+    file_agrees_with_brute_force(
+        &lists,
+        Rules::new(ModelName::ListAppend),
+        |&(kind, operand), answer| {
+            let (high, low) = (digits(number(answer) >> 32), digits(number(answer) % (1 << 32)));
+            let steps = match (kind, operand) {
+                (0, 0) => json!([["r", "high", high], ["r", "low", low]]),
+                (0, _) => json!([["r", "low", low]]),
+                (_, 0) => json!([["append", "high", kind], ["append", "low", kind]]),
+                (_, 1) => json!([["append", "low", kind]]),
+                (_, _) => json!([["append", "high", 3]]),
+            };
+            json!({ "f": "txn", "value": steps })
+        },
+    );
+}
+
+#[test]
+fn a_bank_agrees_with_one_balance() {
+    // The state is the balance of account 1, and account 0 has the rest of 3.
+    let bank = Packed(|balance, kind, amount| {
+        let after = match kind {
+            0 => return Answer::Value(*balance),
+            1 => Some(*balance + amount).filter(|&it| it <= 3),
+            _ => balance.checked_sub(amount),
+        };
+        *balance = after.unwrap_or(*balance);
+        Answer::Flag(after.is_some())
+    });
+    file_agrees_with_brute_force(
+        &bank,
+        super::models::rules(ModelName::Bank),
+        |&(kind, amount), answer| {
+            let (balance, covered) = (number(answer) as i64, answer != Some(Answer::Flag(false)));
+            let Some(from) = kind.checked_sub(1) else {
+                return json!({ "f": "read", "value": { "0": 3 - balance, "1": balance } });
+            };
+            let order = json!({ "from": from, "to": 1 - from, "amount": amount });
+            json!({ "f": "transfer", "value": order, "success": answer.map(|_| covered) })
+        },
+    );
 }

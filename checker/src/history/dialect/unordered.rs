@@ -1,0 +1,119 @@
+//! Queues whose values leave in any order.
+
+use rustc_hash::FxHashMap;
+
+use super::collections::added;
+use super::{Call, Dialect, History, Id, ModelName, Reply};
+use crate::Property;
+use crate::history::models::{Bag, BagOp, Item, Took};
+use crate::history::records::{Kind, Record, only_gives};
+
+/// The records, in which the `value` of each dequeue's call is its result, if it has one.
+pub(in crate::history) fn with_results_in_calls(
+    history: &History,
+    property: Property,
+) -> Vec<Record> {
+    let History { records, values, .. } = history;
+    let told = |(call, settled): (&Record, Option<usize>)| {
+        if call.kind != Kind::Invoke || !only_gives(history.operation_name(call)) {
+            return *call;
+        }
+        let answer = settled.map(|event| &records[event]).filter(|it| it.gives_result());
+        Record { value: answer.and_then(|it| Reply::new(call, it, values).result().ok()), ..*call }
+    };
+    records.iter().zip(history.settlements(property)).map(told).collect()
+}
+
+/// What a history does with a value. Times are those of its last enqueue and its last dequeue.
+#[derive(Default)]
+struct Uses {
+    enqueues: usize,
+    dequeues: usize,
+    enqueue_call: usize,
+    enqueue_answer: Option<usize>,
+    dequeue_call: usize,
+}
+
+pub(in crate::history) struct Items {
+    /// By key and value.
+    uses: FxHashMap<(Option<Id>, Id), Uses>,
+    /// Whether a crash may bound the time in which an open operation can take effect.
+    has_deadlines: bool,
+}
+
+impl Items {
+    /// For a history [with its results in its calls](with_results_in_calls).
+    pub fn of(history: &History, property: Property) -> Self {
+        let (records, mut uses) = (&history.records, FxHashMap::<_, Uses>::default());
+        for (call, settled) in history.settlements(property).into_iter().enumerate() {
+            let record = &records[call];
+            let failed = settled.is_some_and(|event| !records[event].gives_result());
+            let Some(value) = record.value.filter(|_| record.kind == Kind::Invoke && !failed)
+            else {
+                continue;
+            };
+            let uses = uses.entry((record.key, value)).or_default();
+            if only_gives(history.operation_name(record)) {
+                (uses.dequeues, uses.dequeue_call) = (uses.dequeues + 1, call);
+            } else {
+                (uses.enqueues, uses.enqueue_call, uses.enqueue_answer) =
+                    (uses.enqueues + 1, call, settled);
+            }
+        }
+        let has_crashes = records.iter().any(|it| it.kind == Kind::Crash);
+        Items { uses, has_deadlines: has_crashes && property != Property::Durable }
+    }
+
+    pub fn bag(&self) -> Bag {
+        Bag { was_empty: self.uses.keys().any(|it| it.1 == Id::NULL) }
+    }
+
+    fn item(&self, value: Id, call: &Call) -> Item {
+        let Some(uses) = self.uses.get(&(call.record.key, value)) else { return Item::Spare };
+        match (uses.enqueues, uses.dequeues, uses.enqueue_answer) {
+            (_, 0, _) => Item::Spare,
+            (1, 1, Some(answer)) if answer < uses.dequeue_call => Item::Sure,
+            (1, 1, None) if uses.enqueue_call < uses.dequeue_call && !self.has_deadlines => {
+                Item::Passing
+            }
+            (enqueues, dequeues, _) if enqueues > dequeues => Item::Surplus(value),
+            _ => Item::Wanted(value),
+        }
+    }
+}
+
+impl Dialect<Bag> for Items {
+    fn op(&self, call: &Call) -> Result<BagOp, String> {
+        Ok(match (call.name, call.record.value) {
+            ("enqueue", _) => BagOp::Add(self.item(Id::from_code(added(call)?), call)),
+            ("dequeue" | "drain", None) => BagOp::TakeAny,
+            ("dequeue" | "drain", Some(Id::NULL)) => BagOp::TakeNothing,
+            ("dequeue" | "drain", Some(value)) => BagOp::Take(self.item(value, call)),
+            _ => return Err(call.unknown(ModelName::UnorderedQueue)),
+        })
+    }
+
+    fn output(&self, op: &BagOp, reply: &Reply) -> Result<Took, String> {
+        if let BagOp::Add(_) = op {
+            return reply.done().map(|_| Took::AsTold);
+        }
+        Ok(if Some(reply.result()?) == reply.call.record.value {
+            Took::AsTold
+        } else {
+            Took::Other
+        })
+    }
+
+    fn show(&self, _: &Bag, op: &BagOp, output: &Took, reply: &Reply) -> String {
+        let told = reply.call.record.value.filter(|_| *output == Took::AsTold);
+        match (op, told.or_else(|| reply.result().ok())) {
+            (BagOp::Add(_), _) => "ok".to_owned(),
+            (_, None | Some(Id::NULL)) => "empty".to_owned(),
+            (_, Some(value)) => reply.call.values.show(value),
+        }
+    }
+
+    fn show_allowed(&self, _: &Bag, _: &BagOp, allowed: &Took, _: &Took, _: &Reply) -> String {
+        if *allowed == Took::Nothing { "empty" } else { "a value that the queue still held" }.into()
+    }
+}

@@ -1,0 +1,108 @@
+//! A queue whose values leave in any order.
+//!
+//! Each dequeue is told beforehand what it returned, so it has no choice to make. And most values
+//! need no name: all that matters of them is that they keep the queue from being empty.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::history::values::Id;
+use crate::models::update_sparse;
+use crate::{Model, Turn};
+
+pub(in crate::history) struct Bag {
+    /// Whether any dequeue found the queue empty. If none did, open dequeues explain nothing.
+    pub was_empty: bool,
+}
+
+/// A value, as far as the history needs it to be told from others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(in crate::history) enum Item {
+    /// No answer has it.
+    Spare,
+    /// It was enqueued more often than answers have it.
+    Surplus(Id),
+    /// It was enqueued no more often than that.
+    Wanted(Id),
+    /// Its one enqueue answered before its one dequeue was called, so that dequeue will find it.
+    Sure,
+    /// Its one enqueue is open from before its one dequeue for ever, and may take effect just then.
+    Passing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(in crate::history) enum BagOp {
+    Add(Item),
+    /// A dequeue that answered with this item.
+    Take(Item),
+    /// One that found the queue empty.
+    TakeNothing,
+    /// One that never answered.
+    TakeAny,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(in crate::history) enum Took {
+    /// The operation went as it was told.
+    AsTold,
+    /// It could not, and the queue is empty.
+    Nothing,
+    /// It could not, and the queue is not.
+    Other,
+}
+
+/// How many there are of each item, in order.
+type Counts = SmallVec<[(Item, u32); 2]>;
+
+impl Model for Bag {
+    type State = Counts;
+    type Op = BagOp;
+    type Output = Took;
+
+    fn name(&self) -> &'static str {
+        "unordered-queue"
+    }
+
+    fn initial(&self) -> Counts {
+        Counts::new()
+    }
+
+    fn choices(&self, counts: &Counts, op: &BagOp) -> usize {
+        let is_free = |it: &(Item, u32)| matches!(it.0, Item::Spare | Item::Surplus(_));
+        if *op == BagOp::TakeAny { counts.partition_point(is_free) } else { 1 }
+    }
+
+    fn apply(&self, counts: &mut Counts, op: &BagOp) -> Took {
+        self.apply_turn(counts, op, Turn::default())
+    }
+
+    fn apply_turn(&self, counts: &mut Counts, op: &BagOp, turn: Turn) -> Took {
+        let mut change = |item, by| {
+            update_sparse(counts, item, 0, |count: &mut u32| {
+                count.checked_add_signed(by).map(|changed| *count = changed).is_some()
+            })
+        };
+        let went = match *op {
+            BagOp::Add(Item::Passing) | BagOp::Take(Item::Passing) => true,
+            BagOp::Add(item) => change(item, 1),
+            BagOp::Take(item) => change(item, -1),
+            BagOp::TakeNothing => counts.is_empty(),
+            BagOp::TakeAny => return self.apply(counts, &BagOp::Take(counts[turn.choice].0)),
+        };
+        match went {
+            true => Took::AsTold,
+            false if counts.is_empty() => Took::Nothing,
+            false => Took::Other,
+        }
+    }
+
+    fn is_read_only(&self, op: &BagOp, observed: Option<&Took>) -> bool {
+        match op {
+            BagOp::Add(Item::Passing) | BagOp::Take(Item::Passing) | BagOp::TakeNothing => true,
+            // These are never needed while they are open, and this drops them.
+            BagOp::Add(Item::Spare) => observed.is_none(),
+            BagOp::TakeAny => !self.was_empty,
+            _ => false,
+        }
+    }
+}

@@ -69,6 +69,15 @@ pub struct RunResult {
     /// For `explore`: each list of operations that it began, as people read it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub workloads: Vec<String>,
+    /// On a pass: how many keys the operations were drawn from, if they have keys.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keys: Option<u64>,
+    /// On a pass: the most bits of a drawn value, if the operations have values.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_bits: Option<u32>,
+    /// On a pass: what it might be taken to show, and does not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub caveats: Vec<String>,
     /// The campaign's seed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seed: Option<u64>,

@@ -2,9 +2,10 @@
 
 use super::Context;
 use super::flags::{self, Conditions, Targets};
+use crashbed_engine::machine::MachineKind;
 use crashbed_harness::explore::{Engine, Explore, cut_down};
 use crashbed_harness::{Entry, Error};
-use crashbed_reports::{Plan, RunResult, Verdict, counted, terminal_safe};
+use crashbed_reports::{Plan, Verdict};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -17,9 +18,6 @@ Examples:
   crashbed explore rcas --processes 3 --ops 2 --crashes 2
   crashbed explore log-queue --machine x86 --preemptions 2 --time 5m
   crashbed explore rcas --engine loom";
-
-/// How many workloads are shown to people. The JSON line has them all.
-const WORKLOADS_SHOWN: usize = 4;
 
 /// Try every schedule, crash point and surviving cache state within the bounds
 #[derive(clap::Args)]
@@ -36,7 +34,8 @@ pub(super) struct Args {
     #[arg(long, value_name = "N")]
     preemptions: Option<usize>,
 
-    /// How many workloads to explore: the fixed one, and then drawn ones [default: 1]
+    /// How many workloads to explore: those that pair every kind of operation with every other, and
+    /// then drawn ones [default: the former]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     workloads: Option<u64>,
 
@@ -70,6 +69,7 @@ pub(super) struct Args {
 
 impl Args {
     fn exploration(&self, entry: Entry) -> Result<(String, Explore), Error> {
+        let entry = entry.on_weakest(|it| self.engine != Engine::Loom || it != MachineKind::X86);
         let entry = self.conditions.apply(cut_down(entry))?;
         let label = format!("{} on {}", entry.name(), entry.settings().machine);
         let Conditions { processes, ops, crashes, .. } = self.conditions;
@@ -101,28 +101,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         }
         let finding =
             context.with_progress(&label, None, |progress| explore.progress(progress).run())?;
-        let result = finding.result.clone();
         verdict = verdict.and(context.deliver(finding, &plan, nth, args.out.as_deref()));
-        if !context.json && result.verdict != Verdict::Violation {
-            print_coverage(context, &result);
-        }
     }
     Ok(verdict)
-}
-
-/// Says what the verdict rests on.
-fn print_coverage(context: &Context, result: &RunResult) {
-    let line =
-        |name: &str, text: &str| context.print(format!("  {name:11}{}", terminal_safe(text)));
-    result.workloads.iter().take(WORKLOADS_SHOWN).for_each(|workload| line("workload:", workload));
-    if let more @ 1.. = result.workloads.len().saturating_sub(WORKLOADS_SHOWN) {
-        line("", &format!("and {more} more"));
-    }
-    let work = match result.states {
-        Some(states) => counted(states, "state", "states"),
-        None => counted(result.executions, "run", "runs"),
-    };
-    let outcomes = counted(result.outcomes.unwrap_or(0), "outcome", "outcomes");
-    line("found:", &format!("{outcomes} in {work}"));
-    result.completed.iter().for_each(|bounds| line("exhausted:", &bounds.to_string()));
 }

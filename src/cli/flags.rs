@@ -50,7 +50,7 @@ pub(super) fn jobs() -> impl TypedValueParser<Value = usize> {
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Conditions (the catalog's by default)")]
 pub(super) struct Conditions {
-    /// The machine to simulate
+    /// The machine to simulate [default: for an algorithm of your own, the weakest that it lists]
     #[arg(long, value_parser = by_name::<MachineKind>())]
     pub machine: Option<MachineKind>,
 
@@ -74,6 +74,14 @@ pub(super) struct Conditions {
     #[arg(long, value_name = "N")]
     pub ops: Option<usize>,
 
+    /// How many keys operations are drawn from [default: 3 for a set]
+    #[arg(long, value_name = "N")]
+    pub keys: Option<u64>,
+
+    /// How many bits drawn values and keys need, up to 64 [default: small numbers]
+    #[arg(long, value_name = "N")]
+    pub value_bits: Option<u32>,
+
     /// The most crashes in one run
     #[arg(long, value_name = "N")]
     pub crashes: Option<usize>,
@@ -96,6 +104,8 @@ impl Conditions {
         let entry = self.property.into_iter().fold(entry, Entry::property);
         let entry = self.processes.into_iter().fold(entry, Entry::processes);
         let entry = self.ops.into_iter().fold(entry, Entry::ops);
+        let entry = self.keys.into_iter().fold(entry, Entry::keys);
+        let entry = self.value_bits.into_iter().fold(entry, Entry::value_bits);
         let entry = self.crashes.into_iter().fold(entry, Entry::crashes);
         let entry = self.crash_kinds.into_iter().fold(entry, Entry::crash_kinds);
         let entry = self.steps.into_iter().fold(entry, Entry::steps_max);

@@ -81,7 +81,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let entries = args.targets.entries(context, args.conditions.machine)?;
     let entries = entries
         .into_iter()
-        .map(|entry| args.conditions.apply(entry))
+        .map(|entry| args.conditions.apply(entry.on_weakest(|_| true)))
         .collect::<Result<Vec<_>, _>>()?;
     let by_line = args.crash_points || entries.len() == 1;
     let mut verdict = Verdict::Pass;

@@ -55,7 +55,8 @@ pub fn fuzz(entry: Entry) -> Vec<RunResult> {
 /// Tries every schedule and crash on each machine that the entry lists, and gives the results.
 ///
 /// The entry's size is the bound, and one that suits fuzzing is seldom small enough. Begin with
-/// `entry.processes(2).ops(2).crashes(1)`.
+/// `entry.processes(2).ops(2).crashes(1)`. The workloads, which are printed, pair every kind of
+/// operation with every other.
 ///
 /// # Panics
 /// If a saved scenario or a run fails, if time or memory runs out, or if a setting is wrong.
@@ -241,7 +242,9 @@ fn judge(
         (None, _) => {}
     }
     if finding.result.verdict == Verdict::Pass {
-        println!("{}", finding.result.summary());
+        let trace = finding.result.trace.take();
+        print!("{finding}");
+        finding.result.trace = trace;
         return Ok(finding.result);
     }
     let note = match saved {
@@ -252,6 +255,6 @@ fn judge(
         Ok(None) => String::new(),
         Err(error) => format!("not saved: {error}\n"),
     };
-    let trace = finding.result.trace.as_ref().map(|trace| format!("\n{trace}")).unwrap_or_default();
-    Err(Error::new(format!("{}\n{note}{trace}", finding.result.summary())))
+    let trace = finding.result.trace.take().map(|trace| format!("\n{trace}")).unwrap_or_default();
+    Err(Error::new(format!("{finding}{note}{trace}")))
 }

@@ -10,7 +10,7 @@ fn a_pass_names_its_bounds_and_its_workload() {
     assert!(text.contains("exhausted within 2 processes × 2 operations, 1 crash"), "{text}");
     assert!(text.contains("p0: cas(0, 1), cas(2, 3); p1: cas(0, 2), cas(3, 4)"), "{text}");
 
-    let lines = sandbox.run("explore rcas msq --ops 1 --crashes 0 --json", 0).json();
+    let lines = sandbox.run("explore rcas msq --ops 1 --crashes 0 --workloads 1 --json", 0).json();
     assert_eq!(lines.len(), 2);
     for (line, target) in lines.iter().zip(["rcas", "msq"]) {
         assert_eq!((&line["target"], &line["verdict"]), (&json!(target), &json!("pass")));
@@ -91,5 +91,36 @@ fn what_cannot_be_served_is_refused_before_anything_runs() {
     ] {
         let ran = sandbox.run(&format!("explore {arguments}"), 2);
         assert!(ran.stderr.contains(cause) && ran.stdout.is_empty(), "{arguments}: {ran:?}");
+    }
+}
+
+#[test]
+fn no_loom_variable_panics_or_changes_a_search() {
+    let sandbox = Sandbox::new();
+    let run = |name: &str, value: &str| {
+        let mut command = sandbox.command("explore rcas --engine loom --ops 1 --crashes 0 --json");
+        let output = command.env(format!("LOOM_{name}"), value).output().unwrap();
+        let line = serde_json::from_slice(&output.stdout).unwrap_or(json!({}));
+        (
+            output.status.code(),
+            line["executions"].as_u64(),
+            String::from_utf8(output.stderr).unwrap(),
+        )
+    };
+    let usual = run("UNKNOWN", "");
+    assert_eq!(usual.0, Some(0));
+    for name in [
+        "CHECKPOINT_INTERVAL",
+        "MAX_BRANCHES",
+        "MAX_DURATION",
+        "MAX_PERMUTATIONS",
+        "MAX_PREEMPTIONS",
+    ] {
+        assert_eq!(run(name, "0"), usual, "{name}");
+        let (code, _, message) = run(name, "many");
+        assert!(code == Some(2) && message.contains(name), "{message}");
+    }
+    for name in ["CHECKPOINT_FILE", "LOCATION", "LOG"] {
+        assert_eq!(run(name, "x"), usual, "{name}");
     }
 }

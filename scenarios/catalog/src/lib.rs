@@ -27,7 +27,12 @@ impl Catalog {
     pub fn builtin() -> Self {
         let families =
             [rcas::entries(), general::entries(), normalized::entries(), baselines::entries()];
-        let mut entries = families.concat();
+        // Each runs on the first machine that it lists, where a user's entry would take the weakest.
+        let pinned = |entry: Entry| {
+            let first = entry.settings().machine;
+            entry.machine(first)
+        };
+        let mut entries: Vec<_> = families.into_iter().flatten().map(pinned).collect();
         entries.sort_by_key(Entry::is_faulty);
         Self { entries }
     }

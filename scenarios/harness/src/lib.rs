@@ -25,12 +25,14 @@ mod campaign;
 
 // Two measurements that stand beside the campaigns.
 mod delays;
+#[cfg(feature = "litmus")]
 mod litmus;
 
 pub use campaign::{Finding, Fuzz, JOBS_MAX, Replay, cores, explore, flushes};
 pub use delays::Delays;
 pub use file::Scenario;
 pub use input::{Error, Named, nearest_hint};
+#[cfg(feature = "litmus")]
 pub use litmus::{LitmusOutcome, LitmusTest};
 pub use run::Progress;
 pub use subject::{Draw, Entry, MachineOption, Op, Output, Settings, Subject, Workload};

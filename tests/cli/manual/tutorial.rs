@@ -11,7 +11,7 @@ use std::{env, fs};
 const OTHER_TESTS: &str = r#"
 #[test]
 fn explored() {
-    assert_eq!(crashbed::testing::explore(entry().processes(2).ops(3).crashes(1)).len(), 3);
+    assert_eq!(crashbed::testing::explore(entry().processes(2).ops(2).crashes(1)).len(), 3);
 }
 
 #[test]
@@ -122,6 +122,8 @@ fn the_bug_is_found_saved_replayed_and_mended() {
     for name in ["explored", "loomed", "audited", "replayed"] {
         assert!(test(&sandbox, name, &[], true).contains("1 passed"));
     }
+    let workloads = test(&sandbox, "explored", &[], true);
+    assert!(workloads.contains("workload:  p0: fetch-add(1), read(); p1: read(), "), "{workloads}");
     let unfinished = test(&sandbox, "too_large", &[("CRASHBED_TIME", "20ms")], false);
     assert!(unfinished.contains("inconclusive"), "{unfinished}");
     let results = sandbox.run("report out --json", 0).json();

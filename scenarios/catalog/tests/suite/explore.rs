@@ -39,7 +39,6 @@ fn exposing(entry: &Entry) -> Option<Explore> {
     };
     Some(Explore::new(match name {
         "writable-cas/as-printed" => return None,
-        "locked-queue/dirty-read" => return Some(Explore::new(sized(name, 2, 2, 1)).workloads(10)),
         "writable-cas/wrong-mark" => operations_of("wrong-mark"),
         "writable-cas/helper-number" => operations_of("helper-number"),
         "msq-normalized/seq-by-value" => operations_of("seq-by-value"),

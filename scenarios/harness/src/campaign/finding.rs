@@ -2,9 +2,12 @@
 
 use super::blank::command_line;
 use crate::{Error, Scenario};
-use crashbed_reports::{Command, RunResult, Verdict, write_atomically};
+use crashbed_reports::{Command, RunResult, Verdict, counted, terminal_safe, write_atomically};
 use std::fmt;
 use std::path::{Path, PathBuf};
+
+/// How many workloads are shown to people. The result has them all.
+const WORKLOADS_SHOWN: usize = 12;
 
 /// A result, with the scenario that replays it if it is a failure.
 #[derive(Clone, Debug)]
@@ -52,11 +55,42 @@ impl Finding {
 }
 
 impl fmt::Display for Finding {
-    /// One line with the verdict, and then the trace if there is one.
+    /// One line with the verdict, then what that rests on, and then the trace if there is one.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.result.summary())?;
+        for (label, text) in grounds(&self.result) {
+            writeln!(f, "  {label:11}{}", terminal_safe(&text))?;
+        }
         self.result.trace.iter().try_for_each(|trace| write!(f, "\n{trace}"))
     }
+}
+
+/// What a verdict other than a violation rests on, as labelled lines.
+fn grounds(result: &RunResult) -> Vec<(&'static str, String)> {
+    let mut lines = Vec::new();
+    if result.command == Command::Explore && result.verdict != Verdict::Violation {
+        let shown = result.workloads.iter().take(WORKLOADS_SHOWN);
+        lines.extend(shown.map(|workload| ("workload:", workload.clone())));
+        if let more @ 1.. = result.workloads.len().saturating_sub(WORKLOADS_SHOWN) {
+            lines.push(("", format!("and {more} more")));
+        }
+        let work = match result.states {
+            Some(states) => counted(states, "state", "states"),
+            None => counted(result.executions, "run", "runs"),
+        };
+        let outcomes = counted(result.outcomes.unwrap_or(0), "outcome", "outcomes");
+        lines.push(("found:", format!("{outcomes} in {work}")));
+        lines.extend(result.completed.iter().map(|bounds| ("exhausted:", bounds.to_string())));
+    }
+    if let Some(bits) = result.value_bits {
+        let keys = result.keys.map_or(String::new(), |keys| counted(keys, "key", "keys") + ", ");
+        lines.push((
+            "ranges:",
+            format!("{keys}values of up to {}", counted(bits.into(), "bit", "bits")),
+        ));
+    }
+    lines.extend(result.caveats.iter().map(|caveat| ("caveat:", caveat.clone())));
+    lines
 }
 
 /// FNV-1a, which unlike the standard library's hashers is the same in every release.

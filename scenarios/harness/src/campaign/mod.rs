@@ -1,6 +1,7 @@
 //! Searches and replays, and what they hand back.
 
 mod blank;
+mod caveats;
 mod common;
 mod counterexample;
 pub mod explore;

@@ -1,6 +1,6 @@
 //! The operations on which delays are measured.
 
-use crate::subject::Operations;
+use crate::subject::{Operations, Written};
 use crashbed_memory::ProcessId;
 use serde_json::{Value, json};
 
@@ -59,9 +59,9 @@ impl Plan {
 }
 
 /// The first or the `second` operation of a pair. A register holds `round` when it is invoked.
-fn operation(model: &str, second: bool, round: usize, key: usize) -> Option<Value> {
+fn operation(model: &str, second: bool, round: usize, key: usize) -> Option<Written> {
     let op = |f: &str, value: Value| json!({ "f": f, "value": value });
-    Some(match (model, second) {
+    Some(Written::from(match (model, second) {
         ("queue", false) => op("enqueue", json!(round + 1)),
         ("queue", true) => json!({ "f": "dequeue" }),
         ("stack", false) => op("push", json!(round + 1)),
@@ -73,5 +73,5 @@ fn operation(model: &str, second: bool, round: usize, key: usize) -> Option<Valu
         ("cas-array", false) => op("write", json!([0, round + 1])),
         ("cas-array", true) => op("cas", json!([0, round, round + 1])),
         _ => return None,
-    })
+    }))
 }

@@ -2,28 +2,28 @@
 
 use crate::MachineOption;
 use crate::input::json::ByName;
+use crate::subject::Operations;
 use crate::trace::Directive;
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::CrashKinds;
 use crashbed_memory::{FlushPolicy, Instruction};
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 /// The latest format. A file gets the lowest version that can hold it.
 pub(super) const VERSION: u32 = 2;
 
 /// One run of an algorithm, for `crashbed replay`. Settings left out are the catalog's.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
-#[schemars(title = "crashbed scenario")]
+#[cfg_attr(feature = "schema", schemars(title = "crashbed scenario"))]
 pub(crate) struct Fields {
     /// Where an editor can find this schema. crashbed does not read it.
     #[serde(rename = "$schema", default, skip_serializing_if = "Option::is_none")]
     pub schema: Option<String>,
     /// The version of this format. In version 1 a `seed` draws no late returns.
-    #[schemars(range(min = 1, max = 2))]
+    #[cfg_attr(feature = "schema", schemars(range(min = 1, max = 2)))]
     pub version: u32,
     /// What the scenario shows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -50,7 +50,8 @@ pub(crate) struct Fields {
     pub steps_max: Option<usize>,
     /// One list for each process, of operations such as {"f": "enqueue", "value": 7}.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub operations: Option<Vec<Vec<Value>>>,
+    #[cfg_attr(feature = "schema", schemars(with = "Option<Vec<Vec<serde_json::Value>>>"))]
+    pub operations: Option<Operations>,
     /// What to draw from the seed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub workload: Option<Drawn>,
@@ -67,7 +68,7 @@ pub(crate) struct Fields {
     /// "p0 late", "p0 random 3", "p0 crash", "crash", "keep 1 of head" or "observe". After the last,
     /// the processes finish one after another.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(with = "Vec<String>")]
+    #[cfg_attr(feature = "schema", schemars(with = "Vec<String>"))]
     pub schedule: Vec<Directive>,
     /// What must come of the run. Without it, the run must pass.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -87,7 +88,8 @@ impl Fields {
 }
 
 /// The flushes or fences at one place in the source.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Omission {
     /// `flush`, `clflush`, `fence` or `mfence`.
@@ -97,7 +99,8 @@ pub(crate) struct Omission {
 }
 
 /// The size of a drawn workload.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Drawn {
     /// How many processes there are.
@@ -106,6 +109,12 @@ pub(crate) struct Drawn {
     /// How many operations each performs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ops: Option<usize>,
+    /// How many keys operations are drawn from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keys: Option<u64>,
+    /// How many bits drawn values need, up to 64. By default they are small numbers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_bits: Option<u32>,
     /// The most crashes that the seed adds; none by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub crashes: Option<usize>,
@@ -115,7 +124,8 @@ pub(crate) struct Drawn {
 }
 
 /// A crash just before or just after a step of one process.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PlacedCrash {
     /// The process, from 0.
@@ -138,7 +148,8 @@ pub(crate) struct PlacedCrash {
 }
 
 /// A step of a process.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(untagged, expecting = "a step is a number, or a name such as \"cas x\"")]
 pub(crate) enum StepName {
     /// Its place among all the process's steps, from 1.
@@ -148,7 +159,8 @@ pub(crate) enum StepName {
 }
 
 /// What must come of the run.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Expect {
     /// Whether it passes, or else how it fails.
@@ -161,7 +173,8 @@ pub(crate) struct Expect {
 }
 
 /// How a run ends.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Expected {
     #[default]

@@ -13,6 +13,9 @@ use crashbed_reports::RESULT_SUFFIX;
 use format::{Drawn, Omission, VERSION};
 use std::path::{Path, PathBuf};
 
+/// More than any source has flushes. Each is compared with the others.
+const OMISSIONS_MAX: usize = 10_000;
+
 /// An algorithm, its operations, its crashes and its schedule, as a scenario file holds them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Scenario {
@@ -77,6 +80,7 @@ impl Scenario {
     }
 
     /// The JSON Schema of scenario files.
+    #[cfg(feature = "schema")]
     pub fn schema() -> String {
         serde_json::to_string_pretty(&schemars::schema_for!(Fields)).expect("a schema is JSON")
             + "\n"
@@ -87,28 +91,29 @@ impl Scenario {
         &self.fields.algorithm
     }
 
-    /// The catalog's entry with this scenario's settings and operations, to be fuzzed or explored.
-    pub fn entry(&self, catalog: &[Entry]) -> Result<Entry, Error> {
-        let entry = Entry::find(catalog, self.algorithm())
-            .map_err(|error| self.locate(error.at("algorithm")))?;
-        let entry = self.configure(entry);
-        entry.validate().map_err(|error| self.locate(error))?;
-        Ok(entry)
+    /// The catalog's entry of the scenario's algorithm, as it is there.
+    pub(crate) fn algorithm_in(&self, catalog: &[Entry]) -> Result<Entry, Error> {
+        Entry::find(catalog, self.algorithm()).map_err(|error| self.locate(error.at("algorithm")))
     }
 
+    /// The entry with this scenario's settings and operations. Its own omissions stay first.
     pub(crate) fn configure(&self, mut entry: Entry) -> Entry {
         let fields = &self.fields;
+        entry = fields.machine.iter().fold(entry, |entry, named| entry.machine(named.0));
         let settings = &mut entry.settings;
-        settings.machine = fields.machine.map_or(settings.machine, |named| named.0);
         settings.flush = fields.flush.map_or(settings.flush, |named| named.0);
         settings.property = fields.property.map_or(settings.property, |named| named.0);
         settings.steps_max = fields.steps_max.or(settings.steps_max);
-        settings.omit.extend(
-            fields.omit.iter().map(|omission| (omission.at.clone(), omission.instruction.0)),
-        );
+        for omission in fields.omit.iter().map(|it| (it.at.clone(), it.instruction.0)) {
+            if !settings.omit.contains(&omission) {
+                settings.omit.push(omission);
+            }
+        }
         if let Some(drawn) = &fields.workload {
             settings.processes = drawn.processes.unwrap_or(settings.processes);
             settings.ops = drawn.ops.unwrap_or(settings.ops);
+            settings.keys = drawn.keys.or(settings.keys);
+            settings.value_bits = drawn.value_bits.or(settings.value_bits);
             settings.crashes = drawn.crashes.unwrap_or(settings.crashes);
             settings.crash_kinds = drawn.crash_kinds.map_or(settings.crash_kinds, |named| named.0);
         }
@@ -161,6 +166,8 @@ impl Scenario {
         fields.workload = Some(Drawn {
             processes: is_drawn.then_some(settings.processes),
             ops: is_drawn.then_some(settings.ops),
+            keys: settings.keys.filter(|_| is_drawn),
+            value_bits: settings.value_bits.filter(|_| is_drawn),
             crashes: Some(settings.crashes),
             crash_kinds: Some(ByName(settings.crash_kinds)),
         });
@@ -172,10 +179,12 @@ impl Scenario {
 fn check(fields: &Fields) -> Result<(), Error> {
     let refuse = |place: &str, why: &str| Err(Error::new(why).at(place));
     let drawn = fields.workload.clone().unwrap_or_default();
-    if fields.operations.is_some() && (drawn.processes.is_some() || drawn.ops.is_some()) {
+    let sizes = drawn.processes.or(drawn.ops).is_some();
+    if fields.operations.is_some() && (sizes || drawn.keys.is_some() || drawn.value_bits.is_some())
+    {
         return refuse(
             "workload",
-            "`processes` and `ops` cannot be drawn when `operations` are written out",
+            "`processes`, `ops`, `keys` and `value_bits` cannot go with written-out `operations`",
         );
     }
     if fields.seed.is_some() && !fields.schedule.is_empty() {
@@ -185,6 +194,9 @@ fn check(fields: &Fields) -> Result<(), Error> {
         && (fields.run.is_some() || drawn.crashes.is_some_and(|crashes| crashes > 0))
     {
         return refuse("seed", "`run` and `workload.crashes` need a `seed`");
+    }
+    if fields.omit.len() > OMISSIONS_MAX {
+        return refuse("omit", &format!("more than {OMISSIONS_MAX}"));
     }
     if fields.crashes.len() > CRASHES_MAX {
         return refuse("crashes", &format!("more than {CRASHES_MAX}"));

@@ -1,10 +1,9 @@
 //! What is wrong with a request or a file. What is wrong with an algorithm is a result, not an error.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 /// Bad usage or bad input, with its place and cause.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{message}")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     message: String,
 }
@@ -21,6 +20,14 @@ impl Error {
         Self::new(format!("{place}: {}", self.message))
     }
 }
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
 
 impl From<crashbed_reports::FileError> for Error {
     fn from(error: crashbed_reports::FileError) -> Self {

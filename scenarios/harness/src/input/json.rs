@@ -1,10 +1,8 @@
 //! Reading JSON so that mistakes are easy to find, and writing it so that it is easy to read.
 
 use crate::{Error, Named, nearest_hint};
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use std::borrow::Cow;
 use std::path::Path;
 
 /// The largest scenario or litmus file.
@@ -28,16 +26,17 @@ impl<'de, T: Named> Deserialize<'de> for ByName<T> {
     }
 }
 
-impl<T: Named> JsonSchema for ByName<T> {
-    fn schema_name() -> Cow<'static, str> {
+#[cfg(feature = "schema")]
+impl<T: Named> schemars::JsonSchema for ByName<T> {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
         T::WHAT.replace(' ', "-").into()
     }
 
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
         let aliases = T::ALIASES.iter().map(|alias| alias.0);
         let names: Vec<&str> =
             T::VALUES.iter().map(|value| value.spelling()).chain(aliases).collect();
-        json_schema!({ "type": "string", "enum": names })
+        schemars::json_schema!({ "type": "string", "enum": names })
     }
 }
 

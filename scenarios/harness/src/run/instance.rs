@@ -1,12 +1,17 @@
 //! An entry made ready to run.
 
 use super::Budget;
-use crate::subject::{Blame, Failure, Operations, Outcome, Parts, Spec};
+use crate::subject::{
+    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Steering,
+};
 use crate::{Draw, Entry, Error, Settings};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Execution, Fault, OpId, Watcher, catch_panic};
 use crashbed_engine::schedule::Dice;
+use crashbed_memory::{Instruction, ProcessId};
+use serde_json::Value;
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 impl Entry {
@@ -15,6 +20,9 @@ impl Entry {
         Instance::laid_out(self).map(drop)
     }
 }
+
+/// Flushes and fences, each with its place as `file:line`.
+pub(crate) type Places = BTreeSet<(String, Instruction)>;
 
 /// One thread's copy of an algorithm, its machine and its checker.
 pub(crate) struct Instance {
@@ -25,6 +33,8 @@ pub(crate) struct Instance {
     pub broken: Option<Fault>,
     /// Whether the operations were written out, so that none are drawn.
     fixed: bool,
+    /// What the operations drawn so far have used.
+    pub ranges: Ranges,
     budget: Budget,
     /// The limit that has stopped a run. No further one is made within this budget.
     spent: Rc<Cell<Option<Spent>>>,
@@ -47,6 +57,9 @@ impl Instance {
     fn laid_out(entry: &Entry) -> Result<Self, Error> {
         let settings = entry.settings.clone();
         settings.validate()?;
+        if entry.operations.is_none() {
+            settings.validate_width()?;
+        }
         let Parts { layout, live, spec, recovery } = catch_panic(|| entry.build.parts(&settings))
             .map_err(|message| {
             Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
@@ -54,9 +67,9 @@ impl Instance {
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
         execution.script_mut().recovery = recovery;
-        let (budget, spent) = Default::default();
+        let (ranges, budget, spent) = Default::default();
         let mut instance =
-            Self { execution, spec, settings, broken: None, fixed: false, budget, spent };
+            Self { execution, spec, settings, broken: None, fixed: false, ranges, budget, spent };
         if let Some(operations) = &entry.operations {
             instance.set_operations(operations)?;
             instance.fixed = true;
@@ -94,13 +107,44 @@ impl Instance {
     #[inline]
     pub fn draw(&mut self, dice: Option<&mut Dice>) {
         if !self.fixed {
-            let mut draw = Draw::new(dice, self.settings.processes);
+            let mut draw = Draw::new(dice, &self.settings);
             self.spec.draw(
                 &mut draw,
                 self.settings.ops,
                 &mut self.execution.script_mut().operations,
             );
+            draw.add_to(&mut self.ranges);
         }
+    }
+
+    /// The same by rule, with these departures from it.
+    pub fn draw_steered(&mut self, mut steering: Steering) {
+        if !self.fixed {
+            let mut draw = Draw::steered(&mut steering, &self.settings);
+            self.spec.draw(
+                &mut draw,
+                self.settings.ops,
+                &mut self.execution.script_mut().operations,
+            );
+            draw.add_to(&mut self.ranges);
+        }
+    }
+
+    /// The operation that a recipe gives in a slot, and what was asked on the way.
+    pub fn probe(&mut self, slot: Slot, recipe: &Recipe) -> (Value, Vec<Question>) {
+        let mut steering =
+            Steering { recipes: [(slot, recipe.clone())].into(), ..Steering::default() };
+        let mut draw = Draw::steered(&mut steering, &self.settings);
+        draw.move_to(ProcessId::new(slot.0), slot.1);
+        let op = self.spec.draw_one(&mut draw);
+        draw.add_to(&mut self.ranges);
+        (op, steering.asked.remove(&slot).unwrap_or_default())
+    }
+
+    /// The places that runs have reached: at least all with an instruction that is omitted somewhere.
+    pub fn reached(&mut self) -> Places {
+        let (_, live, _) = self.execution.parts();
+        live.met().map(|(site, instruction)| (site.to_string(), instruction)).collect()
     }
 
     /// Sets the next run's operations: one list for each of the instance's processes.
@@ -111,7 +155,8 @@ impl Instance {
 
     /// The operations of the current run.
     pub fn operations(&self) -> Operations {
-        let written = |ops: &Vec<OpId>| ops.iter().map(|&op| self.spec.op_json(op)).collect();
+        let written =
+            |ops: &Vec<OpId>| ops.iter().map(|&op| self.spec.op_json(op).into()).collect();
         self.execution.script().operations.iter().map(written).collect()
     }
 

@@ -8,6 +8,6 @@ mod runner;
 
 pub(crate) use budget::{Budget, stopped_by};
 pub(crate) use digest::Digest;
-pub(crate) use instance::Instance;
+pub(crate) use instance::{Instance, Places};
 pub use progress::Progress;
 pub(crate) use runner::Runner;

@@ -18,6 +18,8 @@ pub struct Entry {
     summary: String,
     model: &'static str,
     machines: Vec<MachineKind>,
+    /// Whether the machine was named, and is not merely the first that is listed.
+    names_machine: bool,
     faulty: bool,
     runs: u64,
     pub(crate) settings: Settings,
@@ -56,6 +58,7 @@ impl Entry {
             summary: summary.into(),
             model,
             machines: MachineKind::ALL.to_vec(),
+            names_machine: false,
             runs: 100_000,
             settings: Settings::new(kinds),
             usual: None,
@@ -81,10 +84,11 @@ impl Entry {
         self
     }
 
-    /// Lists the machines that the algorithm is meant for. The first becomes the one to run on.
+    /// Lists the machines that the algorithm is meant for. The first becomes the one to run on, but the
+    /// commands `fuzz` and `explore` take the weakest unless a [`machine`](Self::machine) is set.
     #[must_use]
     pub fn machines(mut self, machines: &[MachineKind]) -> Self {
-        self.machines = machines.to_vec();
+        (self.machines, self.names_machine) = (machines.to_vec(), false);
         self.settings.machine = machines.first().copied().unwrap_or_default();
         self
     }
@@ -92,8 +96,18 @@ impl Entry {
     /// Sets the machine to run on, listed or not.
     #[must_use]
     pub fn machine(mut self, machine: MachineKind) -> Self {
-        self.settings.machine = machine;
+        (self.settings.machine, self.names_machine) = (machine, true);
         self
+    }
+
+    /// Unless a machine has been set, takes the weakest listed one that is `usable`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn on_weakest(self, usable: impl Fn(MachineKind) -> bool) -> Self {
+        let weakest = [MachineKind::X86, MachineKind::SharedCache]
+            .into_iter()
+            .find(|&it| !self.names_machine && self.machines.contains(&it) && usable(it));
+        weakest.into_iter().fold(self, Self::machine)
     }
 
     /// Takes another reading of the machine.
@@ -133,6 +147,24 @@ impl Entry {
     pub fn ops(mut self, ops: usize) -> Self {
         self.operations.take_if(|_| ops != self.settings.ops);
         self.settings.ops = ops;
+        self
+    }
+
+    /// Sets how many keys operations are drawn from, with the same effect on written-out ones. A set
+    /// has 3 by default. Raise [`ops`](Self::ops) too, for the structure to grow.
+    #[must_use]
+    pub fn keys(mut self, keys: u64) -> Self {
+        self.operations.take_if(|_| Some(keys) != self.settings.keys);
+        self.settings.keys = Some(keys);
+        self
+    }
+
+    /// Makes drawn values, keys and sums need this many bits, up to 64, with the same effect on
+    /// written-out operations. By default they are small numbers, which no truncation changes.
+    #[must_use]
+    pub fn value_bits(mut self, bits: u32) -> Self {
+        self.operations.take_if(|_| Some(bits) != self.settings.value_bits);
+        self.settings.value_bits = Some(bits);
         self
     }
 
@@ -178,7 +210,8 @@ impl Entry {
         self
     }
 
-    /// Leaves out the flushes or fences at a place in the source, given as traces show it.
+    /// Leaves out the flushes or fences at a place in the source, given as traces show it. A search
+    /// whose runs pass without ever reaching one there ends in an error.
     #[must_use]
     pub fn omit(mut self, instruction: Instruction, place: impl Into<String>) -> Self {
         self.settings.omit.push((place.into(), instruction));

@@ -1,18 +1,22 @@
 //! What an algorithm implements in order to be tested.
 
+mod draw;
 mod entry;
 mod erased;
 mod failure;
 mod settings;
 mod workload;
+mod written;
 
+pub use draw::Draw;
+pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
 pub(crate) use erased::{Blame, Parts, Spec};
 pub(crate) use failure::{Failure, Outcome};
 pub(crate) use settings::{CRASHES_MAX, OPERATIONS_MAX};
 pub use settings::{MachineOption, Settings};
-pub(crate) use workload::Operations;
-pub use workload::{Draw, Workload};
+pub use workload::Workload;
+pub(crate) use written::{Operations, Written};
 
 use crashbed_checker::Model;
 use crashbed_memory::{Fate, Layout, Memory, Sequence};

@@ -8,6 +8,7 @@ use crashbed_memory::{FlushPolicy, Instruction, PROCESSES_MAX};
 
 pub(crate) const OPERATIONS_MAX: usize = 1_000_000;
 pub(crate) const CRASHES_MAX: usize = 10_000;
+const KEYS_MAX: usize = 1_000_000;
 const STEPS_MAX: usize = 1_000_000_000;
 
 /// Another reading of x86 than the default one.
@@ -80,6 +81,10 @@ pub struct Settings {
     pub processes: usize,
     /// How many operations each performs.
     pub ops: usize,
+    /// How many keys operations are drawn from, if that is not left to the workload.
+    pub keys: Option<u64>,
+    /// How wide drawn values and keys are, if they are not to be small numbers.
+    pub value_bits: Option<u32>,
     /// The most crashes in one run.
     pub crashes: usize,
     /// Which crashes are injected.
@@ -99,6 +104,8 @@ impl Settings {
             property: Property::Durable,
             processes: 3,
             ops: 3,
+            keys: None,
+            value_bits: None,
             crashes: 2,
             crash_kinds,
             steps_max: None,
@@ -136,8 +143,28 @@ impl Settings {
             1,
             OPERATIONS_MAX / self.processes,
         )?;
+        let keys = self.keys.map_or(1, |keys| keys.try_into().unwrap_or(usize::MAX));
+        within("the number of keys", keys, 1, KEYS_MAX)?;
+        within("the number of bits in a value", self.value_bits.unwrap_or(64) as usize, 1, 64)?;
         within("the number of crashes", self.crashes, 0, CRASHES_MAX)?;
         within("the step bound", self.step_bound(), 1, STEPS_MAX)
+    }
+
+    /// Checks that there are enough values with the top bit set, for operations that are drawn.
+    pub(crate) fn validate_width(&self) -> Result<(), Error> {
+        let values = self.keys.unwrap_or(0).max((self.processes * self.ops) as u64);
+        let needed = values.ilog2() + 2;
+        match self.value_bits {
+            Some(bits) if bits < needed => Err(Error::new(format!(
+                "{values} distinct values or keys take at least {needed} value bits, not {bits}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the flushes and fences in the source are steps, which can be left out.
+    pub(crate) fn runs_own_flushes(&self) -> bool {
+        self.machine != MachineKind::Ppm && self.flush == FlushPolicy::Hand
     }
 
     /// The flags that give these settings, apart from the main ones, where they are not `usual`.
@@ -148,6 +175,12 @@ impl Settings {
             self.machine_options.iter().filter(|option| !usual.machine_options.contains(option))
         {
             add("--machine-option", option.name());
+        }
+        if let Some(keys) = self.keys.filter(|_| self.keys != usual.keys) {
+            add("--keys", &keys.to_string());
+        }
+        if let Some(bits) = self.value_bits.filter(|_| self.value_bits != usual.value_bits) {
+            add("--value-bits", &bits.to_string());
         }
         if self.crash_kinds != usual.crash_kinds {
             add("--crash-kinds", self.crash_kinds.name());

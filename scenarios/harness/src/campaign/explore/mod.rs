@@ -1,12 +1,14 @@
 //! Exhaustive exploration: every schedule, crash point and surviving cache state within bounds.
 
 mod engines;
+mod pairing;
 
+use super::caveats;
 use super::common::{self, Common, setters};
 use super::counterexample::{self, SHRINK_GRACE};
 use crate::run::{Budget, Instance, stopped_by};
 use crate::shrink::Case;
-use crate::subject::Failure;
+use crate::subject::{Failure, Steering};
 use crate::{Entry, Error, Finding, Named};
 use crashbed_checker::Spent;
 use crashbed_engine::explore::{self as native, Ending, Exploration, Path};
@@ -62,7 +64,7 @@ pub struct Explore {
     common: Common,
     engine: Engine,
     preemptions: Option<usize>,
-    workloads: u64,
+    workloads: Option<u64>,
 }
 
 impl Explore {
@@ -72,7 +74,7 @@ impl Explore {
             common: Common { memory: MEMORY_DEFAULT, ..Common::new(entry) },
             engine: Engine::Native,
             preemptions: None,
-            workloads: 1,
+            workloads: None,
         }
     }
 
@@ -95,11 +97,12 @@ impl Explore {
         Self { preemptions: Some(most), ..self }
     }
 
-    /// Sets how many workloads to explore: the fixed one, and then drawn ones. Operations that a
-    /// scenario wrote out are the only workload.
+    /// Sets how many workloads to explore: first those that pair every kind of operation with every
+    /// other, which are the default, and then drawn ones. Operations that a scenario wrote out are the
+    /// only workload.
     #[must_use]
     pub fn workloads(self, count: u64) -> Self {
-        Self { workloads: count.max(1), ..self }
+        Self { workloads: Some(count.max(1)), ..self }
     }
 
     setters!(seed, time, memory, jobs, shrink, progress);
@@ -150,6 +153,8 @@ impl Explore {
             Ending::Exhausted => {
                 (result.verdict, result.exhaustive) = (Verdict::Pass, Some(true));
                 result.completed.clear();
+                caveats::check_omitted(&self.common.entry, &instance.reached())?;
+                caveats::qualify(&mut result, &self.common.entry, instance.ranges);
                 Finding::new(result)
             }
             Ending::Stopped | Ending::OutOfMemory | Ending::Overlong | Ending::TooRandom(_) => {
@@ -160,66 +165,70 @@ impl Explore {
         Ok(finding)
     }
 
-    fn workload_count(&self) -> u64 {
-        if self.common.entry.operations.is_some() { 1 } else { self.workloads }
+    /// The workloads that are made by rule, the fixed one first.
+    fn usual_workloads(&self, instance: &mut Instance) -> Vec<Steering> {
+        let Entry { settings, operations, .. } = &self.common.entry;
+        if operations.is_some() {
+            return vec![Steering::default()];
+        }
+        let size = (settings.processes, settings.ops);
+        let mut workloads =
+            pairing::workloads(size, &mut |slot, recipe| instance.probe(slot, recipe));
+        if instance.ranges.keys > 1 && (settings.keys.is_some() || settings.value_bits.is_some()) {
+            workloads.push(Steering { spreads_keys: true, ..Steering::default() });
+        }
+        workloads
     }
 
-    /// Explores one workload after another, up to the first that is not exhausted.
+    /// Explores one workload after another. One that outgrows the memory does not end the search.
     fn explore_workloads(&self, watched: &Rc<RefCell<Watched>>, result: &mut RunResult) -> Ending {
-        let settings = &self.common.entry.settings;
-        let mut random = Random::new(
-            self.common.seed,
-            Profile::guess(1),
-            Strategy::Mix,
-            0,
-            settings.crash_kinds,
-        );
+        let Common { entry, seed, .. } = &self.common;
+        let mut random =
+            Random::new(*seed, Profile::guess(1), Strategy::Mix, 0, entry.settings.crash_kinds);
+        let usual = self.usual_workloads(&mut watched.borrow_mut().instance);
+        let count =
+            self.workloads.filter(|_| entry.operations.is_none()).unwrap_or(usual.len() as u64);
         let mut explored = rustc_hash::FxHashSet::default();
-        for number in 0..self.workload_count() {
-            let workload = {
+        let (mut ending, mut completed) = (Ending::Exhausted, vec![result.bounds]);
+        for number in 0..count {
+            {
                 let instance = &mut watched.borrow_mut().instance;
                 if instance.has_time().is_err() {
                     return Ending::Stopped;
                 }
-                instance.draw((number > 0).then(|| random.start(number, settings.processes)));
+                match number.checked_sub(usual.len() as u64) {
+                    None => instance.draw_steered(usual[number as usize].clone()),
+                    Some(nth) => {
+                        instance.draw(Some(random.start(nth + 1, entry.settings.processes)))
+                    }
+                }
                 if instance.broken.is_some() {
                     return Ending::Failed(Path::default());
+                } else if !explored.insert(instance.execution.script().operations.clone()) {
+                    continue;
                 }
-                describe(instance)
-            };
-            if !explored.insert(watched.borrow().instance.execution.script().operations.clone()) {
-                continue;
+                result.workloads.push(describe(instance));
             }
-            result.workloads.push(workload);
             let found = self.explore(watched);
-            self.count(&found, number + 1 == self.workload_count(), result);
+            add_work(result, &found);
             if found.ending != Ending::Exhausted {
-                return found.ending;
+                completed = common_bounds(&completed, &found.completed);
+                ending = found.ending;
+            }
+            // Nothing is completed while a workload has not been started.
+            if !matches!(ending, Ending::Exhausted | Ending::OutOfMemory) && number + 1 < count {
+                return ending;
             }
         }
-        Ending::Exhausted
-    }
-
-    /// Bounds count as completed only once no workload is left to start.
-    fn count(&self, found: &Exploration, is_last: bool, result: &mut RunResult) {
-        result.executions += found.tally.executions;
-        result.crashes += found.tally.crashes;
-        result.steps += found.tally.steps;
-        result.outcomes = result.outcomes.map(|sum| sum + found.outcomes.len() as u64);
-        result.states = result.states.map(|sum| sum + found.states);
-        for completed in found.completed.iter().filter(|_| is_last) {
-            let mut bounds: Bounds = result.bounds;
-            bounds.crashes = completed.crashes as usize;
-            bounds.preemptions = completed.preemptions.map(|most| most as usize);
-            result.completed.push(bounds);
-        }
+        result.completed = completed;
+        ending
     }
 
     /// The result before any run: the target and its settings.
     pub fn blank_result(&self) -> RunResult {
         let mut options = Vec::new();
-        if self.workload_count() > 1 {
-            options.push(format!("--workloads {} --seed {}", self.workloads, self.common.seed));
+        if let Some(count) = self.workloads.filter(|_| self.common.entry.operations.is_none()) {
+            options.push(format!("--workloads {count} --seed {}", self.common.seed));
         }
         let mut flags = vec![format!("--engine {}", self.engine)];
         flags.extend(self.preemptions.map(|most| format!("--preemptions {most}")));
@@ -258,6 +267,31 @@ impl Explore {
             }
         }
     }
+}
+
+fn add_work(result: &mut RunResult, found: &Exploration) {
+    result.executions += found.tally.executions;
+    result.crashes += found.tally.crashes;
+    result.steps += found.tally.steps;
+    result.outcomes = result.outcomes.map(|sum| sum + found.outcomes.len() as u64);
+    result.states = result.states.map(|sum| sum + found.states);
+}
+
+/// The largest bounds that lie within one of `ours` and one of `theirs`, by rising crashes.
+fn common_bounds(ours: &[Bounds], theirs: &[native::Bounds]) -> Vec<Bounds> {
+    let preemptions = |bounds: &Bounds| bounds.preemptions.unwrap_or(usize::MAX);
+    let meet = |mut ours: Bounds, theirs: &native::Bounds| {
+        ours.crashes = ours.crashes.min(theirs.crashes as usize);
+        ours.preemptions =
+            ours.preemptions.into_iter().chain(theirs.preemptions.map(|it| it as usize)).min();
+        ours
+    };
+    let mut common: Vec<_> =
+        ours.iter().flat_map(|&it| theirs.iter().map(move |other| meet(it, other))).collect();
+    common.sort_by_key(|it| std::cmp::Reverse((it.crashes, preemptions(it))));
+    common.dedup_by(|fewer_crashes, kept| preemptions(fewer_crashes) <= preemptions(kept));
+    common.reverse();
+    common
 }
 
 fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> {

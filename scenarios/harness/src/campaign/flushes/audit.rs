@@ -181,6 +181,12 @@ impl FlushAudit {
             "seconds": self.seconds,
             "sites": self.sites.iter().map(FlushSite::to_json).collect::<Value>(),
         });
+        if let Some(keys) = result.keys {
+            line["keys"] = json!(keys);
+        }
+        if let Some(bits) = result.value_bits {
+            line["value_bits"] = json!(bits);
+        }
         if let Some(path) = &result.counterexample {
             line["counterexample"] = json!(path);
         }

@@ -139,9 +139,11 @@ impl<'a> Pass<'a> {
         runs: Option<u64>,
         time: Option<Duration>,
     ) -> Result<Finding, Error> {
+        // A site that a short search does not reach is merely not shown needed.
+        let is_as_written = entry.settings.omit == self.entry.settings.omit;
         let Common { seed, jobs, progress, .. } = &self.search.common;
         let fuzz = Fuzz::new(entry).seed(*seed).jobs(*jobs).progress(progress.clone());
         let fuzz = runs.into_iter().fold(fuzz, Fuzz::runs);
-        time.into_iter().fold(fuzz, Fuzz::time).run_within(self.budget)
+        time.into_iter().fold(fuzz, Fuzz::time).run_within(self.budget, is_as_written)
     }
 }

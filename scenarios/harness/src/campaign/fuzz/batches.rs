@@ -1,7 +1,7 @@
 //! Hands a shard's runs out to threads, and adds up what they find in order.
 
 use super::Fuzz;
-use crate::run::{Budget, Instance, Runner};
+use crate::run::{Budget, Instance, Places, Runner};
 use crate::subject::Failure;
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Point;
@@ -26,6 +26,8 @@ pub(super) struct Tally {
     pub failure: Option<(u64, Failure)>,
     /// The limit that kept the next run from its verdict, and how long that run had taken.
     pub halt: Option<(Spent, Duration)>,
+    /// The flushes and fences that any thread has reached.
+    pub reached: Places,
 }
 
 impl Tally {
@@ -150,7 +152,8 @@ impl Batches<'_> {
         loop {
             let first = self.next.fetch_add(self.size, Ordering::Relaxed);
             if first >= self.end.load(Ordering::Relaxed) {
-                return;
+                let reached = runner.instance.reached();
+                return self.done.lock().expect("no thread panicked").tally.reached.extend(reached);
             }
             let tally = self.make(runner, first);
             self.fuzz.common.progress.advance(tally.executions);

@@ -2,6 +2,7 @@
 
 mod batches;
 
+use super::caveats;
 use super::common::{Common, setters};
 use super::counterexample::{self, SHRINK_GRACE};
 use crate::run::{Budget, Runner, stopped_by};
@@ -62,17 +63,27 @@ impl Fuzz {
 
     /// Runs the campaign.
     pub fn run(&self) -> Result<Finding, Error> {
-        self.run_within(&self.common.budget())
+        self.run_within(&self.common.budget(), true)
     }
 
     /// Starts no run after its own time, but finishes what it has begun within the wider `budget`.
-    pub(super) fn run_within(&self, budget: &Budget) -> Result<Finding, Error> {
+    /// With `must_omit`, passing runs must have reached each omitted place.
+    pub(super) fn run_within(&self, budget: &Budget, must_omit: bool) -> Result<Finding, Error> {
         let (started, Common { entry, seed, .. }) = (Instant::now(), &self.common);
         let last_start = self.common.budget().deadline;
         let mut runner = Runner::new(entry, *seed, self.strategy, budget)?;
+        // Those of the profile, which are the same in every shard.
+        let ranges = runner.instance.ranges;
         let mut tally = batches::search(self, &mut runner, budget, last_start);
         let mut result = self.result(&tally, &runner.profile, started.elapsed());
         let mut finding = match tally.failure.take() {
+            None if result.verdict == Verdict::Pass => {
+                if must_omit {
+                    caveats::check_omitted(entry, &tally.reached)?;
+                }
+                caveats::qualify(&mut result, entry, ranges);
+                Finding::new(result)
+            }
             None => Finding::new(result),
             Some((run, failure)) => {
                 result.failing_run = Some(run);

@@ -1,9 +1,11 @@
 //! Runs a scenario, and holds the outcome against what it expects.
 
+mod omitted;
 mod placed;
 mod scripted;
 
 use super::blank::command_line;
+use super::caveats;
 use super::common::{Common, setters};
 use super::counterexample::TRACE_GRACE;
 use crate::file::Expected;
@@ -30,7 +32,42 @@ const REPEATED_OPERATIONS_MAX: usize = 1_000;
 pub struct Replay {
     scenario: Scenario,
     common: Common,
+    /// How many omissions the entry had before the scenario's were added.
+    own_omissions: usize,
     exact: bool,
+}
+
+/// Why a replay has no verdict.
+enum Halt {
+    Refused(Error),
+    Spent(Spent),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<Spent> for Halt {
+    fn from(spent: Spent) -> Self {
+        Self::Spent(spent)
+    }
+}
+
+impl Scenario {
+    /// The catalog's entry with this scenario's settings and operations, to be fuzzed or explored.
+    /// What it omits is looked for where the code has it now.
+    pub fn entry(&self, catalog: &[Entry]) -> Result<Entry, Error> {
+        let replay = Replay::new(self.clone(), catalog)?;
+        let omit = replay.follow_omissions(&replay.common.budget()).map_err(|halt| match halt {
+            Halt::Refused(error) => self.locate(error),
+            Halt::Spent(spent) => self.locate(Error::new(stopped_by(spent)).at("omit")),
+        })?;
+        let mut entry = replay.common.entry;
+        entry.settings.omit = omit;
+        Ok(entry)
+    }
 }
 
 /// What one run of the scenario gave.
@@ -38,8 +75,8 @@ struct Played {
     outcome: Outcome,
     steps: usize,
     crashes: usize,
-    /// Where the run first left the schedule.
-    difference: Option<String>,
+    /// The entry at which the run first left the schedule, and how.
+    difference: Option<(usize, String)>,
     /// Whether each placed crash happened.
     placed: Result<(), Error>,
 }
@@ -50,17 +87,18 @@ impl Replay {
 
     /// A replay on the catalog's algorithm of the scenario's name.
     pub fn new(scenario: Scenario, catalog: &[Entry]) -> Result<Self, Error> {
-        Ok(Self::of(scenario.entry(catalog)?, scenario))
+        let entry = scenario.algorithm_in(catalog)?;
+        let replay = Self::on(scenario, entry);
+        replay.common.entry.validate().map_err(|error| replay.scenario.locate(error))?;
+        Ok(replay)
     }
 
     /// A replay on this algorithm, whichever the scenario names.
     pub fn on(scenario: Scenario, entry: Entry) -> Self {
-        Self::of(scenario.configure(entry), scenario)
-    }
-
-    fn of(entry: Entry, scenario: Scenario) -> Self {
+        let own_omissions = entry.settings.omit.len();
+        let entry = scenario.configure(entry);
         let common = Common { time: Some(Self::TIME), ..Common::new(entry) };
-        Self { scenario, common, exact: false }
+        Self { scenario, common, own_omissions, exact: false }
     }
 
     setters!(time, memory, progress);
@@ -78,7 +116,16 @@ impl Replay {
 
     pub(super) fn run_within(&self, budget: &Budget) -> Result<Finding, Error> {
         let started = Instant::now();
-        let mut result = self.replay(budget).map_err(|error| self.scenario.locate(error))?;
+        self.common.entry.settings.validate().map_err(|error| self.scenario.locate(error))?;
+        let entry = self.entry();
+        let mut result = entry.result(Command::Replay, &[]);
+        result.reproduce = command_line(Command::Replay, entry.target());
+        result.seed = self.scenario.fields.seed;
+        match self.replay(entry, budget, &mut result) {
+            Ok(()) => {}
+            Err(Halt::Refused(error)) => return Err(self.scenario.locate(error)),
+            Err(Halt::Spent(spent)) => result.note = Some(stopped_by(spent).into()),
+        }
         result.seconds = started.elapsed().as_secs_f64();
         Ok(Finding::new(result))
     }
@@ -110,22 +157,24 @@ impl Replay {
         }
     }
 
-    fn replay(&self, budget: &Budget) -> Result<RunResult, Error> {
-        self.common.entry.settings.validate()?;
-        let entry = self.entry();
+    fn replay(
+        &self,
+        mut entry: Entry,
+        budget: &Budget,
+        result: &mut RunResult,
+    ) -> Result<(), Halt> {
+        entry.settings.omit = self.follow_omissions(budget)?;
         let mut runner = self.runner(&entry, budget)?;
-        let mut result = entry.result(Command::Replay, &[]);
-        result.reproduce = command_line(Command::Replay, entry.target());
-        result.seed = self.scenario.fields.seed;
-        let played = match self.audit(&mut runner) {
-            Ok(played) => played,
-            Err(spent) => return Ok(stopped(result, spent)),
-        };
+        let played = self.audit(&mut runner)?;
+        let mut notes = self.review_omissions(&mut runner.instance, played.outcome.is_ok())?;
         if played.outcome.is_ok() {
             played.placed?;
         }
-        if let Some(difference) = played.difference.as_ref().filter(|_| self.exact) {
-            return Err(Error::new(difference));
+        if let Some((_, difference)) = played.difference {
+            if self.exact {
+                return Err(Error::new(difference).into());
+            }
+            notes.push(difference);
         }
         (result.executions, result.steps) = (1, played.steps as u64);
         result.crashes = played.crashes as u64;
@@ -135,7 +184,7 @@ impl Replay {
         if failure.is_some() {
             runner.instance.set_budget(budget.extended(TRACE_GRACE));
         }
-        let (mut tracer, mut notes) = (Tracer::default(), Vec::new());
+        let mut tracer = Tracer::default();
         let trace = match self.play(&mut runner, &mut tracer) {
             Ok(traced) => {
                 failure = failure.or(traced.outcome.err());
@@ -143,18 +192,20 @@ impl Replay {
             }
             // The results that are expected are read from the trace.
             Err(spent) if self.expects_results_with(failure.as_ref()) => {
-                return Ok(stopped(result, spent));
+                return Err(spent.into());
             }
             Err(spent) => {
                 notes.push(format!("tracing was {}", stopped_by(spent)));
                 failure.map(|failure| trace::untraced(&entry, &failure))
             }
         };
-        self.conclude(&mut result, trace);
-        let notes: Vec<_> =
-            result.note.take().into_iter().chain(played.difference).chain(notes).collect();
+        self.conclude(result, trace);
+        let notes: Vec<_> = result.note.take().into_iter().chain(notes).collect();
         result.note = (!notes.is_empty()).then(|| notes.join("; "));
-        Ok(result)
+        result
+            .caveats
+            .extend(caveats::on_ppm(&entry.settings).filter(|_| result.verdict == Verdict::Pass));
+        Ok(())
     }
 
     /// Plays the scenario several times, and gives the first if all agree.
@@ -283,9 +334,4 @@ impl Replay {
             Some(format!("The results are {results:?}, but the scenario expects {wanted:?}."))
         })
     }
-}
-
-fn stopped(mut result: RunResult, spent: Spent) -> RunResult {
-    (result.verdict, result.note) = (Verdict::Inconclusive, Some(stopped_by(spent).into()));
-    result
 }

@@ -16,7 +16,7 @@ pub(super) struct Scripted<'a> {
     next: usize,
     extra_steps: usize,
     /// The first entry that did not fit, and why.
-    pub difference: Option<String>,
+    pub difference: Option<(usize, String)>,
 }
 
 /// What to do about one entry.
@@ -38,7 +38,7 @@ impl<'a> Scripted<'a> {
 
     fn differs(&mut self, index: usize, why: impl FnOnce() -> String) {
         self.difference.get_or_insert_with(|| {
-            format!("schedule[{index}] is `{}`, but {}", self.schedule[index], why())
+            (index, format!("schedule[{index}] is `{}`, but {}", self.schedule[index], why()))
         });
     }
 

@@ -4,8 +4,7 @@ use super::late;
 use super::monitor::Monitor;
 use super::passed::Passed;
 use super::tables::Tables;
-use crate::input::json::describe_json_error;
-use crate::subject::{Failure, Operations, Outcome};
+use crate::subject::{Failure, Operations, Outcome, Written};
 use crate::{Draw, Error, Workload};
 use crashbed_checker::{Checker, EventOf, Late, Limits, Property, Spent, Verdict};
 use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
@@ -29,6 +28,9 @@ pub(crate) struct Blame {
 pub(crate) trait Spec {
     /// Fills each process's list with `ops` drawn operations.
     fn draw(&mut self, draw: &mut Draw<'_>, ops: usize, script: &mut [Vec<OpId>]);
+
+    /// One operation, as JSON.
+    fn draw_one(&self, draw: &mut Draw<'_>) -> Value;
 
     /// Reads written-out operations, and makes them those that the final observation looks after.
     fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error>;
@@ -115,18 +117,24 @@ impl<M: Workload> Spec for ModelSpec<M> {
                 all.push(op);
             }
         }
+        self.tables.whole_observation.replace(M::observe_all(&all));
+    }
+
+    fn draw_one(&self, draw: &mut Draw<'_>) -> Value {
+        serde_json::to_value((self.draw)(draw)).unwrap_or_default()
     }
 
     fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error> {
         let mut typed = Vec::new();
         for (process, written) in operations.iter().enumerate() {
-            let read = |(index, op): (usize, &Value)| {
-                read_op(op).map_err(|error| error.at(format!("operations[{process}][{index}]")))
+            let read = |(index, op): (usize, &Written)| {
+                op.read().map_err(|error| error.at(format!("operations[{process}][{index}]")))
             };
             typed.push(written.iter().enumerate().map(read).collect::<Result<Vec<M::Op>, _>>()?);
         }
         (self.admit)(&typed).map_err(|why| Error::new(why).at("operations"))?;
         *self.tables.script.borrow_mut() = typed.concat();
+        self.tables.whole_observation.replace(M::observe_all(&self.tables.script.borrow()));
         Ok(typed
             .into_iter()
             .map(|ops| ops.into_iter().map(|op| self.tables.op_id(op)).collect())
@@ -190,29 +198,4 @@ impl<M: Workload> Spec for ModelSpec<M> {
     fn describe_result(&self, result: ResultId) -> String {
         self.checker.model().describe_output(&self.tables.result(result))
     }
-}
-
-/// Reads one operation, and refuses fields that the model's type would silently pass over.
-fn read_op<Op: serde::Serialize + serde::de::DeserializeOwned>(
-    written: &Value,
-) -> Result<Op, Error> {
-    let op = Op::deserialize(written);
-    let stored = op.as_ref().ok().and_then(|op| serde_json::to_value(op).ok()).unwrap_or_default();
-    let mut known = vec!["f", "value"];
-    known.extend(
-        stored.as_object().into_iter().flat_map(|fields| fields.keys().map(String::as_str)),
-    );
-    let mut fields = written.as_object().into_iter().flat_map(|fields| fields.keys());
-    // When reading failed, only a likely misspelling of the usual fields is worth blaming.
-    let suspect = |field: &&String| {
-        !known.contains(&field.as_str())
-            && (op.is_ok() || strsim::damerau_levenshtein(field, "value") <= 2)
-    };
-    if let Some(field) = fields.find(suspect) {
-        return Err(Error::new(format!(
-            "unknown field `{field}`{}",
-            crate::nearest_hint(field, known)
-        )));
-    }
-    op.map_err(|error| Error::new(describe_json_error(&error)))
 }

@@ -13,11 +13,18 @@ pub(super) struct Tables<M: Workload> {
     pub results: RefCell<Interner<M::Output>>,
     /// The current run's operations.
     pub script: RefCell<Vec<M::Op>>,
+    /// What [`Workload::observe_all`] makes of them.
+    pub whole_observation: RefCell<Option<Vec<M::Op>>>,
 }
 
 impl<M: Workload> Default for Tables<M> {
     fn default() -> Self {
-        Self { ops: RefCell::default(), results: RefCell::default(), script: RefCell::default() }
+        Self {
+            ops: RefCell::default(),
+            results: RefCell::default(),
+            script: RefCell::default(),
+            whole_observation: RefCell::default(),
+        }
     }
 }
 
@@ -41,6 +48,9 @@ impl<M: Workload> Tables<M> {
     }
 
     pub fn observation(&self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        if let Some(whole) = &*self.whole_observation.borrow() {
+            return whole.get(index).map(|op| self.op_id(op.clone()));
+        }
         let last = last.map(|result| self.result(result));
         M::observe(&self.script.borrow(), index, last.as_ref()).map(|op| self.op_id(op))
     }

@@ -140,11 +140,15 @@ pub fn replay(entry: Entry, path: impl AsRef<Path>) -> Vec<RunResult> {
     }))
 }
 
+/// The panic bypasses the hook, whose backtrace would only bury the trace.
 #[track_caller]
 fn or_panic<T>(outcome: Result<T, Error>) -> T {
     match outcome {
         Ok(value) => value,
-        Err(error) => panic!("{error}"),
+        Err(error) => {
+            eprintln!("failed at {}:\n{error}", std::panic::Location::caller());
+            std::panic::resume_unwind(Box::new(error.to_string()))
+        }
     }
 }
 

@@ -88,7 +88,8 @@ fn the_bug_is_found_saved_replayed_and_mended() {
     fs::create_dir(sandbox.path("src")).unwrap();
     compile(&sandbox, &source);
 
-    let printed = test(&sandbox, "survives_crashes", &[], false);
+    let printed = test(&sandbox, "survives_crashes", &[("RUST_BACKTRACE", "1")], false);
+    assert!(!printed.contains("backtrace"), "{printed}");
     // Which of the shortest runs is found depends on the scheduler, but not what is in it.
     let shown = texts("failure").next().unwrap();
     for part in

@@ -1,7 +1,7 @@
 //! Small random numbers from ChaCha, the same on every platform.
 
-use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use rand_chacha::rand_core::{RngCore, SeedableRng};
 
 /// For each small mask, how many bits are set and which. Finding one by a loop is hard to predict.
 const SET_BITS: [(u8, [u8; 4]); 16] = {

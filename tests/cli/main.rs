@@ -8,5 +8,6 @@ mod fuzz;
 mod litmus;
 mod manual;
 mod pmem;
+mod released;
 mod report;
 mod support;

@@ -1,9 +1,12 @@
 //! Judges whole histories.
 
-use crate::engine::{Engine, Failure, Key, Keys, Split};
+use crate::engine::Engine;
 use crate::explain::Explainer;
+use crate::inquiry::Inquiry;
+use crate::keys::{Decide, Failure, Key, Keys, Split};
 use crate::late::{Delays, Late, Mark};
-use crate::projection::{Contradiction, NEVER, Operation, Projection};
+use crate::operation::{Case, NEVER, Operation};
+use crate::projection::{Contradiction, Projection};
 use crate::{Event, EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason};
 
 /// What a history amounts to.
@@ -170,7 +173,7 @@ impl<M: Model> Checker<M> {
         events: &[EventOf<M>],
         limits: Limits,
     ) -> Result<Finding, Inconclusive> {
-        if let Err(inadmissible) = self.projection.project(events, self.property) {
+        if let Some(inadmissible) = self.projection.project(events, self.property, &limits)? {
             return Ok(Finding::Inadmissible(inadmissible));
         }
         self.engine.search.order.clear();
@@ -182,16 +185,23 @@ impl<M: Model> Checker<M> {
         events: &[EventOf<M>],
         limits: Limits,
     ) -> Result<Finding, Inconclusive> {
-        let Checker { model, objects, projection, .. } = self;
-        let whole = !self.engine.search.order.is_empty();
+        let Checker { model, objects, projection, engine, .. } = self;
+        let (model, whole) = (&*model, !engine.search.order.is_empty());
         let key = |it: &_| if whole { Key::default() } else { key(model, objects, events, it) };
         self.keys.split(&mut projection.operations, key);
         if let Some(contradiction) = projection.contradiction {
             return Ok(Finding::Contradiction(contradiction));
         }
-        let split =
-            Split { model, events, operations: &projection.operations, keys: &self.keys.ranges };
-        Ok(split.find_failure(&mut self.engine, limits)?.map_or(Finding::Pass, Finding::Failure))
+        let split = Split { operations: &projection.operations, keys: &self.keys.ranges };
+        let decide: &mut Decide =
+            &mut |operations, budget| engine.decide(model, Case { events, operations }, budget);
+        let fork = || -> Box<Decide> {
+            let mut engine = Engine::new(model);
+            Box::new(move |operations, budget| {
+                engine.decide(model, Case { events, operations }, budget)
+            })
+        };
+        Ok(split.find_failure(decide, &fork, limits)?.map_or(Finding::Pass, Finding::Failure))
     }
 
     /// Explains what the last call of `find` found in `events`.
@@ -201,15 +211,17 @@ impl<M: Model> Checker<M> {
         finding: Finding,
         limits: Limits,
     ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
-        let (operations, keys) = (&self.projection.operations, &self.keys.ranges);
-        let split = Split { model: &self.model, events, operations, keys };
-        let (withdrawn, key) =
-            (&self.projection.withdrawn, &|it: &_| key(&self.model, &self.objects, events, it));
-        let mut explainer = Explainer { split, withdrawn, key, engine: &mut self.engine, limits };
-        match finding {
-            Finding::Pass | Finding::Inadmissible(_) => Ok(None),
-            Finding::Contradiction(found) => Ok(Some(explainer.contradiction(found))),
-            Finding::Failure(failure) => explainer.failure(failure).map(Some),
-        }
+        let Checker { model, objects, projection, engine, .. } = self;
+        let split = Split { operations: &projection.operations, keys: &self.keys.ranges };
+        let key = &|it: &_| key(model, objects, events, it);
+        let mut inquiry = Inquiry { model, events, key, engine, allowed: Vec::new() };
+        let withdrawn = &projection.withdrawn;
+        let mut explainer = Explainer { split, withdrawn, witness: &mut inquiry, limits };
+        let blame = match finding {
+            Finding::Pass | Finding::Inadmissible(_) => return Ok(None),
+            Finding::Contradiction(found) => explainer.contradiction(found),
+            Finding::Failure(failure) => explainer.failure(failure)?,
+        };
+        Ok(Some(inquiry.into_reason(blame)))
     }
 }

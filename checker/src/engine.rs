@@ -1,197 +1,47 @@
-//! Decides the operations of one key, and shares the effort among many keys.
+//! Decides the operations of one key: by a monitor where there is one, and else by the search.
 
-use std::ops::Range;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use crate::limits::{Budget, Inconclusive, Limits, Spent};
-use crate::monitor::Monitors;
-use crate::projection::{Operation, Time};
+use crate::Model;
+use crate::limits::{Budget, Inconclusive};
+use crate::monitor::{Monitor, Tables};
+use crate::operation::{Case, Clue, Decision};
 use crate::search::Search;
-use crate::{EventOf, Model};
 
-/// A monitor where there is one, and the search behind it.
+pub(crate) type CaseOf<'a, M> = Case<'a, <M as Model>::Op, <M as Model>::Output>;
+
 pub(crate) struct Engine<M: Model> {
-    monitors: Monitors,
+    tables: Tables,
     pub search: Search<M>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Decision {
-    Linearizable,
-    /// Not linearizable, although the events before this time are.
-    Stuck(Time),
 }
 
 impl<M: Model> Engine<M> {
     pub fn new(model: &M) -> Self {
-        Engine { monitors: Monitors::default(), search: Search::new(model) }
+        Engine { tables: Tables::default(), search: Search::new(model) }
+    }
+
+    /// The monitor of `model`, unless there is an order of processes to keep, which it cannot see.
+    pub fn monitor<'a>(&self, model: &'a M) -> Option<&'a dyn Monitor<M::Op, M::Output>> {
+        model.monitor().filter(|_| self.search.order.is_empty())
     }
 
     pub fn decide(
         &mut self,
         model: &M,
-        events: &[EventOf<M>],
-        operations: &[Operation],
+        case: CaseOf<M>,
         budget: &mut Budget,
     ) -> Result<Decision, Inconclusive> {
-        let monitored = model.monitored(events).filter(|_| self.search.order.is_empty());
-        Ok(match monitored.and_then(|it| self.monitors.decide(it.history, operations)) {
-            Some(true) => Decision::Linearizable,
-            Some(false) => Decision::Stuck(0),
-            None if self.search.run(model, events, operations, budget)? => Decision::Linearizable,
-            None => Decision::Stuck(self.search.reached()),
+        let Case { events, operations } = case;
+        let cut =
+            |spent| Inconclusive::at(spent, operations.first().map_or(0, |it| it.call as usize));
+        budget.release();
+        budget.spend(operations.len()).map_err(cut)?;
+        if let Some(monitor) = self.monitor(model)
+            && let Some(decision) = monitor.decide(case, &mut self.tables, budget).map_err(cut)?
+        {
+            return Ok(decision);
+        }
+        Ok(match self.search.run(model, events, operations, budget)? {
+            true => Decision::Linearizable,
+            false => Decision::Stuck(Clue { reached: self.search.reached(), impossible: None }),
         })
-    }
-}
-
-/// The object of a history file, and the part of it that the model names.
-pub(crate) type Key = (u32, u64);
-
-/// The operations of each key, as ranges of a list that is sorted by key and then by call.
-#[derive(Debug, Default)]
-pub(crate) struct Keys {
-    pub ranges: Vec<Range<usize>>,
-    keyed: Vec<(Key, Operation)>,
-}
-
-impl Keys {
-    pub fn split(&mut self, operations: &mut [Operation], key: impl Fn(&Operation) -> Key) {
-        self.ranges.clear();
-        if operations.windows(2).all(|pair| key(&pair[0]) == key(&pair[1])) {
-            self.ranges.push(0..operations.len());
-            return;
-        }
-        self.keyed.clear();
-        self.keyed.extend(operations.iter().map(|operation| (key(operation), *operation)));
-        self.gather(operations);
-    }
-
-    fn gather(&mut self, operations: &mut [Operation]) {
-        self.keyed.sort_unstable_by_key(|&(key, operation)| (key, operation.call));
-        operations.iter_mut().zip(&self.keyed).for_each(|(place, keyed)| *place = keyed.1);
-        let mut start = 0;
-        for same in self.keyed.chunk_by(|first, second| first.0 == second.0) {
-            self.ranges.push(start..start + same.len());
-            start += same.len();
-        }
-    }
-}
-
-/// A key that is not linearizable.
-#[derive(Clone, Debug)]
-pub(crate) struct Failure {
-    pub operations: Range<usize>,
-    /// The events before this time are linearizable.
-    pub reached: Time,
-}
-
-/// A history, projected and split.
-pub(crate) struct Split<'a, M: Model> {
-    pub model: &'a M,
-    pub events: &'a [EventOf<M>],
-    pub operations: &'a [Operation],
-    pub keys: &'a [Range<usize>],
-}
-
-type Unfinished = Vec<(Range<usize>, Inconclusive)>;
-
-impl<M: Model> Split<'_, M> {
-    /// The work that each key gets in the first round, beyond a share for each operation.
-    const FIRST_WORK: u64 = 1 << 18;
-
-    /// Finds a key that fails. Keys get rounds of growing effort, so that a hard key cannot hide an
-    /// easy violation in another.
-    pub fn find_failure(
-        &self,
-        engine: &mut Engine<M>,
-        limits: Limits,
-    ) -> Result<Option<Failure>, Inconclusive> {
-        let mut work = if self.keys.len() == 1 { u64::MAX } else { Self::FIRST_WORK };
-        let mut unfinished = Unfinished::new();
-        for (done, key) in self.keys.iter().enumerate() {
-            if done % 64 == 63 || !unfinished.is_empty() {
-                limits.check().map_err(|spent| self.cut_short(spent, done, &unfinished))?;
-            }
-            match self.attempt(engine, key, limits, work) {
-                Ok(None) => {}
-                Ok(failure) => return Ok(failure),
-                Err(inconclusive) => unfinished.push((key.clone(), inconclusive)),
-            }
-        }
-        let (mut threads, mut shared) = (limits.threads, false);
-        while !unfinished.is_empty() {
-            if shared && unfinished.iter().all(|it| it.1.spent == Spent::Memory) {
-                // What did not fit in a share of the memory may fit in all of it.
-                (threads, shared) = (1, false);
-                unfinished.iter_mut().for_each(|it| it.1.spent = Spent::Time);
-            }
-            let has_hope = |it: &&(_, Inconclusive)| it.1.spent != Spent::Memory;
-            let hopeful = unfinished.iter().filter(has_hope).count();
-            let ending = if hopeful == 0 { Err(Spent::Memory) } else { limits.check() };
-            ending.map_err(|spent| self.cut_short(spent, self.keys.len(), &unfinished))?;
-            work = if hopeful == 1 { u64::MAX } else { work.saturating_mul(8) };
-            let limits = limits.threads(threads.min(hopeful));
-            shared |= limits.threads > 1;
-            if let Some(failure) = self.round(&mut unfinished, limits, work) {
-                return Ok(Some(failure));
-            }
-        }
-        Ok(None)
-    }
-
-    fn attempt(
-        &self,
-        engine: &mut Engine<M>,
-        key: &Range<usize>,
-        limits: Limits,
-        work: u64,
-    ) -> Result<Option<Failure>, Inconclusive> {
-        let mut budget = Budget::with_work(limits, work.saturating_add(64 * key.len() as u64));
-        let operations = &self.operations[key.clone()];
-        Ok(match engine.decide(self.model, self.events, operations, &mut budget)? {
-            Decision::Linearizable => None,
-            Decision::Stuck(reached) => Some(Failure { operations: key.clone(), reached }),
-        })
-    }
-
-    /// Tries the unfinished keys again, in parallel, and leaves those that are still unfinished.
-    fn round(&self, unfinished: &mut Unfinished, limits: Limits, work: u64) -> Option<Failure> {
-        let share = limits.memory(limits.bytes_max / limits.threads);
-        let queue = Mutex::new(std::mem::take(unfinished));
-        let failed = AtomicBool::new(false);
-        let next = || queue.lock().ok()?.pop().filter(|_| !failed.load(Ordering::Relaxed));
-        let worker = || {
-            let (mut engine, mut left) = (Engine::new(self.model), Unfinished::new());
-            while let Some((key, earlier)) = next() {
-                if earlier.spent == Spent::Memory || limits.check().is_err() {
-                    left.push((key, earlier));
-                    continue;
-                }
-                match self.attempt(&mut engine, &key, share, work) {
-                    Ok(None) => {}
-                    Ok(Some(failure)) => {
-                        failed.store(true, Ordering::Relaxed);
-                        return Err(failure);
-                    }
-                    Err(inconclusive) => left.push((key, inconclusive)),
-                }
-            }
-            Ok(left)
-        };
-        let outcomes: Vec<_> = std::thread::scope(|scope| {
-            let threads: Vec<_> = (0..limits.threads).map(|_| scope.spawn(worker)).collect();
-            let joined = threads.into_iter().map(|thread| thread.join());
-            joined.map(|it| it.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
-        });
-        outcomes.into_iter().try_for_each(|left| left.map(|left| unfinished.extend(left))).err()
-    }
-
-    /// How far the search got, when it has tried the first `tried` keys.
-    fn cut_short(&self, spent: Spent, tried: usize, unfinished: &Unfinished) -> Inconclusive {
-        let untried = self.keys[tried..].iter().map(|key| self.operations[key.start].call as usize);
-        let reached = unfinished.iter().map(|it| it.1.events_explained).chain(untried);
-        let states = unfinished.iter().map(|it| it.1.states).sum();
-        Inconclusive { spent, events_explained: reached.min().unwrap_or(0), states }
     }
 }

@@ -4,8 +4,6 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Model;
-
 /// A process of a history. Number them from 0: tables are indexed by this number.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -76,9 +74,6 @@ pub enum Event<Op, Output> {
         took_effect: Option<Output>,
     },
 }
-
-/// An event of a history of the model `M`.
-pub type EventOf<M> = Event<<M as Model>::Op, <M as Model>::Output>;
 
 impl<Op, Output> Event<Op, Output> {
     /// The process that the event belongs to; `None` for a crash of all.

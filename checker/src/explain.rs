@@ -2,36 +2,77 @@
 //!
 //! The *culprit* is the first answer with which the history stops being linearizable, counting the
 //! operations that have not answered by then as open. It depends on the history alone, not on the
-//! way that a monitor or the search happened to go.
+//! way that a monitor or the search happened to go. Only if that answer is out of reach, a later one
+//! that is plainly impossible is blamed instead.
 
 use std::ops::Range;
 
-use crate::engine::{Decision, Engine, Failure, Key, Split};
-use crate::limits::Budget;
-use crate::monitor::suspects;
-use crate::projection::{Contradiction, NEVER, Operation, Time};
+use crate::keys::{Failure, Key, Split};
+use crate::limits::{Budget, Inconclusive, Limits};
+use crate::operation::{Decision, NEVER, Operation, Time};
+use crate::projection::Contradiction;
 use crate::reason::{Cause, Wording};
-use crate::{Event, EventOf, Inconclusive, Limits, Model, Reason};
 
-const ALLOWED_MAX: usize = 6;
 const RELATED_MAX: usize = 6;
 /// How many of the last withdrawn operations are tried as the cause.
 const WITHDRAWN_MAX: usize = 8;
 
 /// The work for each part of a reason that it can do without: a fraction of a second.
 const EXTRA_WORK: u64 = 1 << 23;
+const EXTRA_BYTES: usize = 1 << 28;
 
-pub(crate) struct Explainer<'a, M: Model> {
-    pub split: Split<'a, M>,
+/// What an explanation asks about a history, so that it need not know the model.
+pub(crate) trait Witness {
+    fn decide(
+        &mut self,
+        operations: &[Operation],
+        budget: &mut Budget,
+    ) -> Result<Decision, Inconclusive>;
+
+    fn key(&self, operation: &Operation) -> Key;
+
+    fn is_read_only(&self, operation: &Operation) -> bool;
+
+    fn is_recovery(&self, event: Time) -> bool;
+
+    /// Notes results with which `culprit` would leave `operations` linearizable, and tells whether
+    /// those are all. One budget is for finding results, and one for trying them.
+    fn find_allowed(
+        &mut self,
+        operations: &[Operation],
+        culprit: Operation,
+        budgets: &mut [Budget; 2],
+    ) -> bool;
+
+    /// The calls that the model knows to bear on the result of `culprit` and on the allowed ones.
+    fn related(&self, operations: &[Operation], culprit: Operation) -> Vec<Time>;
+
+    /// The calls that added and took a value which overtook that of `culprit`.
+    fn overtaker(&self, operations: &[Operation], culprit: Operation) -> Option<[Time; 2]>;
+}
+
+pub(crate) struct Explainer<'a> {
+    pub split: Split<'a>,
     pub withdrawn: &'a [Operation],
-    pub key: &'a dyn Fn(&Operation) -> Key,
-    pub engine: &'a mut Engine<M>,
+    pub witness: &'a mut dyn Witness,
     pub limits: Limits<'a>,
+}
+
+/// A reason without its results and its words.
+pub(crate) struct Blame {
+    pub culprit: Operation,
+    pub related: Vec<usize>,
+    pub wording: Wording,
+    pub cause: Option<(Cause, usize)>,
+    /// The earlier event that the culprit gainsays.
+    pub contradicts: Option<Time>,
 }
 
 struct Culprit {
     operation: Operation,
     key: Range<usize>,
+    /// Whether all before it is known to be linearizable.
+    is_first: bool,
 }
 
 /// The operations as they stand just after the event `last`.
@@ -41,39 +82,49 @@ fn prefix(operations: &[Operation], last: Time) -> Vec<Operation> {
     called.map(|it| if it.end > last { open(it) } else { *it }).collect()
 }
 
-impl<M: Model> Explainer<'_, M> {
-    pub fn failure(&mut self, failure: Failure) -> Result<Reason<M::Output>, Inconclusive> {
-        let mut budget = Budget::new(self.limits);
-        let culprit = self.culprit(failure, NEVER, &mut budget)?;
+impl<'a> Explainer<'a> {
+    pub fn failure(&mut self, failure: Failure) -> Result<Blame, Inconclusive> {
+        let culprit = self.culprit(failure, NEVER, Budget::new(self.limits))?;
         let earlier = self.culprit_before(culprit.operation.end, &culprit.key);
         Ok(self.blame(earlier.unwrap_or(culprit)))
     }
 
-    pub fn contradiction(&mut self, found: Contradiction) -> Reason<M::Output> {
+    pub fn contradiction(&mut self, found: Contradiction) -> Blame {
         if let Some(culprit) = self.culprit_before(found.recover, &(0..0)) {
             return self.blame(culprit);
         }
-        let operation = Operation { call: found.call, end: found.recover, answered: true };
-        let allowed = self.split.events[found.earlier as usize].output().cloned();
-        self.reason(operation, allowed.into_iter().collect(), Vec::new(), Wording::Contradiction)
+        Blame {
+            culprit: Operation { call: found.call, end: found.recover, answered: true },
+            related: Vec::new(),
+            wording: Wording::Contradiction,
+            cause: None,
+            contradicts: Some(found.earlier),
+        }
+    }
+
+    /// The budget for a part that a reason can do without, and `more` for a long history.
+    fn extra(&self, more: usize) -> Budget<'a> {
+        let limits = self.limits.memory(self.limits.bytes_max.min(EXTRA_BYTES + 4 * more));
+        Budget::with_work(limits, EXTRA_WORK + more as u64)
     }
 
     /// The first culprit before `time` in any key but `done`, as far as a bounded effort can tell.
     fn culprit_before(&mut self, mut time: Time, done: &Range<usize>) -> Option<Culprit> {
-        let Split { model, events, operations, keys } = self.split;
+        let Split { operations, keys } = self.split;
         let (mut first, mut given_up) = (None, 0);
-        for key in keys.iter().filter(|&key| key != done) {
-            let mut budget = Budget::with_work(self.limits, EXTRA_WORK + 1024 * key.len() as u64);
+        for (tried, key) in keys.iter().filter(|&key| key != done).enumerate() {
+            if given_up > 3 || (tried % 64 == 63 && self.limits.check().is_err()) {
+                break;
+            }
+            let mut budget = self.extra(1024 * key.len());
             let earlier = prefix(&operations[key.clone()], time - 1);
-            let found = self.engine.decide(model, events, &earlier, &mut budget).and_then(|it| {
-                let Decision::Stuck(reached) = it else { return Ok(None) };
-                let failure = Failure { operations: key.clone(), reached };
-                self.culprit(failure, time, &mut budget).map(Some)
+            let found = self.witness.decide(&earlier, &mut budget).and_then(|decision| {
+                let Decision::Stuck(clue) = decision else { return Ok(None) };
+                self.culprit(Failure { operations: key.clone(), clue }, time, budget).map(Some)
             });
             match found {
                 Ok(Some(culprit)) => (time, first) = (culprit.operation.end, Some(culprit)),
                 Ok(None) => {}
-                Err(_) if given_up == 3 => break,
                 Err(_) => given_up += 1,
             }
         }
@@ -83,78 +134,65 @@ impl<M: Model> Explainer<'_, M> {
     /// The culprit of a key whose events before `time` are known not to be linearizable.
     fn culprit(
         &mut self,
-        failure: Failure,
+        Failure { operations: key, clue }: Failure,
         time: Time,
-        budget: &mut Budget,
+        mut budget: Budget<'a>,
     ) -> Result<Culprit, Inconclusive> {
-        let Split { model, events, .. } = self.split;
-        let operations = &self.split.operations[failure.operations.clone()];
+        let operations = &self.split.operations[key.clone()];
         let mut answers = operations.to_vec();
-        answers.retain(|it| it.answered && (failure.reached..time).contains(&it.end));
+        answers.retain(|it| it.answered && (clue.reached..time).contains(&it.end));
         answers.sort_unstable_by_key(|it| it.end);
+        let (mut low, mut high) = (0, answers.len() - 1);
+        let (mut impossible, mut fallback) = (clue.impossible, None);
         // The search mostly gets stuck at the culprit itself, so its first answer is tried first.
-        let (mut low, mut high, mut middle) = (0, answers.len() - 1, 0);
+        let mut first_guess = Some(0);
         while low < high {
-            let events_explained = answers[low].end as usize;
-            let spent = |spent| Inconclusive { spent, events_explained, states: 0 };
-            self.limits.check().map_err(spent)?;
-            let earlier = prefix(operations, answers[middle].end);
-            match self.engine.decide(model, events, &earlier, budget)? {
-                Decision::Linearizable => low = middle + 1,
-                Decision::Stuck(_) => high = middle,
+            let suspect = answers[low..=high].binary_search_by_key(&impossible, |it| Some(it.end));
+            let middle = match suspect.map(|place| low + place) {
+                Ok(suspect) if suspect < high => suspect,
+                Ok(_) => {
+                    if fallback.replace(answers[high]).is_none() {
+                        budget = self.extra(1024 * operations.len());
+                    }
+                    high - 1
+                }
+                Err(_) => first_guess.take().filter(|_| low == 0).unwrap_or((low + high) / 2),
+            };
+            let cut = |spent| Inconclusive::at(spent, answers[low].end as usize);
+            let decision = budget.check().map_err(cut).and_then(|()| {
+                self.witness.decide(&prefix(operations, answers[middle].end), &mut budget)
+            });
+            match (decision, fallback) {
+                (Ok(Decision::Linearizable), _) => low = middle + 1,
+                (Ok(Decision::Stuck(clue)), _) => (high, impossible) = (middle, clue.impossible),
+                (Err(_), Some(operation)) => {
+                    return Ok(Culprit { operation, key, is_first: false });
+                }
+                (Err(inconclusive), None) => return Err(inconclusive),
             }
-            middle = (low + high) / 2;
         }
-        Ok(Culprit { operation: answers[low], key: failure.operations })
+        Ok(Culprit { operation: answers[low], key, is_first: true })
     }
 
-    fn blame(&mut self, Culprit { operation, key }: Culprit) -> Reason<M::Output> {
-        let Split { model, events, .. } = self.split;
+    fn blame(&mut self, Culprit { operation: culprit, key, is_first }: Culprit) -> Blame {
         let operations = &self.split.operations[key];
-        let earlier = prefix(operations, operation.end);
-        let monitored = model.monitored(events).filter(|_| self.engine.search.order.is_empty());
-        let (allowed, wording, related) = match monitored {
-            Some(monitored) => {
-                let mut results = suspects::results(monitored.history, &earlier, operation);
-                let outputs = results.iter().copied().map(monitored.to_output).collect();
-                let (allowed, wording) = self.allowed(&earlier, operation, outputs, true);
-                results.retain(|&result| allowed.contains(&(monitored.to_output)(result)));
-                let history = monitored.history;
-                (
-                    allowed,
-                    wording,
-                    suspects::concerning(history, operations, operation.end, &results),
-                )
-            }
-            None => {
-                let mut budget =
-                    Budget::with_work(self.limits, EXTRA_WORK + 256 * earlier.len() as u64);
-                let search = &mut self.engine.search;
-                search.probe = operation.call;
-                let finished = search.run(model, events, &earlier, &mut budget).is_ok();
-                search.probe = NEVER;
-                let outputs = std::mem::take(&mut search.probed);
-                let complete = finished && outputs.len() < crate::search::Search::<M>::PROBED_MAX;
-                let (allowed, wording) = self.allowed(&earlier, operation, outputs, complete);
-                (allowed, wording, None)
-            }
-        };
-        let related = related.filter(|calls| !calls.is_empty());
-        let related = related.unwrap_or_else(|| self.neighbours(&earlier, operation));
-        let overtaker = model
-            .monitored(events)
-            .and_then(|it| suspects::overtaker(it.history, &earlier, operation));
-        let related = overtaker.into_iter().flatten().chain(related).collect();
-        let mut reason = self.reason(operation, allowed, related, wording);
-        let overtook = overtaker.map(|[add, _]| (Cause::Overtook, add as usize));
-        reason.cause = overtook.or_else(|| self.withdrawal(&earlier, operation));
-        if let Some((cause, call)) = reason.cause {
-            reason.sentence += &cause.clause(&self.describe(call));
-            if let Err(place) = reason.related.binary_search(&call) {
-                reason.related.insert(place, call);
-            }
+        let earlier = prefix(operations, culprit.end);
+        let budgets = &mut [256, 128].map(|each| self.extra(each * earlier.len()));
+        let complete = is_first && self.witness.find_allowed(&earlier, culprit, budgets);
+        let mut related = self.witness.related(operations, culprit);
+        if related.is_empty() {
+            related = self.neighbours(&earlier, culprit);
         }
-        reason
+        let overtaker = self.witness.overtaker(&earlier, culprit);
+        let overtook = overtaker.map(|[add, _]| (Cause::Overtook, add as usize));
+        let cause = overtook.or_else(|| self.withdrawal(&earlier, culprit));
+        let related = overtaker.into_iter().flatten().chain(related).take(RELATED_MAX);
+        let mut related: Vec<usize> = related.map(|call| call as usize).collect();
+        related.extend(cause.map(|(_, call)| call));
+        related.sort_unstable();
+        related.dedup();
+        let wording = if complete { Wording::Only } else { Wording::SuchAs };
+        Blame { culprit, related, wording, cause, contradicts: None }
     }
 
     /// An operation that was taken back, and with which `operations` would be linearizable.
@@ -163,21 +201,18 @@ impl<M: Model> Explainer<'_, M> {
         operations: &[Operation],
         culprit: Operation,
     ) -> Option<(Cause, usize)> {
-        let Split { model, events, .. } = self.split;
         let could_matter = |it: &&Operation| {
             it.call < culprit.end
-                && (self.key)(it) == (self.key)(&culprit)
-                && !model.is_read_only(it.op(events), None)
+                && self.witness.key(it) == self.witness.key(&culprit)
+                && !self.witness.is_read_only(it)
         };
-        let mut budget = Budget::with_work(self.limits, EXTRA_WORK + 4 * operations.len() as u64);
-        for withdrawn in self.withdrawn.iter().rev().filter(could_matter).take(WITHDRAWN_MAX) {
-            budget.spend(operations.len()).ok()?;
+        let withdrawn = self.withdrawn.iter().rev().filter(could_matter).take(WITHDRAWN_MAX);
+        let mut budget = self.extra(4 * operations.len());
+        for withdrawn in withdrawn.collect::<Vec<_>>() {
             let mut restored = operations.to_vec();
             restored.insert(restored.partition_point(|it| it.call < withdrawn.call), *withdrawn);
-            if self.engine.decide(model, events, &restored, &mut budget).ok()?
-                == Decision::Linearizable
-            {
-                let by_recovery = matches!(events[withdrawn.end as usize], Event::Recover { .. });
+            if self.witness.decide(&restored, &mut budget).ok()? == Decision::Linearizable {
+                let by_recovery = self.witness.is_recovery(withdrawn.end);
                 let cause = if by_recovery { Cause::Denied } else { Cause::Failed };
                 return Some((cause, withdrawn.call as usize));
             }
@@ -185,44 +220,9 @@ impl<M: Model> Explainer<'_, M> {
         None
     }
 
-    fn describe(&self, call: usize) -> String {
-        let Event::Invoke { process, op, .. } = &self.split.events[call] else {
-            unreachable!("an operation starts at an invocation")
-        };
-        format!("{} by process {process}", self.split.model.describe_op(op))
-    }
-
-    /// The `candidates` with which `culprit` would leave `operations` linearizable.
-    fn allowed(
-        &mut self,
-        operations: &[Operation],
-        culprit: Operation,
-        candidates: Vec<M::Output>,
-        mut complete: bool,
-    ) -> (Vec<M::Output>, Wording) {
-        let mut edited: Vec<EventOf<M>> = self.split.events[..=culprit.end as usize].to_vec();
-        let process = edited[culprit.call as usize].process().unwrap_or_default();
-        let mut budget = Budget::with_work(self.limits, EXTRA_WORK + 24 * operations.len() as u64);
-        let mut allowed = Vec::new();
-        for output in candidates {
-            if allowed.len() == ALLOWED_MAX || budget.spend(operations.len()).is_err() {
-                complete = false;
-                break;
-            }
-            edited[culprit.end as usize] = Event::Ok { process, output: output.clone() };
-            match self.engine.decide(self.split.model, &edited, operations, &mut budget) {
-                Ok(Decision::Linearizable) => allowed.push(output),
-                Ok(Decision::Stuck(_)) => {}
-                Err(_) => complete = false,
-            }
-        }
-        (allowed, if complete { Wording::Only } else { Wording::SuchAs })
-    }
-
     /// The operations that shaped the state that `culprit` met, the most telling first.
     fn neighbours(&self, operations: &[Operation], culprit: Operation) -> Vec<Time> {
-        let Split { model, events, .. } = self.split;
-        let writes = |it: &&Operation| !model.is_read_only(it.op(events), it.observed(events));
+        let writes = |it: &&Operation| !self.witness.is_read_only(it);
         let others = || operations.iter().rev().filter(|it| it.call != culprit.call);
         let before = || others().filter(|it| it.answered && it.end < culprit.call);
         let last_write = before().find(writes);
@@ -232,27 +232,5 @@ impl<M: Model> Explainer<'_, M> {
         let (answered, open): (Vec<_>, Vec<_>) = rivals.partition(|it| it.answered);
         let related = last_write.into_iter().chain(last_read).chain(answered).chain(open);
         related.map(|it| it.call).collect()
-    }
-
-    fn reason(
-        &self,
-        culprit: Operation,
-        allowed: Vec<M::Output>,
-        related: Vec<Time>,
-        wording: Wording,
-    ) -> Reason<M::Output> {
-        let Split { model, events, .. } = self.split;
-        let mut related: Vec<_> = related.iter().take(RELATED_MAX).map(|&it| it as usize).collect();
-        related.sort_unstable();
-        related.dedup();
-        let (invocation, event) = (culprit.call as usize, culprit.end as usize);
-        let observed = culprit.observed(events).expect("a culprit has answered").clone();
-        let sentence = wording.sentence(
-            &self.describe(invocation),
-            matches!(events[event], Event::Recover { .. }),
-            &model.describe_output(&observed),
-            allowed.iter().map(|output| model.describe_allowed(output)).collect(),
-        );
-        Reason { event, invocation, observed, allowed, related, sentence, wording, cause: None }
     }
 }

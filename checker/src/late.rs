@@ -1,7 +1,7 @@
 //! Operations that stay open after their answer, because their stores are still in a buffer.
 
 use crate::Process;
-use crate::projection::{NEVER, Operation, Time};
+use crate::operation::{NEVER, Operation, Time};
 
 /// An operation that may take effect after its answer. It still comes before every later operation
 /// of its own process.

@@ -21,6 +21,7 @@
 //! assert_eq!(checker.explain(&history).unwrap().allowed, [Answer::Value(7)]);
 //! ```
 
+mod answer;
 mod checker;
 mod engine;
 mod event;
@@ -28,11 +29,14 @@ mod explain;
 #[cfg(feature = "history")]
 pub mod history;
 mod incremental;
+mod inquiry;
+mod keys;
 mod late;
 mod limits;
 mod model;
 pub mod models;
 mod monitor;
+mod operation;
 mod projection;
 mod property;
 mod reason;
@@ -42,11 +46,11 @@ mod tests;
 pub mod text;
 
 pub use checker::{Checker, Verdict};
-pub use event::{Event, EventOf, Process, Seq};
+pub use event::{Event, Process, Seq};
 pub use incremental::Linearizations;
 pub use late::Late;
 pub use limits::{Inconclusive, Limits, Spent};
-pub use model::{Caller, Model, Turn};
+pub use model::{Caller, EventOf, Model, Turn};
 pub use projection::{Flaw, Inadmissible};
 pub use property::{Property, UnknownProperty};
 pub use reason::Reason;

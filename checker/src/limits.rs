@@ -31,7 +31,9 @@ impl<'a> Limits<'a> {
         Limits { stop: Some(stop), ..self }
     }
 
-    /// Gives up when the states that the search remembers would take more than `bytes_max` bytes.
+    /// Gives up when what a search remembers would take more than `bytes_max` bytes. Tables that
+    /// grow only in step with the history are not counted, and the size of a model's state is
+    /// estimated from what it hashes.
     pub fn memory(self, bytes_max: usize) -> Self {
         Limits { bytes_max, ..self }
     }
@@ -87,10 +89,17 @@ pub struct Inconclusive {
     pub states: usize,
 }
 
-/// Limits, and the work done against them by one search.
+impl Inconclusive {
+    pub(crate) fn at(spent: Spent, events_explained: usize) -> Self {
+        Inconclusive { spent, events_explained, states: 0 }
+    }
+}
+
+/// Limits, and what has been spent against them. Other crates cannot name this type.
 #[derive(Debug)]
-pub(crate) struct Budget<'a> {
-    pub limits: Limits<'a>,
+pub struct Budget<'a> {
+    pub(crate) limits: Limits<'a>,
+    bytes: usize,
     work: u64,
     work_max: u64,
     next_check: u64,
@@ -100,22 +109,51 @@ impl<'a> Budget<'a> {
     /// About 0.1 ms of work, so that reading the clock costs nothing.
     const CHECK_EVERY: u64 = 4096;
 
-    pub fn new(limits: Limits<'a>) -> Self {
+    pub(crate) fn new(limits: Limits<'a>) -> Self {
         Self::with_work(limits, u64::MAX)
     }
 
     /// A budget that also runs out of time after `work_max` units, of some 20 ns each.
-    pub fn with_work(limits: Limits<'a>, work_max: u64) -> Self {
-        Budget { limits, work: 0, work_max, next_check: Self::CHECK_EVERY }
+    #[inline]
+    pub(crate) fn with_work(limits: Limits<'a>, work_max: u64) -> Self {
+        Budget { limits, bytes: 0, work: 0, work_max, next_check: Self::CHECK_EVERY }
     }
 
     #[inline]
-    pub fn spend(&mut self, work: usize) -> Result<(), Spent> {
+    pub(crate) fn spend(&mut self, work: usize) -> Result<(), Spent> {
         self.work += work as u64;
         if self.work < self.next_check {
             return Ok(());
         }
         self.next_check = self.work + Self::CHECK_EVERY;
+        self.check()
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Spent> {
         if self.work > self.work_max { Err(Spent::Time) } else { self.limits.check() }
+    }
+
+    /// Lets `attempt` spend up to `work` of this budget; `None` if it needs more.
+    pub(crate) fn risk<T>(
+        &mut self,
+        work: u64,
+        attempt: impl FnOnce(&mut Budget) -> Result<T, Spent>,
+    ) -> Option<T> {
+        let mut part =
+            Budget::with_work(self.limits, work.min(self.work_max.saturating_sub(self.work)));
+        let outcome = attempt(&mut part).ok();
+        self.work += part.work;
+        outcome
+    }
+
+    /// Counts memory that a monitor keeps, with the room that its tables have to spare.
+    pub(crate) fn hold(&mut self, bytes: usize) -> Result<(), Spent> {
+        self.bytes += bytes;
+        if self.bytes > self.limits.bytes_max { Err(Spent::Memory) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub(crate) fn release(&mut self) {
+        self.bytes = 0;
     }
 }

@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::monitor::Monitored;
-use crate::{EventOf, Process, Seq};
+use crate::monitor::Monitor;
+use crate::{Event, Process, Seq};
 
 /// What an object does when operations reach it one at a time.
 ///
@@ -102,21 +102,12 @@ pub trait Model: Send + Sync {
 
     /// An operation as text, such as `enqueue(7)`.
     fn describe_op(&self, op: &Self::Op) -> String {
-        let stored = serde_json::to_value(op).unwrap_or_default();
-        match stored["f"].as_str() {
-            Some(name) => format!("{name}({})", arguments(&stored["value"])),
-            None => format!("{op:?}"),
-        }
+        op_as_text(serde_json::to_value(op), op)
     }
 
     /// A result as text, such as `7` or `empty`.
     fn describe_output(&self, output: &Self::Output) -> String {
-        match serde_json::to_value(output) {
-            Ok(Value::Null) => "empty".to_owned(),
-            Ok(Value::String(word)) => word,
-            Ok(stored) => stored.to_string(),
-            Err(_) => format!("{output:?}"),
-        }
+        output_as_text(serde_json::to_value(output), output)
     }
 
     /// All the results that [match](Self::matches) `expected`, as text.
@@ -124,10 +115,30 @@ pub trait Model: Send + Sync {
         self.describe_output(expected)
     }
 
-    /// Lets a built-in model hand its history to a monitor.
+    /// The quicker way that a built-in model has to judge its histories.
     #[doc(hidden)]
-    fn monitored<'a>(&self, _events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Self::Output>> {
+    fn monitor(&self) -> Option<&dyn Monitor<Self::Op, Self::Output>> {
         None
+    }
+}
+
+/// An event of a history of the model `M`.
+pub type EventOf<M> = Event<<M as Model>::Op, <M as Model>::Output>;
+
+fn op_as_text(stored: serde_json::Result<Value>, op: &dyn Debug) -> String {
+    let stored = stored.unwrap_or_default();
+    match stored["f"].as_str() {
+        Some(name) => format!("{name}({})", arguments(&stored["value"])),
+        None => format!("{op:?}"),
+    }
+}
+
+fn output_as_text(stored: serde_json::Result<Value>, output: &dyn Debug) -> String {
+    match stored {
+        Ok(Value::Null) => "empty".to_owned(),
+        Ok(Value::String(word)) => word,
+        Ok(stored) => stored.to_string(),
+        Err(_) => format!("{output:?}"),
     }
 }
 

@@ -3,48 +3,12 @@
 //! Everything after this step is plain linearizability, of operations that either answered or may
 //! take effect up to a deadline.
 
-use crate::{Caller, Event, EventOf, Model, Process, Property};
+use crate::limits::{Inconclusive, Limits};
+use crate::operation::{NEVER, Operation, Time};
+use crate::{Event, Process, Property};
 
-/// The index of an event.
-pub(crate) type Time = u32;
-
-/// Later than every event.
-pub(crate) const NEVER: Time = Time::MAX;
-
-/// An operation, as indices into its history.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Operation {
-    /// Its invocation.
-    pub call: Time,
-    /// The event before which it takes effect, if it does. Holds the result if `answered`.
-    pub end: Time,
-    /// Whether it must take effect. Otherwise it may, with any result.
-    pub answered: bool,
-}
-
-impl Operation {
-    #[inline]
-    pub fn op<'a, Op, Output>(&self, events: &'a [Event<Op, Output>]) -> &'a Op {
-        match &events[self.call as usize] {
-            Event::Invoke { op, .. } => op,
-            _ => unreachable!("an operation starts at an invocation"),
-        }
-    }
-
-    #[inline]
-    pub fn observed<'a, Op, Output>(&self, events: &'a [Event<Op, Output>]) -> Option<&'a Output> {
-        if self.answered { events[self.end as usize].output() } else { None }
-    }
-
-    /// Who called it, if the model cares.
-    #[inline]
-    pub fn caller<M: Model>(&self, events: &[EventOf<M>]) -> Option<Caller> {
-        match events[self.call as usize] {
-            Event::Invoke { process, seq, .. } if M::USES_CALLER => Some(Caller { process, seq }),
-            _ => None,
-        }
-    }
-}
+/// How many events are projected between two looks at the clock.
+const STRIDE: usize = 1 << 16;
 
 /// Why a history cannot be judged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
@@ -109,7 +73,7 @@ pub(crate) enum Phase {
 
 impl Phase {
     /// The phase after an event of this process, or after a crash of all.
-    #[inline(always)]
+    #[inline]
     pub fn after<Op, Output>(
         self,
         event: &Event<Op, Output>,
@@ -158,22 +122,24 @@ pub(crate) struct Projection {
 }
 
 impl Projection {
+    /// Gives what makes the history inadmissible, if anything does.
     pub fn project<Op, Output: PartialEq>(
         &mut self,
         events: &[Event<Op, Output>],
         property: Property,
-    ) -> Result<(), Inadmissible> {
+        limits: &Limits,
+    ) -> Result<Option<Inadmissible>, Inconclusive> {
         assert!(events.len() < NEVER as usize / 4, "a history has at most 2^30 events");
-        self.operations.clear();
-        self.processes.clear();
-        self.removed.clear();
-        self.withdrawn.clear();
-        self.contradiction = None;
+        self.clear();
         let mut survivors = 0;
         for (index, event) in events.iter().enumerate() {
+            if index % STRIDE == STRIDE - 1 {
+                limits.check().map_err(|spent| Inconclusive::at(spent, 0))?;
+            }
             if let Some(process) = event.process() {
-                self.note(events, index as Time, process, property)
-                    .map_err(|flaw| Inadmissible { event: index, process, flaw })?;
+                if let Err(flaw) = self.note(events, index as Time, process, property) {
+                    return Ok(Some(Inadmissible { event: index, process, flaw }));
+                }
             } else {
                 // Only what was called since the last crash of all can still be running.
                 for called in survivors..self.operations.len() {
@@ -184,10 +150,23 @@ impl Projection {
             }
         }
         if !self.removed.is_empty() {
-            self.removed.iter().for_each(|&gone| self.operations[gone as usize].call = NEVER);
-            self.operations.retain(|operation| operation.call != NEVER);
+            self.drop_removed();
         }
-        Ok(())
+        Ok(None)
+    }
+
+    #[inline]
+    fn clear(&mut self) {
+        self.operations.clear();
+        self.processes.clear();
+        self.removed.clear();
+        self.withdrawn.clear();
+        self.contradiction = None;
+    }
+
+    fn drop_removed(&mut self) {
+        self.removed.iter().for_each(|&gone| self.operations[gone as usize].call = NEVER);
+        self.operations.retain(|operation| operation.call != NEVER);
     }
 
     /// Follows a rearrangement of the events that keeps the calls in order.
@@ -201,7 +180,7 @@ impl Projection {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn note<Op, Output: PartialEq>(
         &mut self,
         events: &[Event<Op, Output>],

@@ -11,7 +11,7 @@ use super::call::Reply;
 use super::error::HistoryError;
 use super::records::{History, Kind, Record};
 use super::values::Id;
-use crate::projection::{NEVER, Time};
+use crate::operation::{NEVER, Time};
 use crate::{Limits, Process, Property};
 
 /// A drain, as the dequeues that stand for it.

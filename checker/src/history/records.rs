@@ -2,7 +2,7 @@
 
 use super::error::{HistoryError, Place};
 use super::values::{Id, Values};
-use crate::projection::{NEVER, Time};
+use crate::operation::{NEVER, Time};
 use crate::{Event, Flaw, Process, Property, Seq};
 
 /// Stands for all processes, in a crash.

@@ -4,9 +4,13 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::Answer;
-use crate::monitor::{Collection, Monitored};
-use crate::{EventOf, Model};
+use crate::Model;
+use crate::answer::Answer;
+use crate::limits::{Budget, Spent};
+use crate::monitor::collection::Discipline;
+use crate::monitor::set::Role;
+use crate::monitor::{AddOrTake, Monitor, Results, Tables};
+use crate::operation::{Case, Decision, Operation};
 
 /// A first-in, first-out queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -20,6 +24,12 @@ pub enum QueueOp {
     Enqueue(u64),
     /// Takes the value at the front. Answers [`Answer::Value`] or [`Answer::Empty`].
     Dequeue,
+}
+
+impl AddOrTake for QueueOp {
+    fn added(self) -> Option<u64> {
+        if let QueueOp::Enqueue(value) = self { Some(value) } else { None }
+    }
 }
 
 impl Model for Queue {
@@ -49,8 +59,8 @@ impl Model for Queue {
         observed == Some(&Answer::Empty)
     }
 
-    fn monitored<'a>(&self, events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Answer>> {
-        Monitored::new(Collection::Queue(events))
+    fn monitor(&self) -> Option<&dyn Monitor<QueueOp, Answer>> {
+        Some(&Discipline::OldestFirst)
     }
 }
 
@@ -66,6 +76,12 @@ pub enum StackOp {
     Push(u64),
     /// Takes the value at the top. Answers [`Answer::Value`] or [`Answer::Empty`].
     Pop,
+}
+
+impl AddOrTake for StackOp {
+    fn added(self) -> Option<u64> {
+        if let StackOp::Push(value) = self { Some(value) } else { None }
+    }
 }
 
 impl Model for Stack {
@@ -95,8 +111,8 @@ impl Model for Stack {
         observed == Some(&Answer::Empty)
     }
 
-    fn monitored<'a>(&self, events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Answer>> {
-        Monitored::new(Collection::Stack(events))
+    fn monitor(&self) -> Option<&dyn Monitor<StackOp, Answer>> {
+        Some(&Discipline::NewestFirst)
     }
 }
 
@@ -154,7 +170,34 @@ impl Model for Set {
         value
     }
 
-    fn monitored<'a>(&self, events: &'a [EventOf<Self>]) -> Option<Monitored<'a, Answer>> {
-        Monitored::new(Collection::Set(events))
+    fn monitor(&self) -> Option<&dyn Monitor<SetOp, Answer>> {
+        Some(self)
+    }
+}
+
+impl Monitor<SetOp, Answer> for Set {
+    fn decide(
+        &self,
+        case: Case<SetOp, Answer>,
+        tables: &mut Tables,
+        _: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        let role = |it: &Operation| match (it.op(case.events), it.observed(case.events)) {
+            (SetOp::Contains(_), None) => Role::Nothing,
+            (SetOp::Contains(_), Some(&Answer::Flag(present))) => Role::Sees(present),
+            (op, None | Some(Answer::Flag(true))) => Role::Makes(matches!(op, SetOp::Insert(_))),
+            (op, Some(Answer::Flag(false))) => Role::Sees(matches!(op, SetOp::Insert(_))),
+            _ => Role::Impossible,
+        };
+        Ok(tables.set.run(case.operations, role).map(Decision::of))
+    }
+
+    fn results(
+        &self,
+        _: Case<SetOp, Answer>,
+        _: Operation,
+        _: &mut Budget,
+    ) -> Option<Results<Answer>> {
+        Some(Results { outputs: vec![Answer::Flag(false), Answer::Flag(true)], complete: true })
     }
 }

@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Answer;
 use crate::Model;
+use crate::answer::Answer;
+use crate::limits::{Budget, Spent};
+use crate::monitor::{Monitor, Tables};
+use crate::operation::{Case, Decision, Operation, is_crowded};
 
 /// A counter that starts at 0 and wraps around.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -44,5 +47,51 @@ impl Model for Counter {
 
     fn is_read_only(&self, op: &CounterOp, _: Option<&Answer>) -> bool {
         *op == CounterOp::Read
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<CounterOp, Answer>> {
+        Some(self)
+    }
+}
+
+/// Finds a count outside the bounds that the adds set, if each that is open at some time during the
+/// read may count or not. Amounts are taken as signed.
+impl Monitor<CounterOp, Answer> for Counter {
+    fn decide(
+        &self,
+        case: Case<CounterOp, Answer>,
+        _: &mut Tables,
+        _: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        let Case { events, operations } = case;
+        if !is_crowded(operations) {
+            return Ok(None);
+        }
+        let amount = |it: &Operation| match *it.op(events) {
+            CounterOp::Add(amount) | CounterOp::FetchAdd(amount) => i128::from(amount as i64),
+            CounterOp::Read => 0,
+        };
+        let calls = operations.iter().enumerate().map(|(index, it)| (it.call, index));
+        let answered = operations.iter().enumerate().filter(|(_, it)| it.answered);
+        let mut times: Vec<_> = calls.chain(answered.map(|(index, it)| (it.end, index))).collect();
+        times.sort_unstable();
+        // The sums of the rises and of the falls that have been called, and that have answered.
+        let (mut called, mut ended) = ([0, 0], [0, 0]);
+        let mut ended_at_call = vec![ended; operations.len()];
+        for (now, index) in times {
+            let operation = &operations[index];
+            let sums = if now == operation.call { &mut called } else { &mut ended };
+            sums[usize::from(amount(operation) < 0)] += amount(operation);
+            if now == operation.call {
+                ended_at_call[index] = ended;
+            } else if let Some(&Answer::Value(count)) = operation.observed(events) {
+                let [rises, falls] = ended_at_call[index];
+                let (least, most) = (rises + called[1], called[0] + falls);
+                if i128::from(count.wrapping_sub(least as u64)) > most - least {
+                    return Ok(Some(Decision::impossible(now)));
+                }
+            }
+        }
+        Ok(None)
     }
 }

@@ -3,7 +3,12 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Answer, RegisterOp, update_sparse};
+use super::{RegisterOp, update_sparse};
+use crate::answer::Answer;
+use crate::limits::{Budget, Spent};
+use crate::monitor::registers::{Use, refute};
+use crate::monitor::{Monitor, Tables};
+use crate::operation::{Case, Decision};
 use crate::{Model, Process, Seq, Turn};
 
 /// A CAS object that can tell a process about its last successful CAS. By default it starts at 0.
@@ -111,5 +116,25 @@ impl Model for RecoverableCas {
             Answer::Recovered { seq, .. } => format!("{expected} or (above {}, false)", seq.0),
             _ => expected.to_string(),
         }
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<RecoverableCasOp, Answer>> {
+        Some(self)
+    }
+}
+
+impl Monitor<RecoverableCasOp, Answer> for RecoverableCas {
+    fn decide(
+        &self,
+        case: Case<RecoverableCasOp, Answer>,
+        _: &mut Tables,
+        budget: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        let use_of = |op: &RecoverableCasOp| match *op {
+            RecoverableCasOp::Read => Use::Read,
+            RecoverableCasOp::Cas(from, to) => Use::Cas(from, to),
+            RecoverableCasOp::Recover => Use::Nothing,
+        };
+        refute(case, use_of, self.initial, budget)
     }
 }

@@ -3,8 +3,12 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::Answer;
 use crate::Model;
+use crate::answer::Answer;
+use crate::limits::{Budget, Spent};
+use crate::monitor::registers::{Use, refute};
+use crate::monitor::{Monitor, Tables};
+use crate::operation::{Case, Decision};
 
 /// A register that can be read, written and compared-and-swapped. By default it starts at 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -49,6 +53,14 @@ impl RegisterOp {
         }
     }
 
+    fn as_use(&self) -> Use {
+        match *self {
+            RegisterOp::Read => Use::Read,
+            RegisterOp::Write(value) => Use::Write(value),
+            RegisterOp::Cas(from, to) => Use::Cas(from, to),
+        }
+    }
+
     fn is_read_only(self, observed: Option<&Answer>) -> bool {
         match self {
             RegisterOp::Read => true,
@@ -77,6 +89,21 @@ impl Model for CasRegister {
 
     fn is_read_only(&self, op: &RegisterOp, observed: Option<&Answer>) -> bool {
         op.is_read_only(observed)
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<RegisterOp, Answer>> {
+        Some(self)
+    }
+}
+
+impl Monitor<RegisterOp, Answer> for CasRegister {
+    fn decide(
+        &self,
+        case: Case<RegisterOp, Answer>,
+        _: &mut Tables,
+        budget: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        refute(case, RegisterOp::as_use, self.initial, budget)
     }
 }
 
@@ -132,5 +159,20 @@ impl Model for CasArray {
 
     fn key(&self, op: &CasArrayOp) -> u64 {
         op.split().0 as u64
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<CasArrayOp, Answer>> {
+        Some(self)
+    }
+}
+
+impl Monitor<CasArrayOp, Answer> for CasArray {
+    fn decide(
+        &self,
+        case: Case<CasArrayOp, Answer>,
+        _: &mut Tables,
+        budget: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        refute(case, |op| op.split().1.as_use(), 0, budget)
     }
 }

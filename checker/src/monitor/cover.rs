@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::projection::Time;
+use crate::operation::Time;
 
 /// The changes of the count over a stretch of moments.
 #[derive(Clone, Copy, Debug, Default)]

@@ -1,24 +1,12 @@
 //! The history of a queue or stack with distinct values, sorted by value.
 
 use crate::Event;
-use crate::models::{Answer, QueueOp, StackOp};
-use crate::projection::{NEVER, Operation, Time};
+use crate::answer::Answer;
+use crate::operation::{NEVER, Operation, Time};
 
 /// An operation that adds a value or takes one.
-pub(super) trait AddOrTake: Copy {
+pub(crate) trait AddOrTake: Copy {
     fn added(self) -> Option<u64>;
-}
-
-impl AddOrTake for QueueOp {
-    fn added(self) -> Option<u64> {
-        if let QueueOp::Enqueue(value) = self { Some(value) } else { None }
-    }
-}
-
-impl AddOrTake for StackOp {
-    fn added(self) -> Option<u64> {
-        if let StackOp::Push(value) = self { Some(value) } else { None }
-    }
 }
 
 /// An operation, which takes effect in one of the moments `call..end`.

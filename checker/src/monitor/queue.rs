@@ -12,9 +12,11 @@
 //! that expire in another order than they were called. Only then is a failure left to the search,
 //! and only if it goes away when they are made to expire in order.
 
-use super::Bias;
+use std::collections::VecDeque;
+
+use super::bias::Bias;
 use super::lifetimes::{Lifetimes, Span};
-use crate::projection::{NEVER, Time};
+use crate::operation::{NEVER, Time};
 
 /// What an event means to the sweep. Unused fields have no effect, so the sweep hardly branches.
 #[derive(Clone, Copy, Debug)]
@@ -107,7 +109,7 @@ struct BlindTakes {
     expiring: Vec<Span>,
     called: usize,
     /// The unused ones that have been offered, by end.
-    offered: Vec<Span>,
+    offered: VecDeque<Span>,
     /// The calls of the unused ones that never expire, the latest first.
     lasting: Vec<Time>,
 }
@@ -137,8 +139,8 @@ impl BlindTakes {
             self.called += 1;
         }
         let usable = self.offered.partition_point(|take| take.end <= ready);
-        if usable < self.offered.len() {
-            return self.offered.remove(usable).call;
+        if let Some(take) = self.offered.remove(usable) {
+            return take.call;
         }
         let next = self.expiring.get(self.called).map_or(NEVER, |take| take.call);
         self.lasting.pop_if(|call| *call < next).unwrap_or_else(|| {

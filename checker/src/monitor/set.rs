@@ -8,15 +8,13 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::Bias;
-use crate::EventOf;
-use crate::models::{Answer, Set, SetOp};
-use crate::projection::{NEVER, Operation, Time};
+use super::bias::Bias;
+use crate::operation::{NEVER, Operation, Time};
 
 type Ends = BinaryHeap<Reverse<Time>>;
 
 #[derive(Debug, Default)]
-pub(super) struct SetMonitor {
+pub(crate) struct SetMonitor {
     answered: Vec<Operation>,
     /// The called and unused operations that would make the value absent, and present.
     successful: [Ends; 2],
@@ -27,35 +25,29 @@ pub(super) struct SetMonitor {
 }
 
 /// What an operation means for the value.
-enum Role {
+pub(crate) enum Role {
     Makes(bool),
     Sees(bool),
     Nothing,
     Impossible,
 }
 
-fn role(events: &[EventOf<Set>], operation: &Operation) -> Role {
-    match (operation.op(events), operation.observed(events)) {
-        (SetOp::Contains(_), None) => Role::Nothing,
-        (SetOp::Contains(_), Some(&Answer::Flag(present))) => Role::Sees(present),
-        (op, None | Some(Answer::Flag(true))) => Role::Makes(matches!(op, SetOp::Insert(_))),
-        (op, Some(Answer::Flag(false))) => Role::Sees(matches!(op, SetOp::Insert(_))),
-        _ => Role::Impossible,
-    }
-}
-
 impl SetMonitor {
-    pub fn run(&mut self, events: &[EventOf<Set>], operations: &[Operation]) -> Option<bool> {
-        if self.sweep(events, operations, Bias::Cautious).is_some() {
+    pub fn run(
+        &mut self,
+        operations: &[Operation],
+        role: impl Fn(&Operation) -> Role,
+    ) -> Option<bool> {
+        if self.sweep(operations, &role, Bias::Cautious).is_some() {
             return Some(true);
         }
-        self.sweep(events, operations, Bias::Generous).is_none().then_some(false)
+        self.sweep(operations, &role, Bias::Generous).is_none().then_some(false)
     }
 
     fn sweep(
         &mut self,
-        events: &[EventOf<Set>],
         operations: &[Operation],
+        role: &impl Fn(&Operation) -> Role,
         bias: Bias,
     ) -> Option<()> {
         self.answered.clear();
@@ -68,7 +60,7 @@ impl SetMonitor {
             let ending = self.answered[index];
             let now = ending.end;
             while let Some(called) = calls.next_if(|operation| operation.call < now) {
-                if let Role::Makes(present) = role(events, called) {
+                if let Role::Makes(present) = role(called) {
                     let ends =
                         if called.answered { &mut self.successful } else { &mut self.unanswered };
                     let expires = called.answered || bias == Bias::Cautious;
@@ -79,7 +71,7 @@ impl SetMonitor {
                     }));
                 }
             }
-            match role(events, &ending) {
+            match role(&ending) {
                 Role::Sees(present) if present != self.present && self.flipped <= ending.call => {
                     self.flip(now)?;
                 }

@@ -1,4 +1,4 @@
-//! The stack monitor, in O(n log n) for a bounded number of overlapping operations.
+//! The stack monitor, in O(n log n).
 //!
 //! A value is surely on the stack from the end of its push to the call of its pop. Where such
 //! intervals overlap, they form a *block*, all through which one value lies at the bottom: one that
@@ -13,11 +13,14 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Add;
 
-use super::Bias;
+use super::bias::Bias;
 use super::cover::Cover;
 use super::lifetimes::{Lifetime, Lifetimes, Span};
-use crate::projection::{NEVER, Time};
+use super::tree::Tree;
+use crate::limits::{Budget, Spent};
+use crate::operation::{NEVER, Time};
 
 /// The moments `start..stop`, with a bottom value that must be popped before event `due`.
 #[derive(Clone, Copy, Debug)]
@@ -34,17 +37,22 @@ pub(super) struct StackMonitor {
     values: Vec<Lifetime>,
     /// Indices into `values`, by the end of the push.
     by_end: Vec<u32>,
-    /// The values not yet removed whose push is called before the first block.
-    bottoms: Vec<u32>,
+    /// The place of each value in `by_end`.
+    ranks: Vec<u32>,
+    /// By rank, the end of the pop and the index of each value that is not yet removed, and whose
+    /// push is called before the first block.
+    bottoms: Tree,
     removed: Vec<bool>,
     cover: Cover,
     /// The blocks around the current one, the outermost first.
     blocks: Vec<Block>,
     unseen: Unseen,
+    /// The limit that stopped a run, which then only seems to be stuck.
+    spent: Option<Spent>,
 }
 
 impl StackMonitor {
-    pub fn run(&mut self, history: &Lifetimes) -> Option<bool> {
+    pub fn run(&mut self, history: &Lifetimes, budget: &mut Budget) -> Result<Option<bool>, Spent> {
         let (values, pushes) = (&mut self.values, &mut self.unseen.pushes);
         values.clear();
         pushes.clear();
@@ -58,39 +66,45 @@ impl StackMonitor {
         self.by_end.clear();
         self.by_end.extend(0..values.len() as u32);
         self.by_end.sort_unstable_by_key(|&index| values[index as usize].add.end);
+        self.ranks.resize(values.len(), 0);
+        self.by_end.iter().zip(0..).for_each(|(&index, rank)| self.ranks[index as usize] = rank);
         self.unseen.index();
-        if self.peel(history, Bias::Cautious).is_some() {
-            return Some(true);
+        if self.peel(history, Bias::Cautious, budget).is_some() {
+            return Ok(Some(true));
         }
         let exact = self.unseen.pushes.is_empty() || history.blind_takes.is_empty();
-        (exact || self.peel(history, Bias::Generous).is_none()).then_some(false)
+        let fails = exact || self.peel(history, Bias::Generous, budget).is_none();
+        self.spent.take().map_or(Ok(fails.then_some(false)), Err)
     }
 
     /// Removes bottom values until none is left; `None` if it gets stuck.
-    fn peel(&mut self, history: &Lifetimes, bias: Bias) -> Option<()> {
+    fn peel(&mut self, history: &Lifetimes, bias: Bias, budget: &mut Budget) -> Option<()> {
         let surely_in = |value: &Lifetime| value.add.end..value.take.call;
         self.cover.build(history.horizon, self.values.iter().map(surely_in));
         self.removed.clear();
         self.removed.resize(self.values.len(), false);
-        self.bottoms.clear();
+        self.bottoms.reset(self.values.len());
         self.blocks.clear();
         self.unseen.reset(&history.blind_takes, bias);
         let (mut empties, mut called) = (&history.empties[..], 0);
         for next in 0..self.by_end.len() {
             let first = self.by_end[next] as usize;
             let start = self.values[first].add.end;
-            while self.values.get(called).is_some_and(|value| value.add.call < start) {
-                self.bottoms.push(called as u32);
+            while let Some(value) = self.values.get(called).filter(|it| it.add.call < start) {
+                let entry = u64::from(value.take.end) << 32 | called as u64;
+                self.bottoms.set(self.ranks[called] as usize, entry, u64::max);
                 called += 1;
             }
             while !self.removed[first] {
                 self.leave_blocks(start, &mut empties)?;
-                let stop = self.block_stop(start)?;
-                let value = |place: usize| self.values[self.bottoms[place] as usize];
-                let inside = (0..self.bottoms.len()).filter(|&it| value(it).add.end <= stop);
-                let place = inside.max_by_key(|&it| value(it).take.end)?;
-                let bottom = Some(value(place)).filter(|bottom| stop < bottom.take.end)?;
-                self.removed[self.bottoms.swap_remove(place) as usize] = true;
+                let stop = self.block_stop(start, budget)?;
+                let inside =
+                    self.by_end.partition_point(|&it| self.values[it as usize].add.end <= stop);
+                let latest = Some(self.bottoms.first(inside, u64::max));
+                let index = latest.filter(|latest| u64::from(stop) < latest >> 32)? as u32 as usize;
+                let bottom = self.values[index];
+                self.removed[index] = true;
+                self.bottoms.set(self.ranks[index] as usize, 0, u64::max);
                 self.cover.remove(surely_in(&bottom));
                 self.blocks.push(Block { start, stop, due: bottom.take.end });
             }
@@ -120,7 +134,8 @@ impl StackMonitor {
     }
 
     /// The first moment at which the bottom of the block that begins at `start` can be popped.
-    fn block_stop(&mut self, start: Time) -> Option<Time> {
+    fn block_stop(&mut self, start: Time, budget: &mut Budget) -> Option<Time> {
+        budget.spend(4).map_err(|spent| self.spent = Some(spent)).ok()?;
         let mut stop = self.cover.next_gap(start);
         if self.unseen.pushes.is_empty() {
             return Some(stop);
@@ -128,6 +143,7 @@ impl StackMonitor {
         self.unseen.move_to(start);
         let outer_stop = self.blocks.last().map_or(NEVER, |outer| outer.stop);
         while stop < outer_stop {
+            budget.spend(4).map_err(|spent| self.spent = Some(spent)).ok()?;
             let enough = self.unseen.enough_pops(self.unseen.popped + self.unseen.inside(stop))?;
             if enough <= stop {
                 break;
@@ -146,15 +162,17 @@ struct Unseen {
     pushes: Vec<Span>,
     by_end: Vec<Span>,
     pop_calls: Vec<Time>,
-    /// How many pushes are called before the current block, and those that end in or after it.
+    /// How many pushes are called before the current block, and a 1 for each in the order of ends.
     called: usize,
-    straddling: Vec<Time>,
-    /// How many pushes have ended, and those whose value need not have been popped yet, by end.
+    outside: Tree,
+    /// How many pushes have ended, and the calls of those whose value need not have been popped yet.
     ended: usize,
-    staying: Vec<Span>,
+    staying: BinaryHeap<Time>,
     /// For each of the others, the event by which it is popped; or it is counted in `popped`.
     dues: BinaryHeap<Reverse<Time>>,
     popped: usize,
+    /// The last question to `all_gone` and its answer, which holds for all moments between them.
+    gone: Option<(Time, Time)>,
 }
 
 impl Unseen {
@@ -167,7 +185,8 @@ impl Unseen {
         let usable = pops.iter().filter(|pop| bias == Bias::Generous || pop.end == NEVER);
         self.pop_calls.clear();
         self.pop_calls.extend(usable.map(|pop| pop.call));
-        self.straddling.clear();
+        self.outside.reset(self.pushes.len());
+        self.gone = None;
         self.staying.clear();
         self.dues.clear();
         (self.bias, self.called, self.ended, self.popped) = (bias, 0, 0, 0);
@@ -176,10 +195,9 @@ impl Unseen {
     /// Makes the block that begins at `start` the current one.
     fn move_to(&mut self, start: Time) {
         while let Some(push) = self.pushes.get(self.called).filter(|push| push.call < start) {
-            self.straddling.push(push.end);
+            self.outside.set(self.ended_by(push.end) - 1, 1, u64::add);
             self.called += 1;
         }
-        self.straddling.retain(|&end| end >= start);
         while self.dues.peek().is_some_and(|due| due.0 <= start) {
             self.dues.pop();
             self.popped += 1;
@@ -192,8 +210,8 @@ impl Unseen {
 
     /// How many pushes lie wholly in the current block, if it stops at `stop`.
     fn inside(&self, stop: Time) -> usize {
-        let outlasting = self.straddling.iter().filter(|&&end| end > stop).count();
-        self.ended_by(stop) + outlasting - self.called
+        let ended = self.ended_by(stop);
+        ended - self.outside.first(ended, u64::add) as usize
     }
 
     /// The moment from which `count` pops have been called.
@@ -202,24 +220,28 @@ impl Unseen {
     }
 
     /// The first moment from `moment` on by which every pushed value can have been popped.
-    fn all_gone(&self, mut moment: Time) -> Option<Time> {
-        loop {
-            match self.enough_pops(self.ended_by(moment))? {
-                enough if enough <= moment => return Some(moment),
-                enough => moment = enough,
-            }
+    fn all_gone(&mut self, from: Time) -> Option<Time> {
+        let known = self.gone.filter(|&(asked, _)| asked <= from);
+        let mut moment = known.map_or(from, |(_, gone)| gone.max(from));
+        while let enough = self.enough_pops(self.ended_by(moment))?
+            && enough > moment
+        {
+            moment = enough;
         }
+        self.gone = Some((from, moment));
+        Some(moment)
     }
 
     /// Notes that the values pushed wholly inside `block` are popped by its end.
     fn pop_within(&mut self, block: Block) {
         while let Some(push) = self.by_end.get(self.ended).filter(|push| push.end <= block.stop) {
-            self.staying.push(*push);
+            self.staying.push(push.call);
             self.ended += 1;
         }
         let due = if self.bias == Bias::Cautious { block.stop } else { block.due };
-        let recent = self.staying.partition_point(|push| push.end < block.start);
-        let within = self.staying.extract_if(recent.., |push| push.call >= block.start);
-        self.dues.extend(within.map(|_| Reverse(due)));
+        while self.staying.peek().is_some_and(|&call| call >= block.start) {
+            self.staying.pop();
+            self.dues.push(Reverse(due));
+        }
     }
 }

@@ -4,27 +4,14 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Collection;
 use super::lifetimes::AddOrTake;
 use crate::Event;
-use crate::models::Answer;
-use crate::projection::{Operation, Time};
+use crate::answer::Answer;
+use crate::operation::{Operation, Time};
 
 /// Every result that `culprit`, the last of `operations` to answer, could have given, and maybe
 /// more. The likeliest come first.
-pub(crate) fn results(
-    history: Collection,
-    operations: &[Operation],
-    culprit: Operation,
-) -> Vec<Answer> {
-    match history {
-        Collection::Queue(events) => takes(events, operations, culprit, true),
-        Collection::Stack(events) => takes(events, operations, culprit, false),
-        Collection::Set(_) => vec![Answer::Flag(false), Answer::Flag(true)],
-    }
-}
-
-fn takes<Op: AddOrTake>(
+pub(super) fn results<Op: AddOrTake>(
     events: &[Event<Op, Answer>],
     operations: &[Operation],
     culprit: Operation,
@@ -74,21 +61,8 @@ fn taken<Op>(events: &[Event<Op, Answer>], operation: &Operation) -> Option<u64>
 }
 
 /// The calls that add or take the value that the event `answer` reports, or that of an `allowed`
-/// result. `None` for a set, whose operations on one value are all there is.
-pub(crate) fn concerning(
-    history: Collection,
-    operations: &[Operation],
-    answer: Time,
-    allowed: &[Answer],
-) -> Option<Vec<Time>> {
-    match history {
-        Collection::Queue(events) => Some(touching(events, operations, answer, allowed)),
-        Collection::Stack(events) => Some(touching(events, operations, answer, allowed)),
-        Collection::Set(_) => None,
-    }
-}
-
-fn touching<Op: AddOrTake>(
+/// result.
+pub(super) fn touching<Op: AddOrTake>(
     events: &[Event<Op, Answer>],
     operations: &[Operation],
     answer: Time,
@@ -109,24 +83,8 @@ fn touching<Op: AddOrTake>(
 /// The calls that added and took a value which left before that of `culprit`, though it lay behind.
 ///
 /// An open take excuses the early one of a swapped pair, so the late one is the culprit.
-pub(crate) fn overtaker(
-    history: Collection,
-    operations: &[Operation],
-    culprit: Operation,
-) -> Option<[Time; 2]> {
-    match history {
-        Collection::Queue(events) => {
-            overtaking(events, operations, culprit, |ours, add, _| ours.end < add.call)
-        }
-        Collection::Stack(events) => overtaking(events, operations, culprit, |ours, add, take| {
-            add.end < ours.call && ours.end < take.call
-        }),
-        Collection::Set(_) => None,
-    }
-}
-
 /// `lay_behind` is given the add of the culprit's value, and the add and the take of another.
-fn overtaking<Op: AddOrTake>(
+pub(super) fn overtaking<Op: AddOrTake>(
     events: &[Event<Op, Answer>],
     operations: &[Operation],
     culprit: Operation,

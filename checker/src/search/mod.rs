@@ -14,16 +14,22 @@
 mod schedule;
 mod visited;
 
+use std::hash::BuildHasher;
 use std::mem;
+
+use rustc_hash::FxBuildHasher;
 
 use self::schedule::{Schedule, has_bit, ones, toggle_bit};
 use self::visited::Visited;
 use crate::limits::{Budget, Inconclusive, Spent};
-use crate::projection::{NEVER, Operation, Time};
-use crate::{EventOf, Model, Turn};
+use crate::operation::{NEVER, Operation, Time};
+use crate::{Caller, Event, EventOf, Model, Turn};
 
 /// How many earlier candidates a waiting operation is compared with, to find an equal one.
 const TWINS_MAX: usize = 64;
+
+/// More results than any reason lists.
+pub(crate) const PROBED_MAX: usize = 32;
 
 /// The memory of a search, reused from history to history.
 pub(crate) struct Search<M: Model> {
@@ -72,10 +78,16 @@ struct Context<'a, 'limits, M: Model> {
     budget: &'a mut Budget<'limits>,
 }
 
-impl<M: Model> Search<M> {
-    /// More than any reason lists.
-    pub const PROBED_MAX: usize = 32;
+/// Who called `operation`, if the model cares.
+#[inline]
+fn caller<M: Model>(operation: &Operation, events: &[EventOf<M>]) -> Option<Caller> {
+    match events[operation.call as usize] {
+        Event::Invoke { process, seq, .. } if M::USES_CALLER => Some(Caller { process, seq }),
+        _ => None,
+    }
+}
 
+impl<M: Model> Search<M> {
     pub fn new(model: &M) -> Self {
         Search {
             schedule: Schedule::default(),
@@ -107,6 +119,10 @@ impl<M: Model> Search<M> {
         });
         if !self.order.is_empty() {
             self.schedule.keep_order(&self.order);
+        } else if operations.len() > TWINS_MAX {
+            let call = |it: &Operation| (it.op(events), caller::<M>(it, events));
+            let hash = |it: &Operation| FxBuildHasher.hash_one(call(it));
+            self.schedule.queue_up_twins(&hash, &|it, other| call(it) == call(other));
         }
         self.visited.reset(self.schedule.answered_words, self.schedule.words);
         self.tasks.clear();
@@ -178,15 +194,7 @@ impl<M: Model> Search<M> {
     /// Lists the waiting operations that are worth a move, the most urgent first.
     fn list_candidates(&mut self, context: &mut Context<M>) -> Result<(), Spent> {
         let (schedule, events) = (&self.schedule, context.events);
-        let waiting = ones(&self.waiting).map(|slot| schedule.occupant(slot));
-        self.candidates.clear();
-        self.candidates.extend(waiting.filter(|&entry| {
-            !schedule[entry].read_only && !schedule.is_held_up(entry, &self.waiting)
-        }));
-        self.candidates.sort_unstable_by_key(|&entry| {
-            let operation = schedule[entry].operation;
-            (!operation.answered, operation.end, entry)
-        });
+        schedule.list_moves(&self.waiting, &mut self.candidates);
         context.budget.spend(self.candidates.len())?;
         if !self.order.is_empty() {
             // Equal operations may hold up different ones.
@@ -199,7 +207,7 @@ impl<M: Model> Search<M> {
                 let other = schedule[entry].operation;
                 other.op(events) == this.op(events)
                     && other.observed(events) == this.observed(events)
-                    && other.caller::<M>(events) == this.caller::<M>(events)
+                    && caller::<M>(&other, events) == caller::<M>(&this, events)
                     && self.probe != this.call
                     && self.probe != other.call
             };
@@ -295,10 +303,10 @@ impl<M: Model> Search<M> {
     fn apply(&mut self, context: &Context<M>, entry: u32, choice: usize) -> bool {
         let Context { model, events, .. } = *context;
         let operation = self.schedule[entry].operation;
-        let turn = Turn::new(operation.caller::<M>(events), choice);
+        let turn = Turn::new(caller::<M>(&operation, events), choice);
         let output = model.apply_turn(&mut self.state, operation.op(events), turn);
         if operation.call == self.probe {
-            if self.probed.len() < Self::PROBED_MAX && !self.probed.contains(&output) {
+            if self.probed.len() < PROBED_MAX && !self.probed.contains(&output) {
                 self.probed.push(output);
             }
             return false;

@@ -2,7 +2,7 @@
 
 use std::ops::Index;
 
-use crate::projection::{NEVER, Operation, Time};
+use crate::operation::{NEVER, Operation, Time};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Entry {
@@ -64,6 +64,34 @@ impl Schedule {
             let answered = found.ok().filter(|&before| self.entries[before].operation.answered);
             self.entries[index].after = answered.map_or(NONE, |before| before as u32);
         }
+    }
+
+    /// Puts each entry that never ends after the last equal one, so that the search only counts them.
+    pub fn queue_up_twins(
+        &mut self,
+        hash: &dyn Fn(&Operation) -> u64,
+        are_equal: &dyn Fn(&Operation, &Operation) -> bool,
+    ) {
+        let lasting = self.entries.iter().zip(0..).filter(|(it, _)| it.operation.end == NEVER);
+        let mut lasting: Vec<(u64, u32)> =
+            lasting.map(|(it, entry)| (hash(&it.operation), entry)).collect();
+        lasting.sort_unstable();
+        for (&(_, before), &(_, entry)) in lasting.iter().zip(lasting.iter().skip(1)) {
+            if are_equal(&self[before].operation, &self[entry].operation) {
+                self.entries[entry as usize].after = before;
+            }
+        }
+    }
+
+    /// Lists the `waiting` entries that may change the state next, the most urgent first.
+    pub fn list_moves(&self, waiting: &[u64], moves: &mut Vec<u32>) {
+        let entries = ones(waiting).map(|slot| self.occupant(slot));
+        moves.clear();
+        moves.extend(entries.filter(|&it| !self[it].read_only && !self.is_held_up(it, waiting)));
+        moves.sort_unstable_by_key(|&entry| {
+            let operation = self[entry].operation;
+            (!operation.answered, operation.end, entry)
+        });
     }
 
     /// Whether `entry` comes after one that is among the `waiting`.

@@ -9,6 +9,8 @@ use crate::limits::{Budget, Spent};
 
 const NONE: u32 = u32::MAX;
 const BUCKETS_MIN: usize = 32;
+/// What a collection takes beyond its contents: its own fields, and the waste of the allocator.
+const ALLOCATION: usize = 48;
 
 /// A hash table with chains, because a look-up must see every configuration that differs from the
 /// new one only in its unanswered operations.
@@ -88,7 +90,7 @@ impl<State: Clone + Eq + Hash> Visited<State> {
     ) -> Result<Option<u32>, Spent> {
         let mut hasher = Measuring::default();
         state.hash(&mut hasher);
-        let heap_bytes = if mem::needs_drop::<State>() { hasher.bytes * 5 / 4 + 32 } else { 0 };
+        let heap_bytes = if mem::needs_drop::<State>() { hasher.bytes + ALLOCATION } else { 0 };
         let (answered, unanswered) = waiting.split_at(self.answered_words);
         answered.iter().for_each(|&word| hasher.write_u64(word));
         hasher.write_u64(position as u64);
@@ -111,10 +113,11 @@ impl<State: Clone + Eq + Hash> Visited<State> {
         }
 
         // Besides the configuration: up to four buckets, and a task.
-        let bytes = size_of::<(Record, State)>() + size_of_val(waiting) + heap_bytes + 24;
-        self.bytes += bytes;
-        self.cost = 1 + bytes / 256;
+        let in_tables = size_of::<(Record, State)>() + size_of_val(waiting) + 24;
         let index = self.records.len();
+        // The tables double when they are full.
+        self.bytes += heap_bytes + if index.is_power_of_two() { index * in_tables } else { 0 };
+        self.cost = 1 + (in_tables + heap_bytes) / 256;
         if self.bytes > budget.limits.bytes_max || index == NONE as usize {
             return Err(Spent::Memory);
         }
@@ -141,7 +144,8 @@ fn grow(buckets: &mut Vec<u32>, records: &mut [Record]) {
     }
 }
 
-/// Hashes a state and counts its bytes, which is how the size of any model's state is estimated.
+/// Hashes a state and estimates its size, for any model. A slice of bytes is an allocation of its
+/// own. A single word may lie in a tree, whose nodes are half empty.
 #[derive(Default)]
 struct Measuring {
     hasher: FxHasher,
@@ -156,19 +160,25 @@ impl Hasher for Measuring {
 
     #[inline]
     fn write(&mut self, bytes: &[u8]) {
-        self.bytes += bytes.len();
+        self.bytes += bytes.len() + ALLOCATION;
         self.hasher.write(bytes);
     }
 
     #[inline]
+    fn write_u8(&mut self, byte: u8) {
+        self.bytes += 2;
+        self.hasher.write_u8(byte);
+    }
+
+    #[inline]
     fn write_u32(&mut self, word: u32) {
-        self.bytes += size_of::<u32>();
+        self.bytes += 2 * size_of::<u32>();
         self.hasher.write_u32(word);
     }
 
     #[inline]
     fn write_u64(&mut self, word: u64) {
-        self.bytes += size_of::<u64>();
+        self.bytes += 2 * size_of::<u64>();
         self.hasher.write_u64(word);
     }
 

@@ -154,6 +154,8 @@ pub struct Shape {
     pub linger: f64,
     /// The chance that a value is used again, which the monitors must notice.
     pub repeat: f64,
+    /// How many different values there are at most.
+    pub values: u64,
 }
 
 impl Shape {
@@ -167,6 +169,7 @@ impl Shape {
             lie: [0.0, 1.0, 2.0][rng.random_range(0..3)] / operations as f64,
             linger: 0.7,
             repeat: 0.015,
+            values: u64::MAX,
         }
     }
 }
@@ -268,7 +271,7 @@ impl<M: Draw> Run<'_, M> {
             self.invoked += 1;
             let repeats = self.rng.random_bool(self.shape.repeat);
             let value = if repeats { self.rng.random_range(0..self.invoked) } else { self.invoked };
-            let op = self.model.draw_op(self.rng, value);
+            let op = self.model.draw_op(self.rng, value % self.shape.values);
             let client = &mut self.clients[process.index()];
             let (seq, waiting) = (Seq(client.seq.0 + 1), Some(op.clone()));
             *client = Client { status: Status::Running, seq, waiting, result: None };

@@ -1,12 +1,12 @@
 //! The crate's tests, in one binary.
 
 mod agreement;
-mod brute_force;
+pub(crate) mod brute_force;
 #[cfg(feature = "history")]
 mod corpus;
 #[cfg(feature = "history")]
 mod files;
-mod generate;
+pub(crate) mod generate;
 mod incremental;
 mod late;
 #[cfg(feature = "history")]
@@ -15,6 +15,7 @@ mod monitors;
 mod porcupine;
 mod properties;
 mod reasons;
+mod shortcuts;
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
@@ -22,7 +23,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 /// Runs `test` on `cases` seeds, or on `CRASHBED_CASES_FACTOR` times as many.
-fn for_seeds(cases: u32, test: impl Fn(&mut ChaCha8Rng)) {
+pub(crate) fn for_seeds(cases: u32, test: impl Fn(&mut ChaCha8Rng)) {
     let factor = std::env::var("CRASHBED_CASES_FACTOR").map_or(1, |it| it.parse().unwrap());
     let config = Config {
         cases: cases * factor,
@@ -43,15 +44,15 @@ fn for_seeds(cases: u32, test: impl Fn(&mut ChaCha8Rng)) {
 
 /// Counts verdicts, so that a test can show that it met both.
 #[derive(Default)]
-struct Tally([std::cell::Cell<u32>; 2]);
+pub(crate) struct Tally([std::cell::Cell<u32>; 2]);
 
 impl Tally {
-    fn count(&self, passed: bool) {
+    pub fn count(&self, passed: bool) {
         self.0[usize::from(passed)].update(|count| count + 1);
     }
 
     #[track_caller]
-    fn assert_mixed(&self) {
+    pub fn assert_mixed(&self) {
         let (violations, passes) = (self.0[0].get(), self.0[1].get());
         let enough = violations.min(passes) * 20 > violations + passes;
         assert!(enough, "{violations} violations and {passes} passes");

@@ -9,13 +9,14 @@ use super::generate::{Draw, Plain, Shape, history};
 use super::{Tally, for_seeds};
 use crate::limits::{Budget, Limits};
 use crate::models::*;
-use crate::monitor::Monitors;
+use crate::monitor::Tables;
+use crate::operation::{Case, Decision, Operation};
 use crate::projection::Projection;
 use crate::search::Search;
 use crate::{Checker, Event, EventOf, Property, Verdict};
 
 /// Moves results about. Unlike most lies, this leaves only the order to tell right from wrong.
-fn swap_two_results<M: Draw>(events: &mut [EventOf<M>], rng: &mut ChaCha8Rng) {
+pub fn swap_two_results<M: Draw>(events: &mut [EventOf<M>], rng: &mut ChaCha8Rng) {
     let mut takes: Vec<&mut Answer> = Vec::new();
     for event in events {
         if let Event::Ok { output: taken @ (Answer::Value(_) | Answer::Empty), .. } = event {
@@ -29,10 +30,16 @@ fn swap_two_results<M: Draw>(events: &mut [EventOf<M>], rng: &mut ChaCha8Rng) {
     }
 }
 
-/// Gives the share of histories that the monitor decided.
+pub fn project<Op>(events: &[Event<Op, Answer>], property: Property) -> Vec<Operation> {
+    let mut projection = Projection::default();
+    assert_eq!(projection.project(events, property, &Limits::default()), Ok(None));
+    projection.operations
+}
+
+/// Gives the share of histories that the monitor decided without a search.
 fn agrees_with_the_search<M: Draw + Copy>(model: M, property: Property) -> f64 {
     let (tally, declined, cases) = (Tally::default(), Cell::new(0), Cell::new(0));
-    let monitors = RefCell::new(Monitors::default());
+    let tables = RefCell::new(Tables::default());
     for_seeds(1500, |rng| {
         let shape = Shape { linger: rng.random(), ..Shape::draw(rng, 5, 20) };
         let mut events = history(&model, rng, shape);
@@ -43,9 +50,7 @@ fn agrees_with_the_search<M: Draw + Copy>(model: M, property: Property) -> f64 {
             // Long idle stretches, as the operations of other keys leave them.
             events.splice(0..0, [const { Event::Crash { process: None } }; 500]);
         }
-        let mut projection = Projection::default();
-        projection.project(&events, property).unwrap();
-        let mut operations = projection.operations;
+        let mut operations = project(&events, property);
         operations.retain(|operation| model.key(operation.op(&events)) == 0);
         let mut budget = Budget::with_work(Limits::default(), 100_000);
         let mut search = Search::new(&Plain(model));
@@ -53,9 +58,10 @@ fn agrees_with_the_search<M: Draw + Copy>(model: M, property: Property) -> f64 {
         let Ok(expected) = search.run(&Plain(model), &events, &operations, &mut budget) else {
             return;
         };
-        let collection = model.monitored(&events).unwrap().history;
-        let decided = monitors.borrow_mut().decide(collection, &operations);
-        match decided {
+        let case = Case { events: &events, operations: &operations };
+        let no_search = &mut Budget::new(Limits::default().memory(0));
+        let decided = model.monitor().unwrap().decide(case, &mut tables.borrow_mut(), no_search);
+        match decided.ok().flatten().map(|it| it == Decision::Linearizable) {
             Some(passes) => assert_eq!(passes, expected, "{property}: {events:?}"),
             None => declined.update(|count| count + 1),
         }
@@ -97,6 +103,7 @@ fn long_history<M: Draw>(model: M, rng: &mut ChaCha8Rng) -> Vec<EventOf<M>> {
         lie: 0.0,
         linger: 0.0,
         repeat: 0.0,
+        values: u64::MAX,
     };
     history(&model, rng, shape)
 }

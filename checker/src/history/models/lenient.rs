@@ -1,6 +1,7 @@
 //! Registers whose reads may say nothing.
 
 use crate::models::Answer;
+use crate::monitor::Monitor;
 use crate::{Model, Turn};
 
 /// A register for which [`Answer::Empty`] stands for any value.
@@ -35,5 +36,9 @@ impl<M: Model<Output = Answer>> Model for Lenient<M> {
 
     fn is_read_only(&self, op: &M::Op, observed: Option<&Answer>) -> bool {
         self.0.is_read_only(op, observed)
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<M::Op, Answer>> {
+        self.0.monitor()
     }
 }

@@ -8,6 +8,9 @@ mod lists;
 mod multi_register;
 mod mutex;
 mod prefixes;
+mod transactions;
+#[cfg(test)]
+mod transactions_tests;
 mod whole_set;
 
 pub(super) use bag::{Bag, BagOp, Item, Took};

@@ -4,9 +4,14 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::transactions::{self, FEW_REGISTERS};
 use crate::Model;
 use crate::history::values::Id;
+use crate::limits::{Budget, Spent};
 use crate::models::update_sparse;
+use crate::monitor::accesses::Accesses;
+use crate::monitor::{Monitor, Results, Tables};
+use crate::operation::{Case, Decision, Operation, is_crowded};
 
 pub(in crate::history) struct MultiRegister {
     /// The first value of each register.
@@ -34,6 +39,14 @@ impl MultiRegister {
             model.initial.extend(steps.iter().map(|step| (step.register, initial(step.register))));
         }
         model
+    }
+
+    fn outgrows_the_search(&self, operations: &[Operation]) -> bool {
+        (!self.separable && self.initial.len() > FEW_REGISTERS) || is_crowded(operations)
+    }
+
+    fn first_value(&self, register: u64) -> u64 {
+        self.initial[&Id::from_code(register)].code()
     }
 }
 
@@ -71,5 +84,61 @@ impl Model for MultiRegister {
 
     fn key(&self, steps: &Vec<Step>) -> u64 {
         steps.first().filter(|_| self.separable).map_or(0, |step| step.register.code())
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<Vec<Step>, Reads>> {
+        Some(self)
+    }
+}
+
+fn log(case: Case<Vec<Step>, Reads>, budget: &mut Budget) -> Result<Accesses, Spent> {
+    let mut log = Accesses::default();
+    for operation in case.operations {
+        log.begin(*operation, budget)?;
+        let mut reads = operation.observed(case.events).into_iter().flatten();
+        for step in operation.op(case.events) {
+            if let Some(value) = step.written {
+                log.write(step.register.code(), value.code());
+            } else if let Some(Some(value)) = reads.next() {
+                log.read(step.register.code(), value.code());
+            }
+        }
+    }
+    Ok(log)
+}
+
+impl Monitor<Vec<Step>, Reads> for MultiRegister {
+    fn decide(
+        &self,
+        case: Case<Vec<Step>, Reads>,
+        _: &mut Tables,
+        budget: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        if !self.outgrows_the_search(case.operations) {
+            return Ok(None);
+        }
+        transactions::decide(log(case, budget)?, &|it| self.first_value(it), budget)
+    }
+
+    fn results(
+        &self,
+        case: Case<Vec<Step>, Reads>,
+        culprit: Operation,
+        budget: &mut Budget,
+    ) -> Option<Results<Reads>> {
+        if self.separable || self.initial.len() <= FEW_REGISTERS {
+            return None;
+        }
+        let initial = &|it| self.first_value(it);
+        let found = transactions::witness(&log(case, budget).ok()?, culprit.call, initial, budget)?;
+        let write = |&(register, value): &_| Step {
+            register: Id::from_code(register),
+            written: Some(Id::from_code(value)),
+        };
+        let steps = found.iter().map(write).chain(culprit.op(case.events).iter().copied());
+        Some(Results {
+            outputs: vec![self.apply(&mut self.initial(), &steps.collect())],
+            complete: false,
+        })
     }
 }

@@ -119,7 +119,10 @@ impl Events {
                 recorder.add_process(name)?
             }
             _ => {
-                return Err(format!("a process is an integer or a name, not {}", values.show(name)));
+                return Err(format!(
+                    "a process is an integer or a name, not {}",
+                    values.show(name)
+                ));
             }
         };
         self.clients.insert(name, process);

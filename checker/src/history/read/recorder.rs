@@ -4,7 +4,8 @@ use crate::history::bounds::{EVENTS_MAX, PROCESSES_MAX};
 use crate::history::error::HistoryError;
 use crate::history::records::{History, Kind, Record};
 use crate::history::values::{Id, Values};
-use crate::projection::{NEVER, Phase, Time};
+use crate::operation::{NEVER, Time};
+use crate::projection::Phase;
 use crate::{Limits, Process, Property, Seq, Spent};
 
 pub(super) struct Recorder<'a> {

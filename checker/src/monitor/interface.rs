@@ -1,0 +1,56 @@
+//! What the checker asks of a monitor. Other crates cannot name these types.
+
+use super::lifetimes::Lifetimes;
+use super::queue::QueueMonitor;
+use super::set::SetMonitor;
+use super::stack::StackMonitor;
+use crate::limits::{Budget, Spent};
+use crate::operation::{Case, Decision, Operation, Time};
+
+/// A quicker way than the search to judge and explain the operations of one key.
+pub trait Monitor<Op, Output> {
+    /// `None` if only the general search can tell.
+    fn decide(
+        &self,
+        case: Case<Op, Output>,
+        tables: &mut Tables,
+        budget: &mut Budget,
+    ) -> Result<Option<Decision>, Spent>;
+
+    /// What `culprit`, the last to answer, might have returned. `None` leaves that to the search.
+    fn results(
+        &self,
+        _case: Case<Op, Output>,
+        _culprit: Operation,
+        _budget: &mut Budget,
+    ) -> Option<Results<Output>> {
+        None
+    }
+
+    /// The calls that bear on the result of `culprit` and on the `allowed` ones.
+    fn related(&self, _: Case<Op, Output>, _culprit: Operation, _allowed: &[Output]) -> Vec<Time> {
+        Vec::new()
+    }
+
+    /// The calls that added and took a value which left before that of `culprit`, though it lay
+    /// behind.
+    fn overtaker(&self, _case: Case<Op, Output>, _culprit: Operation) -> Option<[Time; 2]> {
+        None
+    }
+}
+
+/// Results worth trying, the likeliest first.
+pub struct Results<Output> {
+    pub(crate) outputs: Vec<Output>,
+    /// Whether every possible result is among them.
+    pub(crate) complete: bool,
+}
+
+/// The memory of the sweeps, reused from history to history.
+#[derive(Default)]
+pub struct Tables {
+    pub(super) lifetimes: Lifetimes,
+    pub(super) queue: QueueMonitor,
+    pub(super) stack: StackMonitor,
+    pub(crate) set: SetMonitor,
+}

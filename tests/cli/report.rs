@@ -129,7 +129,7 @@ fn the_lines_of_every_command_pass_only_when_all_are_there() {
         ("explore rcas msq --ops 1 --crashes 0", "msq on ppm"),
         ("replay one.json two.json", "two.json"),
         ("check --model cas-register one.history two.history", "two.history"),
-        ("flushes durable-queue log-queue --runs 2", "log-queue on "),
+        ("flushes rcas rcas-attiya --runs 2", "rcas-attiya on x86"),
         ("delays rcas rcas-attiya --processes 2 --sizes 10", "rcas-attiya"),
     ] {
         let lines = sandbox.run(&format!("{command} --json"), 0).stdout;
@@ -169,4 +169,13 @@ fn a_report_is_read_again_whole_and_counted_once() {
         sandbox.run(&format!("report {inputs} --out again"), 0);
         assert_eq!(report(&sandbox, "again"), report(&sandbox, "shards/late"), "{inputs}");
     }
+}
+
+#[test]
+fn an_earlier_report_does_not_stand_for_a_suite_that_was_killed() {
+    let sandbox = Sandbox::new();
+    sandbox.run("fuzz rcas --runs 20 --out earlier", 0);
+    sandbox.run("report earlier --out results", 0);
+    kill_at(&sandbox, "report --budget 1h --jobs 1 --out results", 1, ".pending");
+    assert!(sandbox.run("report results", 3).stderr.contains("missing: the standard suite"));
 }

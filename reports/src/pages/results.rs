@@ -7,7 +7,7 @@ use crate::{BenchRow, DelayRow, FileError, RunResult, Verdict};
 use serde_json::Deserializer;
 use std::path::Path;
 
-/// Results of any kind, gathered for a [`Report`](crate::Report).
+/// Results of any kind, gathered for a report.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Results {

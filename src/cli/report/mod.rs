@@ -6,7 +6,7 @@ mod suite;
 
 use super::{Context, flags};
 use crashbed_harness::{Error, cores};
-use crashbed_reports::{Command, Report, Verdict, terminal_safe};
+use crashbed_reports::{Command, Plan, Report, Verdict, terminal_safe};
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -72,10 +72,18 @@ impl Budget {
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let jobs = args.jobs.unwrap_or_else(cores);
     let budget = Budget { started: Instant::now(), total: args.budget, jobs };
+    let runs_suite = args.suite || args.results.is_empty();
+    // Were the suite killed, an earlier report in its folder would stand for it.
+    let mut plan = Plan::new("report");
+    plan.add_named("the standard suite");
+    if runs_suite && args.out.is_dir() {
+        plan.settle(0, &args.out)?;
+    }
     let mut results = inputs::read(&args.results, &args.out.join("report.json"))?;
     // Found out now, and not after a minute of work.
     std::fs::create_dir_all(&args.out).map_err(|error| Error::new(error).at(args.out.display()))?;
-    if args.suite || args.results.is_empty() {
+    if runs_suite {
+        plan.announce(&args.out)?;
         let may_recount = results.runs.iter().any(|it| it.shard.and(it.failing_run).is_some());
         let share = budget.part(if may_recount { 2 } else { 1 });
         suite::run(context, &share, args.seed, &args.out, &mut results)?;
@@ -88,6 +96,9 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     report.recount(|result| recount::rerun(context, result, &budget));
     print(&report, context);
     report.write(&args.out)?;
+    if runs_suite {
+        plan.settle(0, &args.out)?;
+    }
     if !context.json {
         let page = args.out.join("index.html");
         context.print(format!("report: {}", terminal_safe(&page.to_string_lossy())));

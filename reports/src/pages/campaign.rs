@@ -36,7 +36,10 @@ impl Campaign {
 
     /// The status, with what it rests on.
     pub(super) fn finding(&self) -> String {
-        let finding = self.result.finding();
+        let mut finding = self.result.finding();
+        if self.result.verdict == Verdict::Pass {
+            finding.extend(self.result.caveats.iter().map(|it| format!("; {}", clipped(it, 300))));
+        }
         match self.overrun {
             0 => finding,
             runs => format!(

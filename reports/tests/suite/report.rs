@@ -170,3 +170,13 @@ fn junit_has_only_attributes_that_jenkins_accepts() {
         assert_eq!(found.join(" "), allowed);
     }
 }
+
+#[test]
+fn a_pass_is_shown_with_its_caveats() {
+    let mut result = sampled("queue", "ppm");
+    result.caveats.push("flushes were not tested".into());
+    let report = report_of([result]);
+    for file in [report.junit(), report.markdown(), report.html()] {
+        assert!(file.contains("crashes; flushes were not tested"), "{file}");
+    }
+}

@@ -34,7 +34,16 @@ impl Context {
         let path = std::env::args_os().next().unwrap_or_default();
         let name =
             Path::new(&path).file_stem().and_then(|name| shlex::try_quote(name.to_str()?).ok());
-        let program = name.map_or("crashbed".into(), |name| name.into_owned());
+        let program: String = name.map_or("crashbed".into(), |name| name.into_owned());
+        let name = program.clone();
+        crashbed_harness::print_overflows_with(move |mut finding| {
+            finding.result.rename_program(&name);
+            if json {
+                finding.result.json_line()
+            } else {
+                finding.to_string().trim_end().to_owned()
+            }
+        });
         Self {
             catalog,
             json,

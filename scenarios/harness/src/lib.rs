@@ -5,6 +5,9 @@
 // Errors, names and JSON, as users give them.
 mod input;
 
+// Notices code that does not come back.
+mod watchdog;
+
 // What is tested: `Subject`, its workloads, and `Entry`.
 mod subject;
 
@@ -28,6 +31,8 @@ mod delays;
 #[cfg(feature = "litmus")]
 mod litmus;
 
+#[doc(hidden)]
+pub use campaign::print_overflows_with;
 pub use campaign::{Finding, Fuzz, JOBS_MAX, Replay, cores, explore, flushes};
 pub use delays::Delays;
 pub use file::Scenario;

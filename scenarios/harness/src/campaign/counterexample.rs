@@ -1,6 +1,7 @@
 //! From the choices of a failing run to a small scenario with its trace.
 
 use super::common::Common;
+use super::outside;
 use crate::run::{Budget, Instance, stopped_by};
 use crate::shrink::{self, Case};
 use crate::subject::Failure;
@@ -24,6 +25,10 @@ pub(super) fn finding(
     mut result: RunResult,
 ) -> Result<Finding, Error> {
     let entry = &common.entry;
+    // State outside memory would make any other account of the failure a puzzle.
+    if let Some(exposed) = outside::expose(entry, &budget.extended(SHRINK_GRACE), &case) {
+        return Ok(exposed.finding(result));
+    }
     if common.shrink {
         // Whoever interrupts does not wait for more shrinking.
         let budget = Budget { progress: budget.progress.clone(), ..budget.extended(SHRINK_GRACE) };

@@ -31,6 +31,11 @@ impl Finding {
         self.result.verdict == Verdict::Pass
     }
 
+    /// Whether the verdict is `violation`. A hang may come without a counterexample.
+    pub(crate) fn failed(&self) -> bool {
+        self.result.verdict == Verdict::Violation
+    }
+
     /// Writes the counterexample, if there is one, into a folder, and puts its path in the result.
     ///
     /// The file is named after its contents, so saving never replaces a different counterexample.

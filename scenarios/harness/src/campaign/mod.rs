@@ -8,10 +8,13 @@ pub mod explore;
 mod finding;
 pub mod flushes;
 mod fuzz;
+mod guarded;
 mod jobs;
+mod outside;
 mod replay;
 
 pub use finding::Finding;
 pub use fuzz::Fuzz;
+pub use guarded::print_overflows_with;
 pub use jobs::{JOBS_MAX, cores};
 pub use replay::Replay;

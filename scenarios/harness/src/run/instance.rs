@@ -4,6 +4,7 @@ use super::Budget;
 use crate::subject::{
     Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Steering,
 };
+use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Execution, Fault, OpId, Watcher, catch_panic};
@@ -13,11 +14,15 @@ use serde_json::Value;
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 
 impl Entry {
     /// Checks the settings against their limits, and that the algorithm accepts them.
     pub fn validate(&self) -> Result<(), Error> {
-        Instance::laid_out(self).map(drop)
+        let entry = self.clone();
+        let lay_out = Arc::new(move || Instance::laid_out(&entry).map(drop));
+        let watched = watchdog::watch(self.name(), &|| false, Box::new(|_| None), lay_out);
+        watched.map_err(|stall| Error::new(stall).at(self.name()))?
     }
 }
 
@@ -88,6 +93,10 @@ impl Instance {
             spent.set(spent.get().or(limit));
             spent.get().is_none()
         });
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.budget
     }
 
     /// Whether every run and judgement within this budget has come to its end.

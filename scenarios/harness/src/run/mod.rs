@@ -1,11 +1,13 @@
 //! One run of an entry, made and judged.
 
+mod audit;
 mod budget;
 mod digest;
 mod instance;
 mod progress;
 mod runner;
 
+pub(crate) use audit::{Audit, Deed, EveryStep, Parting};
 pub(crate) use budget::{Budget, stopped_by};
 pub(crate) use digest::Digest;
 pub(crate) use instance::{Instance, Places};

@@ -1,7 +1,8 @@
 //! The seeded runs of one entry, on one thread.
 
-use super::{Budget, Digest, Instance};
-use crate::subject::Outcome;
+use super::{Audit, Budget, Digest, EveryStep, Instance};
+use crate::subject::{Failure, Outcome};
+use crate::watchdog::Pulse;
 use crate::{Entry, Error};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Watcher;
@@ -10,7 +11,10 @@ use std::ops::Range;
 
 /// One run in so many is made twice, to see that the subject follows its choices. It is prime so
 /// that every shard gets its share.
-const AUDIT_EVERY: u64 = 251;
+const REPEAT_EVERY: u64 = 251;
+
+/// One in so many, a prime too, is audited for state outside memory.
+const AUDIT_EVERY: u64 = 2_003;
 
 const PROFILE_SEED: u64 = u64::MAX;
 
@@ -87,13 +91,27 @@ impl Runner {
         instance.run(random, watcher)
     }
 
-    /// Makes a run of a campaign. Some are audited.
+    /// Makes a run of the entry's campaign. Some are repeated or audited.
     #[inline]
-    pub fn make(&mut self, run: u64) -> Result<Outcome, Spent> {
-        match run % AUDIT_EVERY {
-            0 => Digest::compare(2, |digest| self.run(run, digest)),
-            _ => self.run(run, &mut ()),
-        }
+    pub fn make(&mut self, entry: &Entry, run: u64) -> Result<Outcome, Spent> {
+        let make = || {
+            let audited =
+                if run.is_multiple_of(AUDIT_EVERY) { self.audit(entry, run) } else { Ok(()) };
+            let outcome = match run % REPEAT_EVERY {
+                0 => Digest::compare(2, |digest| self.run(run, digest)),
+                _ => self.run(run, &mut ()),
+            };
+            Ok(audited.and(outcome?))
+        };
+        Pulse::own(|pulse| pulse.numbered(run, make))
+    }
+
+    #[cold]
+    fn audit(&mut self, entry: &Entry, run: u64) -> Outcome {
+        let (mut audit, (instance, random)) = (Audit::default(), self.prepare(run));
+        audit.record(instance, random, &mut EveryStep);
+        let parting = audit.parting(entry, instance.budget());
+        parting.map_or(Ok(()), |parting| Err(Failure::Nondeterminism(parting.choice)))
     }
 }
 
@@ -147,11 +165,6 @@ mod tests {
             Answer::Done
         }
     }
-
-    /// Makes the execution suspend every process at every step.
-    struct EveryStep;
-
-    impl Watcher for EveryStep {}
 
     #[test]
     fn a_run_in_stretches_equals_the_run_made_step_by_step() {

@@ -9,7 +9,7 @@ mod edits;
 mod moves;
 
 pub(crate) use case::Case;
-pub(crate) use moves::follow;
+pub(crate) use moves::{Recorder, follow};
 
 use crate::Entry;
 use crate::run::{Budget, Instance, Runner};

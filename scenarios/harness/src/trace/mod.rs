@@ -2,6 +2,7 @@
 
 mod directive;
 mod memory;
+mod parting;
 mod verdict;
 
 pub(crate) use directive::{Directive, check_label, label_matches};

@@ -43,6 +43,16 @@ pub enum Task {
     Apply(Invocation),
 }
 
+impl Task {
+    /// The operation that it performs or recovers, if any.
+    pub fn invocation(self) -> Option<Invocation> {
+        match self {
+            Self::Apply(invocation) | Self::Restart(Some(invocation)) => Some(invocation),
+            _ => None,
+        }
+    }
+}
+
 /// How a task ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Completion {

@@ -6,9 +6,12 @@ mod pairing;
 use super::caveats;
 use super::common::{self, Common, setters};
 use super::counterexample::{self, SHRINK_GRACE};
+use super::guarded::{self, Guarded};
+use super::outside;
 use crate::run::{Budget, Instance, stopped_by};
 use crate::shrink::Case;
 use crate::subject::{Failure, Steering};
+use crate::watchdog::Stall;
 use crate::{Entry, Error, Finding, Named};
 use crashbed_checker::Spent;
 use crashbed_engine::explore::{self as native, Ending, Exploration, Path};
@@ -18,7 +21,6 @@ use engines::{Watch, Watched};
 use std::cell::RefCell;
 use std::fmt;
 use std::rc::Rc;
-use std::time::Instant;
 
 const MEMORY_DEFAULT: u64 = 3 << 30;
 
@@ -128,7 +130,6 @@ impl Explore {
 
     /// Runs the exploration.
     pub fn run(&self) -> Result<Finding, Error> {
-        let started = Instant::now();
         self.validate()?;
         // The cap is on the states. However low it is, one run can be made.
         let budget = Common {
@@ -136,7 +137,15 @@ impl Explore {
             ..self.common.clone()
         }
         .budget();
-        let instance = Instance::within(&self.common.entry, &budget)?;
+        guarded::run(self, &budget, Self::search)
+    }
+
+    fn search(&self, budget: &Budget) -> Result<Finding, Error> {
+        // Cached transitions take it for granted that no state is kept outside memory.
+        if let Some(exposed) = outside::screen(&self.common.entry, budget) {
+            return Ok(exposed.finding(self.blank_result()));
+        }
+        let instance = Instance::within(&self.common.entry, budget)?;
         let watched =
             Rc::new(RefCell::new(Watched { instance, watch: Watch::new(budget.clone()) }));
         let mut result = self.blank_result();
@@ -145,10 +154,10 @@ impl Explore {
         // To an engine, a run that a limit stopped looks like one that failed.
         let ending = if instance.unspent().is_err() { Ending::Stopped } else { ending };
         result.note = note(&ending, instance, self.engine);
-        let mut finding = match ending {
-            Ending::Failed(path) => self.counterexample(instance, &path, &budget, result)?,
+        Ok(match ending {
+            Ending::Failed(path) => self.counterexample(instance, &path, budget, result)?,
             Ending::Unrepeatable => {
-                self.counterexample(instance, &Path::default(), &budget, result)?
+                self.counterexample(instance, &Path::default(), budget, result)?
             }
             Ending::Exhausted => {
                 (result.verdict, result.exhaustive) = (Verdict::Pass, Some(true));
@@ -160,9 +169,7 @@ impl Explore {
             Ending::Stopped | Ending::OutOfMemory | Ending::Overlong | Ending::TooRandom(_) => {
                 Finding::new(result)
             }
-        };
-        finding.result.seconds = started.elapsed().as_secs_f64();
-        Ok(finding)
+        })
     }
 
     /// The workloads that are made by rule, the fixed one first.
@@ -321,6 +328,16 @@ pub fn cut_down(entry: Entry) -> Entry {
     }
     let crate::Settings { processes, ops, crashes, .. } = entry.settings;
     entry.processes(processes.min(2)).ops(ops.min(2)).crashes(crashes.min(1))
+}
+
+impl Guarded for Explore {
+    fn entry(&self) -> &Entry {
+        &self.common.entry
+    }
+
+    fn stalled(&self, stall: &Stall) -> Finding {
+        guarded::finding(&self.common.entry, stall, self.blank_result())
+    }
 }
 
 /// The instance's present operations, such as `p0: push(1), pop(); p1: push(2), pop()`.

@@ -60,7 +60,7 @@ impl FlushSite {
     pub(super) fn add(&mut self, search: Finding) {
         self.executions += search.result.executions;
         self.crashes += search.result.crashes;
-        if search.counterexample.is_some() || self.need() == Need::Untried {
+        if search.failed() || self.need() == Need::Untried {
             self.search = Some(search);
         }
     }

@@ -87,7 +87,7 @@ impl<'a> Pass<'a> {
         for runs in has_two_rounds.then_some(Some(FIRST_ROUND_RUNS)).into_iter().chain([self.runs])
         {
             let open: Vec<_> = (sites.iter().zip(&mut searches))
-                .filter(|(_, best)| best.as_ref().is_none_or(|best| best.counterexample.is_none()))
+                .filter(|(_, best)| best.as_ref().is_none_or(|best| !best.failed()))
                 .collect();
             for (left, (site, best)) in (1..=open.len() as u32).rev().zip(open) {
                 let share =
@@ -99,7 +99,7 @@ impl<'a> Pass<'a> {
                 let longer = |old: &Finding| {
                     search.passed() && search.result.executions >= old.result.executions
                 };
-                if search.counterexample.is_some() || best.as_ref().is_none_or(longer) {
+                if search.failed() || best.as_ref().is_none_or(longer) {
                     *best = Some(search);
                 }
             }

@@ -3,6 +3,7 @@
 use super::Fuzz;
 use crate::run::{Budget, Instance, Places, Runner};
 use crate::subject::Failure;
+use crate::{Entry, watchdog};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Point;
 use rustc_hash::FxHashMap;
@@ -31,8 +32,8 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    fn count(&mut self, runner: &mut Runner, run: u64) -> Result<(), Spent> {
-        if let Err(failure) = runner.make(run)? {
+    fn count(&mut self, runner: &mut Runner, entry: &Entry, run: u64) -> Result<(), Spent> {
+        if let Err(failure) = runner.make(entry, run)? {
             self.failure = Some((run, failure));
         }
         let execution = &runner.instance.execution;
@@ -142,7 +143,7 @@ impl Batches<'_> {
         std::thread::scope(|scope| {
             for _ in 1..jobs {
                 // A thread that cannot be had only makes the campaign slower.
-                let _ = std::thread::Builder::new().spawn_scoped(scope, help);
+                watchdog::spawn(scope, help);
             }
             self.work(runner);
         });
@@ -173,7 +174,8 @@ impl Batches<'_> {
                 let is_late = nth > 0 && self.last_start.is_some_and(|last| looked >= last);
                 made = if is_late { Err(Spent::Time) } else { runner.instance.has_time() };
             }
-            if let Err(spent) = made.and_then(|()| tally.count(runner, self.fuzz.shard.run(nth))) {
+            let (entry, run) = (&self.fuzz.common.entry, self.fuzz.shard.run(nth));
+            if let Err(spent) = made.and_then(|()| tally.count(runner, entry, run)) {
                 tally.halt = Some((spent, looked.elapsed()));
             } else if tally.failure.is_none() {
                 continue;

@@ -1,10 +1,12 @@
 //! A campaign of seeded runs, spread over threads without changing its result.
 
 mod batches;
+mod stalled;
 
 use super::caveats;
 use super::common::{Common, setters};
 use super::counterexample::{self, SHRINK_GRACE};
+use super::{guarded, outside};
 use crate::run::{Budget, Runner, stopped_by};
 use crate::shrink::Case;
 use crate::{Entry, Error, Finding, Scenario};
@@ -69,14 +71,24 @@ impl Fuzz {
     /// Starts no run after its own time, but finishes what it has begun within the wider `budget`.
     /// With `must_omit`, passing runs must have reached each omitted place.
     pub(super) fn run_within(&self, budget: &Budget, must_omit: bool) -> Result<Finding, Error> {
+        guarded::run(self, budget, move |it, budget| it.search(budget, must_omit))
+    }
+
+    fn search(&self, budget: &Budget, must_omit: bool) -> Result<Finding, Error> {
         let (started, Common { entry, seed, .. }) = (Instant::now(), &self.common);
         let last_start = self.common.budget().deadline;
+        // `flushes` has screened the algorithm as written, and then omits each of many places.
+        if entry.settings.omit.is_empty()
+            && let Some(exposed) = outside::screen(entry, budget)
+        {
+            return Ok(exposed.finding(self.blank_result()));
+        }
         let mut runner = Runner::new(entry, *seed, self.strategy, budget)?;
         // Those of the profile, which are the same in every shard.
         let ranges = runner.instance.ranges;
         let mut tally = batches::search(self, &mut runner, budget, last_start);
         let mut result = self.result(&tally, &runner.profile, started.elapsed());
-        let mut finding = match tally.failure.take() {
+        Ok(match tally.failure.take() {
             None if result.verdict == Verdict::Pass => {
                 if must_omit {
                     caveats::check_omitted(entry, &tally.reached)?;
@@ -98,9 +110,7 @@ impl Fuzz {
                 };
                 self.with_seed_as_counterexample(finding, run)
             }
-        };
-        finding.result.seconds = started.elapsed().as_secs_f64();
-        Ok(finding)
+        })
     }
 
     /// A run that could not be written out is saved by its number. Scenarios know only the mix.

@@ -1,5 +1,6 @@
 //! Runs a scenario, and holds the outcome against what it expects.
 
+mod guards;
 mod omitted;
 mod placed;
 mod scripted;
@@ -8,6 +9,7 @@ use super::blank::command_line;
 use super::caveats;
 use super::common::{Common, setters};
 use super::counterexample::TRACE_GRACE;
+use super::guarded;
 use crate::file::Expected;
 use crate::run::{Budget, Digest, Runner, stopped_by};
 use crate::subject::{Failure, Outcome};
@@ -19,7 +21,7 @@ use crashbed_engine::schedule::Strategy;
 use crashbed_reports::{Command, FailureKind, RunResult, Trace, Verdict};
 use placed::Placed;
 use scripted::Scripted;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A scenario is run this often, to see that the subject follows its choices.
 const REPEATS: usize = 16;
@@ -115,19 +117,17 @@ impl Replay {
     }
 
     pub(super) fn run_within(&self, budget: &Budget) -> Result<Finding, Error> {
-        let started = Instant::now();
         self.common.entry.settings.validate().map_err(|error| self.scenario.locate(error))?;
-        let entry = self.entry();
-        let mut result = entry.result(Command::Replay, &[]);
-        result.reproduce = command_line(Command::Replay, entry.target());
-        result.seed = self.scenario.fields.seed;
-        match self.replay(entry, budget, &mut result) {
-            Ok(()) => {}
-            Err(Halt::Refused(error)) => return Err(self.scenario.locate(error)),
-            Err(Halt::Spent(spent)) => result.note = Some(stopped_by(spent).into()),
-        }
-        result.seconds = started.elapsed().as_secs_f64();
-        Ok(Finding::new(result))
+        guarded::run(self, budget, |it, budget| {
+            let entry = it.entry();
+            let mut result = it.blank_result(&entry);
+            match it.replay(entry, budget, &mut result) {
+                Ok(()) => {}
+                Err(Halt::Refused(error)) => return Err(it.scenario.locate(error)),
+                Err(Halt::Spent(spent)) => result.note = Some(stopped_by(spent).into()),
+            }
+            Ok(Finding::new(result))
+        })
     }
 
     /// The entry with the crashes that the seed adds, and a step bound that allows for all.
@@ -149,6 +149,13 @@ impl Replay {
         entry.steps_max(steps_max)
     }
 
+    fn blank_result(&self, entry: &Entry) -> RunResult {
+        let mut result = entry.result(Command::Replay, &[]);
+        result.reproduce = command_line(Command::Replay, entry.target());
+        result.seed = self.scenario.fields.seed;
+        result
+    }
+
     fn runner(&self, entry: &Entry, budget: &Budget) -> Result<Runner, Error> {
         self.check_processes(entry.settings.processes)?;
         match self.scenario.fields.seed {
@@ -166,6 +173,11 @@ impl Replay {
         entry.settings.omit = self.follow_omissions(budget)?;
         let mut runner = self.runner(&entry, budget)?;
         let played = self.audit(&mut runner)?;
+        if let Some(trace) = self.outside_state(&entry, &mut runner, &played) {
+            result.executions = 1;
+            self.conclude(result, Some(trace));
+            return Ok(());
+        }
         let mut notes = self.review_omissions(&mut runner.instance, played.outcome.is_ok())?;
         if played.outcome.is_ok() {
             played.placed?;

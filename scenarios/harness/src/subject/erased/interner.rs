@@ -2,16 +2,19 @@
 
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
+use std::sync::{Arc, Mutex};
 
 /// Numbers values from 0 in the order in which they are first met.
 pub(super) struct Interner<T> {
     numbers: FxHashMap<T, u32>,
     values: Vec<T>,
+    /// A copy of the values for other threads, if one is wanted.
+    mirror: Option<Arc<Mutex<Vec<T>>>>,
 }
 
 impl<T> Default for Interner<T> {
     fn default() -> Self {
-        Self { numbers: FxHashMap::default(), values: Vec::new() }
+        Self { numbers: FxHashMap::default(), values: Vec::new(), mirror: None }
     }
 }
 
@@ -28,8 +31,17 @@ impl<T: Clone + Eq + Hash> Interner<T> {
     fn add(&mut self, value: &T) -> u32 {
         let number = self.values.len() as u32;
         self.values.push(value.clone());
+        if let Some(Ok(mut mirror)) = self.mirror.as_deref().map(Mutex::lock) {
+            mirror.truncate(number as usize);
+            mirror.push(value.clone());
+        }
         self.numbers.insert(value.clone(), number);
         number
+    }
+
+    /// The values, now and to come, as other threads can read them.
+    pub fn mirror(&mut self) -> Arc<Mutex<Vec<T>>> {
+        self.mirror.get_or_insert_with(|| Arc::new(Mutex::new(self.values.clone()))).clone()
     }
 
     #[inline]

@@ -10,8 +10,9 @@ mod spec;
 mod tables;
 mod tasks;
 
-pub(crate) use spec::{Blame, Spec};
+pub(crate) use spec::{Blame, LooseOp, Spec};
 
+use crate::watchdog::{Pulse, Stage};
 use crate::{Op, Settings, Subject};
 use crashbed_checker::Property;
 use crashbed_engine::execution::{Filter, Live, OpId, Sim};
@@ -41,7 +42,11 @@ impl Build {
     }
 
     pub fn parts(&self, settings: &Settings) -> Parts {
-        (self.0)(settings)
+        Pulse::own(|pulse| {
+            let parts = pulse.during(Stage::Layout, || (self.0)(settings));
+            pulse.show(parts.live.signs(), parts.spec.op_names());
+            parts
+        })
     }
 }
 

@@ -5,13 +5,18 @@ use super::monitor::Monitor;
 use super::passed::Passed;
 use super::tables::Tables;
 use crate::subject::{Failure, Operations, Outcome, Written};
+use crate::watchdog::{OpNames, Pulse, Stage};
 use crate::{Draw, Error, Workload};
 use crashbed_checker::{Checker, EventOf, Late, Limits, Property, Spent, Verdict};
 use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
 use crashbed_engine::explore::Judge;
 use crashbed_memory::ProcessId;
 use serde_json::Value;
+use std::any::Any;
 use std::rc::Rc;
+
+/// An operation apart from any instance's numbering.
+pub(crate) struct LooseOp(Box<dyn Any + Send + Sync>);
 
 /// Why a history is a violation. The numbers are indices of its events.
 pub(crate) struct Blame {
@@ -48,6 +53,13 @@ pub(crate) trait Spec {
     fn describe_op(&self, op: OpId) -> String;
 
     fn describe_result(&self, result: ResultId) -> String;
+
+    fn op_names(&self) -> OpNames;
+
+    fn loosen(&self, op: OpId) -> LooseOp;
+
+    /// Numbers an operation that another instance of the same subject has loosened.
+    fn adopt(&self, op: &LooseOp) -> OpId;
 }
 
 type Admit<Op> = fn(&[Vec<Op>]) -> Result<(), String>;
@@ -109,10 +121,11 @@ impl<M: Workload> Spec for ModelSpec<M> {
             (self.tables.ops.borrow_mut(), self.tables.script.borrow_mut());
         all.clear();
         script.iter_mut().for_each(Vec::clear);
+        let pulse = Pulse::own(Clone::clone);
         for index in 0..ops {
             for (process, own) in ProcessId::all(script.len()).zip(&mut *script) {
                 draw.move_to(process, index);
-                let op = (self.draw)(draw);
+                let op = pulse.during(Stage::Draw, || (self.draw)(draw));
                 own.push(OpId(numbers.number(&op)));
                 all.push(op);
             }
@@ -132,7 +145,8 @@ impl<M: Workload> Spec for ModelSpec<M> {
             };
             typed.push(written.iter().enumerate().map(read).collect::<Result<Vec<M::Op>, _>>()?);
         }
-        (self.admit)(&typed).map_err(|why| Error::new(why).at("operations"))?;
+        Pulse::own(|pulse| pulse.during(Stage::Admit, || (self.admit)(&typed)))
+            .map_err(|why| Error::new(why).at("operations"))?;
         *self.tables.script.borrow_mut() = typed.concat();
         self.tables.whole_observation.replace(M::observe_all(&self.tables.script.borrow()));
         Ok(typed
@@ -197,5 +211,18 @@ impl<M: Workload> Spec for ModelSpec<M> {
 
     fn describe_result(&self, result: ResultId) -> String {
         self.checker.model().describe_output(&self.tables.result(result))
+    }
+
+    fn op_names(&self) -> OpNames {
+        let ops = self.tables.ops.borrow_mut().mirror();
+        Box::new(move |op| Some(M::default().describe_op(ops.try_lock().ok()?.get(op.0 as usize)?)))
+    }
+
+    fn loosen(&self, op: OpId) -> LooseOp {
+        LooseOp(Box::new(self.tables.op(op)))
+    }
+
+    fn adopt(&self, op: &LooseOp) -> OpId {
+        self.tables.op_id(op.0.downcast_ref::<M::Op>().expect("the model is the same").clone())
     }
 }

@@ -2,6 +2,7 @@
 
 use super::interner::Interner;
 use crate::Workload;
+use crate::watchdog::{Pulse, Stage};
 use crashbed_checker::{EventOf, Process, Seq};
 use crashbed_engine::execution::{Event, OpId, ResultId};
 use crashbed_memory::{Fate, ProcessId};
@@ -52,7 +53,8 @@ impl<M: Workload> Tables<M> {
             return whole.get(index).map(|op| self.op_id(op.clone()));
         }
         let last = last.map(|result| self.result(result));
-        M::observe(&self.script.borrow(), index, last.as_ref()).map(|op| self.op_id(op))
+        let observe = || M::observe(&self.script.borrow(), index, last.as_ref());
+        Pulse::own(|pulse| pulse.during(Stage::Model, observe)).map(|op| self.op_id(op))
     }
 
     /// The event as the checker knows it. A close, or a recovery that cannot tell, is no event.

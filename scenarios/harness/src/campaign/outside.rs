@@ -1,0 +1,149 @@
+//! When and on which runs a campaign looks for state outside simulated memory.
+
+use super::finding::Finding;
+use crate::run::{Audit, Budget, EveryStep, Instance, Parting, Runner};
+use crate::shrink::{self, Case};
+use crate::subject::Operations;
+use crate::trace::{Directive, Tracer};
+use crate::{Entry, Scenario};
+use crashbed_engine::execution::catch_panic;
+use crashbed_engine::schedule::{Profiler, Strategy};
+use crashbed_reports::{RunResult, Trace, Verdict};
+
+/// The runs of a screening: the first are drawn blindly, and the rest aim at the steps of those.
+const SCREEN_ROUNDS: [u64; 2] = [16, 112];
+const SCREEN_SEED: u64 = u64::MAX - 1;
+
+/// No further run is recorded after so many steps.
+const ROUND_STEPS: usize = 15_000;
+
+/// Longer workloads would spend those steps on few crashes.
+const DRAWN_OPS_MAX: usize = 8;
+
+/// More written-out operations than this take too long to copy.
+const WRITTEN_OPS_MAX: usize = 10_000;
+
+/// How often one run is audited. A static may hold the right value by chance.
+const AUDITS_OF_CASE: u64 = 6;
+
+/// A run that reads state outside memory, written up.
+pub(super) struct Exposed {
+    entry: Entry,
+    pub trace: Trace,
+    schedule: Vec<Directive>,
+}
+
+impl Exposed {
+    fn new(entry: Entry, mut instance: Instance, tracer: Tracer, parting: &Parting) -> Self {
+        let (trace, schedule) = tracer.finish_at(parting, &entry, &mut instance);
+        Self { entry, trace, schedule }
+    }
+
+    /// Completes `result` as a violation.
+    pub fn finding(self, mut result: RunResult) -> Finding {
+        let scenario = Scenario::of_failure(&self.entry, &self.trace.headline, self.schedule);
+        (result.verdict, result.trace) = (Verdict::Violation, Some(self.trace));
+        result.executions = result.executions.max(1);
+        Finding { result, counterexample: Some(scenario) }
+    }
+}
+
+fn shortened(entry: &Entry) -> Entry {
+    let ops = entry.settings.ops.min(DRAWN_OPS_MAX);
+    if entry.operations.is_some() { entry.clone() } else { entry.clone().ops(ops) }
+}
+
+fn is_long(operations: &Operations) -> bool {
+    operations.iter().map(Vec::len).sum::<usize>() > WRITTEN_OPS_MAX
+}
+
+/// The entry that replays a case.
+fn fixed(entry: &Entry, case: &Case) -> Entry {
+    entry.clone().steps_max(entry.settings.step_bound()).with_operations(case.operations.clone())
+}
+
+/// Audits runs that are the same for every seed, shard and number of jobs. What is wrong with them
+/// in any other way is left for the campaign to find.
+pub(super) fn screen(entry: &Entry, budget: &Budget) -> Option<Exposed> {
+    if entry.operations.as_ref().is_some_and(is_long) {
+        return None;
+    }
+    let entry = &shortened(entry);
+    let (mut runner, mut profiler) = (Runner::unprofiled(entry, budget).ok()?, Profiler::default());
+    for (round, runs) in SCREEN_ROUNDS.into_iter().enumerate() {
+        if round > 0 {
+            let profile = profiler.profile();
+            runner = Runner::with_profile(runner.instance, profile, SCREEN_SEED, Strategy::Mix);
+        }
+        let (mut audit, mut steps) = (Audit::default(), 0);
+        for run in 0..runs {
+            if runner.instance.broken.is_some() || runner.instance.has_time().is_err() {
+                return None;
+            }
+            let (instance, random) = runner.prepare(run);
+            match round {
+                0 => audit.record(instance, random, &mut profiler),
+                _ => audit.record(instance, random, &mut EveryStep),
+            }
+            steps += instance.execution.steps();
+            if steps > ROUND_STEPS {
+                break;
+            }
+        }
+        if let Some(parting) = audit.parting(entry, budget) {
+            return write_up(entry, budget, &mut runner, &parting);
+        }
+    }
+    None
+}
+
+fn write_up(
+    entry: &Entry,
+    budget: &Budget,
+    runner: &mut Runner,
+    parting: &Parting,
+) -> Option<Exposed> {
+    // The run may have read only what earlier ones left, and then another shows it better.
+    let mut cases = (parting.run as u64..).take(32).map_while(|run| {
+        let (instance, random) = runner.prepare(run);
+        Some(Case::record(instance, random).ok()?.0)
+    });
+    let first = cases.next()?;
+    let mut all = [first.clone()].into_iter().chain(cases);
+    all.find_map(|case| expose(entry, budget, &case)).or_else(|| {
+        // It does not come again, as when a static is written only once.
+        let entry = fixed(entry, &first);
+        let (mut instance, mut tracer) =
+            (Instance::within(&entry, budget).ok()?, Tracer::default());
+        Audit::default().record(&mut instance, &mut shrink::follow(&first.moves), &mut tracer);
+        Some(Exposed::new(entry, instance, tracer, parting))
+    })
+}
+
+/// Audits one run thoroughly.
+pub(super) fn expose(entry: &Entry, budget: &Budget, case: &Case) -> Option<Exposed> {
+    if is_long(&case.operations) {
+        return None;
+    }
+    let entry = fixed(entry, case);
+    let mut drawn = entry.clone();
+    drawn.operations = None;
+    let (mut instance, mut steps) = (Instance::within(&entry, budget).ok()?, 0);
+    let mut other = Runner::unprofiled(&shortened(&drawn), budget).ok()?;
+    for run in 0..AUDITS_OF_CASE {
+        instance.has_time().ok().filter(|()| steps <= ROUND_STEPS)?;
+        let (mut audit, mut tracer) = (Audit::default(), Tracer::default());
+        audit.record(&mut instance, &mut shrink::follow(&case.moves), &mut tracer);
+        // Other operations come between, to overwrite statics. A subject that has only ever been
+        // given written-out ones may not be able to draw.
+        let _ = catch_panic(|| {
+            let (instance, random) = other.prepare(run);
+            Audit::default().record(instance, random, &mut EveryStep);
+        });
+        if let Some(parting) = audit.parting(&entry, budget) {
+            return Some(Exposed::new(entry, instance, tracer, &parting));
+        }
+        steps += instance.execution.steps() + other.instance.execution.steps();
+    }
+    None
+}

@@ -1,0 +1,45 @@
+//! The guards against hangs and against state outside memory, as a replay uses them.
+
+use super::{Played, Replay};
+use crate::campaign::guarded::{self, Guarded};
+use crate::campaign::outside;
+use crate::run::Runner;
+use crate::shrink::{Case, Recorder};
+use crate::watchdog::Stall;
+use crate::{Entry, Finding};
+use crashbed_reports::Trace;
+
+/// A longer run takes too long to write down.
+const AUDITED_STEPS_MAX: usize = 200_000;
+
+impl Guarded for Replay {
+    fn entry(&self) -> &Entry {
+        &self.common.entry
+    }
+
+    fn stalled(&self, stall: &Stall) -> Finding {
+        let entry = Self::entry(self);
+        let mut finding = guarded::finding(&entry, stall, self.blank_result(&entry));
+        finding.result.counterexample.clone_from(&self.scenario.path);
+        finding
+    }
+}
+
+impl Replay {
+    /// The trace of the scenario, if it reads state outside memory.
+    pub(super) fn outside_state(
+        &self,
+        entry: &Entry,
+        runner: &mut Runner,
+        played: &Played,
+    ) -> Option<Trace> {
+        if played.steps > AUDITED_STEPS_MAX {
+            return None;
+        }
+        let mut recorder = Recorder::default();
+        let outcome = self.play(runner, &mut recorder).ok()?.outcome;
+        let case =
+            Case { operations: runner.instance.operations(), moves: recorder.finish(&outcome) };
+        Some(outside::expose(entry, runner.instance.budget(), &case)?.trace)
+    }
+}

@@ -1,0 +1,77 @@
+//! Notices when a user's code does not come back, and names it.
+//!
+//! A thread cannot be stopped from outside. So the work runs on threads of its own while the caller
+//! looks on, and after a hang the caller leaves them behind.
+
+mod host;
+#[cfg(target_os = "linux")]
+mod overflow;
+mod pulse;
+mod stall;
+mod vigil;
+
+pub(crate) use pulse::{LastWords, OpNames, Pulse};
+pub(crate) use stall::{Cause, Place, Spot, Stage, Stall};
+
+use pulse::Job;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{Builder, Scope, ScopedJoinHandle};
+use vigil::{LOOK_EVERY, Vigil};
+
+/// What a main thread usually has. Every thread gets it, so that the jobs make no difference.
+const STACK_BYTES: usize = 8 << 20;
+
+/// The name is what Rust prints when the stack overflows.
+fn thread_for(job: &Job) -> Builder {
+    let asked = std::env::var("RUST_MIN_STACK").ok().and_then(|bytes| bytes.parse().ok());
+    let name = format!("crashbed: {}", job.name).replace(char::is_control, " ");
+    Builder::new().name(name).stack_size(STACK_BYTES.max(asked.unwrap_or(0)))
+}
+
+/// Does `work`, unless it stalls. Once it `is_overdue`, a step that is merely slow ends it too.
+pub(crate) fn watch<T: Send + 'static>(
+    name: &str,
+    is_overdue: &dyn Fn() -> bool,
+    last_words: LastWords,
+    work: Arc<dyn Fn() -> T + Send + Sync>,
+) -> Result<T, Stall> {
+    if Pulse::own(|pulse| pulse.job.is_some()) {
+        return Ok(work());
+    }
+    #[cfg(target_os = "linux")]
+    overflow::listen();
+    let (job, (working, ended)) = (Arc::new(Job::new(name, last_words)), mpsc::channel::<()>());
+    let (its_job, its_work) = (job.clone(), work.clone());
+    let worker = thread_for(&job).spawn(move || {
+        let _working = working;
+        Pulse::join(its_job, None);
+        its_work()
+    });
+    // If the system has no thread to give, the work goes unwatched.
+    let Ok(worker) = worker else { return Ok(work()) };
+    let mut vigil = Vigil::default();
+    while ended.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
+        #[cfg(target_os = "linux")]
+        overflow::see_abort_through();
+        if let Some(stall) = vigil.look(&job, is_overdue()) {
+            job.abandon();
+            return Err(stall);
+        }
+    }
+    Ok(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+}
+
+/// Starts a thread that is watched along with this one, if the system has one to give.
+pub(crate) fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Option<ScopedJoinHandle<'scope, T>> {
+    let (job, run) = Pulse::own(|pulse| (pulse.job.clone(), pulse.run()));
+    let thread = job.as_deref().map_or_else(Builder::new, thread_for);
+    let work = move || {
+        job.into_iter().for_each(|job| Pulse::join(job, run));
+        work()
+    };
+    thread.spawn_scoped(scope, work).ok()
+}

@@ -51,6 +51,8 @@ pub use incremental::Linearizations;
 pub use late::Late;
 pub use limits::{Inconclusive, Limits, Spent};
 pub use model::{Caller, EventOf, Model, Turn};
+#[doc(hidden)]
+pub use monitor::Monitor;
 pub use projection::{Flaw, Inadmissible};
 pub use property::{Property, UnknownProperty};
 pub use reason::Reason;

@@ -22,5 +22,6 @@ mod stack_search;
 mod suspects;
 mod tree;
 
-pub(crate) use interface::{Monitor, Results, Tables};
+pub use interface::Monitor;
+pub(crate) use interface::{Results, Tables};
 pub(crate) use lifetimes::AddOrTake;

@@ -9,6 +9,7 @@ mod passed;
 mod spec;
 mod tables;
 mod tasks;
+mod watched;
 
 pub(crate) use spec::{Blame, LooseOp, Spec};
 

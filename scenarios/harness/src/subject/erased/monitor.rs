@@ -1,6 +1,7 @@
 //! Judges histories for the native explorer, by numbering their sets of possible linearizations.
 
 use super::tables::Tables;
+use super::watched::Watched;
 use crate::Workload;
 use crashbed_checker::{Event as Checked, Linearizations, Process, Property};
 use crashbed_engine::execution::{Event, catch_panic};
@@ -13,18 +14,24 @@ const LINEARIZATION_BYTES: usize = 256;
 
 pub(super) struct Monitor<M: Workload> {
     tables: Rc<Tables<M>>,
-    model: M,
+    model: Watched<M>,
     property: Property,
-    sets: Interner<Linearizations<M>>,
+    sets: Interner<Linearizations<Watched<M>>>,
     linearizations: usize,
 }
 
 impl<M: Workload> Monitor<M> {
     pub fn new(tables: Rc<Tables<M>>, property: Property) -> Self {
-        Self { tables, model: M::default(), property, sets: Interner::default(), linearizations: 0 }
+        Self {
+            tables,
+            model: Watched::default(),
+            property,
+            sets: Interner::default(),
+            linearizations: 0,
+        }
     }
 
-    fn standing(&mut self, set: Linearizations<M>) -> Standing {
+    fn standing(&mut self, set: Linearizations<Watched<M>>) -> Standing {
         let (holds, size, known) = (set.holds(), set.count(), self.sets.count());
         let number = self.sets.intern(set);
         self.linearizations += if number == known { size + 1 } else { 0 };

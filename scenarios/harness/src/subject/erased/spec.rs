@@ -4,10 +4,11 @@ use super::late;
 use super::monitor::Monitor;
 use super::passed::Passed;
 use super::tables::Tables;
+use super::watched::Watched;
 use crate::subject::{Failure, Operations, Outcome, Written};
 use crate::watchdog::{OpNames, Pulse, Stage};
 use crate::{Draw, Error, Workload};
-use crashbed_checker::{Checker, EventOf, Late, Limits, Property, Spent, Verdict};
+use crashbed_checker::{Checker, EventOf, Late, Limits, Model, Property, Spent, Verdict};
 use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
 use crashbed_engine::explore::Judge;
 use crashbed_memory::ProcessId;
@@ -66,7 +67,7 @@ type Admit<Op> = fn(&[Vec<Op>]) -> Result<(), String>;
 
 pub(super) struct ModelSpec<M: Workload> {
     tables: Rc<Tables<M>>,
-    checker: Checker<M>,
+    checker: Checker<Watched<M>>,
     events: Vec<EventOf<M>>,
     late: Vec<Late>,
     passed: Passed,
@@ -83,7 +84,7 @@ impl<M: Workload> ModelSpec<M> {
     ) -> Self {
         Self {
             tables,
-            checker: Checker::new(M::default(), property),
+            checker: Checker::new(Watched::default(), property),
             events: Vec::new(),
             late: Vec::new(),
             passed: Passed::default(),

@@ -1,0 +1,73 @@
+//! A model whose code the watchdog can tell from the checker's, which may rightly take long.
+
+use crate::watchdog::{Pulse, Stage};
+use crashbed_checker::{Model, Monitor, Turn};
+use std::sync::Arc;
+
+pub(super) struct Watched<M> {
+    model: M,
+    pulse: Arc<Pulse>,
+}
+
+impl<M: Default> Default for Watched<M> {
+    fn default() -> Self {
+        Self { model: M::default(), pulse: Pulse::own(Arc::clone) }
+    }
+}
+
+#[deny(clippy::missing_trait_methods, reason = "a default would hide the model's own method")]
+impl<M: Model> Model for Watched<M> {
+    type State = M::State;
+    type Op = M::Op;
+    type Output = M::Output;
+
+    const USES_CALLER: bool = M::USES_CALLER;
+
+    fn name(&self) -> &'static str {
+        self.model.name()
+    }
+
+    fn initial(&self) -> M::State {
+        self.pulse.during(Stage::Model, || self.model.initial())
+    }
+
+    fn apply(&self, state: &mut M::State, op: &M::Op) -> M::Output {
+        self.pulse.during(Stage::Model, || self.model.apply(state, op))
+    }
+
+    fn choices(&self, state: &M::State, op: &M::Op) -> usize {
+        self.pulse.during(Stage::Model, || self.model.choices(state, op))
+    }
+
+    fn apply_turn(&self, state: &mut M::State, op: &M::Op, turn: Turn) -> M::Output {
+        self.pulse.during(Stage::Model, || self.model.apply_turn(state, op, turn))
+    }
+
+    fn matches(&self, expected: &M::Output, observed: &M::Output) -> bool {
+        self.model.matches(expected, observed)
+    }
+
+    fn is_read_only(&self, op: &M::Op, observed: Option<&M::Output>) -> bool {
+        self.model.is_read_only(op, observed)
+    }
+
+    fn key(&self, op: &M::Op) -> u64 {
+        self.model.key(op)
+    }
+
+    fn describe_op(&self, op: &M::Op) -> String {
+        self.model.describe_op(op)
+    }
+
+    fn describe_output(&self, output: &M::Output) -> String {
+        self.model.describe_output(output)
+    }
+
+    fn describe_allowed(&self, expected: &M::Output) -> String {
+        self.model.describe_allowed(expected)
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<M::Op, M::Output>> {
+        self.model.monitor()
+    }
+}

@@ -7,6 +7,8 @@
 
 #![allow(async_fn_in_trait, reason = "a process's future never leaves its thread")]
 
+#[doc(hidden)]
+pub mod any;
 pub mod baselines;
 pub mod capsule;
 pub mod faulty;

@@ -49,6 +49,13 @@ pub trait Structure: Sized + Send + Sync + 'static {
     async fn recover(&self, _memory: &impl Memory, _local: &mut Self::Local) -> Fate<Last> {
         Fate::Unknown
     }
+
+    /// Whether the process is so near the last of its capsule numbers that it should start no more
+    /// operations. A pool then refuses them.
+    #[inline]
+    fn is_spent(_local: &Self::Local) -> bool {
+        false
+    }
 }
 
 /// A first-in, first-out queue.

@@ -62,12 +62,12 @@ impl Header {
 impl Word for Header {
     const WIDE: bool = true;
 
-    #[inline(always)]
+    #[inline]
     fn to_bits(self) -> u128 {
         self.0
     }
 
-    #[inline(always)]
+    #[inline]
     fn from_bits(bits: u128) -> Self {
         Self(bits)
     }

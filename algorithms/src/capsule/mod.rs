@@ -20,6 +20,7 @@ pub use stack::CallStack;
 
 use crashbed_memory::{Memory, Record, Sequence};
 use std::fmt::Debug;
+use std::future::{Pending, pending};
 use std::hash::Hash;
 
 /// The most variables that any form of frame holds.
@@ -55,6 +56,23 @@ pub enum FrameError {
     /// The next sequence number would be above [`Sequence::MAX`]. Numbers never wrap round.
     #[error("this process has used all of its 2^48 - 1 capsule numbers")]
     SequenceSpent,
+}
+
+impl FrameError {
+    /// Ends an operation that cannot give this error to its caller. A pool reports spent numbers as
+    /// an error of its own. The others are mistakes in the program, and panic.
+    #[cold]
+    pub(crate) fn stop<T>(self, memory: &impl Memory) -> Pending<T> {
+        assert!(self == Self::SequenceSpent && memory.stall_for_numbers(), "{self}");
+        pending()
+    }
+}
+
+/// Whether a process that has come to the capsule `sequence` should start no more operations. The
+/// last 2^40 numbers are kept so that a running operation, and any recovery of it, can end.
+#[inline]
+pub(crate) fn is_spent(sequence: Sequence) -> bool {
+    sequence.get() > Sequence::MAX.get() - (1 << 40)
 }
 
 /// What a boundary saves.

@@ -20,31 +20,57 @@ pub enum Hazard {
 }
 
 /// A rule that divides a program into capsules.
-pub trait Placement: Send + Sync + 'static {
+pub trait Placement: Default + Send + Sync + 'static {
     /// Whether a boundary goes before an instruction that has this hazard, or none.
     #[doc(hidden)]
-    fn cuts(hazard: Option<Hazard>) -> bool;
+    fn cuts(&self, hazard: Option<Hazard>) -> bool;
+
+    /// Whether a capsule that has run so many instructions may take no more.
+    #[doc(hidden)]
+    #[inline]
+    fn is_full(&self, _length: usize) -> bool {
+        false
+    }
 }
 
 /// A boundary between every two instructions.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct SingleInstruction;
 
 impl Placement for SingleInstruction {
-    #[inline(always)]
-    fn cuts(_: Option<Hazard>) -> bool {
+    #[inline]
+    fn cuts(&self, _: Option<Hazard>) -> bool {
         true
     }
 }
 
 /// A boundary before each CAS or shared write, and before a private write that cannot be repeated.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct CasRead;
 
 impl Placement for CasRead {
-    #[inline(always)]
-    fn cuts(hazard: Option<Hazard>) -> bool {
+    #[inline]
+    fn cuts(&self, hazard: Option<Hazard>) -> bool {
         hazard.is_some()
+    }
+}
+
+/// The boundaries of [`CasRead`], and one after every `LENGTH` instructions that would have none.
+///
+/// Recovery repeats one capsule, so it takes constant time whatever the program.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bounded<const LENGTH: usize = 8>;
+
+impl<const LENGTH: usize> Placement for Bounded<LENGTH> {
+    #[inline]
+    fn cuts(&self, hazard: Option<Hazard>) -> bool {
+        CasRead.cuts(hazard)
+    }
+
+    #[inline]
+    fn is_full(&self, length: usize) -> bool {
+        const { assert!(LENGTH > 0, "a capsule holds at least one instruction") };
+        length >= LENGTH
     }
 }
 
@@ -57,8 +83,8 @@ const TRACKED: usize = 8;
 pub(super) struct Footprint {
     /// It began at a boundary, and not at the start of an operation.
     saved: bool,
-    /// It has run an instruction.
-    used: bool,
+    /// How many instructions it has run.
+    pub length: usize,
     has_cas: bool,
     /// It has seen something that a repeat may see otherwise.
     unrepeatable: bool,
@@ -76,7 +102,7 @@ impl Footprint {
     /// Whether a boundary lies just behind, so that another would add nothing.
     #[inline]
     pub fn is_at_boundary(&self) -> bool {
-        self.saved && !self.used
+        self.saved && self.length == 0
     }
 
     #[inline]
@@ -102,7 +128,7 @@ impl Footprint {
 
     #[inline]
     pub fn note_read(&mut self, kind: Kind, address: Address) {
-        self.used = true;
+        self.length += 1;
         if kind != Kind::Private {
             self.unrepeatable = true;
         } else if !self.written.contains(&address) && !self.exposed.contains(&address) {
@@ -114,7 +140,7 @@ impl Footprint {
     }
 
     pub fn note_write(&mut self, address: Address) {
-        self.used = true;
+        self.length += 1;
         if self.written.len() < TRACKED && !self.written.contains(&address) {
             self.written.push(address);
         }
@@ -123,7 +149,7 @@ impl Footprint {
     /// Notes a CAS, a shared write or a call. Values may return, so a failed CAS may win if repeated.
     #[inline]
     pub fn note_cas(&mut self, same_if_repeated: bool) {
-        self.used = true;
+        self.length += 1;
         self.has_cas = true;
         self.unrepeatable |= !same_if_repeated;
     }
@@ -131,7 +157,7 @@ impl Footprint {
     /// A repeated allocation gives another address.
     #[inline]
     pub fn note_allocation(&mut self) {
-        self.used = true;
+        self.length += 1;
         self.unrepeatable = true;
     }
 }

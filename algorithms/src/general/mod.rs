@@ -10,7 +10,7 @@ mod simulator;
 mod stack;
 
 pub(crate) use hazard::Hazard;
-pub use hazard::{CasRead, Placement, SingleInstruction};
+pub use hazard::{Bounded, CasRead, Placement, SingleInstruction};
 pub use object::ObjectLocal;
 pub use queue::MichaelScottQueue;
 pub use simulator::{Simulator, SimulatorLocal};
@@ -25,6 +25,10 @@ pub type ConstantDelay<R = PaperCas, F = MaskedFrame> = Simulator<SingleInstruct
 
 /// The Low-Computation-Delay Simulator: CAS-Read and Read-Only capsules.
 pub type LowComputationDelay<R = PaperCas, F = MaskedFrame> = Simulator<CasRead, R, F>;
+
+/// The same with capsules of at most `LENGTH` instructions, and so with constant recovery delay.
+pub type BoundedRecovery<R = PaperCas, F = MaskedFrame, const LENGTH: usize = 8> =
+    Simulator<Bounded<LENGTH>, R, F>;
 
 /// `msq`: the volatile original.
 pub type Msq = MichaelScottQueue<Untransformed>;

@@ -52,12 +52,12 @@ impl Pointer {
 }
 
 impl Word for Pointer {
-    #[inline(always)]
+    #[inline]
     fn to_bits(self) -> u128 {
         self.0.into()
     }
 
-    #[inline(always)]
+    #[inline]
     fn from_bits(bits: u128) -> Self {
         Self(bits as u64)
     }
@@ -96,12 +96,12 @@ impl Link {
 }
 
 impl Word for Link {
-    #[inline(always)]
+    #[inline]
     fn to_bits(self) -> u128 {
         self.0.into()
     }
 
-    #[inline(always)]
+    #[inline]
     fn from_bits(bits: u128) -> Self {
         Self(bits as u64)
     }

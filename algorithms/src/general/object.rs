@@ -1,7 +1,6 @@
 //! What the queue and the stack share: their calls, and the spare node that passes between them.
 
 use super::node::Pointer;
-use crate::capsule::FrameError;
 use crate::program::{Program, Runner};
 use crate::{Last, Outcome, value};
 use crashbed_memory::{Fate, Memory, Sequence};
@@ -25,7 +24,7 @@ value! {
 /// What a process of the queue or the stack keeps between operations.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ObjectLocal<L> {
-    runner: L,
+    pub(super) runner: L,
     spare: Option<Pointer>,
 }
 
@@ -44,12 +43,13 @@ impl<L> ObjectLocal<L> {
         memory.nest(async move {
             let spare = self.spare.take();
             let call = value.map_or(Call::Take { spare }, |value| Call::Add { value, spare });
-            match fitted(runner.run(memory, &mut self.runner, program, sequence, call).await) {
-                Output::Added => None,
-                Output::Taken { value, spare } => {
+            match runner.run(memory, &mut self.runner, program, sequence, call).await {
+                Ok(Output::Added) => None,
+                Ok(Output::Taken { value, spare }) => {
                     self.spare = spare;
                     value
                 }
+                Err(error) => error.stop(memory).await,
             }
         })
     }
@@ -60,7 +60,11 @@ impl<L> ObjectLocal<L> {
         runner: &impl Runner<Local = L>,
         program: &impl Program<Call = Call, Output = Output>,
     ) -> Fate<Last> {
-        fitted(runner.recover(memory, &mut self.runner, program).await).map(|(sequence, output)| {
+        let last = match runner.recover(memory, &mut self.runner, program).await {
+            Ok(last) => last,
+            Err(error) => error.stop(memory).await,
+        };
+        last.map(|(sequence, output)| {
             let (outcome, spare) = match output {
                 Output::Added => (Outcome::Added, None),
                 Output::Taken { value, spare } => (Outcome::Taken(value), spare),
@@ -69,10 +73,4 @@ impl<L> ObjectLocal<L> {
             Last { sequence, outcome }
         })
     }
-}
-
-/// These programs fit every form of frame, so only a process's 2^48th boundary can fail.
-#[inline(always)]
-fn fitted<T>(result: Result<T, FrameError>) -> T {
-    result.unwrap_or_else(|error| panic!("{error}"))
 }

@@ -5,8 +5,7 @@
 //! which touches no memory, until it reaches the instruction that follows the boundary.
 
 use super::hazard::{Footprint, Hazard, Placement};
-use super::simulator::Simulator;
-use crate::capsule::{Frame, FrameError, Header};
+use crate::capsule::{CallStack, Frame, FrameError, Header};
 use crate::program::{
     Assignable, Atomic, Kind, Locals, Location, Position, Processor, Program, Value,
 };
@@ -20,9 +19,17 @@ use std::ops::ControlFlow::{self, Break, Continue};
 /// How many lines may wait for their flush. The bound keeps each instruction's cost constant.
 const UNFLUSHED_MAX: usize = 8;
 
+/// What capsules are made with.
+#[derive(Debug)]
+pub(super) struct Kit<B, R, F> {
+    pub placement: B,
+    pub rcas: R,
+    pub stack: CallStack<F>,
+}
+
 /// What all the functions of one operation share.
 pub(super) struct Context<'a, B, R, F, M, P> {
-    simulator: &'a Simulator<B, R, F>,
+    kit: &'a Kit<B, R, F>,
     memory: &'a M,
     program: &'a P,
     /// Why the processor has halted.
@@ -30,8 +37,8 @@ pub(super) struct Context<'a, B, R, F, M, P> {
 }
 
 impl<'a, B, R, F, M, P> Context<'a, B, R, F, M, P> {
-    pub fn new(simulator: &'a Simulator<B, R, F>, memory: &'a M, program: &'a P) -> Self {
-        Self { simulator, memory, program, error: None.into() }
+    pub fn new(kit: &'a Kit<B, R, F>, memory: &'a M, program: &'a P) -> Self {
+        Self { kit, memory, program, error: None.into() }
     }
 
     /// Stops the operation for good. Its runner sees the error, and drops this future.
@@ -128,7 +135,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
     }
 
     fn frame(&self) -> F {
-        let frame = self.context.simulator.stack.frame(self.process(), self.level);
+        let frame = self.context.kit.stack.frame(self.process(), self.level);
         frame.expect("a call checks that its frame exists")
     }
 
@@ -177,7 +184,9 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
     #[inline]
     fn cuts(&mut self, hazard: Option<Hazard>) -> bool {
         self.crashed = false;
-        !self.footprint.is_at_boundary() && B::cuts(hazard)
+        let placement = &self.context.kit.placement;
+        !self.footprint.is_at_boundary()
+            && (placement.cuts(hazard) || placement.is_full(self.footprint.length))
     }
 
     /// Flushes wait for the boundary, so that a line that is read twice is flushed once.
@@ -259,7 +268,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
         if self.cuts(Some(self.footprint.cas_hazard())) {
             self.boundary().await;
         }
-        let Context { memory, simulator: Simulator { rcas, .. }, .. } = *self.context;
+        let Context { memory, kit: Kit { rcas, .. }, .. } = *self.context;
         let cell = RecoverableCell::at(address);
         let mut won = crashed && rcas.check_recovery(memory, cell, self.sequence).await;
         if !won {
@@ -280,7 +289,7 @@ impl<'a, B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program>
 
     /// Runs a function in the next frame, or finds what it did before a crash.
     async fn enter(&mut self, call: P::Call) -> P::Output {
-        let Context { memory, simulator: Simulator { stack, .. }, .. } = *self.context;
+        let Context { memory, kit: Kit { stack, .. }, .. } = *self.context;
         let frame = match stack.frame(memory.process(), self.level + 1) {
             Ok(frame) => frame,
             Err(error) => return self.context.halt(error).await,
@@ -359,7 +368,8 @@ impl<B: Placement, R: RecoverableCas, F: Frame, M: Memory, P: Program> Processor
         if self.cuts(None) {
             self.boundary().await;
         }
-        let record: N = self.context.memory.allocate().await;
+        let (shape, count) = self.context.kit.rcas.room_for(N::SHAPE, 1);
+        let record = N::at(self.context.memory.reserve(shape, count).await);
         self.footprint.note_allocation();
         self.locals.put(record.address());
         record

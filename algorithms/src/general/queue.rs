@@ -102,7 +102,7 @@ impl<const TUNED: bool> Program for Source<TUNED> {
     type Call = Call;
     type Output = Output;
 
-    #[inline(always)]
+    #[inline]
     async fn run(&self, cpu: &mut impl Processor, call: Call) -> Output {
         match call {
             Call::Add { value, spare } => {
@@ -151,6 +151,11 @@ impl<X: Runner, const TUNED: bool> Structure for MichaelScottQueue<X, TUNED> {
     ) -> impl Future<Output = Fate<Last>> {
         local.recover(memory, &self.runner, &self.source)
     }
+
+    #[inline]
+    fn is_spent(local: &Self::Local) -> bool {
+        X::is_spent(&local.runner)
+    }
 }
 
 impl<X: Runner, const TUNED: bool> Queue for MichaelScottQueue<X, TUNED> {
@@ -173,5 +178,14 @@ impl<X: Runner, const TUNED: bool> Queue for MichaelScottQueue<X, TUNED> {
         sequence: Sequence,
     ) -> impl Future<Output = Option<u64>> {
         local.apply(memory, &self.runner, &self.source, sequence, None)
+    }
+}
+
+impl<X, const TUNED: bool> MichaelScottQueue<X, TUNED> {
+    /// The same queue with its runner converted.
+    #[doc(hidden)]
+    pub fn map_runner<Y>(self, convert: fn(X) -> Y) -> MichaelScottQueue<Y, TUNED> {
+        let Self { source, first_dummy, runner } = self;
+        MichaelScottQueue { source, first_dummy, runner: convert(runner) }
     }
 }

@@ -10,22 +10,26 @@
 //! - A callee saves its result in its own frame, where a repeated call finds it.
 
 use super::hazard::Placement;
-use super::processor::{Capsules, Context};
-use crate::capsule::{CallStack, Frame, FrameError};
+use super::processor::{Capsules, Context, Kit};
+use crate::capsule::{self, CallStack, Frame, FrameError};
 use crate::program::{Program, Runner};
 use crate::rcas::RecoverableCas;
 use crashbed_memory::{Fate, Layout, Memory, Sequence};
 use std::future::poll_fn;
-use std::marker::PhantomData;
 use std::pin::{Pin, pin};
 use std::task::Poll;
 
 /// Runs a program in capsules: placed by `B`, with the recoverable CAS `R`, in frames of form `F`.
 #[derive(Debug)]
-pub struct Simulator<B, R, F> {
-    pub(super) rcas: R,
-    pub(super) stack: CallStack<F>,
-    placement: PhantomData<B>,
+pub struct Simulator<B, R, F>(Kit<B, R, F>);
+
+impl<B, R, F> Simulator<B, R, F> {
+    /// The same simulator over types of [`any`](crate::any).
+    #[doc(hidden)]
+    pub fn widen<C: From<B>, S: From<R>>(self) -> Simulator<C, S, F> {
+        let Kit { placement, rcas, stack } = self.0;
+        Simulator(Kit { placement: placement.into(), rcas: rcas.into(), stack })
+    }
 }
 
 /// What a [`Simulator`] remembers between a process's operations.
@@ -41,7 +45,7 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
 
     fn layout<P: Program>(layout: &mut Layout) -> Self {
         let (rcas, stack) = (R::layout(layout), CallStack::layout(layout, P::DEPTH));
-        Self { rcas, stack, placement: PhantomData }
+        Self(Kit { placement: B::default(), rcas, stack })
     }
 
     async fn run<P: Program>(
@@ -57,7 +61,7 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
         }
         // If this run ends early, the next must not trust the cursor.
         let last = local.sequence.take().unwrap_or_default();
-        let context = Context::new(self, memory, program);
+        let context = Context::new(&self.0, memory, program);
         let mut cpu = Capsules::new(&context, 0, &mut local.cursor, last);
         cpu.begin(sequence, call);
         let output = unless_halted(&context.error, pin!(cpu.finish(call))).await?;
@@ -72,8 +76,8 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
         program: &P,
     ) -> Result<Fate<(Sequence, P::Output)>, FrameError> {
         local.sequence = None;
-        let context = Context::new(self, memory, program);
-        let mut level = self.stack.restart_level(memory).await;
+        let context = Context::new(&self.0, memory, program);
+        let mut level = self.0.stack.restart_level(memory).await;
         loop {
             let mut cpu = Capsules::new(&context, level, &mut local.cursor, Sequence::ZERO);
             let last = unless_halted(&context.error, pin!(cpu.resume())).await?;
@@ -83,8 +87,13 @@ impl<B: Placement, R: RecoverableCas, F: Frame + 'static> Runner for Simulator<B
             }
             // The caller's capsule starts with this call, and will find the result.
             level -= 1;
-            self.stack.switch_to(memory, self.stack.frame(memory.process(), level)?).await;
+            self.0.stack.switch_to(memory, self.0.stack.frame(memory.process(), level)?).await;
         }
+    }
+
+    #[inline]
+    fn is_spent(local: &Self::Local) -> bool {
+        local.sequence.is_some_and(capsule::is_spent)
     }
 }
 

@@ -58,6 +58,11 @@ impl<X: Runner> Structure for TreiberStack<X> {
     async fn recover(&self, memory: &impl Memory, local: &mut Self::Local) -> Fate<Last> {
         local.recover(memory, &self.runner, &self.source).await
     }
+
+    #[inline]
+    fn is_spent(local: &Self::Local) -> bool {
+        X::is_spent(&local.runner)
+    }
 }
 
 impl<X: Runner> Stack for TreiberStack<X> {
@@ -78,5 +83,13 @@ impl<X: Runner> Stack for TreiberStack<X> {
         sequence: Sequence,
     ) -> Option<u64> {
         local.apply(memory, &self.runner, &self.source, sequence, None).await
+    }
+}
+
+impl<X> TreiberStack<X> {
+    /// The same stack with its runner converted.
+    #[doc(hidden)]
+    pub fn map_runner<Y>(self, convert: fn(X) -> Y) -> TreiberStack<Y> {
+        TreiberStack { source: self.source, runner: convert(self.runner) }
     }
 }

@@ -47,6 +47,7 @@ mod counter;
 mod list;
 mod one_line;
 mod queue;
+mod request;
 mod simulator;
 mod stack;
 mod structures;
@@ -59,11 +60,10 @@ pub use counter::MirroredCounter;
 pub use list::{HarrisList, SetRequest};
 pub use one_line::{OneLine, OneLineLocal};
 pub use queue::MichaelScottQueue;
+pub use request::Request;
 pub use simulator::{Persistent, PersistentLocal};
 pub use stack::TreiberStack;
-pub use structures::{
-    NormalizedList, NormalizedOptQueue, NormalizedQueue, NormalizedStack, Request,
-};
+pub use structures::{NormalizedList, NormalizedOptQueue, NormalizedQueue, NormalizedStack};
 pub use tidy::Tidy;
 pub use untransformed::{Untransformed, UntransformedLocal};
 pub use variables::{Variables, WordReader, WordWriter};

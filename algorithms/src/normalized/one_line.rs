@@ -23,7 +23,7 @@ use std::cmp::Ordering;
 /// The [`Retrying`] structure `N`, made persistent and detectable over the recoverable CAS `R`.
 ///
 /// `N`'s input, findings and kept value may take 5 words in all. An operation panics if they take
-/// more, if it lists two CASes, or once its process has had 2^48 iterations.
+/// more, or if it lists two CASes. A process can have 2^48 iterations.
 #[derive(Clone, Copy, Debug)]
 pub struct OneLine<N, R = AttiyaCas> {
     structure: N,
@@ -38,7 +38,7 @@ pub struct OneLine<N, R = AttiyaCas> {
 pub struct OneLineLocal<K> {
     cursor: LineCursor,
     /// The number of the last boundary, and of its CAS.
-    used: Sequence,
+    pub(super) used: Sequence,
     kept: K,
 }
 
@@ -67,7 +67,7 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
         operation: Sequence,
         input: N::Input,
     ) -> N::Output {
-        let tidying = &Tidying { memory, rcas: &self.rcas };
+        let tidying = &self.tidying(memory);
         loop {
             let mut list = CasList::after(local.used, memory.process());
             let found = self.structure.generate(tidying, input, &mut local.kept, &mut list).await;
@@ -79,8 +79,9 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
             let mut words = WordWriter::new();
             words.put((operation, input, found, local.kept));
             let written = self.boundary(memory, local, &words, cas.map(|cas| cas.cell)).await;
-            written.unwrap_or_else(|error| panic!("{error}"));
-
+            if let Err(error) = written {
+                return error.stop(memory).await;
+            }
             if let Some(cas) = cas
                 && !self.execute(memory, cas, local.used).await
             {
@@ -107,7 +108,7 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
                 Ordering::Greater => {}
             }
         }
-        self.rcas.announce(memory, sequence).await;
+        self.rcas.announce_on(memory, cas.cell, sequence).await;
         let won = memory.cas(cas.cell, cas.seen, Tagged::owned(cas.new, process, sequence)).await;
         if won {
             // Otherwise a crash could undo an operation that has returned.
@@ -162,7 +163,7 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
         let cell = RecoverableCell::at(Address::new(boundary.pc));
         let listed = usize::from(!cell.address().is_null());
         if listed == 0 || self.rcas.check_recovery(memory, cell, local.used).await {
-            let tidying = &Tidying { memory, rcas: &self.rcas };
+            let tidying = &self.tidying(memory);
             let executed = Executed { succeeded: listed, listed };
             let kept = &mut local.kept;
             if let Some(output) = self.structure.wrap_up(tidying, found, kept, executed).await {
@@ -170,5 +171,13 @@ impl<N: Retrying, R: RecoverableCas> OneLine<N, R> {
             }
         }
         Some((operation, self.run(memory, local, operation, input).await))
+    }
+}
+
+impl<N, R> OneLine<N, R> {
+    /// The memory that the structure's own code runs on.
+    #[inline]
+    pub(super) fn tidying<'a, M>(&'a self, memory: &'a M) -> Tidying<'a, M, R> {
+        Tidying { memory, rcas: &self.rcas }
     }
 }

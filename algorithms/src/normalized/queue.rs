@@ -14,7 +14,7 @@
 //! Deviation: the paper's queues flush the tail at every move. Here each node knows its position,
 //! so a stale tail is recognized after a crash, and it is flushed only to bound its lag.
 
-use super::structures::Request;
+use super::request::Request;
 use super::{CasList, Executed, Normalized, Retrying, Tidy, Variables, WordReader, WordWriter};
 use crate::Outcome;
 use crate::rcas::{RecoverableCell, Tagged};

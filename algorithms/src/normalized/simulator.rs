@@ -23,7 +23,7 @@ use crashbed_memory::{Layout, Memory, Sequence};
 /// The normalized structure `N`, made persistent and detectable over the recoverable CAS `R`.
 ///
 /// `N`'s input, findings and kept value may take 23 words in all. An operation panics if they take
-/// more, or once its process has listed 2^48 CASes.
+/// more. A process can list 2^48 CASes: see [`Structure::is_spent`](crate::Structure::is_spent).
 #[derive(Clone, Copy, Debug)]
 pub struct Persistent<N, R = PaperCas> {
     structure: N,
@@ -36,7 +36,7 @@ pub struct Persistent<N, R = PaperCas> {
 pub struct PersistentLocal<K> {
     cursor: MaskedCursor,
     /// The highest number that a boundary or a CAS has had.
-    used: Sequence,
+    pub(super) used: Sequence,
     buffers: Buffers,
     kept: K,
 }
@@ -101,7 +101,7 @@ impl<N: Normalized, R: RecoverableCas> Persistent<N, R> {
         input: N::Input,
         mut saved: Option<Generated<N>>,
     ) -> N::Output {
-        let tidying = &Tidying { memory, rcas: &self.rcas };
+        let tidying = &self.tidying(memory);
         loop {
             let recovering = saved.is_some();
             let Generated { found, list } = match saved.take() {
@@ -112,8 +112,9 @@ impl<N: Normalized, R: RecoverableCas> Persistent<N, R> {
                     let found = self.structure.generate(tidying, input, kept, &mut list).await;
                     let mut words = WordWriter::new();
                     words.put((operation, input, found, local.kept));
-                    let committed = self.boundary(memory, local, &mut words, &list).await;
-                    committed.unwrap_or_else(|error| panic!("{error}"));
+                    if let Err(error) = self.boundary(memory, local, &mut words, &list).await {
+                        return error.stop(memory).await;
+                    }
                     Generated { found, list }
                 }
             };
@@ -166,5 +167,19 @@ impl<N: Normalized, R: RecoverableCas> Persistent<N, R> {
             }
         }
         Executed { succeeded: listed, listed }
+    }
+}
+
+impl<N, R> Persistent<N, R> {
+    /// The memory that the structure's own code runs on.
+    #[inline]
+    pub(super) fn tidying<'a, M>(&'a self, memory: &'a M) -> Tidying<'a, M, R> {
+        Tidying { memory, rcas: &self.rcas }
+    }
+
+    /// The same structure over a recoverable CAS of [`any`](crate::any).
+    #[doc(hidden)]
+    pub fn widen<S: From<R>>(self) -> Persistent<N, S> {
+        Persistent { structure: self.structure, rcas: self.rcas.into(), frames: self.frames }
     }
 }

@@ -1,6 +1,6 @@
 //! Treiber's stack in normalized form. Popped nodes are not reused.
 
-use super::structures::Request;
+use super::request::Request;
 use super::{CasList, Executed, Normalized, Retrying, Tidy, Variables, WordReader, WordWriter};
 use crate::Outcome;
 use crate::rcas::RecoverableCell;

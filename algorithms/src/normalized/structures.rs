@@ -2,7 +2,7 @@
 
 use super::list::SetRequest;
 use super::{HarrisList, MichaelScottQueue, Normalized, OneLine, OneLineLocal, Persistent};
-use super::{PersistentLocal, Retrying, TreiberStack, Variables, WordReader, WordWriter};
+use super::{PersistentLocal, Request, Retrying, TreiberStack};
 use crate::rcas::{AttiyaCas, PaperCas, RecoverableCas};
 use crate::{Last, Outcome, Queue, Set, Stack, Structure};
 use crashbed_memory::{Fate, Layout, Memory, Sequence};
@@ -19,32 +19,6 @@ pub type NormalizedStack<R = PaperCas> = Persistent<TreiberStack, R>;
 /// Harris's list through the Persistent Normalized Simulator.
 pub type NormalizedList<R = PaperCas> = Persistent<HarrisList, R>;
 
-/// An operation of a queue or a stack.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Request {
-    /// An enqueue or a push.
-    Add(u64),
-    /// A dequeue or a pop.
-    Take,
-}
-
-impl Variables for Request {
-    #[inline]
-    fn save(self, words: &mut WordWriter) {
-        words.put(match self {
-            Self::Add(value) => (true, value),
-            Self::Take => (false, 0),
-        });
-    }
-
-    fn restore(words: &mut WordReader<'_>) -> Self {
-        match words.take() {
-            (true, value) => Self::Add(value),
-            (false, _) => Self::Take,
-        }
-    }
-}
-
 /// Makes a simulator a [`Structure`] wherever its results are [`Outcome`]s.
 macro_rules! structure {
     ($simulator:ident, $local:ident, $form:ident) => {
@@ -56,16 +30,21 @@ macro_rules! structure {
             }
 
             async fn initialize(&self, memory: &impl Memory) {
-                self.structure().initialize(memory).await;
+                self.structure().initialize(&self.tidying(memory)).await;
             }
 
             async fn repair(&self, memory: &impl Memory) {
-                self.structure().repair(memory).await;
+                self.structure().repair(&self.tidying(memory)).await;
             }
 
             async fn recover(&self, memory: &impl Memory, local: &mut Self::Local) -> Fate<Last> {
                 let last = self.resume(memory, local).await;
                 last.map(|(sequence, outcome)| Last { sequence, outcome }).into()
+            }
+
+            #[inline]
+            fn is_spent(local: &Self::Local) -> bool {
+                crate::capsule::is_spent(local.used)
             }
         }
     };

@@ -18,8 +18,8 @@ pub(super) struct Tidying<'a, M, R> {
     pub rcas: &'a R,
 }
 
-impl<M: Memory, R> Memory for Tidying<'_, M, R> {
-    #[inline(always)]
+impl<M: Memory, R: RecoverableCas> Memory for Tidying<'_, M, R> {
+    #[inline]
     fn process(&self) -> ProcessId {
         self.memory.process()
     }
@@ -28,18 +28,20 @@ impl<M: Memory, R> Memory for Tidying<'_, M, R> {
         self.memory.crashed()
     }
 
+    // Left to itself the compiler calls this, which costs a fifth or more on real memory.
     #[inline(always)]
     fn perform(&self, request: Request) -> impl Future<Output = u128> {
         self.memory.perform(request)
     }
 
-    #[inline(always)]
+    #[inline]
     fn prefetch(&self, address: Address) {
         self.memory.prefetch(address);
     }
 
-    #[inline(always)]
+    #[inline]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
+        let (shape, count) = self.rcas.room_for(shape, count);
         self.memory.reserve(shape, count)
     }
 }

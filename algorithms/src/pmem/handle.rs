@@ -98,7 +98,7 @@ impl<S: Structure> Handle<S> {
 /// Runs one of the structure's operations as a numbered, recorded call.
 macro_rules! call {
     ($handle:ident, $operation:expr, $method:ident($($argument:ident)?)) => {{
-        let sequence = $handle.session.begin($operation)?;
+        let sequence = $handle.session.begin($operation, S::is_spent(&$handle.local))?;
         let (memory, local) = (&$handle.session.memory, &mut $handle.local);
         let result = memory.run($handle.cells.structure.$method(memory, local, sequence $(, $argument)?))?;
         $handle.session.in_flight = false;
@@ -217,10 +217,11 @@ impl Session {
     }
 
     #[inline(always)]
-    fn begin(&mut self, operation: Operation) -> Result<Sequence, PoolError> {
+    fn begin(&mut self, operation: Operation, spent: bool) -> Result<Sequence, PoolError> {
         let sequence = self.next;
-        if self.in_flight || sequence > Sequence::MAX || self.memory.spare_bytes() < SPARE_BYTES {
-            self.admit(operation)?;
+        let spent = spent || sequence > Sequence::MAX;
+        if self.in_flight || spent || self.memory.spare_bytes() < SPARE_BYTES {
+            self.admit(operation, spent)?;
         }
         self.next = sequence.next();
         self.in_flight = true;
@@ -241,13 +242,13 @@ impl Session {
     /// Decides whether a call may start. With the heap spent, an addition must take the place of
     /// something removed: a structure that reuses its nodes then needs no more room.
     #[cold]
-    fn admit(&self, operation: Operation) -> Result<(), PoolError> {
+    fn admit(&self, operation: Operation, spent: bool) -> Result<(), PoolError> {
         let (memory, process) = (&self.memory, self.memory.process());
         memory.check_owner()?;
         let needed = if operation.adds() { SPARE_TO_ADD } else { SPARE_TO_REMOVE };
         Err(memory.error(if self.in_flight {
             PoolErrorKind::NeedsRecovery(process)
-        } else if self.next > Sequence::MAX {
+        } else if spent {
             PoolErrorKind::SequenceExhausted(process)
         } else if memory.spare_bytes() < needed || operation.adds() && !self.fill_vacancy()? {
             PoolErrorKind::Full

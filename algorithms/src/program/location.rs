@@ -49,12 +49,12 @@ macro_rules! location {
             type Value = T;
             const KIND: Kind = Kind::$kind;
 
-            #[inline(always)]
+            #[inline]
             fn new(value: T) -> Self {
                 Self::from_bits(value.to_bits())
             }
 
-            #[inline(always)]
+            #[inline]
             fn get(self) -> T {
                 T::from_bits((self.0 as u64).into())
             }
@@ -67,12 +67,12 @@ macro_rules! location {
                 matches!(Kind::$kind, Kind::Shared)
             };
 
-            #[inline(always)]
+            #[inline]
             fn to_bits(self) -> u128 {
                 self.0
             }
 
-            #[inline(always)]
+            #[inline]
             fn from_bits(bits: u128) -> Self {
                 Self(bits, PhantomData)
             }

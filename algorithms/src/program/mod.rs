@@ -33,6 +33,7 @@ mod untransformed;
 mod value;
 
 pub use location::{Assignable, Atomic, Kind, Location, Payload, Private, Register};
+pub(crate) use untransformed::Persisting;
 pub use untransformed::{Izraelevitz, Untransformed};
 pub(crate) use value::Position;
 pub use value::{Locals, Value};
@@ -151,5 +152,11 @@ pub trait Runner: Sized + Send + Sync + 'static {
         _program: &P,
     ) -> Result<Fate<(Sequence, P::Output)>, FrameError> {
         Ok(Fate::Unknown)
+    }
+
+    /// See [`Structure::is_spent`](crate::Structure::is_spent).
+    #[inline]
+    fn is_spent(_local: &Self::Local) -> bool {
+        false
     }
 }

@@ -19,7 +19,7 @@ impl Runner for Untransformed {
         Self
     }
 
-    #[inline(always)]
+    #[inline]
     async fn run<P: Program>(
         &self,
         memory: &impl Memory,
@@ -44,7 +44,7 @@ impl Runner for Izraelevitz {
         Self
     }
 
-    #[inline(always)]
+    #[inline]
     async fn run<P: Program>(
         &self,
         memory: &impl Memory,
@@ -57,10 +57,10 @@ impl Runner for Izraelevitz {
     }
 }
 
-struct Persisting<'a, M>(&'a M);
+pub(crate) struct Persisting<'a, M>(pub &'a M);
 
 impl<M: Memory> Memory for Persisting<'_, M> {
-    #[inline(always)]
+    #[inline]
     fn process(&self) -> ProcessId {
         self.0.process()
     }
@@ -69,7 +69,7 @@ impl<M: Memory> Memory for Persisting<'_, M> {
         self.0.crashed()
     }
 
-    #[inline(always)]
+    #[inline]
     async fn perform(&self, request: Request) -> u128 {
         let bits = self.0.perform(request).await;
         if request.instruction.writes() || request.instruction == Instruction::Load {
@@ -85,7 +85,7 @@ impl<M: Memory> Memory for Persisting<'_, M> {
 }
 
 /// The 8 bytes of a cell that hold its value. The original program has no use for a tag.
-#[inline(always)]
+#[inline]
 fn untagged<L: Location>(cell: Cell<L>) -> Cell<L::Value> {
     Cell::at(cell.address())
 }
@@ -98,17 +98,17 @@ struct Direct<'a, M, P> {
 impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
     type Program = P;
 
-    #[inline(always)]
+    #[inline]
     fn process(&self) -> ProcessId {
         self.memory.process()
     }
 
-    #[inline(always)]
+    #[inline]
     fn read<L: Location>(&mut self, cell: Cell<L>) -> impl Future<Output = L::Value> {
         self.memory.load(untagged(cell))
     }
 
-    #[inline(always)]
+    #[inline]
     fn write<L: Assignable>(&mut self, cell: Cell<L>, value: L::Value) -> impl Future<Output = ()> {
         let (memory, site) = (self.memory, Site::caller());
         memory.nest(async move {
@@ -121,7 +121,7 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn cas<T: Word>(
         &mut self,
         cell: Cell<Atomic<T>>,
@@ -131,7 +131,7 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
         self.memory.cas(untagged(cell), expected, new)
     }
 
-    #[inline(always)]
+    #[inline]
     fn allocate<R: Record>(&mut self) -> impl Future<Output = R> {
         self.memory.allocate()
     }
@@ -140,7 +140,7 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
         Box::pin(self.program.run(self, call)).await
     }
 
-    #[inline(always)]
+    #[inline]
     fn repeat<S: Value, T: Value>(
         &mut self,
         mut state: S,
@@ -157,7 +157,7 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn retry<T: Value>(
         &mut self,
         attempt: impl AsyncFn(&mut Self) -> Option<T>,
@@ -172,7 +172,7 @@ impl<M: Memory, P: Program> Processor for Direct<'_, M, P> {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn scope<T: Value>(&mut self, body: impl AsyncFn(&mut Self) -> T) -> impl Future<Output = T> {
         let memory = self.memory;
         memory.nest(async move { memory.nest(body(self)).await })

@@ -1,25 +1,25 @@
 //! Recoverable CAS: after a crash, a process can learn whether its last CAS succeeded.
 //!
 //! A CAS writes its process and sequence number beside the value, and whoever displaces them first
-//! *notifies* that process. [`PaperCas`] and [`AttiyaCas`] differ only in how they notify, and
-//! either serves wherever a [`RecoverableCas`] is asked for.
+//! *notifies* that process. [`PaperCas`], [`PerObjectCas`] and [`AttiyaCas`] differ only in how they
+//! notify. They deviate from Algorithm 1 of "Delay-Free Concurrency on Faulty Persistent Memory" thus:
 //!
-//! Both deviate from Algorithm 1 of "Delay-Free Concurrency on Faulty Persistent Memory" thus:
-//!
-//! - One table serves all the cells of an instance, so a process's numbers must rise across cells.
+//! - But for [`PerObjectCas`], one table serves all cells. A process's numbers must rise across cells.
 //! - A cell's first value is owned by nobody.
 //! - Values may return. A CAS from a value to itself is a read, which leaves no record.
 //! - A process does not notify itself of a CAS that its own later CAS displaces.
 
 mod attiya;
 mod paper;
+mod per_object;
 mod tagged;
 
 pub use attiya::AttiyaCas;
 pub use paper::PaperCas;
+pub use per_object::PerObjectCas;
 pub use tagged::{CAS_SEQUENCE_MAX, Owner, RecoverableCell, Tagged};
 
-use crashbed_memory::{Layout, Memory, Sequence};
+use crashbed_memory::{Layout, Memory, Sequence, Shape};
 
 /// The answer of the paper's `Recover`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -171,5 +171,23 @@ pub trait RecoverableCas: Copy + Send + Sync + 'static {
             self.notify(memory, cell, owner).await;
         }
         memory.cas(cell, seen, seen.followed_anonymously_by(new)).await
+    }
+
+    /// [`announce`](Self::announce) for a CAS on `cell`. Code that is to work with a table for each
+    /// cell calls this one.
+    #[inline]
+    fn announce_on(
+        &self,
+        memory: &impl Memory,
+        _cell: RecoverableCell,
+        sequence: Sequence,
+    ) -> impl Future<Output = ()> {
+        self.announce(memory, sequence)
+    }
+
+    /// What to [reserve](Memory::reserve) for `count` records that may hold recoverable cells.
+    #[inline]
+    fn room_for(&self, shape: &'static Shape, count: usize) -> (&'static Shape, usize) {
+        (shape, count)
     }
 }

@@ -55,12 +55,12 @@ impl RecoverableCas for PaperCas {
 }
 
 impl Word for Recovered {
-    #[inline(always)]
+    #[inline]
     fn to_bits(self) -> u128 {
         (self.sequence.get() << 1 | u64::from(self.succeeded)).into()
     }
 
-    #[inline(always)]
+    #[inline]
     fn from_bits(bits: u128) -> Self {
         Self { sequence: Sequence::new(bits as u64 >> 1), succeeded: bits & 1 == 1 }
     }

@@ -111,12 +111,12 @@ impl Tagged {
 impl Word for Tagged {
     const WIDE: bool = true;
 
-    #[inline(always)]
+    #[inline]
     fn to_bits(self) -> u128 {
         (self.value, self.tag).to_bits()
     }
 
-    #[inline(always)]
+    #[inline]
     fn from_bits(bits: u128) -> Self {
         let (value, tag) = Word::from_bits(bits);
         Self { value, tag }

@@ -1,7 +1,7 @@
 //! The listing's `recycle`: a scan of O(P) steps, at most once in P writes.
 
 use super::slot::{Bank, Banks};
-use super::{Announcements, Recycling, Slot, Status, overwrite};
+use super::{Announcement, Announcements, Recycling, Slot, Status, overwrite};
 use crate::program::{Private, Processor};
 use crashbed_memory::{Array, Cell, Layout, Memory, ProcessId};
 use std::ops::ControlFlow::{Break, Continue};
@@ -30,7 +30,7 @@ impl Amortized {
     }
 
     /// Retires `old` in the place of the slot just published. Says whether no free slot is left.
-    pub(crate) async fn retire(&self, cpu: &mut impl Processor, old: Slot) -> bool {
+    async fn retire(&self, cpu: &mut impl Processor, old: Slot) -> bool {
         let bank = self.bank(cpu);
         overwrite(cpu, old.status(), bank.retired).await;
         let position = self.last_free(cpu).await;
@@ -39,17 +39,18 @@ impl Amortized {
         position == 0
     }
 
-    /// Marks each retired slot that `inspect` finds announced, and gives their count.
-    pub(crate) async fn mark<C: Processor>(
+    /// Marks each retired slot that is announced, and gives their count. It helps with `answer`.
+    pub(crate) async fn mark(
         &self,
-        cpu: &mut C,
-        inspect: impl AsyncFn(&mut C, ProcessId) -> Option<Slot>,
+        cpu: &mut impl Processor,
+        all: &Announcements,
+        answer: impl Fn(Announcement, Slot) -> Announcement,
     ) -> usize {
         cpu.repeat((0, 0), async |cpu, (other, count)| {
             if other == self.banks.processes {
                 return Break(count);
             }
-            match inspect(cpu, ProcessId::new(other)).await {
+            match all.inspect(cpu, ProcessId::new(other), &answer).await {
                 Some(slot) if self.bank(cpu).mark(cpu, slot).await => {
                     cpu.write(self.marked(cpu, count), slot).await;
                     Continue((other + 1, count + 1))
@@ -60,38 +61,70 @@ impl Amortized {
         .await
     }
 
-    /// Frees each slot that has no mark, once `release` has run on it.
-    pub(crate) async fn sweep<C: Processor>(
-        &self,
-        cpu: &mut C,
-        release: impl AsyncFn(&mut C, Slot),
-    ) {
+    /// Frees each slot that has no mark.
+    async fn sweep<S: Scan>(&self, cpu: &mut impl Processor) {
         let bank = self.bank(cpu);
         cpu.for_each(bank.len(), async |cpu, position| {
             let slot = cpu.read(bank.entries.at(position)).await;
             if !cpu.read(slot.status()).await.announced {
-                release(cpu, slot).await;
+                S::disown(cpu, slot).await;
                 bank.set_free(cpu, position, slot).await;
             }
         })
         .await;
     }
 
-    /// Takes this process's name off a slot. Otherwise, once the slot had been published and retired
-    /// again, this process's scans would overwrite its new owner's status.
-    pub(crate) async fn disown(cpu: &mut impl Processor, slot: Slot) {
-        overwrite(cpu, slot.status(), Status::NOT_RETIRED).await;
-    }
-
     /// Clears the `count` marks of this scan.
-    pub(crate) async fn unmark(&self, cpu: &mut impl Processor, count: usize) {
+    async fn unmark(&self, cpu: &mut impl Processor, count: usize) {
         cpu.for_each(count, async |cpu, index| {
             let slot = cpu.read(self.marked(cpu, index)).await;
             overwrite(cpu, slot.status(), self.bank(cpu).retired).await;
         })
         .await;
     }
+
+    /// The listing's `recycle`.
+    pub(crate) async fn recycle_by<S: Scan>(
+        &self,
+        cpu: &mut impl Processor,
+        all: &Announcements,
+        old: Slot,
+    ) {
+        if self.retire(cpu, old).await {
+            let marks = S::mark(self, cpu, all).await;
+            self.sweep::<S>(cpu).await;
+            S::unmark(self, cpu, all, marks).await;
+        }
+    }
 }
+
+/// The steps of a scan that the paper misprints. As provided, they are right.
+pub(crate) trait Scan {
+    fn mark(
+        lists: &Amortized,
+        cpu: &mut impl Processor,
+        all: &Announcements,
+    ) -> impl Future<Output = usize> {
+        lists.mark(cpu, all, Announcement::answered)
+    }
+
+    /// Takes this process's name off a slot. Otherwise, once the slot had been published and retired
+    /// again, this process's scans would overwrite its new owner's status.
+    fn disown(cpu: &mut impl Processor, slot: Slot) -> impl Future<Output = ()> {
+        overwrite(cpu, slot.status(), Status::NOT_RETIRED)
+    }
+
+    fn unmark(
+        lists: &Amortized,
+        cpu: &mut impl Processor,
+        _: &Announcements,
+        marks: usize,
+    ) -> impl Future<Output = ()> {
+        lists.unmark(cpu, marks)
+    }
+}
+
+impl Scan for Amortized {}
 
 impl Recycling for Amortized {
     fn layout(layout: &mut Layout) -> Self {
@@ -108,12 +141,12 @@ impl Recycling for Amortized {
         cpu.read(self.bank(cpu).entries.at(position)).await
     }
 
-    async fn recycle(&self, cpu: &mut impl Processor, announcements: &Announcements, old: Slot) {
-        if self.retire(cpu, old).await {
-            let marks = self.mark(cpu, async |cpu, other| announcements.inspect(cpu, other).await);
-            let marks = marks.await;
-            self.sweep(cpu, async |cpu, slot| Self::disown(cpu, slot).await).await;
-            self.unmark(cpu, marks).await;
-        }
+    fn recycle(
+        &self,
+        cpu: &mut impl Processor,
+        announcements: &Announcements,
+        old: Slot,
+    ) -> impl Future<Output = ()> {
+        self.recycle_by::<Self>(cpu, announcements, old)
     }
 }

@@ -45,6 +45,14 @@ impl<R: Recycling> WritableArray<R> {
     pub async fn initialize(&self, memory: &impl Memory) {
         self.0.initialize(memory).await;
     }
+
+    /// The same array over a recycling of [`any`](crate::any).
+    #[doc(hidden)]
+    pub fn widen<S: From<R>>(self) -> WritableArray<S> {
+        let WritableCas { objects, first_slots, announcements, recycling } = self.0;
+        let recycling = recycling.into();
+        WritableArray(WritableCas { objects, first_slots, announcements, recycling })
+    }
 }
 
 impl<R: Recycling> Program for WritableArray<R> {

@@ -4,7 +4,7 @@
 //! the other: P to read the announcements, and 2P to sweep. Then the banks change places.
 
 use super::slot::{Bank, Banks};
-use super::{Announcements, Recycling, Slot, Status, overwrite};
+use super::{Announcement, Announcements, Recycling, Slot, Status, overwrite};
 use crate::program::{Private, Processor};
 use crashbed_memory::{Array, Cell, Layout, Memory, ProcessId};
 
@@ -76,8 +76,10 @@ impl Recycling for Deamortized {
         cpu.for_each(SCAN_STEPS_PER_WRITE, async |cpu, step| {
             let step = position * SCAN_STEPS_PER_WRITE + step;
             if step >= processes {
-                Self::sweep(cpu, scanned, step - processes).await;
-            } else if let Some(slot) = announcements.inspect(cpu, ProcessId::new(step)).await {
+                return Self::sweep(cpu, scanned, step - processes).await;
+            }
+            let other = ProcessId::new(step);
+            if let Some(slot) = announcements.inspect(cpu, other, Announcement::answered).await {
                 scanned.mark(cpu, slot).await;
             }
         })

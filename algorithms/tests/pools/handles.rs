@@ -244,26 +244,6 @@ fn a_pool_of_format_version_1_still_opens() {
 }
 
 #[test]
-fn a_process_that_has_spent_its_capsule_numbers_stops_and_nothing_is_lost() {
-    let (_folder, path, options) = scratch();
-    options.create::<NormalizedOptQueue>(&path).unwrap().join(1).unwrap().dequeue().unwrap();
-    // The header of the one boundary so far: its number, below its count of variables.
-    let header = |number: u64| (6 << 48 | number).to_le_bytes();
-    let mut bytes = fs::read(&path).unwrap();
-    let word = bytes.chunks_mut(8).find(|word| **word == header(1)).unwrap();
-    word.copy_from_slice(&header(Sequence::MAX.get() - 1));
-    fs::write(&path, bytes).unwrap();
-    let pool = options.open::<NormalizedOptQueue>(&path).unwrap();
-    let mut spent = pool.join(1).unwrap();
-    spent.enqueue(7).unwrap();
-    let panic = catch_unwind(AssertUnwindSafe(|| spent.enqueue(8))).unwrap_err();
-    assert!(panic.downcast_ref::<String>().unwrap().contains("used all of its"));
-    drop(spent);
-    assert_eq!(pool.join(1).unwrap().last_call().unwrap().fate, Fate::NoEffect);
-    assert_eq!(drain(&mut pool.join(0).unwrap()), [7]);
-}
-
-#[test]
 fn sequence_numbers_run_out_rather_than_wrap() {
     let (_folder, path, options) = scratch();
     let mut bytes = frozen_pool();

@@ -25,7 +25,7 @@ macro_rules! adapter {
      |$this:ident, $memory:ident, $local:ident, $sequence:ident| { $($pattern:pat => $answer:expr,)+ }) => {
         $(#[$meta])*
         #[derive(Debug)]
-        pub struct $name<T>(T);
+        pub struct $name<T>(pub(crate) T);
 
         impl<T: $trait> Subject for $name<T> {
             type Model = models::$trait;

@@ -1,10 +1,8 @@
 //! The algorithms that can be named as targets.
 
 mod adapters;
-mod baselines;
-mod general;
-mod normalized;
-mod rcas;
+#[cfg(feature = "builtin")]
+mod builtin;
 
 pub use adapters::{QueueSubject, SetSubject, StackSubject};
 
@@ -24,17 +22,9 @@ impl Catalog {
     }
 
     /// The algorithms that ship with crashbed: the correct ones, then the faulty variants.
+    #[cfg(feature = "builtin")]
     pub fn builtin() -> Self {
-        let families =
-            [rcas::entries(), general::entries(), normalized::entries(), baselines::entries()];
-        // Each runs on the first machine that it lists, where a user's entry would take the weakest.
-        let pinned = |entry: Entry| {
-            let first = entry.settings().machine;
-            entry.machine(first)
-        };
-        let mut entries: Vec<_> = families.into_iter().flatten().map(pinned).collect();
-        entries.sort_by_key(Entry::is_faulty);
-        Self { entries }
+        Self { entries: builtin::entries() }
     }
 
     /// Adds an entry, in place of any with the same name.

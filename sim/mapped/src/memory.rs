@@ -36,6 +36,7 @@ pub struct Counts {
 #[derive(Clone, Copy)]
 enum Stall {
     Exhausted,
+    NoNumbers,
     Dead(ProcessId),
 }
 
@@ -147,6 +148,7 @@ impl Mapped {
     fn why_stalled(&self) -> PoolError {
         self.error(match self.stall.get().expect("an algorithm may await only its memory") {
             Stall::Exhausted => PoolErrorKind::Exhausted,
+            Stall::NoNumbers => PoolErrorKind::SequenceExhausted(self.process),
             Stall::Dead(process) => PoolErrorKind::NeedsRestart(process),
         })
     }
@@ -357,6 +359,11 @@ impl Memory for Mapped {
         let bytes = shape.bytes().saturating_mul(count as u64);
         let bytes = bytes.clamp(1, 1 << Address::BITS).next_multiple_of(LINE_BYTES);
         Settled(self.arena.bump(bytes).or_else(|| self.reserve_slowly(bytes)))
+    }
+
+    fn stall_for_numbers(&self) -> bool {
+        self.stall.set(Some(Stall::NoNumbers));
+        true
     }
 }
 

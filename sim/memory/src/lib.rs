@@ -220,4 +220,11 @@ pub trait Memory {
     fn restart_pointer(&self) -> Cell<Address> {
         Layout::restart_pointer(self.process())
     }
+
+    /// Says that this process has no numbers left. If the answer is yes, the caller waits for ever,
+    /// and the memory reports that as an error.
+    #[doc(hidden)]
+    fn stall_for_numbers(&self) -> bool {
+        false
+    }
 }

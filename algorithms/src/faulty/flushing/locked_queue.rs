@@ -3,7 +3,6 @@
 use crate::{Queue, Structure};
 use crashbed_memory::record;
 use crashbed_memory::{Cell, Layout, Memory, Sequence};
-use std::marker::PhantomData;
 
 record! {
     /// One value and its header. The value is alone on the entry's second line.
@@ -11,21 +10,21 @@ record! {
 }
 
 /// The steps of [`LockedQueue`] that can go wrong. As provided, they are right.
-pub trait Steps: Send + Sync + 'static {
+pub trait Steps: Default + Send + Sync + 'static {
     /// Lays out the lock.
-    fn lock(layout: &mut Layout) -> Cell<bool> {
+    fn lock(&self, layout: &mut Layout) -> Cell<bool> {
         layout.volatile(|layout| layout.cell("lock"))
     }
 
     /// Marks the queue as constructed.
-    async fn seal(memory: &impl Memory, constructed: Cell<bool>) {
+    async fn seal(&self, memory: &impl Memory, constructed: Cell<bool>) {
         memory.store(constructed, true).await;
         // Otherwise recovery would construct the queue again, empty.
         memory.persist(constructed).await;
     }
 
     /// Links an entry that is not yet valid behind `last`, or as the first.
-    async fn attach(memory: &impl Memory, first: Link, last: Option<Entry>, entry: Entry) {
+    async fn attach(&self, memory: &impl Memory, first: Link, last: Option<Entry>, entry: Entry) {
         let link = last.map_or(first, Entry::next);
         memory.store(link, Some(entry)).await;
         // A durable entry is of no use unless recovery can reach it.
@@ -33,7 +32,7 @@ pub trait Steps: Send + Sync + 'static {
     }
 
     /// Gives an entry its value, and commits it.
-    async fn fill(memory: &impl Memory, entry: Entry, value: u64) {
+    async fn fill(&self, memory: &impl Memory, entry: Entry, value: u64) {
         memory.store(entry.value(), value).await;
         // The flag may be evicted as soon as it is set, so the value must be durable by then.
         memory.persist(entry.value()).await;
@@ -41,7 +40,7 @@ pub trait Steps: Send + Sync + 'static {
     }
 
     /// Whether a dequeue may answer "empty" without taking the lock.
-    async fn is_surely_empty(_memory: &impl Memory, _first: Link) -> bool {
+    async fn is_surely_empty(&self, _memory: &impl Memory, _first: Link) -> bool {
         false
     }
 }
@@ -63,7 +62,7 @@ pub struct LockedQueue<S> {
     constructed: Cell<bool>,
     first: Link,
     lock: Cell<bool>,
-    steps: PhantomData<S>,
+    steps: S,
 }
 
 impl<S: Steps> LockedQueue<S> {
@@ -81,12 +80,13 @@ impl<S: Steps> Structure for LockedQueue<S> {
 
     fn layout(layout: &mut Layout) -> Self {
         let (constructed, first) = (layout.cell("constructed"), layout.cell("first"));
-        Self { constructed, first, lock: S::lock(layout), steps: PhantomData }
+        let steps = S::default();
+        Self { constructed, first, lock: steps.lock(layout), steps }
     }
 
     async fn initialize(&self, memory: &impl Memory) {
         memory.store(self.first, None).await;
-        S::seal(memory, self.constructed).await;
+        self.steps.seal(memory, self.constructed).await;
     }
 
     async fn repair(&self, memory: &impl Memory) {
@@ -104,13 +104,13 @@ impl<S: Steps> Queue for LockedQueue<S> {
             last = Some(next);
         }
         let entry = memory.allocate().await;
-        S::attach(memory, self.first, last, entry).await;
-        S::fill(memory, entry, value).await;
+        self.steps.attach(memory, self.first, last, entry).await;
+        self.steps.fill(memory, entry, value).await;
         memory.store(self.lock, false).await;
     }
 
     async fn dequeue(&self, memory: &impl Memory, (): &mut (), _: Sequence) -> Option<u64> {
-        if S::is_surely_empty(memory, self.first).await {
+        if self.steps.is_surely_empty(memory, self.first).await {
             return None;
         }
         self.acquire(memory).await;
@@ -125,5 +125,14 @@ impl<S: Steps> Queue for LockedQueue<S> {
         }
         memory.store(self.lock, false).await;
         taken
+    }
+}
+
+impl<S> LockedQueue<S> {
+    /// The same queue with a slip of [`any`](crate::any).
+    #[doc(hidden)]
+    pub fn widen<T: From<S>>(self) -> LockedQueue<T> {
+        let Self { constructed, first, lock, steps } = self;
+        LockedQueue { constructed, first, lock, steps: steps.into() }
     }
 }

@@ -3,7 +3,7 @@
 //! Seven are slips in one small [`LockedQueue`], which is correct with [`NoSlip`]. Three are planted
 //! in the [baselines](crate::baselines) from outside.
 
-mod locked_queue;
+pub(crate) mod locked_queue;
 mod slips;
 mod tampered;
 

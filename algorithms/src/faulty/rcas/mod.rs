@@ -21,18 +21,18 @@ macro_rules! faulty_cas {
         }
     };
     (@keep notify) => {
-        async fn notify(&self, memory: &impl Memory, cell: RecoverableCell, owner: Owner) {
-            self.0.notify(memory, cell, owner).await;
+        fn notify(&self, memory: &impl Memory, cell: RecoverableCell, owner: Owner) -> impl Future<Output = ()> {
+            self.0.notify(memory, cell, owner)
         }
     };
     (@keep announce) => {
-        async fn announce(&self, memory: &impl Memory, sequence: Sequence) {
-            self.0.announce(memory, sequence).await;
+        fn announce(&self, memory: &impl Memory, sequence: Sequence) -> impl Future<Output = ()> {
+            self.0.announce(memory, sequence)
         }
     };
     (@keep recover) => {
-        async fn recover(&self, memory: &impl Memory, cell: RecoverableCell) -> Recovered {
-            self.0.recover(memory, cell).await
+        fn recover(&self, memory: &impl Memory, cell: RecoverableCell) -> impl Future<Output = Recovered> {
+            self.0.recover(memory, cell)
         }
     };
 }
@@ -145,6 +145,7 @@ faulty_cas! {
         sequence: Sequence,
     ) -> bool {
         let seen = memory.load(cell).await;
+        // The fault: nothing asks whether `new == expected`.
         let won = seen.value() == expected && self.replace(memory, cell, seen, new, sequence).await;
         memory.persist(cell).await;
         won

@@ -1,140 +1,111 @@
-//! What runs through the general simulators, with faulty variants.
+//! Writable CAS, with faulty variants.
 
-use crate::{QueueSubject, StackSubject};
+use super::detectable;
+use crashbed_algorithms::any::{AnyPlacement, AnyRecycling, AnyScan, AnyTable, AnyUnsimulated};
 use crashbed_algorithms::capsule::MaskedFrame;
-use crashbed_algorithms::faulty::general::{
-    AsPrinted, HelperNumber, IgnoresSharedReads, TornFrame, TwoCases, WriteAfterRead, WrongMark,
-};
-use crashbed_algorithms::general::{
-    LowComputationDelay, MichaelScottQueue, Msq, MsqGeneral, MsqGeneralOpt, MsqIzraelevitz,
-    MsqSingle, Simulator, StackGeneral, TreiberStack,
-};
+use crashbed_algorithms::faulty::general::{AsPrinted, HelperNumber, WriteAfterRead, WrongMark};
+use crashbed_algorithms::general::{Bounded, CasRead, Placement, Simulator};
 use crashbed_algorithms::program::{Izraelevitz, Runner, Untransformed};
-use crashbed_algorithms::rcas::PaperCas;
+use crashbed_algorithms::rcas::{PaperCas, PerObjectCas, RecoverableCas};
 use crashbed_algorithms::writable::{
     Access, Amortized, Deamortized, Recycling, Reply, WritableArray,
 };
-use crashbed_checker::Property;
 use crashbed_checker::models::{Answer, CasArray, CasArrayOp};
-use crashbed_engine::machine::MachineKind;
 use crashbed_harness::{Draw, Entry, Subject};
 use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
-/// A simulator whose rule for boundaries is `B`.
-type Placed<B> = Simulator<B, PaperCas, MaskedFrame>;
-
-pub(super) fn entries() -> Vec<Entry> {
-    [writable(), structures(), faulty_capsules(), faulty_writable()].concat()
-}
-
-fn detectable<S: Subject>(name: &str, summary: &str) -> Entry {
-    Entry::new::<S>(name, summary).property(Property::Detectable)
-}
-
-fn writable() -> Vec<Entry> {
-    vec![
-        detectable::<Writable<Amortized, LowComputationDelay>>(
+pub(super) fn correct() -> Vec<Entry> {
+    let amortized = unsimulated::<Amortized, Untransformed, false>;
+    let deamortized = unsimulated::<Deamortized, Untransformed, false>;
+    let entries = [
+        detectable(
             "writable-cas",
             "Writable CAS objects, through the Low-Computation-Delay Simulator",
+            simulated::<Amortized, CasRead, PaperCas>,
         )
-        .original::<Writable<Amortized, Untransformed>>()
-        .ops(7)
-        .runs(20_000),
-        detectable::<Writable<Deamortized, LowComputationDelay>>(
+        .original_laid_out_by(amortized),
+        detectable(
             "writable-cas-deamortized",
             "The same, with writes of constant worst-case cost",
+            simulated::<Deamortized, CasRead, PaperCas>,
         )
-        .original::<Writable<Deamortized, Untransformed>>()
-        .ops(7)
-        .runs(20_000),
-    ]
+        .original_laid_out_by(deamortized),
+        detectable(
+            "writable-cas-bounded",
+            "Amortized writable CAS in capsules of bounded length, which recover in constant time",
+            simulated::<Amortized, Bounded, PaperCas>,
+        )
+        .original_laid_out_by(amortized),
+        detectable(
+            "writable-cas-per-object",
+            "Deamortized writable CAS with an announcement table for each cell",
+            simulated::<Deamortized, CasRead, PerObjectCas>,
+        )
+        .original_laid_out_by(deamortized),
+    ];
+    entries.map(|entry| entry.ops(7).runs(20_000)).into()
 }
 
-fn structures() -> Vec<Entry> {
+pub(super) fn faulty() -> Vec<Entry> {
     vec![
-        Entry::new::<QueueSubject<Msq>>("msq", "The Michael-Scott queue, which flushes nothing")
-            .machines(&[MachineKind::Ppm])
-            .ops(4),
-        Entry::new::<QueueSubject<MsqIzraelevitz>>(
-            "msq-izraelevitz",
-            "The Michael-Scott queue with a flush after every access",
-        )
-        .original::<QueueSubject<Msq>>(),
-        detectable::<QueueSubject<MsqSingle>>(
-            "msq-single",
-            "The Michael-Scott queue through the Constant-Delay Simulator",
-        )
-        .original::<QueueSubject<Msq>>(),
-        detectable::<QueueSubject<MsqGeneral>>(
-            "msq-general",
-            "The Michael-Scott queue through the Low-Computation-Delay Simulator",
-        )
-        .original::<QueueSubject<Msq>>(),
-        detectable::<QueueSubject<MsqGeneralOpt>>(
-            "msq-general-opt",
-            "The same with one-line frames, fewer flushes and Attiya's recoverable CAS",
-        )
-        .original::<QueueSubject<Msq>>(),
-        detectable::<StackSubject<StackGeneral>>(
-            "stack-general",
-            "Treiber's stack through the Low-Computation-Delay Simulator",
-        )
-        .original::<StackSubject<TreiberStack<Untransformed>>>(),
-    ]
-}
-
-fn faulty_capsules() -> Vec<Entry> {
-    vec![
-        detectable::<QueueSubject<MichaelScottQueue<Placed<TwoCases>>>>(
-            "msq-general/two-cases",
-            "A capsule holds two CASes",
-        )
-        .processes(2),
-        detectable::<QueueSubject<MichaelScottQueue<LowComputationDelay<PaperCas, TornFrame>>>>(
-            "msq-general/torn-boundary",
-            "A boundary overwrites its variables in place",
-        )
-        .processes(2),
-        detectable::<StackSubject<TreiberStack<Placed<IgnoresSharedReads>>>>(
-            "stack-general/aba",
-            "Boundaries count on a failed CAS failing again, but the top returns",
-        ),
-        detectable::<Writable<Amortized, Placed<WriteAfterRead>>>(
+        detectable(
             "writable-cas/write-after-read",
             "A capsule writes a private cell that it has read",
+            simulated::<Amortized, WriteAfterRead, PaperCas>,
         )
         .processes(2),
-    ]
-}
-
-fn faulty_writable() -> Vec<Entry> {
-    vec![
-        Entry::new::<Writable<AsPrinted, Untransformed>>(
+        Entry::laid_out_by(
             "writable-cas/as-printed",
             "A freed slot keeps its owner's name, and is later freed under a reader",
+            unsimulated::<AsPrinted, Untransformed, false>,
         )
         .ops(24)
         .crashes(0),
-        Entry::new::<Writable<WrongMark, Untransformed>>(
+        Entry::laid_out_by(
             "writable-cas/wrong-mark",
             "The scan's last loop clears the status of `a.index`, as printed",
+            unsimulated::<WrongMark, Untransformed, false>,
         )
         .ops(24)
         .crashes(0),
-        Entry::new::<Writable<HelperNumber, Untransformed, true>>(
+        Entry::laid_out_by(
             "writable-cas/helper-number",
             "A helper answers with its own `seq`, as printed",
+            unsimulated::<HelperNumber, Untransformed, true>,
         )
         .processes(8)
         .ops(4)
         .runs(1_000_000)
         .crashes(0),
-        Entry::new::<Writable<Amortized, Izraelevitz>>(
+        Entry::laid_out_by(
             "writable-cas/untransformed",
             "The listing meets crashes without a simulator",
+            unsimulated::<Amortized, Izraelevitz, false>,
         )
         .processes(2),
     ]
+}
+
+fn simulated<R: Recycling, B: Placement, C: RecoverableCas>(
+    layout: &mut Layout,
+) -> Writable<AnyRecycling, Simulator<AnyPlacement, AnyTable, MaskedFrame>>
+where
+    AnyRecycling: From<R>,
+    AnyPlacement: From<B>,
+    AnyTable: From<C>,
+{
+    let Writable { array, runner } = Writable::<R, Simulator<B, C, MaskedFrame>>::layout(layout);
+    Writable { array: array.widen(), runner: runner.widen() }
+}
+
+fn unsimulated<R: Recycling, X: Runner + Into<AnyUnsimulated>, const CROWDED: bool>(
+    layout: &mut Layout,
+) -> Writable<AnyScan, AnyUnsimulated, CROWDED>
+where
+    AnyScan: From<R>,
+{
+    let Writable { array, runner } = Writable::<R, X>::layout(layout);
+    Writable { array: array.widen(), runner: runner.into() }
 }
 
 const OBJECTS: usize = 2;

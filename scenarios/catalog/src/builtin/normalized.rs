@@ -1,18 +1,21 @@
 //! Structures run through the Persistent Normalized Simulator, with faulty variants.
 
+use super::detectable;
+use super::roomy::Roomy;
 use crate::{QueueSubject, SetSubject, StackSubject};
 use crashbed_algorithms::Outcome;
+use crashbed_algorithms::any::AnyExecutorCas;
 use crashbed_algorithms::faulty::normalized::{
     CrashedAskedTwice, PrintedExecutor, SequenceByValue, SignedWrapUp, SilentWrapUp, ValuesOnly,
 };
 use crashbed_algorithms::normalized::{
-    HarrisList, MichaelScottQueue, MirroredCounter, Normalized, NormalizedList, NormalizedOptQueue,
-    NormalizedQueue, NormalizedStack, Persistent, PersistentLocal, Request, SetRequest,
-    TreiberStack, Untransformed, UntransformedLocal,
+    HarrisList, MichaelScottQueue, MirroredCounter, Normalized, NormalizedOptQueue,
+    NormalizedQueue, Persistent, PersistentLocal, Request, SetRequest, TreiberStack, Untransformed,
+    UntransformedLocal,
 };
-use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, RecoverableCas};
+use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, PerObjectCas, RecoverableCas};
+use crashbed_checker::Model;
 use crashbed_checker::models::{self, Answer, Counter, CounterOp, QueueOp, SetOp, StackOp};
-use crashbed_checker::{Model, Property};
 use crashbed_harness::{Entry, Subject, Workload};
 use crashbed_memory::{Fate, Layout, Memory, Sequence};
 
@@ -155,40 +158,65 @@ impl<N: Serves> Subject for Original<N> {
     }
 }
 
-fn entry<S: Subject>(name: &str, summary: &str) -> Entry {
-    Entry::new::<S>(name, summary).property(Property::Detectable)
+/// A recoverable CAS that the shared entries can run on.
+trait Shared: RecoverableCas {
+    fn structure<N: Normalized>(layout: &mut Layout) -> Persistent<N, AnyExecutorCas>;
 }
 
-fn queue<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    entry::<QueueSubject<NormalizedQueue<R>>>(name, summary)
-        .original::<Original<MichaelScottQueue>>()
-        .ops(4)
+impl<R: RecoverableCas> Shared for R
+where
+    AnyExecutorCas: From<R>,
+{
+    fn structure<N: Normalized>(layout: &mut Layout) -> Persistent<N, AnyExecutorCas> {
+        Persistent::<N, R>::new(layout).widen()
+    }
 }
 
-fn stack<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    entry::<StackSubject<NormalizedStack<R>>>(name, summary).original::<Original<TreiberStack>>()
+fn any_queue<R: Shared>(name: &str, summary: &str) -> Entry {
+    queue(detectable(name, summary, |layout| {
+        QueueSubject(R::structure::<MichaelScottQueue>(layout))
+    }))
 }
 
-fn counter<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    entry::<CounterSubject<R>>(name, summary).original::<Original<MirroredCounter<3>>>()
+fn queue(entry: Entry) -> Entry {
+    entry.original::<Roomy<Original<MichaelScottQueue>>>().ops(4)
+}
+
+fn stack<R: Shared>(name: &str, summary: &str) -> Entry {
+    detectable(name, summary, |layout| StackSubject(R::structure::<TreiberStack>(layout)))
+        .original::<Original<TreiberStack>>()
+}
+
+fn list<R: Shared>(name: &str, summary: &str) -> Entry {
+    detectable(name, summary, |layout| SetSubject(R::structure::<HarrisList>(layout)))
+}
+
+fn counter<R: Shared>(name: &str, summary: &str) -> Entry {
+    detectable(name, summary, |layout| CounterSubject(R::structure(layout)))
+        .original::<Original<MirroredCounter<3>>>()
 }
 
 pub(super) fn entries() -> Vec<Entry> {
     vec![
-        queue::<PaperCas>("msq-normalized", "The queue through the normalized simulator"),
-        entry::<QueueSubject<NormalizedOptQueue>>(
+        queue(detectable(
+            "msq-normalized",
+            "The queue through the normalized simulator",
+            QueueSubject::<NormalizedQueue>::layout,
+        )),
+        queue(detectable(
             "msq-normalized-opt",
             "The normalized queue with one-line boundaries and Attiya et al.'s CAS",
+            QueueSubject::<NormalizedOptQueue>::layout,
+        )),
+        any_queue::<PerObjectCas>(
+            "msq-normalized-per-object",
+            "`msq-normalized` with an announcement table for each cell",
         )
-        .original::<Original<MichaelScottQueue>>()
-        .ops(4),
+        .original_laid_out_by(Roomy::<Original<MichaelScottQueue>>::with_tables),
         stack::<PaperCas>("stack-normalized", "Treiber's stack through the normalized simulator"),
-        entry::<SetSubject<NormalizedList>>(
-            "list-normalized",
-            "Harris's list through the normalized simulator",
-        )
-        .original::<Original<HarrisList>>()
-        .ops(4),
+        list::<PaperCas>("list-normalized", "Harris's list through the normalized simulator")
+            .original::<Original<HarrisList>>()
+            .ops(4),
         counter::<PaperCas>("executor", "A counter whose CAS lists are long and name a cell twice"),
         counter::<AttiyaCas>("executor-attiya", "The same counter over Attiya et al.'s CAS"),
         counter::<PrintedExecutor>(
@@ -197,15 +225,12 @@ pub(super) fn entries() -> Vec<Entry> {
         ),
         counter::<SignedWrapUp>("executor/signed-wrap-up", "The wrap-up's CASes are not anonymous"),
         stack::<ValuesOnly>("stack-normalized/aba", "The executor compares values alone"),
-        entry::<SetSubject<NormalizedList<SilentWrapUp>>>(
-            "list-normalized/silent-wrap-up",
-            "Anonymous CASes do not notify",
-        ),
-        queue::<CrashedAskedTwice>(
+        list::<SilentWrapUp>("list-normalized/silent-wrap-up", "Anonymous CASes do not notify"),
+        any_queue::<CrashedAskedTwice>(
             "msq-normalized/crashed-twice",
             "The executor asks `crashed()` after the operation has reset it",
         ),
-        queue::<SequenceByValue>(
+        any_queue::<SequenceByValue>(
             "msq-normalized/seq-by-value",
             "Every executor starts from the same number",
         ),

@@ -1,13 +1,14 @@
 //! The rival queues, with faulty variants.
 
 use crate::QueueSubject;
-use crashbed_algorithms::Queue;
+use crashbed_algorithms::any::AnySlip;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_algorithms::faulty::flushing::{
     ClaimNotPersisted, CommitNotLast, ConstructorNotFlushed, DirtyRead, FlagBeforeData,
     LastLineMissed, LockSurvives, LockedQueue, OldTailNotFlushed, RecoveryFlushesSource,
     RootNotFlushed, Tampered,
 };
+use crashbed_algorithms::{Queue, Structure};
 use crashbed_checker::Property::Detectable;
 use crashbed_engine::machine::MachineKind::{Ppm, SharedCache, X86};
 use crashbed_harness::Entry;
@@ -20,9 +21,23 @@ fn queue<Q: Queue>(name: &str, summary: &str) -> Entry {
     Entry::new::<QueueSubject<Q>>(name, summary)
 }
 
-/// A queue whose fault needs a cache to show.
+/// For a fault that needs a cache to show.
+fn cached(entry: Entry) -> Entry {
+    entry.machines(&[SharedCache, X86]).system_crashes_only().crashes(1)
+}
+
 fn faulty<Q: Queue>(name: &str, summary: &str) -> Entry {
-    queue::<Q>(name, summary).machines(&[SharedCache, X86]).system_crashes_only().crashes(1)
+    cached(queue::<Q>(name, summary))
+}
+
+fn slip<S>(name: &str, summary: &str) -> Entry
+where
+    LockedQueue<S>: Structure,
+    AnySlip: From<S>,
+{
+    cached(Entry::laid_out_by(name, summary, |layout| {
+        QueueSubject(LockedQueue::<S>::layout(layout).widen::<AnySlip>())
+    }))
 }
 
 fn correct() -> Vec<Entry> {
@@ -61,34 +76,34 @@ fn planted() -> Vec<Entry> {
 
 fn slips() -> Vec<Entry> {
     let entries = [
-        faulty::<LockedQueue<DirtyRead>>(
+        slip::<DirtyRead>(
             "locked-queue/dirty-read",
             "A dequeue answers from a root that is not durable",
         )
         .ops(5),
-        faulty::<LockedQueue<RootNotFlushed>>(
+        slip::<RootNotFlushed>(
             "locked-queue/root-not-flushed",
             "Durable entries hang from a root that is not durable",
         ),
-        faulty::<LockedQueue<ConstructorNotFlushed>>(
+        slip::<ConstructorNotFlushed>(
             "locked-queue/constructor-not-flushed",
             "The constructor never flushes, so recovery constructs again",
         ),
-        faulty::<LockedQueue<LastLineMissed>>(
+        slip::<LastLineMissed>(
             "locked-queue/last-line-missed",
             "A range flush misses the last line of an entry",
         ),
-        faulty::<LockedQueue<LockSurvives>>(
+        slip::<LockSurvives>(
             "locked-queue/lock-survives",
             "The lock is persistent, and stays held after a crash",
         )
         .machines(&[SharedCache, X86, Ppm]),
-        faulty::<LockedQueue<CommitNotLast>>(
+        slip::<CommitNotLast>(
             "locked-queue/commit-not-last",
             "An entry is committed before its value is written",
         )
         .machines(&[SharedCache, X86, Ppm]),
-        faulty::<LockedQueue<FlagBeforeData>>(
+        slip::<FlagBeforeData>(
             "locked-queue/flag-before-data",
             "A valid flag can be evicted before its data",
         ),

@@ -1,5 +1,7 @@
 //! Recoverable CAS, with faulty variants.
 
+use super::detectable;
+use crashbed_algorithms::any::AnyCas;
 use crashbed_algorithms::faulty::rcas::{
     InitialOwner, LateAnnouncement, NoAnnouncement, NoNotify, NoRecoveryNotify, OlderSequence,
     ReusedSequence, SameValue,
@@ -105,21 +107,25 @@ impl Subject for PlainCas {
     }
 }
 
-fn entry<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    Entry::new::<RcasSubject<R, false>>(name, summary)
-        .property(Property::Detectable)
-        .original::<PlainCas>()
+fn widened<R: RecoverableCas + Into<AnyCas>, const REPEATS: bool>(
+    layout: &mut Layout,
+) -> RcasSubject<AnyCas, REPEATS> {
+    let RcasSubject { x, rcas } = RcasSubject::<R, REPEATS>::layout(layout);
+    RcasSubject { x, rcas: rcas.into() }
 }
 
-fn repeating<R: RecoverableCas>(name: &str, summary: &str) -> Entry {
-    Entry::new::<RcasSubject<R, true>>(name, summary)
-        .property(Property::Detectable)
-        .original::<PlainCas>()
+fn entry<R: RecoverableCas + Into<AnyCas>>(name: &str, summary: &str) -> Entry {
+    detectable(name, summary, widened::<R, false>).original::<PlainCas>()
+}
+
+fn repeating<R: RecoverableCas + Into<AnyCas>>(name: &str, summary: &str) -> Entry {
+    detectable(name, summary, widened::<R, true>).original::<PlainCas>()
 }
 
 pub(super) fn entries() -> Vec<Entry> {
     vec![
-        entry::<PaperCas>("rcas", "The paper's recoverable CAS"),
+        detectable("rcas", "The paper's recoverable CAS", RcasSubject::<PaperCas, false>::layout)
+            .original::<PlainCas>(),
         entry::<AttiyaCas>("rcas-attiya", "Attiya, Ben-Baruch and Hendler's recoverable CAS"),
         repeating::<PaperCas>("rcas-repeats", "The paper's recoverable CAS on values that return"),
         entry::<NoNotify>("rcas/no-notify", "Displaces a value without telling its owner"),

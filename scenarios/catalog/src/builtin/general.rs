@@ -1,0 +1,121 @@
+//! The queue and the stack through the general simulators, with faulty variants.
+
+use super::detectable;
+use super::roomy::Roomy;
+use crate::{QueueSubject, StackSubject};
+use crashbed_algorithms::Structure;
+use crashbed_algorithms::any::{AnyPlacement, AnyTable};
+use crashbed_algorithms::capsule::MaskedFrame;
+use crashbed_algorithms::faulty::general::{IgnoresSharedReads, TornFrame, TwoCases};
+use crashbed_algorithms::general::{
+    CasRead, LowComputationDelay, MichaelScottQueue, Msq, MsqGeneral, MsqGeneralOpt,
+    MsqIzraelevitz, Placement, Simulator, SingleInstruction, TreiberStack,
+};
+use crashbed_algorithms::program::Untransformed;
+use crashbed_algorithms::rcas::{PaperCas, PerObjectCas, RecoverableCas};
+use crashbed_engine::machine::MachineKind;
+use crashbed_harness::{Entry, Subject};
+use crashbed_memory::Layout;
+
+type AnySimulator = Simulator<AnyPlacement, AnyTable, MaskedFrame>;
+
+pub(super) fn entries() -> Vec<Entry> {
+    let mut entries = structures();
+    entries.extend(per_object());
+    entries.extend(faulty_capsules());
+    entries
+}
+
+fn queue<B: Placement, R: RecoverableCas>(
+    layout: &mut Layout,
+) -> QueueSubject<MichaelScottQueue<AnySimulator>>
+where
+    AnyPlacement: From<B>,
+    AnyTable: From<R>,
+{
+    let queue = MichaelScottQueue::<Simulator<B, R, _>>::layout(layout);
+    QueueSubject(queue.map_runner(Simulator::widen))
+}
+
+fn stack<B: Placement>(layout: &mut Layout) -> StackSubject<TreiberStack<AnySimulator>>
+where
+    AnyPlacement: From<B>,
+{
+    let stack = TreiberStack::<Simulator<B, PaperCas, _>>::layout(layout);
+    StackSubject(stack.map_runner(Simulator::widen))
+}
+
+fn structures() -> Vec<Entry> {
+    vec![
+        Entry::new::<QueueSubject<Msq>>("msq", "The Michael-Scott queue, which flushes nothing")
+            .machines(&[MachineKind::Ppm])
+            .ops(4),
+        Entry::new::<QueueSubject<MsqIzraelevitz>>(
+            "msq-izraelevitz",
+            "The Michael-Scott queue with a flush after every access",
+        )
+        .original::<QueueSubject<Msq>>(),
+        detectable(
+            "msq-single",
+            "The Michael-Scott queue through the Constant-Delay Simulator",
+            queue::<SingleInstruction, PaperCas>,
+        )
+        .original::<QueueSubject<Msq>>(),
+        detectable(
+            "msq-general",
+            "The Michael-Scott queue through the Low-Computation-Delay Simulator",
+            QueueSubject::<MsqGeneral>::layout,
+        )
+        .original::<QueueSubject<Msq>>(),
+        detectable(
+            "msq-general-opt",
+            "The same with one-line frames, fewer flushes and Attiya's recoverable CAS",
+            QueueSubject::<MsqGeneralOpt>::layout,
+        )
+        .original::<QueueSubject<Msq>>(),
+        detectable(
+            "stack-general",
+            "Treiber's stack through the Low-Computation-Delay Simulator",
+            stack::<CasRead>,
+        )
+        .original::<StackSubject<TreiberStack<Untransformed>>>(),
+    ]
+}
+
+fn per_object() -> [Entry; 2] {
+    let entries = [
+        detectable(
+            "msq-single-per-object",
+            "`msq-single` with an announcement table for each cell",
+            queue::<SingleInstruction, PerObjectCas>,
+        ),
+        detectable(
+            "msq-general-per-object",
+            "`msq-general` with an announcement table for each cell",
+            queue::<CasRead, PerObjectCas>,
+        ),
+    ];
+    entries.map(|entry| entry.original_laid_out_by(Roomy::<QueueSubject<Msq>>::with_tables))
+}
+
+fn faulty_capsules() -> [Entry; 3] {
+    [
+        detectable(
+            "msq-general/two-cases",
+            "A capsule holds two CASes",
+            queue::<TwoCases, PaperCas>,
+        )
+        .processes(2),
+        detectable(
+            "msq-general/torn-boundary",
+            "A boundary overwrites its variables in place",
+            QueueSubject::<MichaelScottQueue<LowComputationDelay<PaperCas, TornFrame>>>::layout,
+        )
+        .processes(2),
+        detectable(
+            "stack-general/aba",
+            "Boundaries count on a failed CAS failing again, but the top returns",
+            stack::<IgnoresSharedReads>,
+        ),
+    ]
+}

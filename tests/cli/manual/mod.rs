@@ -4,6 +4,7 @@
 //!
 //! - `sh` runs it in the page's own empty folder. Add `exit=N` for an exit code other than 0, `pmem`
 //!   if it needs that feature, or `no-run` to check only the flags of its `crashbed` commands.
+//! - `output` must be what the block before it printed, apart from the time taken.
 //! - `file=NAME` writes it to that file first.
 //! - `rust` makes it a doctest, through `src/testing/manual.rs`.
 //! - Any other language is only shown.
@@ -70,8 +71,8 @@ fn copy_folder(from: &Path, to: &Path) {
     }
 }
 
-/// Runs a script with the built command on its path, and says what is wrong if it ends otherwise.
-fn run_script(script: &str, code: i32, sandbox: &Sandbox) -> Result<(), String> {
+/// Runs a script with the built command on its path, and gives what it prints if it exits with `code`.
+fn run_script(script: &str, code: i32, sandbox: &Sandbox) -> Result<String, String> {
     let folder = Path::new(CRASHBED).parent().unwrap().display();
     let path = format!("{folder}:{}", env::var("PATH").unwrap());
     let mut shell = Command::new("sh");
@@ -82,7 +83,7 @@ fn run_script(script: &str, code: i32, sandbox: &Sandbox) -> Result<(), String> 
         .output()
         .unwrap();
     match output.status.code() {
-        Some(actual) if actual == code => Ok(()),
+        Some(actual) if actual == code => Ok(String::from_utf8_lossy(&output.stdout).into()),
         actual => {
             Err(format!("exit {actual:?}, not {code}: {}", String::from_utf8_lossy(&output.stderr)))
         }
@@ -120,8 +121,21 @@ fn check_flags(script: &str) -> Result<(), String> {
     })
 }
 
-fn run_block(block: &Block, sandbox: &Sandbox) -> Result<(), String> {
-    if let Some(name) = block.option("file") {
+fn check_output(shown: &str, printed: &str) -> Result<(), String> {
+    fn untimed(line: &str) -> &str {
+        line.strip_suffix(" s)").and_then(|rest| rest.rsplit_once('(')).map_or(line, |split| split.0)
+    }
+    match shown.lines().map(untimed).eq(printed.lines().map(untimed)) {
+        true => Ok(()),
+        false => Err(format!("the command prints:\n{printed}")),
+    }
+}
+
+/// `printed` holds what the latest script printed.
+fn run_block(block: &Block, sandbox: &Sandbox, printed: &mut String) -> Result<(), String> {
+    if block.has("output") {
+        check_output(&block.text, printed)
+    } else if let Some(name) = block.option("file") {
         fs::create_dir_all(sandbox.path(name).parent().unwrap()).unwrap();
         sandbox.write(name, &block.text);
         Ok(())
@@ -133,6 +147,7 @@ fn run_block(block: &Block, sandbox: &Sandbox) -> Result<(), String> {
             block.option("exit").map_or(0, |code| code.parse().unwrap()),
             sandbox,
         )
+        .map(|output| *printed = output)
     } else {
         Ok(())
     }
@@ -146,8 +161,9 @@ fn the_commands_of_every_page_work() {
         for folder in ["scenarios/library", "examples", "tests/data"] {
             copy_folder(&repository(folder), &sandbox.path(folder));
         }
+        let mut printed = String::new();
         for block in blocks(&page) {
-            let failure = run_block(&block, &sandbox).err();
+            let failure = run_block(&block, &sandbox, &mut printed).err();
             failures.extend(failure.map(|why| format!("{}: {why}", block.place)));
         }
     }
@@ -169,6 +185,8 @@ fn a_wrong_command_would_be_noticed() {
     assert!(check_flags("parallel crashbed fuzz rcas --shards {}/4 ::: 1 2").is_err());
     assert!(check_flags("crashbed fuzz rcas \\\n --machine arm").is_err());
     assert!(run_script("crashbed fuzz nothing\ntrue", 0, &Sandbox::new()).is_err());
+    assert!(check_output("2 runs (0.1 s)\n", "2 runs (3.0 s)\n").is_ok());
+    assert!(check_output("2 runs (0.1 s)\n", "3 runs (0.1 s)\n").is_err());
 }
 
 #[test]

@@ -171,7 +171,7 @@ impl<const SPINS: bool, const UNLOCKS: bool> Subject for Locked<SPINS, UNLOCKS> 
 
 fn two_calls<S: Subject>(engine: Engine) -> RunResult {
     let entry = Entry::new::<S>("counter", "").processes(2).ops(1).crashes(0).steps_max(100);
-    result(Explore::new(entry).engine(engine))
+    result(Explore::new(entry).engine(engine).workloads(1))
 }
 
 #[test]

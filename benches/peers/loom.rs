@@ -41,7 +41,8 @@ pub fn run() {
 
 fn explore(processes: usize, pairs: usize) -> (u64, Duration) {
     let entry = Catalog::builtin().find("msq").expect("it is in the catalog");
-    let explore = Explore::new(entry.processes(processes).ops(2 * pairs).crashes(0)).jobs(1);
+    let explore =
+        Explore::new(entry.processes(processes).ops(2 * pairs).crashes(0)).workloads(1).jobs(1);
     let start = Instant::now();
     let finding = explore.run().expect("the size is allowed");
     assert!(finding.passed(), "{finding}");

@@ -7,7 +7,7 @@ use crashbed_harness::explore::{Engine, Explore, cut_down};
 use crashbed_harness::{Entry, Error};
 use crashbed_reports::{Plan, Verdict};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const EXAMPLES: &str = "\
 A catalog name is explored with 2 processes, 2 operations each and 1 crash, unless --processes,
@@ -80,7 +80,6 @@ impl Args {
         let explore = explore.seed(self.seed).shrink(!self.no_shrink);
         let explore = self.preemptions.into_iter().fold(explore, Explore::preemptions);
         let explore = self.workloads.into_iter().fold(explore, Explore::workloads);
-        let explore = self.time.into_iter().fold(explore, Explore::time);
         let explore = self.memory.iter().map(|&bytes| bytes as u64).fold(explore, Explore::memory);
         let explore = self.jobs.into_iter().fold(explore, Explore::jobs);
         explore.validate().map(|()| (label, explore))
@@ -88,6 +87,7 @@ impl Args {
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let started = Instant::now();
     let entries = args.targets.entries(context, args.conditions.machine)?;
     let explorations: Result<Vec<_>, _> =
         entries.into_iter().map(|entry| args.exploration(entry)).collect();
@@ -95,10 +95,12 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let (explorations, mut plan) = (explorations?, Plan::new("explore"));
     explorations.iter().for_each(|(_, explore)| plan.add(&explore.blank_result()));
     context.announce(&plan, args.out.as_deref());
+    let time = args.time.map(|time| flags::time_left(time, started, explorations.len()));
     for (nth, (label, explore)) in explorations.into_iter().enumerate() {
         if context.is_interrupted() {
             return Ok(verdict.and(Verdict::Inconclusive));
         }
+        let explore = time.into_iter().fold(explore, Explore::time);
         let finding =
             context.with_progress(&label, None, |progress| explore.progress(progress).run())?;
         verdict = verdict.and(context.deliver(finding, &plan, nth, args.out.as_deref()));

@@ -8,7 +8,7 @@ use crashbed_engine::schedule::CrashKinds;
 use crashbed_harness::{Entry, Error, JOBS_MAX, MachineOption, Named, Scenario};
 use crashbed_memory::FlushPolicy;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Parses a value by its name, and lists the names in help and completions.
 pub(super) fn by_name<T: Named>() -> impl TypedValueParser<Value = T> {
@@ -26,6 +26,11 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
         Ok(time) => Ok(time),
         Err(error) => Err(format!("{error}; times read like 30s or 5m")),
     }
+}
+
+/// What is left of each target's time, now that reading them all has taken since `started`.
+pub(super) fn time_left(time: Duration, started: Instant, targets: usize) -> Duration {
+    time.saturating_sub(started.elapsed().div_f64(targets.max(1) as f64))
 }
 
 /// Parses a size such as `500M` or `1.5GiB` into bytes. Every unit is a power of 1,024. A bare
@@ -133,7 +138,7 @@ impl Targets {
         machine: Option<MachineKind>,
     ) -> Result<Vec<Entry>, Error> {
         if !self.all {
-            return self.targets.iter().map(|target| resolve(context, target)).collect();
+            return self.targets.iter().map(|target| Ok(resolve(context, target)?.0)).collect();
         }
         let mut entries = Vec::new();
         for listed in context.catalog.entries().iter().filter(|entry| !entry.is_faulty()) {
@@ -153,12 +158,13 @@ impl Targets {
     }
 }
 
-/// A catalog name, or else a scenario file.
-pub(super) fn resolve(context: &Context, target: &str) -> Result<Entry, Error> {
-    context.catalog.find(target).or_else(|unknown| {
-        match target.ends_with(".json") || Path::new(target).is_file() {
-            true => Scenario::read(target)?.entry(&context.catalog),
-            false => Err(unknown),
+/// A catalog name, or else a scenario file, which then comes along.
+pub(super) fn resolve(context: &Context, target: &str) -> Result<(Entry, Option<Scenario>), Error> {
+    match context.catalog.find(target) {
+        Err(_) if target.ends_with(".json") || Path::new(target).is_file() => {
+            let scenario = Scenario::read(target)?;
+            Ok((scenario.entry(&context.catalog)?, Some(scenario)))
         }
-    })
+        found => Ok((found?, None)),
+    }
 }

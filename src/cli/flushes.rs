@@ -3,11 +3,11 @@
 use super::Context;
 use super::flags::{self, Conditions};
 use crashbed_engine::machine::MachineKind;
+use crashbed_harness::Error;
 use crashbed_harness::flushes::{FlushAudit, Flushes};
-use crashbed_harness::{Error, Scenario};
 use crashbed_reports::{Plan, Verdict};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,22 +61,21 @@ pub(super) struct Args {
 
 impl Args {
     fn search(&self, target: &str, context: &Context) -> Result<Flushes, Error> {
-        let entry = self.conditions.apply(flags::resolve(context, target)?)?;
+        let (entry, scenario) = flags::resolve(context, target)?;
+        let entry = self.conditions.apply(entry)?;
         let Conditions { processes, ops, crashes, .. } = self.conditions;
         let is_sized = processes.or(ops).or(crashes).is_some();
-        let mut search = Flushes::new(entry).seed(self.seed).longer_runs(!is_sized);
-        if context.catalog.find(target).is_err() {
-            search = search.schedule_of(Scenario::read(target)?);
-        }
+        let search = Flushes::new(entry).seed(self.seed).longer_runs(!is_sized);
+        let search = scenario.into_iter().fold(search, Flushes::schedule_of);
         let search = self.site.iter().fold(search, Flushes::site);
         let search = self.runs.into_iter().fold(search, Flushes::runs);
-        let search = self.time.into_iter().fold(search, Flushes::time);
         let search = self.memory.iter().map(|&bytes| bytes as u64).fold(search, Flushes::memory);
         Ok(self.jobs.into_iter().fold(search, Flushes::jobs))
     }
 }
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let started = Instant::now();
     if args.conditions.machine == Some(MachineKind::Ppm) {
         let why = "on ppm every write is durable at once; use shared-cache or x86";
         return Err(Error::new(why).at("--machine"));
@@ -86,10 +85,12 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let mut verdict = Verdict::Pass;
     let mut plan = Plan::new("flushes");
     searches.iter().for_each(|search| plan.add(&search.blank_result()));
+    let time = args.time.map(|time| flags::time_left(time, started, searches.len()));
     for (nth, (target, search)) in args.targets.iter().zip(searches).enumerate() {
         if context.is_interrupted() {
             return Ok(verdict.and(Verdict::Inconclusive));
         }
+        let search = time.into_iter().fold(search, Flushes::time);
         let label = format!("flushes of {target}");
         let mut audit =
             context.with_progress(&label, None, |progress| search.progress(progress).run())?;

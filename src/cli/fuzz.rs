@@ -7,7 +7,7 @@ use crashbed_harness::{Entry, Error, Fuzz};
 use crashbed_reports::{CrashPoint, Plan, Shard, Verdict, grouped, terminal_safe};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -77,12 +77,14 @@ impl Args {
     }
 }
 
-pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+pub(super) fn run(mut args: Args, context: &Context) -> Result<Verdict, Error> {
+    let started = Instant::now();
     let entries = args.targets.entries(context, args.conditions.machine)?;
     let entries = entries
         .into_iter()
         .map(|entry| args.conditions.apply(entry.on_weakest(|_| true)))
         .collect::<Result<Vec<_>, _>>()?;
+    args.time = args.time.map(|time| flags::time_left(time, started, entries.len()));
     let by_line = args.crash_points || entries.len() == 1;
     let mut verdict = Verdict::Pass;
     let mut plan = Plan::new("fuzz");

@@ -85,7 +85,7 @@ fn replay(
     let started = Instant::now();
     let replay = Replay::new(Scenario::read(file)?, &context.catalog)?.exact(args.exact);
     let replay = args.memory.iter().map(|&bytes| bytes as u64).fold(replay, Replay::memory);
-    let time = args.time.unwrap_or(Replay::TIME).saturating_sub(started.elapsed());
+    let time = flags::time_left(args.time.unwrap_or(Replay::TIME), started, 1);
     let mut finding = replay.time(time).progress(context.progress()).run()?;
     if let (Some(page), Some(trace)) = (&args.html, &finding.result.trace) {
         if page.canonicalize().is_ok_and(|page| file.canonicalize().is_ok_and(|file| file == page))

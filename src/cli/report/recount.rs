@@ -33,7 +33,7 @@ pub(super) fn rerun(context: &Context, result: &RunResult, budget: &Budget) -> O
         format!("--crashes={}", result.bounds.crashes),
     ];
     let recorded = Recorded::try_parse_from(main.iter().chain(&result.options)).ok()?;
-    let entry = recorded.conditions.apply(flags::resolve(context, &result.target).ok()?).ok()?;
+    let entry = recorded.conditions.apply(flags::resolve(context, &result.target).ok()?.0).ok()?;
     let fuzz = Fuzz::new(entry).seed(result.seed?).strategy(recorded.strategy).shrink(false);
     let fuzz = fuzz.runs(result.executions).time(budget.left()).jobs(budget.jobs);
     let label = format!("recounting {}", result.target);

@@ -123,7 +123,9 @@ fn check_flags(script: &str) -> Result<(), String> {
 
 fn check_output(shown: &str, printed: &str) -> Result<(), String> {
     fn untimed(line: &str) -> &str {
-        line.strip_suffix(" s)").and_then(|rest| rest.rsplit_once('(')).map_or(line, |split| split.0)
+        line.strip_suffix(" s)")
+            .and_then(|rest| rest.rsplit_once('('))
+            .map_or(line, |split| split.0)
     }
     match shown.lines().map(untimed).eq(printed.lines().map(untimed)) {
         true => Ok(()),

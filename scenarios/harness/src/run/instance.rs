@@ -78,8 +78,20 @@ impl Instance {
         if let Some(operations) = &entry.operations {
             instance.set_operations(operations)?;
             instance.fixed = true;
+        } else if instance.settings.keys.is_some() || instance.settings.value_bits.is_some() {
+            instance.admit_ranges().map_err(|error| {
+                error.at(format!("`{}` does not take such keys or values", entry.name()))
+            })?;
         }
         Ok(instance)
+    }
+
+    /// Shows the subject the start of the fixed workload, so that it can refuse what it is not made for.
+    fn admit_ranges(&mut self) -> Result<(), Error> {
+        const ROUNDS: usize = 8;
+        let (mut draw, ops) = (Draw::new(None, &self.settings), self.settings.ops.min(ROUNDS));
+        self.spec.draw(&mut draw, ops, &mut self.execution.script_mut().operations);
+        self.set_operations(&self.operations())
     }
 
     /// Sets the limits of the runs to come.

@@ -29,6 +29,11 @@ impl<const MENDED: bool, const BITS: u32> Subject for Counter<MENDED, BITS> {
         }
         Answer::Value(cut(count, BITS))
     }
+
+    fn admit(operations: &[Vec<CounterOp>]) -> Result<(), String> {
+        let is_refused = operations.concat().contains(&CounterOp::FetchAdd(1 << 63));
+        if is_refused { Err("the top bit is reserved".into()) } else { Ok(()) }
+    }
 }
 
 /// A register that keeps `BITS` bits, and flushes nothing.

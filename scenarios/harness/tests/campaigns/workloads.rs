@@ -102,6 +102,7 @@ fn ranges_that_cannot_be_drawn_are_refused() {
         (mine().keys(0), "keys must be from 1"),
         (mine().value_bits(0), "from 1 to 64"),
         (mine().value_bits(65), "from 1 to 64"),
+        (entry::<Counter<true>>().value_bits(64), "the top bit is reserved"),
         (mine().value_bits(4), "at least 5 value bits"),
         (mine().value_bits(8).keys(1_000), "at least 11 value bits"),
     ] {

@@ -36,11 +36,14 @@ fn file_of(place: &str) -> &str {
 }
 
 impl Replay {
-    /// Whether the scenario expects a failure, or is a saved counterexample, which has a step bound
-    /// and expects nothing.
+    /// Whether the scenario expects a failure, or is a saved counterexample, which spells out its
+    /// conditions and expects nothing.
     fn shows_failure(&self) -> bool {
         let fields = &self.scenario.fields;
-        self.wanted().is_some() || fields.expect.is_none() && fields.steps_max.is_some()
+        let conditions =
+            fields.machine.is_some() && fields.flush.is_some() && fields.property.is_some();
+        let is_saved = fields.steps_max.is_some() || conditions && fields.description.is_some();
+        self.wanted().is_some() || fields.expect.is_none() && is_saved
     }
 
     /// The entry's omissions, with the scenario's at the places that they have now.

@@ -27,7 +27,7 @@ pub(crate) struct Keys {
 impl Keys {
     pub fn split(&mut self, operations: &mut [Operation], key: impl Fn(&Operation) -> Key) {
         self.ranges.clear();
-        if operations.windows(2).all(|pair| key(&pair[0]) == key(&pair[1])) {
+        if operations.iter().all(|it| key(it) == key(&operations[0])) {
             self.ranges.push(0..operations.len());
             return;
         }

@@ -132,19 +132,24 @@ impl Projection {
         assert!(events.len() < NEVER as usize / 4, "a history has at most 2^30 events");
         self.clear();
         let mut survivors = 0;
-        for (index, event) in events.iter().enumerate() {
-            if index % STRIDE == STRIDE - 1 {
+        for start in (0..events.len()).step_by(STRIDE) {
+            if start > 0 {
                 limits.check().map_err(|spent| Inconclusive::at(spent, 0))?;
             }
-            if let Some(process) = event.process() {
-                if let Err(flaw) = self.note(events, index as Time, process, property) {
-                    return Ok(Some(Inadmissible { event: index, process, flaw }));
+            for index in start..events.len().min(start + STRIDE) {
+                let now = index as Time;
+                if self.note_usual(&events[index], now) {
+                    continue;
+                } else if let Some(process) = events[index].process() {
+                    if let Err(flaw) = self.note(events, now, process, property) {
+                        return Ok(Some(Inadmissible { event: index, process, flaw }));
+                    }
+                    continue;
                 }
-            } else {
                 // Only what was called since the last crash of all can still be running.
                 for called in survivors..self.operations.len() {
                     let caller = events[self.operations[called].call as usize].process();
-                    self.cut_off(caller.unwrap_or_default(), index as Time, property);
+                    self.cut_off(caller.unwrap_or_default(), now, property);
                 }
                 survivors = self.operations.len();
             }
@@ -180,6 +185,27 @@ impl Projection {
         }
     }
 
+    /// The quick way for a plain call or answer, which most events are. False for any other.
+    #[inline]
+    fn note_usual<Op, Output>(&mut self, event: &Event<Op, Output>, now: Time) -> bool {
+        let (Event::Invoke { process, .. } | Event::Ok { process, .. }) = event else {
+            return false;
+        };
+        let Some(last) = self.processes.get_mut(process.index()) else { return false };
+        match (event, last.phase) {
+            (Event::Invoke { .. }, Phase::Unused | Phase::Answered) => {
+                *last = Last { phase: Phase::Running, operation: self.operations.len() as u32 };
+                self.operations.push(Operation { call: now, end: NEVER, answered: false });
+            }
+            (Event::Ok { .. }, Phase::Running) => {
+                let operation = &mut self.operations[last.operation as usize];
+                (last.phase, operation.end, operation.answered) = (Phase::Answered, now, true);
+            }
+            _ => return false,
+        }
+        true
+    }
+
     #[inline]
     fn note<Op, Output: PartialEq>(
         &mut self,
@@ -192,7 +218,8 @@ impl Projection {
             if process > Process::MAX {
                 return Err(Flaw::ProcessNumber);
             }
-            self.processes.resize(process.index() + 8, Last::default());
+            let known = (process.index() + 8).min(Process::MAX.index() + 1);
+            self.processes.resize(known, Last::default());
         }
         let event = &events[now as usize];
         let last = &mut self.processes[process.index()];

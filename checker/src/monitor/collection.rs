@@ -4,9 +4,19 @@ use super::interface::{Monitor, Results, Tables};
 use super::lifetimes::AddOrTake;
 use super::moves::{self, Act, Moves};
 use super::{balance, queue_search, stack_search, suspects};
+use crate::Event;
 use crate::answer::Answer;
 use crate::limits::{Budget, Spent};
-use crate::operation::{Case, Decision, Operation, Time};
+use crate::operation::{Case, Decision, NEVER, Operation, Time};
+
+/// Up to so many operations and adds, the general search is quicker than setting up another. It may
+/// try every order of the adds.
+const FEW_OPERATIONS: usize = 12;
+const FEW_ADDS: usize = 7;
+/// The work for each operation in a try that lets open operations expire.
+const PROMPT_WORK: u64 = 1 << 14;
+/// How far after its call an open operation's process is looked for.
+const SEQUEL_EVENTS_MAX: usize = 4096;
 
 /// Which value a take gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +47,26 @@ impl Discipline {
         budget: &mut Budget,
     ) -> Result<Decision, Spent> {
         let acts = moves::acts(case);
-        match balance::impossible(&acts) {
-            Some(answer) => Ok(Decision::impossible(answer)),
-            None => self.search_acts(&acts, budget),
+        if let Some(answer) = balance::impossible(&acts) {
+            return Ok(Decision::impossible(answer));
         }
+        // Operations that stay open for ever multiply the frames of a stack. Mostly they took effect
+        // before they were cut off, or soon after, or never. So that is tried first.
+        let is_open = |it: &Operation| it.end == NEVER;
+        if self == Discipline::NewestFirst && case.operations.iter().any(is_open) {
+            for sequels in [0, 2] {
+                let expire = |&(it, act): &(Operation, Act)| {
+                    (if is_open(&it) { expiring(it, case.events, sequels) } else { it }, act)
+                };
+                let acts: Vec<_> = acts.iter().map(expire).collect();
+                let work = PROMPT_WORK * acts.len() as u64;
+                let tried = budget.risk(work, |budget| self.search_acts(&acts, budget));
+                if tried == Some(Decision::Linearizable) {
+                    return Ok(Decision::Linearizable);
+                }
+            }
+        }
+        self.search_acts(&acts, budget)
     }
 
     fn search_acts(
@@ -57,6 +83,16 @@ impl Discipline {
     }
 }
 
+/// `operation`, ending at the event of its process that comes after so many `sequels` to its call.
+fn expiring<Op>(operation: Operation, events: &[Event<Op, Answer>], sequels: usize) -> Operation {
+    let process = events[operation.call as usize].process();
+    let later = events[operation.call as usize + 1..].iter().zip(operation.call + 1..);
+    let concerns =
+        |(event, _): &(&Event<_, _>, _)| event.process().is_none() || event.process() == process;
+    let end = later.take(SEQUEL_EVENTS_MAX).filter(concerns).nth(sequels);
+    Operation { end: end.map_or(NEVER, |(_, time)| time), ..operation }
+}
+
 impl<Op: AddOrTake> Monitor<Op, Answer> for Discipline {
     fn decide(
         &self,
@@ -65,7 +101,10 @@ impl<Op: AddOrTake> Monitor<Op, Answer> for Discipline {
         budget: &mut Budget,
     ) -> Result<Option<Decision>, Spent> {
         let mut swept = self.sweep(case, tables, budget)?;
-        if swept.is_none() {
+        let adds = case.operations.iter().filter_map(|it| it.op(case.events).added());
+        if swept.is_none() && case.operations.len() <= FEW_OPERATIONS && adds.count() <= FEW_ADDS {
+            return Ok(None);
+        } else if swept.is_none() {
             // What is left of a correct history without some of its values is correct.
             let operations = &moves::without_repeats(&moves::acts(case));
             if operations.len() < case.operations.len() {

@@ -108,7 +108,6 @@ impl Move {
     }
 }
 
-#[derive(Clone)]
 pub(super) struct Moves {
     /// By call.
     pub all: Vec<Move>,

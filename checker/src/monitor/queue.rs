@@ -139,7 +139,8 @@ impl BlindTakes {
             self.called += 1;
         }
         let usable = self.offered.partition_point(|take| take.end <= ready);
-        if let Some(take) = self.offered.remove(usable) {
+        if let Some(&take) = self.offered.get(usable) {
+            self.offered.remove(usable);
             return take.call;
         }
         let next = self.expiring.get(self.called).map_or(NEVER, |take| take.call);

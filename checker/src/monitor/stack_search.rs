@@ -34,35 +34,7 @@ struct Frames {
     numbers: FxHashMap<[u32; 4], u32>,
 }
 
-/// For how many more calls, and until all of those have ended, a spare move is first tried.
-const PROMPT_CALLS: usize = 8;
-/// The work for that first try, for each move.
-const PROMPT_WORK: u64 = 1 << 15;
-
 pub(super) fn run(moves: &Moves, budget: &mut Budget) -> Result<bool, Spent> {
-    // Spare moves multiply the frames. Mostly they took effect soon or never, so that is tried first.
-    let work = PROMPT_WORK * moves.all.len() as u64;
-    if moves.all.iter().any(Move::is_spare)
-        && budget.risk(work, |budget| search(&made_prompt(moves), budget)) == Some(true)
-    {
-        return Ok(true);
-    }
-    search(moves, budget)
-}
-
-fn made_prompt(moves: &Moves) -> Moves {
-    let (mut prompt, mut end) = (moves.clone(), 0);
-    for index in 0..moves.all.len() + PROMPT_CALLS {
-        if let Some(later) = moves.all.get(index) {
-            end = end.max(if later.required { later.end } else { later.call + 1 });
-        }
-        let earlier = index.checked_sub(PROMPT_CALLS).map(|earlier| &mut prompt.all[earlier]);
-        earlier.filter(|it| it.is_spare()).into_iter().for_each(|spare| spare.end = end);
-    }
-    prompt
-}
-
-fn search(moves: &Moves, budget: &mut Budget) -> Result<bool, Spent> {
     let (mut lane, first) = Lane::new(without_fleeting(moves), budget)?;
     let bottom = Frame { top: None, due: NEVER, below: Vec::new(), exits: Vec::new() };
     let agenda = Agenda::new(&moves.all, budget)?;

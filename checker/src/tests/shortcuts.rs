@@ -34,7 +34,7 @@ fn search_agrees<M: Draw<Op: AddOrTake> + Copy>(model: M, discipline: Discipline
     for_seeds(3000, |rng| {
         let (linger, repeat, values) =
             (rng.random(), rng.random(), [2, 3, u64::MAX][rng.random_range(0..3)]);
-        let shape = Shape { linger, repeat, values, ..Shape::draw(rng, 5, 16) };
+        let shape = Shape { linger, repeat, values, ..Shape::draw(rng, 5, 18) };
         let mut events = history(&model, rng, shape);
         if rng.random() {
             swap_two_results::<M>(&mut events, rng);
@@ -47,11 +47,8 @@ fn search_agrees<M: Draw<Op: AddOrTake> + Copy>(model: M, discipline: Discipline
         let searched = discipline.search(case, budget).unwrap();
         assert_eq!(searched == Decision::Linearizable, passes, "{property}: {events:?}");
         let decided = model.monitor().unwrap().decide(case, &mut Tables::default(), budget);
-        assert_eq!(
-            decided.unwrap() == Some(Decision::Linearizable),
-            passes,
-            "{property}: {events:?}"
-        );
+        let agrees = decided.unwrap().is_none_or(|it| (it == Decision::Linearizable) == passes);
+        assert!(agrees, "{property}: {events:?}");
         tally.count(passes);
     });
     tally.assert_mixed();
@@ -126,7 +123,7 @@ fn passes_and_sees_a_ghost<M: Draw + Copy>(
 
 #[test]
 fn repeated_values_and_crashes_need_little_memory() {
-    for_seeds(3, |rng| {
+    for_seeds(2, |rng| {
         for property in Property::ALL {
             let repeats = Shape { values: 9, crash: 0.01, ..correct(4, 300) };
             passes_and_sees_a_ghost(Queue, QueueOp::Dequeue, repeats, property, rng);

@@ -69,14 +69,18 @@ impl<M: Memory> Memory for Persisting<'_, M> {
         self.0.crashed()
     }
 
-    #[inline]
-    async fn perform(&self, request: Request) -> u128 {
-        let bits = self.0.perform(request).await;
-        if request.instruction.writes() || request.instruction == Instruction::Load {
-            // A crash must undo nothing that this process has written or seen.
-            self.0.persist(Cell::<u64>::at(request.address)).await;
-        }
-        bits
+    // Only where it is inlined is the instruction known. A call costs a tenth on real memory.
+    #[inline(always)]
+    fn perform(&self, request: Request) -> impl Future<Output = u128> {
+        let (access, Request { instruction, address, .. }) = (self.0.perform(request), request);
+        self.0.nest(async move {
+            let bits = access.await;
+            if instruction.writes() || instruction == Instruction::Load {
+                // A crash must undo nothing that this process has written or seen.
+                self.0.persist(Cell::<u64>::at(address)).await;
+            }
+            bits
+        })
     }
 
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {

@@ -104,6 +104,8 @@ impl Mapped {
     /// It is then dropped where it stands, as in a crash. In a forked child it is not started.
     #[inline(always)]
     pub fn run<T>(&self, code: impl Future<Output = T>) -> Result<T, PoolError> {
+        // Pinned after the check, it would be copied.
+        let code = pin!(code);
         self.check_owner()?;
         Settled::by(code).0.ok_or_else(|| self.why_stalled())
     }

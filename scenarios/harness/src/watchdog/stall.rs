@@ -91,7 +91,7 @@ impl Stall {
 impl fmt::Display for Stall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.cause {
-            Cause::Unsure => "The time ran out, with what may be a hang in ",
+            Cause::Unsure => "The work was stopped, with what may be a hang in ",
             _ if self.is_overflow() => "A stack overflow in ",
             _ => "A hang in ",
         })?;
@@ -107,10 +107,7 @@ impl fmt::Display for Stall {
         f.write_str(match (self.cause, &self.place) {
             (Cause::TooDeep, _) => {
                 let most = DEPTH_BYTES_MAX >> 20;
-                return write!(
-                    f,
-                    "It awaits under {most} MiB of stack: look for endless recursion."
-                );
+                return write!(f, "It holds over {most} MiB of stack: look for endless recursion.");
             }
             (Cause::Overflow, _) => "Look for endless recursion.",
             (Cause::Blocks, Place::Stage(_)) => "Its thread is blocked: look for a `std` lock.",

@@ -47,6 +47,12 @@ fn a_mutex_held_across_an_await_is_a_violation_in_every_campaign() {
     });
 }
 
+fn hang() -> ! {
+    loop {
+        thread::park();
+    }
+}
+
 const PLACES: [&str; 6] =
     ["`layout`", "`draw`", "the constructor", "`repair` in p0", "` in p", "the recovery of `"];
 
@@ -57,9 +63,9 @@ struct HangsIn<const PLACE: usize>(Cell<u64>);
 
 impl<const PLACE: usize> HangsIn<PLACE> {
     fn reach(place: usize) {
-        while place == PLACE {
+        if place == PLACE {
             INTERRUPTS[PLACE].stop();
-            thread::park();
+            hang();
         }
     }
 }
@@ -120,6 +126,56 @@ fn an_interrupted_hang_is_inconclusive_and_named_wherever_it_is() {
     });
 }
 
+static MODEL_INTERRUPT: LazyLock<Progress> = LazyLock::new(Progress::default);
+
+/// A model that never answers, and a subject of it.
+#[derive(Default)]
+struct Silent;
+
+impl crashbed_checker::Model for Silent {
+    type State = ();
+    type Op = u8;
+    type Output = ();
+
+    fn name(&self) -> &'static str {
+        "silent"
+    }
+
+    fn initial(&self) {}
+
+    fn apply(&self, _: &mut (), _: &u8) {
+        MODEL_INTERRUPT.stop();
+        hang();
+    }
+}
+
+impl Workload for Silent {
+    fn draw(_: &mut Draw<'_>) -> u8 {
+        0
+    }
+
+    fn observe(_: &[u8], _: usize, _: Option<&()>) -> Option<u8> {
+        None
+    }
+}
+
+impl Subject for Silent {
+    type Model = Self;
+    type Local = ();
+
+    fn layout(_: &mut Layout) -> Self {
+        Self
+    }
+
+    async fn apply(&self, _: &impl Memory, _: &mut (), _: Sequence, _: u8) {}
+}
+
+#[test]
+fn a_model_that_hangs_is_named() {
+    let fuzz = Fuzz::new(Entry::new::<Silent>("silent", "")).progress(MODEL_INTERRUPT.clone());
+    assert!(headline(&fuzz.run().unwrap()).contains("hang in the model"));
+}
+
 /// Hangs in about one run in 4,000, and with `FAILS` panics in about one in 200.
 struct Unlucky<const FAILS: bool>(Cell<u64>);
 
@@ -133,8 +189,8 @@ impl<const FAILS: bool> Subject for Unlucky<FAILS> {
 
     async fn apply(&self, memory: &impl Memory, _: &mut (), _: Sequence, op: RegisterOp) -> Answer {
         let luck = memory.random(40_000).await;
-        while luck == 31_337 {
-            thread::park();
+        if luck == 31_337 {
+            hang();
         }
         assert!(!FAILS || !(20_000..20_020).contains(&luck));
         perform(memory, self.0, op).await

@@ -115,14 +115,16 @@ fn judge(history: &mut History, rules: &Rules, limits: Limits) -> Judged {
     match rules.model {
         ModelName::CasRegister => trial.judge(Lenient(CasRegister::starting_at(start)), registers),
         ModelName::RecoverableCas => {
-            trial.judge(Lenient(RecoverableCas::starting_at(start)), registers)
+            trial.judge_erased(Lenient(RecoverableCas::starting_at(start)), registers)
         }
-        ModelName::MultiRegister => trial.judge(MultiRegister::of(history, initial), registers),
+        ModelName::MultiRegister => {
+            trial.judge_erased(MultiRegister::of(history, initial), registers)
+        }
         ModelName::Queue => trial.judge(Queue, &BuiltIn),
-        ModelName::Stack => trial.judge(Stack, &BuiltIn),
+        ModelName::Stack => trial.judge_erased(Stack, &BuiltIn),
         ModelName::Set => match WholeSet::if_needed(history) {
-            Some(whole) => trial.judge(&whole, &whole),
-            None => trial.judge(Set, &BuiltIn),
+            Some(whole) => trial.judge_erased(&whole, &whole),
+            None => trial.judge_erased(Set, &BuiltIn),
         },
         ModelName::Counter if history.values.entries(initial.common).is_some() => {
             Err(HistoryError::Rules("the initial map names no key of the history".into()))
@@ -132,19 +134,19 @@ fn judge(history: &mut History, rules: &Rules, limits: Limits) -> Judged {
             let kv = Kv::of(history);
             trial.judge(&kv, &kv)
         }
-        ModelName::Mutex => trial.judge(Mutex, &BuiltIn),
+        ModelName::Mutex => trial.judge_erased(Mutex, &BuiltIn),
         ModelName::UnorderedQueue => {
             let items = Items::of(history, rules.property);
-            trial.judge(items.bag(), &items)
+            trial.judge_erased(items.bag(), &items)
         }
         ModelName::ListAppend => {
             let lists = Lists::of(history);
-            trial.judge(&lists, &lists)
+            trial.judge_erased(&lists, &lists)
         }
         ModelName::Bank if given == Id::NULL => Err(HistoryError::Rules(NO_BALANCES.into())),
         ModelName::Bank => {
             let (bank, accounts) = Accounts::open(given, &history.values);
-            trial.judge(bank, &accounts)
+            trial.judge_erased(bank, &accounts)
         }
     }
 }

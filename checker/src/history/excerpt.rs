@@ -3,6 +3,7 @@
 use super::call::Call;
 use super::judgement::{Crash, Judgement, Operation, Outcome, Role, Sequel};
 use super::records::{History, Kind};
+use super::values::sorted;
 
 /// How many operations are shown from before the event of interest, and from after it.
 const BEFORE: usize = 100;
@@ -21,7 +22,7 @@ pub(super) struct Excerpt<'a> {
 
 impl<'a> Excerpt<'a> {
     pub fn around(history: &'a History, focus: usize) -> Self {
-        Self::new(history, focus, Vec::new(), |_| true)
+        Self::new(history, focus, Vec::new(), &|_| true)
     }
 
     /// The operations of a reason, and their neighbours with the same key.
@@ -34,21 +35,22 @@ impl<'a> Excerpt<'a> {
         let mut calls = vec![(invocation, Role::AtFault)];
         calls.extend(related.iter().map(|&call| (call, Role::Related)));
         let key = history.records[invocation].key;
-        Self::new(history, event, calls, |call| history.records[call].key == key)
+        Self::new(history, event, calls, &|call| history.records[call].key == key)
     }
 
     fn new(
         history: &'a History,
         focus: usize,
-        mut calls: Vec<(usize, Role)>,
-        wanted: impl Fn(usize) -> bool,
+        calls: Vec<(usize, Role)>,
+        wanted: &dyn Fn(usize) -> bool,
     ) -> Self {
         let wanted = |&event: &usize| history.records[event].kind == Kind::Invoke && wanted(event);
         let before = (0..focus).rev().filter(wanted).take(BEFORE);
         let after = (focus..history.records.len()).filter(wanted).take(AFTER);
-        calls.extend(before.chain(after).map(|call| (call, Role::Bystander)));
-        calls.sort_by_key(|&(call, _)| call);
-        calls.dedup_by_key(|&mut (call, _)| call);
+        let mut shown = sorted(calls.iter().map(|it| it.0).chain(before).chain(after).collect());
+        shown.dedup();
+        let role = |call| calls.iter().find(|it| it.0 == call).map_or(Role::Bystander, |it| it.1);
+        let calls = shown.into_iter().map(|call| (call, role(call))).collect();
         Excerpt { history, focus, calls }
     }
 
@@ -95,7 +97,7 @@ impl<'a> Excerpt<'a> {
         }
         let first = self.calls.first().map_or(0, |it| it.0);
         crashes.extend(idle_crashes.iter().rev().take(IDLE_CRASHES).filter(|&&it| it > first));
-        crashes.sort_unstable();
+        crashes = sorted(crashes);
         crashes.dedup();
         let crash =
             |event| Crash { place: history.place(event), process: history.process_name(event) };

@@ -23,6 +23,7 @@ mod built_in;
 mod call;
 mod dialect;
 mod drains;
+mod erased;
 mod error;
 mod excerpt;
 mod initial;

@@ -1,9 +1,12 @@
 //! Puts a file's events into a model's terms, judges them, and puts the reason back into the file's.
 
+use std::any::Any;
+
 use rustc_hash::FxHashMap;
 
 use super::call::{Call, Reply};
 use super::dialect::Dialect;
+use super::erased::{self, Erased, Typed, typed};
 use super::error::HistoryError;
 use super::excerpt::Excerpt;
 use super::judgement::{Fault, Judgement, Outcome};
@@ -33,36 +36,66 @@ struct Blame {
 /// A violation, if there is one, with its reason or the limit that stopped the search for it.
 type Found = Result<Option<Result<Blame, Inconclusive>>, Inconclusive>;
 
+/// Words a result of an operation; if an observed one is given, as an alternative to that. Also
+/// tells whether the result hides others.
+type Words<'a, M> =
+    &'a dyn Fn(&M, &OpOf<M>, &OutputOf<M>, Option<&OutputOf<M>>, &Reply) -> (String, bool);
+type OpOf<M> = <M as Model>::Op;
+type OutputOf<M> = <M as Model>::Output;
+
 impl<'a> Trial<'a> {
     pub fn judge<M: Model>(
         self,
         model: M,
         dialect: &dyn Dialect<M>,
     ) -> Result<Judgement, HistoryError> {
-        let history = self.history;
         let events = self.translate(dialect)?;
+        self.conclude(model, &events, &|model, op, output, observed, reply| {
+            words(dialect, model, op, output, observed, reply)
+        })
+    }
+
+    /// Like [`judge`](Self::judge), with a slower search that is compiled only once.
+    pub fn judge_erased<M: Model<State: Any, Op: Any, Output: Any>>(
+        self,
+        model: M,
+        dialect: &dyn Dialect<M>,
+    ) -> Result<Judgement, HistoryError> {
+        let source = &Typed { model: &model, events: &self.translate(dialect)? };
+        let events = &erased::events(source);
+        self.conclude(Erased { source, events }, events, &|_, called, output, observed, reply| {
+            let observed = observed.map(|it| typed(it.get()));
+            words(dialect, &model, typed(called.op.get()), typed(output.get()), observed, reply)
+        })
+    }
+
+    fn conclude<M: Model>(
+        self,
+        model: M,
+        events: &[EventOf<M>],
+        words: Words<M>,
+    ) -> Result<Judgement, HistoryError> {
+        let history = self.history;
         let mut checker = Checker::new(model, self.property);
         checker.objects = self.objects();
-        let found = match checker.find(&events, self.limits) {
+        let found = match checker.find(events, self.limits) {
             Ok(Finding::Pass) => Ok(None),
             Ok(Finding::Inadmissible(it)) => return Err(history.inadmissible(it.event, it.flaw)),
-            Ok(finding) => Ok(match checker.explain_finding(&events, finding, self.limits) {
+            Ok(finding) => Ok(match checker.explain_finding(events, finding, self.limits) {
                 Ok(reason) => {
                     let reason = reason.expect("a violation has a reason");
-                    Some(Ok(self.blame(checker.model(), dialect, &events, reason)))
+                    Some(Ok(self.blame(checker.model(), words, events, reason)))
                 }
                 Err(cut) => Some(Err(cut)),
             }),
             Err(cut) => Err(cut),
         };
         Ok(self.judgement(found, &|event| {
-            let op = op_at::<M>(&events, history.records[event].last_call()?);
-            Some(dialect.show(
-                checker.model(),
-                op,
-                events[event].output()?,
-                &self.reply(event).ok()?,
-            ))
+            let op = op_at::<M>(events, history.records[event].last_call()?);
+            Some(
+                words(checker.model(), op, events[event].output()?, None, &self.reply(event).ok()?)
+                    .0,
+            )
         }))
     }
 
@@ -182,7 +215,7 @@ impl<'a> Trial<'a> {
     fn blame<M: Model>(
         self,
         model: &M,
-        dialect: &dyn Dialect<M>,
+        words: Words<M>,
         events: &[EventOf<M>],
         reason: Reason<M::Output>,
     ) -> Blame {
@@ -191,15 +224,14 @@ impl<'a> Trial<'a> {
         let reply = &Reply::new(&records[invocation], &records[event], values);
         let (op, mut allowed) = (op_at::<M>(events, invocation), Vec::new());
         for output in &reason.allowed {
-            allowed.push(match wording {
-                Wording::Contradiction => dialect.show(model, op, output, reply),
-                _ => dialect.show_allowed(model, op, output, &observed, reply),
-            });
-            if wording == Wording::Only && dialect.hides_others(output) {
+            let instead = (wording != Wording::Contradiction).then_some(&observed);
+            let (worded, hides_others) = words(model, op, output, instead, reply);
+            allowed.push(worded);
+            if hides_others && wording == Wording::Only {
                 wording = Wording::SuchAs;
             }
         }
-        let observed = dialect.show(model, op, &observed, reply);
+        let observed = words(model, op, &observed, None, reply).0;
         Blame { event, invocation, observed, allowed, related, wording, cause }
     }
 
@@ -216,6 +248,21 @@ impl<'a> Trial<'a> {
         sentence.extend(cause.map(|(cause, call)| cause.clause(&describe(call))));
         Fault { place: history.place(event), observed, allowed, sentence }
     }
+}
+
+fn words<M: Model>(
+    dialect: &dyn Dialect<M>,
+    model: &M,
+    op: &M::Op,
+    output: &M::Output,
+    observed: Option<&M::Output>,
+    reply: &Reply,
+) -> (String, bool) {
+    let worded = match observed {
+        Some(observed) => dialect.show_allowed(model, op, output, observed, reply),
+        None => dialect.show(model, op, output, reply),
+    };
+    (worded, dialect.hides_others(output))
 }
 
 fn op_at<M: Model>(events: &[EventOf<M>], call: usize) -> &M::Op {

@@ -1,5 +1,6 @@
 //! The values of a file, each stored once, so that equal values are equal numbers.
 
+use std::collections::BinaryHeap;
 use std::hash::BuildHasher;
 use std::num::NonZeroU64;
 use std::ops::Range;
@@ -122,7 +123,9 @@ impl Values {
     /// Adds the map whose keys and values alternate in `items`, and tells whether its keys differ.
     pub fn add_map(&mut self, items: &mut [Id]) -> (Id, bool) {
         let entries = items.as_chunks_mut().0;
-        entries.sort_unstable();
+        if !entries.is_sorted() {
+            entries.copy_from_slice(&sorted(entries.to_vec()));
+        }
         (self.add(Node::Map(entries)), entries.windows(2).all(|pair| pair[0][0] != pair[1][0]))
     }
 
@@ -273,6 +276,11 @@ impl Values {
             Node::Tagged(tag, value) => format!("{} {}", self.spell(tag), self.spell(value)),
         }
     }
+}
+
+/// Heap sort, for where speed matters little: it is a tenth of the code that a slice's sort is.
+pub(super) fn sorted<T: Ord>(items: Vec<T>) -> Vec<T> {
+    BinaryHeap::from(items).into_sorted_vec()
 }
 
 /// As many of `count` items from each end as [`shorten`] could keep, with commas between them.

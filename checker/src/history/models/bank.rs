@@ -3,6 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::Model;
+use crate::limits::{Budget, Spent};
+use crate::monitor::{Monitor, Tables};
+use crate::operation::{Case, Decision};
 
 pub(in crate::history) struct Bank {
     /// The first balance of each account. No run of 64-bit transfers overflows these.
@@ -51,5 +54,36 @@ impl Model for Bank {
 
     fn is_read_only(&self, op: &BankOp, observed: Option<&Statement>) -> bool {
         *op == BankOp::Read || observed == Some(&Statement::Transferred(false))
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<BankOp, Statement>> {
+        Some(self)
+    }
+}
+
+/// Finds a read that made or lost money, however many transfers are open.
+impl Monitor<BankOp, Statement> for Bank {
+    fn decide(
+        &self,
+        case: Case<BankOp, Statement>,
+        _: &mut Tables,
+        budget: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        let total = |all: &[i128]| all.iter().try_fold(0i128, |sum, &it| sum.checked_add(it));
+        let overdrawn = |(read, first): (&i128, &i128)| *read < 0.min(*first);
+        for operation in case.operations {
+            budget.spend(self.balances.len())?;
+            let is_impossible = match operation.observed(case.events) {
+                Some(Statement::Balances(read)) => {
+                    total(read) != total(&self.balances)
+                        || read.iter().zip(&self.balances).any(overdrawn)
+                }
+                observed => observed == Some(&Statement::Impossible),
+            };
+            if is_impossible {
+                return Ok(Some(Decision::impossible(operation.end)));
+            }
+        }
+        Ok(None)
     }
 }

@@ -1,13 +1,14 @@
 //! Lists that transactions append to and read whole.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::prefixes::{Prefix, Prefixes};
 use crate::Model;
 use crate::history::values::{Id, Values};
-use crate::models::update_sparse;
 
 pub(in crate::history) struct Lists<'a> {
     pub prefixes: Prefixes<'a, Id>,
@@ -15,6 +16,63 @@ pub(in crate::history) struct Lists<'a> {
     seen: FxHashSet<(Id, Id)>,
     /// Whether no transaction touches two lists, so that each can be judged apart.
     separable: bool,
+    /// The place in a state of each list that is ever read.
+    places: FxHashMap<Id, usize>,
+}
+
+const FAN_OUT: usize = 4;
+
+/// A tree of lists, which shares with the states before it all that it has not changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Tree {
+    Empty,
+    List(Prefix),
+    Branch(Arc<[Tree; FAN_OUT]>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::history) struct Shelf {
+    /// The exclusive or of the hashes of all lists, each with its place.
+    digest: u64,
+    depth: u32,
+    tree: Tree,
+}
+
+impl Hash for Shelf {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.digest);
+        // The search takes what is hashed for the size of a state: here, two paths of its own.
+        (0..2 * self.depth).for_each(|_| hasher.write(&[0; size_of::<[Tree; FAN_OUT]>()]));
+    }
+}
+
+impl Shelf {
+    fn path(&self, place: usize) -> impl Iterator<Item = usize> + use<> {
+        (0..self.depth).rev().map(move |level| place / FAN_OUT.pow(level) % FAN_OUT)
+    }
+
+    fn get(&self, place: usize) -> Option<Prefix> {
+        let mut tree = &self.tree;
+        for turn in self.path(place) {
+            let Tree::Branch(branches) = tree else { return None };
+            tree = &branches[turn];
+        }
+        if let Tree::List(list) = tree { Some(*list) } else { None }
+    }
+
+    fn set(&mut self, place: usize, list: Prefix) {
+        let hash = |list: Prefix| FxBuildHasher.hash_one((place, list));
+        self.digest ^= self.get(place).map_or(0, hash) ^ hash(list);
+        let (path, mut tree) = (self.path(place), &mut self.tree);
+        for turn in path {
+            if *tree == Tree::Empty {
+                *tree = Tree::Branch(Arc::new([const { Tree::Empty }; FAN_OUT]));
+            }
+            let Tree::Branch(branches) = tree else { unreachable!("lists lie at one depth") };
+            tree = &mut Arc::make_mut(branches)[turn];
+        }
+        *tree = Tree::List(list);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -38,13 +96,17 @@ impl<'a> Lists<'a> {
             }
         }
         let prefixes = Prefixes::new(reads.iter().map(|it| it.1).collect(), |it| values.list(it));
-        Lists { prefixes, seen, separable }
+        let mut places = FxHashMap::default();
+        for &(list, _) in reads {
+            let next = if separable { 0 } else { places.len() };
+            places.entry(list).or_insert(next);
+        }
+        Lists { prefixes, seen, separable, places }
     }
 }
 
 impl Model for &Lists<'_> {
-    /// The lists that are not empty, in order.
-    type State = SmallVec<[(Id, Prefix); 1]>;
+    type State = Shelf;
     type Op = Vec<ListStep>;
     /// What each read saw.
     type Output = Vec<Prefix>;
@@ -53,19 +115,25 @@ impl Model for &Lists<'_> {
         "list-append"
     }
 
-    fn initial(&self) -> Self::State {
-        SmallVec::new()
+    fn initial(&self) -> Shelf {
+        let last = self.places.values().max().and_then(|last| last.checked_ilog(FAN_OUT));
+        Shelf { digest: 0, depth: last.map_or(0, |it| it + 1), tree: Tree::Empty }
     }
 
-    fn apply(&self, lists: &mut Self::State, steps: &Vec<ListStep>) -> Vec<Prefix> {
-        let perform = |step: &ListStep| {
-            update_sparse(lists, step.list, self.prefixes.empty(), |held| {
-                let Some(item) = step.appended else { return Some(*held) };
-                *held = self.prefixes.append(*held, item, &[item]);
-                None
-            })
-        };
-        steps.iter().filter_map(perform).collect()
+    fn apply(&self, shelf: &mut Shelf, steps: &Vec<ListStep>) -> Vec<Prefix> {
+        let mut reads = Vec::new();
+        for step in steps {
+            let place = self.places.get(&step.list).copied();
+            let list = place.and_then(|place| shelf.get(place)).unwrap_or(self.prefixes.empty());
+            match (step.appended, place) {
+                (None, _) => reads.push(list),
+                (Some(item), Some(place)) => {
+                    shelf.set(place, self.prefixes.append(list, item, &[item]))
+                }
+                (Some(_), None) => {}
+            }
+        }
+        reads
     }
 
     fn is_read_only(&self, steps: &Vec<ListStep>, observed: Option<&Vec<Prefix>>) -> bool {

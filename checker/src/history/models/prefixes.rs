@@ -8,7 +8,7 @@ use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
-use crate::history::values::Id;
+use crate::history::values::{Id, sorted};
 
 /// The empty sequence and all that were read, in order.
 pub(in crate::history) struct Prefixes<'a, T>(Vec<&'a [T]>);
@@ -61,7 +61,7 @@ impl<'a, T: Ord> Prefixes<'a, T> {
         read.dedup();
         let mut results: Vec<&[T]> = read.into_iter().filter_map(items).collect();
         results.push(&[]);
-        results.sort_unstable();
+        results = sorted(results);
         results.dedup();
         Prefixes(results)
     }

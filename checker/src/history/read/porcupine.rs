@@ -4,6 +4,9 @@
 //! Inputs and outputs are the user's own types. Those of Porcupine's examples are understood, and
 //! any other field that is set is refused.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 use rustc_hash::FxHashMap;
 
 use super::answers::{Answers, unusable};
@@ -29,7 +32,7 @@ pub(super) struct Porcupine {
     /// The index of each running operation, by the `Id` of its call.
     running: FxHashMap<Id, usize>,
     /// Calls and returns, each as its time, whether it is a return, and its operation.
-    moments: Vec<(i128, bool, usize)>,
+    moments: BinaryHeap<Reverse<(i128, bool, usize)>>,
     answers: Answers,
 }
 
@@ -163,7 +166,7 @@ impl Porcupine {
         let client = record.take(CLIENT)?.unwrap_or(Id::from_code(0));
         let call = call(input, Record::new(Kind::Invoke, place), values)?;
         self.answers.note_call(&call, values);
-        self.moments.push((time, false, self.operations.len()));
+        self.moments.push(Reverse((time, false, self.operations.len())));
         self.operations.push(Operation { client, call, answer: Record::new(Kind::Ok, place) });
         Ok(self.operations.len() - 1)
     }
@@ -175,7 +178,7 @@ impl Porcupine {
         (time, place): (i128, (u32, u32)),
         values: &mut Values,
     ) -> Result<(), String> {
-        self.moments.push((time, true, index));
+        self.moments.push(Reverse((time, true, index)));
         let Operation { call, answer, .. } = &mut self.operations[index];
         *answer = Record { value: Some(output), ..Record::new(Kind::Ok, place) };
         let name = &*call.f.map(|f| values.show_bare(f)).unwrap_or_default();
@@ -219,11 +222,10 @@ impl Porcupine {
     /// Puts the calls and returns in order. As in Porcupine, those of one instant overlap.
     pub fn finish(mut self, recorder: &mut Recorder) -> Result<(), HistoryError> {
         recorder.history.is_porcupines = true;
-        self.moments.sort_unstable();
         // `ClientId` is optional, so one client may need several processes at once.
         let mut idle: FxHashMap<Id, Vec<Process>> = FxHashMap::default();
-        for (count, &(_, is_return, index)) in self.moments.iter().enumerate() {
-            if count.is_multiple_of(4096) {
+        while let Some(Reverse((_, is_return, index))) = self.moments.pop() {
+            if self.moments.len().is_multiple_of(4096) {
                 recorder.limits.check().map_err(HistoryError::Spent)?;
             }
             let Operation { client, call, answer } = &mut self.operations[index];

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use crate::history::error::HistoryError;
+use crate::history::values::sorted;
 use crate::text::TextError;
 
 /// The files in which a run may have its history, the most exact first.
@@ -47,19 +48,15 @@ fn collect(folder: &Path, depth: usize, runs: &mut Vec<PathBuf>) -> io::Result<(
         runs.push(run);
         return Ok(());
     }
-    let mut inner = std::collections::BTreeSet::new();
+    let (mut inner, mut aliases) = (Vec::new(), Vec::new());
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
-        let is_link = entry.file_type()?.is_symlink();
-        if entry.path().is_dir() && depth < DEPTH_MAX {
+        if entry.file_type()?.is_dir() && depth < DEPTH_MAX {
+            // Some tools that copy a store make folders of its links.
             let is_alias = matches!(entry.file_name().to_str(), Some("latest" | "current"));
-            inner.extend((!is_link).then(|| (is_alias, entry.path())));
+            if is_alias { &mut aliases } else { &mut inner }.push(entry.path());
         }
     }
-    // Some tools that copy a store make folders of its links.
-    let only_aliases = inner.iter().all(|it| it.0);
-    inner
-        .iter()
-        .filter(|it| only_aliases || !it.0)
-        .try_for_each(|it| collect(&it.1, depth + 1, runs))
+    let inner = sorted(if inner.is_empty() { aliases } else { inner });
+    inner.iter().try_for_each(|folder| collect(folder, depth + 1, runs))
 }

@@ -2,14 +2,15 @@
 
 use std::mem;
 
-use super::dialect::{Accounts, BuiltIn, Counters, Items, Registers, with_results_in_calls};
+use super::call::with_results_in_calls;
+use super::dialect::{Accounts, BuiltIn, Counters, Items, Registers};
 use super::error::HistoryError;
 use super::initial::Initial;
 use super::judgement::{Judgement, Outcome};
 use super::keys::Keyed;
 use super::model_name::ModelName;
-use super::models::{Kv, Lenient, Lists, MultiRegister, Mutex, WholeSet};
-use super::records::{History, Record};
+use super::models::{Bank, Kv, Lenient, Lists, MultiRegister, Mutex, WholeSet};
+use super::records::{History, Kind, Record};
 use super::rules::{NO_BALANCES, Rules};
 use super::trial::Trial;
 use super::values::{Id, Node};
@@ -85,7 +86,7 @@ fn renamed(history: &mut History, model: ModelName) -> Option<Vec<Record>> {
 
 fn drained(history: &mut History, rules: &Rules, limits: Limits) -> Judged {
     let judge = |history: &mut History| match rules.model {
-        ModelName::UnorderedQueue => {
+        ModelName::UnorderedQueue | ModelName::Bank => {
             let records = with_results_in_calls(history, rules.property);
             with(history, records, &|history| judge(history, rules, limits))
         }
@@ -144,9 +145,25 @@ fn judge(history: &mut History, rules: &Rules, limits: Limits) -> Judged {
             trial.judge_erased(&lists, &lists)
         }
         ModelName::Bank if given == Id::NULL => Err(HistoryError::Rules(NO_BALANCES.into())),
-        ModelName::Bank => {
-            let (bank, accounts) = Accounts::open(given, &history.values);
-            trial.judge_erased(bank, &accounts)
+        ModelName::Bank => judge_bank(trial, given),
+    }
+}
+
+/// At a dead end the search would try every subset of the open transfers before it went back. So it
+/// first looks for an order that uses few of them in a row.
+fn judge_bank(trial: Trial, initial: Id) -> Judged {
+    const OPEN_MAX: usize = 8;
+    let History { records, values, .. } = trial.history;
+    let (bank, accounts) = Accounts::open(initial, values);
+    let count = |kinds: &[Kind]| records.iter().filter(|it| kinds.contains(&it.kind)).count();
+    if count(&[Kind::Invoke]) - count(&[Kind::Ok, Kind::Fail]) > OPEN_MAX {
+        for streak_max in 1..=3 {
+            let hasty = Bank { streak_max: Some(streak_max), ..bank.clone() };
+            let judgement = trial.judge_erased(hasty, &accounts)?;
+            if !matches!(judgement.outcome, Outcome::Violation(_)) {
+                return Ok(judgement);
+            }
         }
     }
+    trial.judge_erased(bank, &accounts)
 }

@@ -5,6 +5,7 @@ use std::fmt;
 use super::model_name::ModelName;
 use super::records::{History, Kind, Record, only_gives};
 use super::values::{Id, Node, Values, shorten};
+use crate::Property;
 use crate::models::Answer;
 
 /// An invocation.
@@ -166,4 +167,21 @@ pub(super) fn replies(history: &History) -> impl Iterator<Item = Reply<'_>> {
     let replies = history.records.iter().filter(|it| it.gives_result());
     replies
         .filter_map(|it| Some(Reply::new(&history.records[it.last_call()?], it, &history.values)))
+}
+
+/// The records, in which the `success` of each call says whether it gave a result. A call that takes
+/// no argument has that result as its `value`.
+pub(super) fn with_results_in_calls(history: &History, property: Property) -> Vec<Record> {
+    let mut records = history.records.clone();
+    for (call, settled) in records.iter_mut().zip(history.settlements(property)) {
+        if call.kind != Kind::Invoke {
+            continue;
+        }
+        let answer = settled.map(|event| &history.records[event]).filter(|it| it.gives_result());
+        call.success = Some(answer.is_some());
+        if only_gives(history.operation_name(call)) {
+            call.value = answer.and_then(|it| Reply::new(call, it, &history.values).result().ok());
+        }
+    }
+    records
 }

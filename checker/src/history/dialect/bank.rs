@@ -6,7 +6,7 @@ use super::{Call, Dialect, Id, ModelName, Reply, Values};
 use crate::history::models::{Bank, BankOp, Statement};
 use crate::history::values::{join, shorten};
 
-/// The accounts, by their [labels](Values::label).
+/// The accounts, by their [labels](Values::label), of a history with its results in its calls.
 pub(in crate::history) struct Accounts {
     labels: Vec<String>,
     numbers: FxHashMap<String, u32>,
@@ -23,7 +23,10 @@ impl Accounts {
         let first = balances(initial, values).unwrap_or_default();
         let labels: Vec<String> = first.iter().map(|it| values.label(it[0])).collect();
         let balances = first.iter().map(|it| values.integer(it[1]).unwrap_or(0)).collect();
-        (Bank { balances }, Accounts { numbers: labels.iter().cloned().zip(0..).collect(), labels })
+        (
+            Bank { balances, streak_max: None },
+            Accounts { numbers: labels.iter().cloned().zip(0..).collect(), labels },
+        )
     }
 
     fn number(&self, account: Id, values: &Values) -> Option<u32> {
@@ -42,7 +45,8 @@ impl Accounts {
             let unknown = || format!("the account {} has no initial balance", values.show(account));
             self.number(account, values).ok_or_else(unknown)
         };
-        Ok(BankOp::Transfer { from: number(from)?, to: number(to)?, amount })
+        let is_open = call.record.success != Some(true);
+        Ok(BankOp::Transfer { from: number(from)?, to: number(to)?, amount, is_open })
     }
 
     /// An account that a read leaves out is empty.

@@ -24,7 +24,7 @@ use crate::models::Answer;
 pub(super) use self::bank::Accounts;
 pub(super) use self::counter::Counters;
 pub(super) use self::registers::Registers;
-pub(super) use self::unordered::{Items, with_results_in_calls};
+pub(super) use self::unordered::Items;
 
 /// Translates between a file and the model `M`. An error is the cause, without a place.
 pub(super) trait Dialect<M: Model> {

@@ -6,23 +6,7 @@ use super::collections::added;
 use super::{Call, Dialect, History, Id, ModelName, Reply};
 use crate::Property;
 use crate::history::models::{Bag, BagOp, Item, Took};
-use crate::history::records::{Kind, Record, only_gives};
-
-/// The records, in which the `value` of each dequeue's call is its result, if it has one.
-pub(in crate::history) fn with_results_in_calls(
-    history: &History,
-    property: Property,
-) -> Vec<Record> {
-    let History { records, values, .. } = history;
-    let told = |(call, settled): (&Record, Option<usize>)| {
-        if call.kind != Kind::Invoke || !only_gives(history.operation_name(call)) {
-            return *call;
-        }
-        let answer = settled.map(|event| &records[event]).filter(|it| it.gives_result());
-        Record { value: answer.and_then(|it| Reply::new(call, it, values).result().ok()), ..*call }
-    };
-    records.iter().zip(history.settlements(property)).map(told).collect()
-}
+use crate::history::records::{Kind, only_gives};
 
 /// What a history does with a value. Times are those of its last enqueue and its last dequeue.
 #[derive(Default)]
@@ -42,7 +26,7 @@ pub(in crate::history) struct Items {
 }
 
 impl Items {
-    /// For a history [with its results in its calls](with_results_in_calls).
+    /// For a history [with its results in its calls](crate::history::call::with_results_in_calls).
     pub fn of(history: &History, property: Property) -> Self {
         let (records, mut uses) = (&history.records, FxHashMap::<_, Uses>::default());
         for (call, settled) in history.settlements(property).into_iter().enumerate() {

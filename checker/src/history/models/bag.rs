@@ -3,11 +3,15 @@
 //! Each dequeue is told beforehand what it returned, so it has no choice to make. And most values
 //! need no name: all that matters of them is that they keep the queue from being empty.
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::history::values::Id;
+use crate::limits::{Budget, Spent};
 use crate::models::update_sparse;
+use crate::monitor::{Monitor, Tables};
+use crate::operation::{Case, Decision};
 use crate::{Model, Turn};
 
 pub(in crate::history) struct Bag {
@@ -104,5 +108,36 @@ impl Model for Bag {
             BagOp::TakeAny => !self.was_empty,
             _ => false,
         }
+    }
+
+    fn monitor(&self) -> Option<&dyn Monitor<BagOp, Took>> {
+        Some(self)
+    }
+}
+
+/// Finds a value that left more often than it entered, however many operations are open.
+impl Monitor<BagOp, Took> for Bag {
+    fn decide(
+        &self,
+        Case { events, operations }: Case<BagOp, Took>,
+        _: &mut Tables,
+        _: &mut Budget,
+    ) -> Result<Option<Decision>, Spent> {
+        let mut left = FxHashMap::<Id, usize>::default();
+        for operation in operations {
+            if let BagOp::Add(Item::Wanted(value)) = operation.op(events) {
+                *left.entry(*value).or_default() += 1;
+            }
+        }
+        let mut last_answer = 0;
+        for operation in operations.iter().filter(|it| it.answered) {
+            let BagOp::Take(Item::Wanted(value)) = operation.op(events) else { continue };
+            last_answer = last_answer.max(operation.end);
+            match left.get_mut(value) {
+                Some(left @ 1..) => *left -= 1,
+                _ => return Ok(Some(Decision::impossible(last_answer))),
+            }
+        }
+        Ok(None)
     }
 }

@@ -7,15 +7,18 @@ use crate::limits::{Budget, Spent};
 use crate::monitor::{Monitor, Tables};
 use crate::operation::{Case, Decision};
 
+#[derive(Clone)]
 pub(in crate::history) struct Bank {
     /// The first balance of each account. No run of 64-bit transfers overflows these.
     pub balances: Vec<i128>,
+    /// How many open transfers may take effect in a row. With a bound, only a pass is certain.
+    pub streak_max: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(in crate::history) enum BankOp {
     Read,
-    Transfer { from: u32, to: u32, amount: u64 },
+    Transfer { from: u32, to: u32, amount: u64, is_open: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -28,7 +31,8 @@ pub(in crate::history) enum Statement {
 }
 
 impl Model for Bank {
-    type State = Vec<i128>;
+    /// The balances, and how many open transfers have taken effect since any other.
+    type State = (Vec<i128>, u32);
     type Op = BankOp;
     type Output = Statement;
 
@@ -36,18 +40,24 @@ impl Model for Bank {
         "bank"
     }
 
-    fn initial(&self) -> Vec<i128> {
-        self.balances.clone()
+    fn initial(&self) -> Self::State {
+        (self.balances.clone(), 0)
     }
 
-    fn apply(&self, balances: &mut Vec<i128>, op: &BankOp) -> Statement {
-        let &BankOp::Transfer { from, to, amount } = op else {
+    fn choices(&self, &(_, streak): &Self::State, op: &BankOp) -> usize {
+        let is_open = matches!(op, BankOp::Transfer { is_open: true, .. });
+        usize::from(!is_open || Some(streak) != self.streak_max)
+    }
+
+    fn apply(&self, (balances, streak): &mut Self::State, op: &BankOp) -> Statement {
+        let &BankOp::Transfer { from, to, amount, is_open } = op else {
             return Statement::Balances(balances.clone());
         };
         let covered = balances[from as usize] >= amount.into();
         if covered {
             balances[from as usize] -= i128::from(amount);
             balances[to as usize] += i128::from(amount);
+            *streak = if is_open && self.streak_max.is_some() { *streak + 1 } else { 0 };
         }
         Statement::Transferred(covered)
     }

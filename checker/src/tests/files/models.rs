@@ -213,6 +213,45 @@ fn a_bank_needs_its_balances_and_allows_no_overdraft() {
 }
 
 #[test]
+fn many_open_operations_hide_neither_a_pass_nor_an_impossible_answer() {
+    let open = |call: &dyn Fn(u32) -> String, count, last: &str| {
+        let calls = (1..=count).map(|process| format!("{process} invoke {} | ", call(process)));
+        edn(&(calls.collect::<String>() + last))
+    };
+    let bank = Rules::new(ModelName::Bank).initial("[100000, 0]").unwrap();
+    let transfer = |amount| format!("transfer {{:from 0 :to 1 :amount {amount}}}");
+    // The second needs all nine transfers in a row.
+    assert_said(
+        &bank,
+        |last| open(&transfer, 9, last),
+        "read nil -> [99983 17] => pass
+         read nil -> [99955 45] => pass
+         read nil -> [99954 46] => returned {0: 99954, 1: 46}",
+    );
+    let enqueue = |value| format!("enqueue {}", value % 5);
+    assert_said(
+        &Rules::new(ModelName::UnorderedQueue),
+        |last| open(&enqueue, 10, last),
+        "dequeue nil -> 1 | dequeue nil -> 1 => pass
+         dequeue nil -> 1 | dequeue nil -> 1 | dequeue nil -> 1 => line 16: dequeue()",
+    );
+}
+
+#[test]
+fn each_of_many_lists_keeps_its_own_items() {
+    let appends =
+        (0..40).map(|key| format!("txn [[:append {key} 1] [:append 40 {key}]] -> nil | "));
+    let reads = (0..40).map(|key| format!("txn [[:r {key} nil]] -> [[:r {key} [1]]] | "));
+    let start: String = appends.chain(reads).collect();
+    assert_said(
+        &Rules::new(ModelName::ListAppend),
+        |last| edn(&format!("{start}txn [[:append 17 2]] -> nil | {last}")),
+        "txn [[:r 16 nil] [:r 17 nil]] -> [[:r 16 [1]] [:r 17 [1 2]]] => pass
+         txn [[:r 33 nil]] -> [[:r 33 [1 2]]] => such as [1]",
+    );
+}
+
+#[test]
 fn a_pass_is_vacuous_if_nothing_is_known_to_have_taken_effect() {
     for (events, vacuous) in [
         (":nemesis info kill nil", true),

@@ -2,14 +2,14 @@
 
 use std::mem;
 
-use super::call::with_results_in_calls;
-use super::dialect::{Accounts, BuiltIn, Counters, Items, Registers};
+use super::call::{replies, with_results_in_calls};
+use super::dialect::{Accounts, BuiltIn, Counters, Dialect, Items, Registers};
 use super::error::HistoryError;
 use super::initial::Initial;
 use super::judgement::{Judgement, Outcome};
 use super::keys::Keyed;
 use super::model_name::ModelName;
-use super::models::{Bank, Kv, Lenient, Lists, MultiRegister, Mutex, WholeSet};
+use super::models::{Bank, BankOp, Kv, Lenient, Lists, MultiRegister, Mutex, WholeSet};
 use super::records::{History, Kind, Record};
 use super::rules::{NO_BALANCES, Rules};
 use super::trial::Trial;
@@ -156,7 +156,11 @@ fn judge_bank(trial: Trial, initial: Id) -> Judged {
     let History { records, values, .. } = trial.history;
     let (bank, accounts) = Accounts::open(initial, values);
     let count = |kinds: &[Kind]| records.iter().filter(|it| kinds.contains(&it.kind)).count();
-    if count(&[Kind::Invoke]) - count(&[Kind::Ok, Kind::Fail]) > OPEN_MAX {
+    let mut reads = replies(trial.history).filter(|reply| reply.call.name == "read");
+    if count(&[Kind::Invoke]) - count(&[Kind::Ok, Kind::Fail]) > OPEN_MAX
+        && !reads
+            .any(|it| accounts.output(&BankOp::Read, &it).is_ok_and(|it| bank.is_impossible(&it)))
+    {
         for streak_max in 1..=3 {
             let hasty = Bank { streak_max: Some(streak_max), ..bank.clone() };
             let judgement = trial.judge_erased(hasty, &accounts)?;

@@ -62,9 +62,10 @@ impl<'a> Excerpt<'a> {
     ) -> Judgement {
         let (history, records) = (self.history, &self.history.records);
         let mut excerpt: Vec<Operation> = self.calls.iter().map(|it| self.operation(it)).collect();
+        let first = self.calls.first().map_or(0, |it| it.0);
         let find = |call: usize| self.calls.binary_search_by_key(&call, |it| it.0).ok();
         let (mut running, mut crashes, mut idle_crashes) = (Vec::new(), Vec::new(), Vec::new());
-        for (event, record) in records.iter().enumerate() {
+        for (event, record) in records.iter().enumerate().skip(first) {
             let (shown, sequel) = match (record.kind, record.last_call().and_then(find)) {
                 (Kind::Invoke, _) => {
                     running.extend(find(event));
@@ -95,7 +96,6 @@ impl<'a> Excerpt<'a> {
                 excerpt[shown].sequels.push((history.place(event), sequel));
             }
         }
-        let first = self.calls.first().map_or(0, |it| it.0);
         crashes.extend(idle_crashes.iter().rev().take(IDLE_CRASHES).filter(|&&it| it > first));
         crashes = sorted(crashes);
         crashes.dedup();

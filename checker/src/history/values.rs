@@ -132,7 +132,13 @@ impl Values {
     /// Adds anything but a natural number.
     pub fn add(&mut self, node: Node) -> Id {
         let hash = FxBuildHasher.hash_one(node) as u32;
-        let same = |&(its, index): &(u32, u32)| its == hash && self.at(index as usize) == node;
+        let same = |&(its, index): &(u32, u32)| match (&self.nodes[index as usize], node) {
+            // Most lookups are of the few words that every event has.
+            (Stored::Text(range), Node::Text(text)) | (Stored::Atom(range), Node::Atom(text)) => {
+                self.texts.as_bytes()[range.clone()] == *text.as_bytes()
+            }
+            _ => its == hash && self.at(index as usize) == node,
+        };
         if let Some(&(_, index)) = self.table.find(spread(hash), same) {
             return Id::from_code(Id::FIRST_STORED + u64::from(index));
         }
@@ -172,6 +178,7 @@ impl Values {
         }
     }
 
+    #[inline]
     pub fn node(&self, id: Id) -> Node<'_> {
         let index = id.code().checked_sub(Id::FIRST_STORED);
         index.map_or(Node::Integer(id.code().into()), |index| self.at(index as usize))
@@ -186,6 +193,7 @@ impl Values {
     }
 
     /// A name, which may be a string or a keyword.
+    #[inline]
     pub fn word(&self, id: Id) -> Option<&str> {
         match self.node(id) {
             Node::Text(text) => Some(text.strip_prefix(':').unwrap_or(text)),

@@ -130,7 +130,7 @@ impl Monitor<BagOp, Took> for Bag {
             }
         }
         let mut last_answer = 0;
-        for operation in operations.iter().filter(|it| it.answered) {
+        for operation in operations.iter().filter(|it| it.observed(events) == Some(&Took::AsTold)) {
             let BagOp::Take(Item::Wanted(value)) = operation.op(events) else { continue };
             last_answer = last_answer.max(operation.end);
             match left.get_mut(value) {

@@ -71,7 +71,19 @@ impl Model for Bank {
     }
 }
 
-/// Finds a read that made or lost money, however many transfers are open.
+impl Bank {
+    /// Whether `statement` is of a read that made or lost money, or that shows an overdraft.
+    pub fn is_impossible(&self, statement: &Statement) -> bool {
+        let Statement::Balances(read) = statement else {
+            return *statement == Statement::Impossible;
+        };
+        let total = |all: &[i128]| all.iter().try_fold(0i128, |sum, &it| sum.checked_add(it));
+        let overdrawn = |(read, first): (&i128, &i128)| *read < 0.min(*first);
+        total(read) != total(&self.balances) || read.iter().zip(&self.balances).any(overdrawn)
+    }
+}
+
+/// Finds an impossible read, however many transfers are open.
 impl Monitor<BankOp, Statement> for Bank {
     fn decide(
         &self,
@@ -79,18 +91,9 @@ impl Monitor<BankOp, Statement> for Bank {
         _: &mut Tables,
         budget: &mut Budget,
     ) -> Result<Option<Decision>, Spent> {
-        let total = |all: &[i128]| all.iter().try_fold(0i128, |sum, &it| sum.checked_add(it));
-        let overdrawn = |(read, first): (&i128, &i128)| *read < 0.min(*first);
         for operation in case.operations {
             budget.spend(self.balances.len())?;
-            let is_impossible = match operation.observed(case.events) {
-                Some(Statement::Balances(read)) => {
-                    total(read) != total(&self.balances)
-                        || read.iter().zip(&self.balances).any(overdrawn)
-                }
-                observed => observed == Some(&Statement::Impossible),
-            };
-            if is_impossible {
+            if operation.observed(case.events).is_some_and(|it| self.is_impossible(it)) {
                 return Ok(Some(Decision::impossible(operation.end)));
             }
         }

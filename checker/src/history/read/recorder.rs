@@ -35,10 +35,13 @@ impl<'a> Recorder<'a> {
     /// Moves on to the entry at the byte `offset`.
     pub fn move_to(&mut self, offset: usize) {
         let mut passed = &self.text[self.offset..offset];
-        if let Some(last_break) = memchr::memrchr(b'\n', passed.as_bytes()) {
-            self.place =
-                (self.place.0 + memchr::memchr_iter(b'\n', passed.as_bytes()).count() as u32, 1);
-            passed = &passed[last_break + 1..];
+        while let Some(end) = memchr::memchr(b'\n', passed.as_bytes()) {
+            let line = passed[end..].trim_start_matches('\n');
+            self.place = (self.place.0 + (passed.len() - end - line.len()) as u32, 1);
+            passed = line;
+            if passed.is_empty() {
+                break;
+            }
         }
         self.place.1 += passed.chars().count() as u32;
         self.offset = offset;

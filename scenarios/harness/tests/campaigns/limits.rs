@@ -8,16 +8,22 @@ use crashbed_harness::flushes::Flushes;
 use crashbed_harness::{Entry, Finding, Fuzz, Progress, Replay, Scenario, Subject};
 use crashbed_memory::{Cell, Layout, Memory, Sequence};
 use crashbed_reports::Verdict;
-use std::cell::RefCell;
+use std::sync::Mutex;
 
-thread_local! {
-    /// Ctrl-C, which comes after so many more steps.
-    static CTRL_C: RefCell<(Progress, u64)> = RefCell::default();
-}
+/// Ctrl-C, which comes after so many more steps. Only one test uses it.
+static CTRL_C: Mutex<Option<(Progress, u64)>> = Mutex::new(None);
 
 fn interrupt_after(steps: u64) -> Progress {
-    CTRL_C.set((Progress::default(), steps));
-    CTRL_C.with_borrow(|it| it.0.clone())
+    CTRL_C.lock().unwrap().insert((Progress::default(), steps)).0.clone()
+}
+
+fn count_step() {
+    if let Some((progress, left)) = &mut *CTRL_C.lock().unwrap() {
+        *left = left.saturating_sub(1);
+        if *left == 0 {
+            progress.stop();
+        }
+    }
 }
 
 /// Its operations never end, and with `EARLY` nor does its constructor.
@@ -27,10 +33,7 @@ impl<const EARLY: bool> Endless<EARLY> {
     async fn run(&self, memory: &impl Memory) -> Answer {
         loop {
             memory.load(self.0).await;
-            CTRL_C.with_borrow_mut(|(progress, left)| match left.checked_sub(1) {
-                Some(fewer) => *left = fewer,
-                None => progress.stop(),
-            });
+            count_step();
         }
     }
 }

@@ -1,5 +1,6 @@
-//! What all commands share: the catalog, the terminal, Ctrl-C and the exit code.
+//! What all commands share: the catalog, the terminal, signals and the exit code.
 
+use super::signals;
 use crashbed_catalog::Catalog;
 use crashbed_harness::{Error, Finding, Progress};
 use crashbed_reports::{Plan, Verdict, terminal_safe};
@@ -16,9 +17,6 @@ use std::time::Duration;
 const DEFAULT_OUT: &str = "crashbed-out";
 
 const BAD_INPUT: u8 = 2;
-
-/// What a shell reports for a process that SIGINT ended.
-const INTERRUPTED: i32 = 130;
 
 pub(super) struct Context {
     pub catalog: Catalog,
@@ -79,22 +77,12 @@ impl Context {
         }
     }
 
-    /// A new count that the first Ctrl-C stops. A second one ends the process.
+    /// A new count that the first Ctrl-C, SIGTERM or SIGHUP stops. A second one ends the process.
     pub fn progress(&self) -> Progress {
-        let interrupt = self.interrupt.get_or_init(|| {
-            let progress = Progress::default();
-            let shared = progress.clone();
-            // If the program has a handler of its own, that one stands.
-            let _ = ctrlc::set_handler(move || match shared.is_stopped() {
-                true => std::process::exit(INTERRUPTED),
-                false => shared.stop(),
-            });
-            progress
-        });
-        interrupt.restarted()
+        self.interrupt.get_or_init(signals::stoppable).restarted()
     }
 
-    /// Whether Ctrl-C has been pressed.
+    /// Whether one of those signals has come.
     pub fn is_interrupted(&self) -> bool {
         self.progress().is_stopped()
     }

@@ -14,6 +14,7 @@ mod litmus;
 mod real;
 mod replay;
 mod report;
+mod signals;
 mod torture;
 
 use clap::{CommandFactory, Parser, Subcommand};

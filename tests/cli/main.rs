@@ -10,4 +10,5 @@ mod manual;
 mod pmem;
 mod released;
 mod report;
+mod signals;
 mod support;

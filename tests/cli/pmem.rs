@@ -14,9 +14,9 @@ fn without_real_memory_the_commands_say_what_they_need() {
 #[cfg(all(feature = "pmem", target_arch = "x86_64", target_os = "linux"))]
 mod real {
     use super::Sandbox;
+    use crate::signals::{self, eventually, send};
     use std::fs;
-    use std::process::Stdio;
-    use std::time::Duration;
+    use std::process::{Child, Stdio};
 
     #[test]
     fn every_correct_queue_survives_kills_and_leaves_no_pool() {
@@ -45,29 +45,65 @@ mod real {
         assert!(ran.stdout.contains("stuck"), "{}", ran.stdout);
     }
 
+    /// How many children use pools in the sandbox.
+    fn children(sandbox: &Sandbox) -> usize {
+        let pools = sandbox.path("pools").to_str().unwrap().to_owned();
+        let commands = fs::read_dir("/proc").unwrap().flatten();
+        let commands = commands.flat_map(|it| fs::read_to_string(it.path().join("cmdline")));
+        commands.filter(|command| command.contains("--child") && command.contains(&pools)).count()
+    }
+
+    /// Starts a command with its pools in the sandbox, and waits until it has one.
+    fn start(sandbox: &Sandbox, arguments: &str) -> Child {
+        let mut command = sandbox.command(arguments);
+        command.arg("--pool").arg(sandbox.path("pools"));
+        let parent = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        assert!(eventually(|| match arguments.starts_with("torture") {
+            true => children(sandbox) > 0,
+            false => fs::read_dir(sandbox.path("pools")).is_ok_and(|it| it.count() > 0),
+        }));
+        parent
+    }
+
     #[test]
     fn children_do_not_outlive_a_killed_parent() {
         let sandbox = Sandbox::new();
-        let pools = sandbox.path("pools").to_str().unwrap().to_owned();
-        let children = || {
-            let commands = fs::read_dir("/proc").unwrap().flatten();
-            let commands = commands.flat_map(|it| fs::read_to_string(it.path().join("cmdline")));
-            commands
-                .filter(|command| command.contains("--child") && command.contains(&pools))
-                .count()
-        };
-        let eventually = |holds: &dyn Fn() -> bool| {
-            (0..6000).any(|_| {
-                std::thread::sleep(Duration::from_millis(5));
-                holds()
-            })
-        };
-        let mut command = sandbox.command("torture log-queue --time 1m --pool");
-        let mut parent = command.arg(&pools).stdout(Stdio::null()).spawn().unwrap();
-        let started = eventually(&|| children() > 0);
-        parent.kill().unwrap();
-        parent.wait().unwrap();
-        assert!(started && eventually(&|| children() == 0));
+        let mut parent = start(&sandbox, "torture log-queue --time 1m");
+        parent.kill().and_then(|()| parent.wait()).unwrap();
+        assert!(eventually(|| children(&sandbox) == 0));
+    }
+
+    #[test]
+    fn a_signal_leaves_no_pool_and_no_child() {
+        for command in ["torture log-queue --time 1m", "bench msq --size 20000000 --threads 1"] {
+            for (signal, _) in signals::all() {
+                let sandbox = Sandbox::new();
+                let mut parent = start(&sandbox, command);
+                send(signal, &parent);
+                assert_eq!(parent.wait().unwrap().code(), Some(3), "{command}, {signal}");
+                assert_eq!((children(&sandbox), sandbox.path("pools").exists()), (0, false));
+            }
+        }
+    }
+
+    #[test]
+    fn more_signals_leave_none_either() {
+        let sandbox = Sandbox::new();
+        let mut parent = start(&sandbox, "torture msq --threads 16 --time 1m");
+        assert!(eventually(|| {
+            send("TERM", &parent);
+            parent.try_wait().unwrap().is_some()
+        }));
+        // It may have finished in order before the second.
+        assert!(matches!(parent.wait().unwrap().code(), Some(3 | 143)));
+        assert_eq!((children(&sandbox), sandbox.path("pools").exists()), (0, false));
+    }
+
+    #[test]
+    fn a_bench_that_cannot_fit_its_time_is_inconclusive() {
+        let command = "bench msq --size 0 --threads 64 --repeats 10000 --time 1ms";
+        let ran = Sandbox::new().run(command, 3);
+        assert!(ran.stdout.is_empty() && ran.stderr.contains("--time is too short"), "{ran:?}");
     }
 
     #[test]
@@ -112,6 +148,7 @@ mod real {
         sandbox.write("mine", "precious");
         for (command, cause) in [
             ("torture rcas", "not a queue for real memory"),
+            ("torture locked-queue/dirty-read", "a kill loses none"),
             ("torture log-queue --pool mine", "mine: --pool takes a folder"),
             ("torture log-queue --threads 0", "--threads"),
             ("bench msq --pool mine/below", "mine/below"),

@@ -14,6 +14,9 @@ mod subject;
 // One run, made and judged.
 mod run;
 
+// An entry on a memory that is not simulated.
+mod hosted;
+
 // A run written up, step by step.
 mod trace;
 
@@ -36,6 +39,7 @@ pub use campaign::print_overflows_with;
 pub use campaign::{Finding, Fuzz, JOBS_MAX, Replay, cores, explore, flushes};
 pub use delays::Delays;
 pub use file::Scenario;
+pub use hosted::HostedQueue;
 pub use input::{Error, Named, nearest_hint};
 #[cfg(feature = "litmus")]
 pub use litmus::{LitmusOutcome, LitmusTest};

@@ -2,20 +2,25 @@
 
 use super::rig::{Recovery, Rig, Sample, Setup, Use};
 use super::{Args, Context, figures, tables};
+use crate::cli::real::clock::{Clock, grace};
 use crate::cli::real::scratch::{self, Scratch};
-use crate::cli::real::shipped::Target;
-use crashbed_harness::{Error, Progress, cores};
+use crate::cli::real::shipped::Shipped;
+use crate::cli::real::target::Target;
+use crashbed_harness::{Error, cores};
 use crashbed_reports::{BenchRow, Verdict, write_atomically};
 use serde::Serialize;
+use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
+
+const TIME_DEFAULT: Duration = Duration::from_secs(2);
 
 /// The paper stops here, since queues do not scale.
 const THREADS_DEFAULT_MAX: usize = 8;
 
 /// All that was measured of one queue at one size.
 pub(super) struct Measured {
-    pub name: &'static str,
+    pub name: String,
     pub size: u64,
     /// The repeats, for each of the experiment's thread counts.
     pub samples: Vec<Vec<Sample>>,
@@ -46,7 +51,7 @@ impl Results {
         let row = |(&threads, samples): (&usize, &Vec<Sample>)| {
             let total = |part: fn(&Sample) -> u64| samples.iter().map(part).sum::<u64>() as f64;
             let mut row = BenchRow::default();
-            (row.target, row.threads, row.size) = (queue.name.to_owned(), threads, queue.size);
+            (row.target, row.threads, row.size) = (queue.name.clone(), threads, queue.size);
             [row.ops_per_second_min, row.ops_per_second, row.ops_per_second_max] =
                 spread(samples.iter().map(Sample::rate));
             row.repeats = samples.len();
@@ -101,10 +106,10 @@ pub(super) fn spread(numbers: impl Iterator<Item = f64>) -> [f64; 3] {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
-    let targets = Target::select(&args.targets)?;
-    if let Some(faulty) = targets.iter().find(|target| target.is_faulty()) {
-        return Err(Error::new(format!("{} is faulty, so its speed means nothing", faulty.name)));
-    }
+    let targets = Target::select(&context.catalog, &args.targets)?;
+    let targets = targets.into_iter().map(measurable).collect::<Result<Vec<_>, _>>()?;
+    // Signals are caught before there is anything to leave behind.
+    let signals = context.progress();
     let threads = match args.threads[..] {
         [] => (1..=cores().min(THREADS_DEFAULT_MAX)).collect(),
         [most] => (1..=most).collect(),
@@ -121,14 +126,30 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
     }
     let mut results = Results { setup, threads, sizes: distinct(&args.size), queues: Vec::new() };
     let runs = (results.sizes.len() * results.threads.len()) as u64 * u64::from(args.repeats);
-    let time = args.time.div_f64(runs as f64);
-    context.with_progress("bench", Some(runs * targets.len() as u64), |progress| {
-        let mut sizes = results.sizes.clone().into_iter();
-        sizes.try_for_each(|size| {
-            measure(&mut results, &targets, size, args.repeats, time, &progress)
-        })
-    })?;
-    if context.is_interrupted() {
+    let time = args.time.unwrap_or(TIME_DEFAULT).div_f64(runs as f64);
+    let spare = args.time.map(|time| grace(time).saturating_mul(targets.len() as u32));
+    let is_whole =
+        context.with_progress("bench", Some(runs * targets.len() as u64), |progress| {
+            let mut clock = Clock::new(spare, progress);
+            for size in results.sizes.clone() {
+                let Some(cases) = prepare(&results, &targets, size, &clock)? else {
+                    return Ok(false);
+                };
+                let samples = (cases.len() * results.threads.len()) as u32 * args.repeats;
+                clock = clock.extended(time.saturating_mul(samples));
+                let (threads, repeats, own) =
+                    (results.threads.clone(), args.repeats, clock.clone());
+                let measured = clock.within(move || measure(cases, &threads, repeats, time, &own));
+                let Some(queues) = measured.transpose()?.flatten() else { return Ok(false) };
+                results.queues.extend(queues);
+            }
+            Ok::<_, Error>(true)
+        })?;
+    if !is_whole {
+        let late =
+            "--time is too short for so much: raise it, or lower --size, --threads or --repeats";
+        let why = if signals.is_stopped() { "interrupted" } else { late };
+        let _ = writeln!(io::stderr(), "inconclusive: {why}");
         return Ok(Verdict::Inconclusive);
     }
     match context.json {
@@ -139,36 +160,66 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
     Ok(Verdict::Pass)
 }
 
-/// Adds the results for one size, unless it is interrupted.
-fn measure(
-    results: &mut Results,
-    targets: &[Target],
+/// Any other entry would run through the simulator's futures, whose cost would hide its own.
+fn measurable(target: Target) -> Result<(Target, Shipped), Error> {
+    let why = match target.shipped {
+        _ if target.entry.is_faulty() => "is faulty, so its speed means nothing",
+        Some(shipped) => return Ok((target, shipped)),
+        None => {
+            "is not a shipped queue, and `bench` times only those; use `crashbed::pmem` to time it"
+        }
+    };
+    Err(Error::new(format!("`{}` {why}", target.name)))
+}
+
+type Case = (Rig, Measured);
+
+/// Fills each queue to one size, unless the clock runs out.
+fn prepare(
+    results: &Results,
+    targets: &[(Target, Shipped)],
     size: u64,
+    clock: &Clock,
+) -> Result<Option<Vec<Case>>, Error> {
+    let case = |(target, queue): &(Target, Shipped)| {
+        let rig = Rig::new(&results.setup, *queue, target.policy(), size, clock);
+        Ok(rig.map_err(|error| Error::new(error).at(&target.name))?.map(|rig| {
+            let (name, recoveries) = (target.name.clone(), rig.recoveries.clone());
+            let (samples, pool_use) =
+                (vec![Vec::new(); results.threads.len()], [Use::default(); 2]);
+            (rig, Measured { name, size, samples, recoveries, pool_use })
+        }))
+    };
+    targets.iter().map(case).collect()
+}
+
+/// Warms the cases up and times them, unless the clock runs out.
+fn measure(
+    mut cases: Vec<Case>,
+    threads: &[usize],
     repeats: u32,
     time: Duration,
-    progress: &Progress,
-) -> Result<(), Error> {
-    let (setup, threads) = (&results.setup, &results.threads);
-    let mut cases = Vec::new();
-    for &target in targets.iter().take_while(|_| !progress.is_stopped()) {
-        let mut rig = Rig::new(setup, target, size).map_err(|it| Error::new(it).at(target.name))?;
-        // A tenth of the measuring time, so that pool use is compared across ten times the work.
-        for &count in threads {
-            rig.sample(count, time / 10 * repeats).map_err(|error| error.at(target.name))?;
+    clock: &Clock,
+) -> Result<Option<Vec<Measured>>, Error> {
+    for repeat in 0..=repeats {
+        for (place, &count) in threads.iter().enumerate() {
+            for (rig, queue) in &mut cases {
+                if clock.is_over() {
+                    return Ok(None);
+                }
+                let mut sample = |time| rig.sample(count, time).map_err(|it| it.at(&queue.name));
+                if repeat == 0 {
+                    // A tenth of the time, so that pool use is compared across ten times the work.
+                    sample(time / 10 * repeats)?;
+                } else {
+                    queue.samples[place].push(sample(time)?);
+                    clock.progress.advance(1);
+                }
+                queue.pool_use[usize::from(repeat > 0)] = rig.pool_use();
+            }
         }
-        let (name, recoveries) = (target.name, rig.recoveries.clone());
-        let (samples, pool_use) = (vec![Vec::new(); threads.len()], [rig.pool_use(); 2]);
-        cases.push((rig, Measured { name, size, samples, recoveries, pool_use }));
     }
-    for (place, &count) in (0..repeats).flat_map(|_| threads.iter().enumerate()) {
-        for (rig, queue) in cases.iter_mut().take_while(|_| !progress.is_stopped()) {
-            queue.samples[place].push(rig.sample(count, time).map_err(|it| it.at(queue.name))?);
-            queue.pool_use[1] = rig.pool_use();
-            progress.advance(1);
-        }
-    }
-    results.queues.extend(cases.into_iter().map(|(_, queue)| queue));
-    Ok(())
+    Ok(Some(cases.into_iter().map(|(_, queue)| queue).collect()))
 }
 
 fn distinct<T: Copy + PartialEq>(list: &[T]) -> Vec<T> {

@@ -34,7 +34,7 @@ fn throughput(results: &Results, title: &str, shows: &dyn Fn(&str) -> bool) -> O
         // The title says it, and the legend has no room.
         plot.series(queue.name.trim_end_matches("+izraelevitz"), rows.into_iter().map(point))
     };
-    let mut queues = results.at(size).filter(|queue| shows(queue.name)).peekable();
+    let mut queues = results.at(size).filter(|queue| shows(&queue.name)).peekable();
     queues.peek()?;
     Some(queues.fold(Plot::new(title, "threads", "millions of operations a second"), add))
 }
@@ -43,10 +43,10 @@ fn recovery(results: &Results) -> Option<Plot> {
     let add = |plot: Plot, queue: &Measured| {
         let points =
             queue.recoveries.iter().map(|it| Point::new(it.length as f64, it.seconds * 1e6));
-        plot.series(queue.name, points)
+        plot.series(&queue.name, points)
     };
     // The plain queue has no recovery, and the flush policy changes only a constant.
-    let recovers = |queue: &&Measured| queue.name != "msq" && !TRANSFORMED.contains(&queue.name);
+    let recovers = |queue: &&Measured| queue.name != "msq" && !TRANSFORMED.contains(&&*queue.name);
     let mut queues = results.at(results.size_max()).filter(recovers).peekable();
     queues.peek().filter(|queue| queue.recoveries.len() > 1)?;
     Some(

@@ -31,7 +31,7 @@ Examples:
     allow(dead_code, reason = "the flags are still shown and parsed")
 )]
 pub(super) struct Args {
-    /// Queues from `crashbed list`; msq-general and msq-normalized may end in +izraelevitz
+    /// Shipped queues from `crashbed list`; a name may end in +izraelevitz
     /// [default: every correct queue]
     #[arg(value_name = "TARGET")]
     targets: Vec<String>,
@@ -50,9 +50,10 @@ pub(super) struct Args {
     #[arg(value_parser = value_parser!(u64).range(..=100_000_000))]
     size: Vec<u64>,
 
-    /// How long to measure each target, over all sizes, thread counts and repeats
-    #[arg(long, default_value = "2s", value_parser = flags::duration)]
-    time: Duration,
+    /// How long to measure each target, over all sizes, thread counts and repeats. If given, it
+    /// also limits the filling [default: 2s]
+    #[arg(long, value_parser = flags::duration)]
+    time: Option<Duration>,
 
     /// How many times to measure each case, in turn with all the others
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=10_000))]

@@ -1,7 +1,8 @@
 //! One queue in its pool, filled and ready to be timed.
 
+use crate::cli::real::clock::Clock;
 use crate::cli::real::scratch::Scratch;
-use crate::cli::real::shipped::{AnyHandle, AnyPool, Target};
+use crate::cli::real::shipped::{AnyHandle, AnyPool, Shipped};
 use crate::pmem::{FlushInstruction, FlushPolicy, Options, PoolError};
 use crashbed_harness::Error;
 use crashbed_mapped::pin_thread;
@@ -18,6 +19,9 @@ const BYTES_FIXED: u64 = 16 << 20;
 /// Recovery is timed at this length, at each tenfold of it, and at the full size.
 const LENGTH_MIN: u64 = 1000;
 const REOPENINGS: usize = 5;
+
+/// How many values are added between two looks at the clock.
+const VALUES_PER_LOOK: u64 = 4096;
 
 /// Enough that reading the clock between batches costs nothing.
 const PAIRS_PER_BATCH: u64 = 64;
@@ -67,22 +71,29 @@ pub(super) struct Rig {
 }
 
 impl Rig {
-    pub fn new(setup: &Setup, target: Target, size: u64) -> Result<Self, PoolError> {
-        let options = target.options(setup.processes).instruction(setup.instruction);
-        let options = options.bytes(pool_bytes(target, size, setup.processes));
+    /// Gives none if the clock runs out first.
+    pub fn new(
+        setup: &Setup,
+        queue: Shipped,
+        policy: FlushPolicy,
+        size: u64,
+        clock: &Clock,
+    ) -> Result<Option<Self>, PoolError> {
+        let options = Options::new("bench", setup.processes).instruction(setup.instruction);
+        let options = options.flush(policy).bytes(pool_bytes(queue, size, setup.processes));
         // The folder goes at once, so that no pool outlives even a killed benchmark.
-        let (_folder, (recoveries, pool)) = setup.scratch.folder(|folder| {
-            let path = folder.join("queue");
-            drop(target.create(&options, &path)?);
-            Ok((fill(target, &options, &path, size)?, target.open(&options, &path)?))
+        let (_folder, filled) = setup.scratch.folder(|folder| {
+            let (options, path, own) = (options.clone(), folder.join("queue"), clock.clone());
+            clock.within(move || fill(queue, &options, &path, size, &own)).unwrap_or(Ok(None))
         })?;
+        let Some((recoveries, pool)) = filled else { return Ok(None) };
         let join = |process| {
             let mut handle = pool.join(process)?;
-            handle.measure(target.policy, setup.boundary);
+            handle.measure(policy, setup.boundary);
             Ok(handle)
         };
         let handles = (0..setup.processes).map(join).collect::<Result<_, PoolError>>()?;
-        Ok(Self { recoveries, pool, handles, operations: 0 })
+        Ok(Some(Self { recoveries, pool, handles, operations: 0 }))
     }
 
     /// Runs enqueue-dequeue pairs on `threads` threads for about `time`.
@@ -117,36 +128,47 @@ impl Rig {
 }
 
 /// Process 0 fills the whole queue, and the nth then comes to own about one part in n of it.
-fn pool_bytes(target: Target, size: u64, processes: usize) -> u64 {
-    let copies = if target.hoards_nodes { 1 + processes.next_power_of_two().ilog2() } else { 1 };
+fn pool_bytes(queue: Shipped, size: u64, processes: usize) -> u64 {
+    let copies = if queue.hoards_nodes { 1 + processes.next_power_of_two().ilog2() } else { 1 };
     BYTES_FIXED + size * BYTES_PER_VALUE * u64::from(copies)
 }
 
-/// Fills the queue in stages, and times its recovery after each.
+type Filled = (Vec<Recovery>, Box<dyn AnyPool>);
+
+/// Makes the queue and fills it in stages, and times its recovery after each.
 fn fill(
-    target: Target,
+    queue: Shipped,
     options: &Options,
     path: &Path,
     size: u64,
-) -> Result<Vec<Recovery>, PoolError> {
+    clock: &Clock,
+) -> Result<Option<Filled>, PoolError> {
+    drop((queue.create)(options, path)?);
     let tenfolds = std::iter::successors(Some(LENGTH_MIN), |length| Some(length * 10));
     let (mut recoveries, mut held) = (Vec::new(), 0);
     for length in tenfolds.take_while(|&length| length < size).chain([size]) {
-        let mut handle = target.open(options, path)?.join(0)?;
+        let mut handle = (queue.open)(options, path)?.join(0)?;
         // Flushes would only slow the filling, since no power will fail.
         handle.measure(FlushPolicy::None, true);
-        (held..length).try_for_each(|value| handle.enqueue(value))?;
+        for value in held..length {
+            if value % VALUES_PER_LOOK == 0 && clock.is_over() {
+                // Closing would first write the pool out.
+                let _ = std::fs::remove_file(path);
+                return Ok(None);
+            }
+            handle.enqueue(value)?;
+        }
         held = length;
         drop(handle);
         let mut times = [Duration::ZERO; REOPENINGS];
         for time in &mut times {
-            let pool = target.open(options, path)?;
+            let pool = (queue.open)(options, path)?;
             *time = pool.repair_time() + pool.join(0)?.recovery_time();
         }
         times.sort_unstable();
         recoveries.push(Recovery { length, seconds: times[REOPENINGS / 2].as_secs_f64() });
     }
-    Ok(recoveries)
+    Ok(Some((recoveries, (queue.open)(options, path)?)))
 }
 
 fn pairs(
@@ -187,7 +209,9 @@ mod tests {
         const SIZE: u64 = 400_000;
         let (scratch, instruction) = (Scratch::new(None).unwrap(), FlushInstruction::default());
         let setup = Setup { scratch, instruction, processes: 2, boundary: false };
-        let mut rig = Rig::new(&setup, Target::find("log-queue").unwrap(), SIZE).unwrap();
+        let queue = Shipped::of(&crate::Catalog::builtin().find("log-queue").unwrap()).unwrap();
+        let clock = Clock::new(None, crate::Progress::default());
+        let mut rig = Rig::new(&setup, queue, FlushPolicy::Hand, SIZE, &clock).unwrap().unwrap();
         let second = &mut rig.handles[1];
         second.measure(FlushPolicy::None, false);
         for value in 0..SIZE {

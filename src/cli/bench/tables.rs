@@ -61,7 +61,7 @@ fn throughput(results: &Results, size: u64) -> Table {
     heading.push(format!("flushes, fences an operation on {}", heading[1]));
     let line = |queue: &Measured| {
         let rows = results.rows(queue);
-        let mut line = vec![queue.name.to_owned()];
+        let mut line = vec![queue.name.clone()];
         line.extend(rows.iter().map(|row| {
             let [least, median, most] =
                 [row.ops_per_second_min, row.ops_per_second, row.ops_per_second_max]
@@ -80,7 +80,7 @@ fn recovery(results: &Results) -> Table {
     let mut table = vec![["queue".to_owned()].into_iter().chain(lengths).collect()];
     for queue in queues {
         let times = queue.recoveries.iter().map(|it| format!("{:.1}", it.seconds * 1e6));
-        table.push([queue.name.to_owned()].into_iter().chain(times).collect());
+        table.push([queue.name.clone()].into_iter().chain(times).collect());
     }
     table
 }
@@ -91,7 +91,7 @@ fn pool_use(results: &Results) -> Table {
     for queue in &results.queues {
         let uses = queue.pool_use.iter().flat_map(|it| [it.operations, it.bytes.div_ceil(1024)]);
         let numbers = [queue.size].into_iter().chain(uses).map(grouped);
-        table.push([queue.name.to_owned()].into_iter().chain(numbers).collect());
+        table.push([queue.name.clone()].into_iter().chain(numbers).collect());
     }
     table
 }

@@ -1,17 +1,32 @@
 //! Where `bench` and `torture` keep their pools.
 
+use super::swept::Swept;
 use crate::pmem::{FlushInstruction, PoolError, PoolErrorKind};
 use crashbed_harness::Error;
 use crashbed_mapped as mapped;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
-use tempfile::TempDir;
 
 /// The places for temporary pools, best first.
 pub(crate) struct Scratch {
     places: Vec<PathBuf>,
-    /// Whether the one place was made here, and is to be removed.
-    made: bool,
+    /// The one place, if it was made here.
+    _made: Option<Swept<Removal>>,
+}
+
+/// A temporary folder, removed with all that it holds.
+pub(crate) struct Folder {
+    pub path: PathBuf,
+    _removal: Swept<Removal>,
+}
+
+struct Removal(PathBuf, fn(PathBuf) -> io::Result<()>);
+
+impl Drop for Removal {
+    fn drop(&mut self) {
+        // A thread that is being left behind may give a pool its name during the first attempt.
+        let _ = self.1(self.0.clone()).or_else(|_| self.1(self.0.clone()));
+    }
 }
 
 impl Scratch {
@@ -19,34 +34,33 @@ impl Scratch {
     /// makes stores fault, and only otherwise among the temporary files.
     pub fn new(folder: Option<&Path>) -> Result<Self, Error> {
         let Some(folder) = folder else {
-            return Ok(Self { places: vec!["/dev/shm".into(), env::temp_dir()], made: false });
+            return Ok(Self { places: vec!["/dev/shm".into(), env::temp_dir()], _made: None });
         };
-        let made = !folder.is_dir();
-        if made {
-            let refuse = |error: io::Error| match error.kind() {
-                io::ErrorKind::AlreadyExists => {
-                    Error::new("--pool takes a folder, and this is a file")
-                }
-                _ => Error::new(error),
-            };
-            fs::create_dir(folder).map_err(|error| refuse(error).at(folder.display()))?;
-        }
-        Ok(Self { places: vec![folder.to_owned()], made })
+        let refuse = |error: io::Error| match error.kind() {
+            io::ErrorKind::AlreadyExists => Error::new("--pool takes a folder, and this is a file"),
+            _ => Error::new(error),
+        };
+        let make = || fs::create_dir(folder).map(|()| Removal(folder.to_owned(), fs::remove_dir));
+        let made = (!folder.is_dir()).then(|| Swept::new(make)).transpose();
+        let made = made.map_err(|error| refuse(error).at(folder.display()))?;
+        Ok(Self { places: vec![folder.to_owned()], _made: made })
     }
 
     /// Calls `fill` on a new folder, in the first place that can be written and has room.
     pub fn folder<T>(
         &self,
         mut fill: impl FnMut(&Path) -> Result<T, PoolError>,
-    ) -> Result<(TempDir, T), PoolError> {
+    ) -> Result<(Folder, T), PoolError> {
         let mut attempt = |place: &PathBuf| {
-            let folder = tempfile::Builder::new().prefix("crashbed-").tempdir_in(place);
-            let folder = folder.map_err(|error| PoolError::new(place, error.into()))?;
-            fill(folder.path()).map(|filled| (folder, filled))
+            let folder = Folder::new(place).map_err(|error| PoolError::new(place, error.into()))?;
+            fill(&folder.path).map(|filled| (folder, filled))
+        };
+        let is_the_places_fault = |error: &PoolError| {
+            matches!(error.kind(), PoolErrorKind::Io(_) | PoolErrorKind::Remote(_))
         };
         let mut result = attempt(&self.places[0]);
         for place in &self.places[1..] {
-            if result.as_ref().is_err_and(|error| matches!(error.kind(), PoolErrorKind::Io(_))) {
+            if result.as_ref().is_err_and(is_the_places_fault) {
                 result = attempt(place);
             }
         }
@@ -54,11 +68,11 @@ impl Scratch {
     }
 }
 
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        if self.made {
-            let _ = fs::remove_dir(&self.places[0]);
-        }
+impl Folder {
+    fn new(place: &Path) -> io::Result<Self> {
+        let make = || tempfile::Builder::new().prefix("crashbed-").tempdir_in(place);
+        let removal = Swept::new(|| make().map(|it| Removal(it.keep(), fs::remove_dir_all)))?;
+        Ok(Self { path: removal.with(|removal| removal.0.clone()), _removal: removal })
     }
 }
 

@@ -3,21 +3,26 @@
 use super::journal::Entry;
 use crate::pmem::{Fate, Outcome, Sequence};
 use crashbed_checker::models::{Answer, Queue, QueueOp};
-use crashbed_checker::{Event, EventOf, Process, Seq};
+use crashbed_checker::{Event, EventOf, Process, Property, Seq};
 use crashbed_memory::PROCESSES_MAX;
 use serde_json::{Value, json};
 
 pub(super) type History = Vec<EventOf<Queue>>;
 
-/// The events of a journal, and whether each process's sequence numbers rose strictly.
-pub(super) fn events(journal: impl Iterator<Item = (usize, Entry)>) -> (History, bool) {
+/// The events of a journal, and any fault that the checker could not see in them.
+pub(super) fn events(
+    journal: impl Iterator<Item = (usize, Entry)>,
+    property: Property,
+) -> (History, Option<&'static str>) {
     // The number of each process's last call, unless that was refused.
     let mut invoked = [None::<Sequence>; PROCESSES_MAX];
-    let (mut history, mut rose) = (Vec::new(), true);
+    let (mut history, mut fault) = (Vec::new(), None);
     for (index, entry) in journal {
         let (process, invoked) = (Process(index as u32), &mut invoked[index]);
         let mut invoke = |sequence: Sequence, op| {
-            rose &= invoked.replace(sequence) < Some(sequence);
+            if invoked.replace(sequence) >= Some(sequence) {
+                fault = Some("a sequence number was reused");
+            }
             Event::Invoke { process, seq: Seq(sequence.get()), op }
         };
         history.push(match entry {
@@ -37,13 +42,18 @@ pub(super) fn events(journal: impl Iterator<Item = (usize, Entry)>) -> (History,
                     _ if recorded < invoked => None,
                     Fate::TookEffect(outcome) => Some(answer(outcome)),
                     Fate::NoEffect => None,
-                    Fate::Unknown => continue,
+                    Fate::Unknown => {
+                        if property == Property::Detectable {
+                            fault = Some("recovery could not tell the fate of a call");
+                        }
+                        continue;
+                    }
                 };
                 Event::Recover { process, took_effect }
             }
         });
     }
-    (history, rose)
+    (history, fault)
 }
 
 fn answer(outcome: Outcome) -> Answer {
@@ -106,7 +116,7 @@ mod tests {
             Entry::AllKilled,
             recovered,
         ];
-        let (history, rose) = events(journal.into_iter().map(|entry| (1, entry)));
+        let (history, fault) = events(journal.into_iter().map(|it| (1, it)), Property::Detectable);
         let expected = [
             json!({"process": 1, "type": "invoke", "f": "enqueue", "value": 7}),
             json!({"process": 1, "type": "crash"}),
@@ -117,12 +127,21 @@ mod tests {
         ];
         let parse = |line| serde_json::from_str::<Value>(line).unwrap();
         assert_eq!(json_lines(&history).lines().map(parse).collect::<Vec<_>>(), expected);
-        assert!(rose);
+        assert_eq!(fault, None);
     }
 
     #[test]
     fn a_sequence_number_given_twice_is_noticed() {
         let call = (0, Entry::Dequeues(Sequence::new(4)));
-        assert!(!events([call, (0, Entry::Killed), call].into_iter()).1);
+        let journal = [call, (0, Entry::Killed), call];
+        assert!(events(journal.into_iter(), Property::Durable).1.is_some());
+    }
+
+    #[test]
+    fn only_a_detectable_queue_must_know_every_fate() {
+        let one = Sequence::new(1);
+        let journal = [Entry::Dequeues(one), Entry::Killed, Entry::Recovered(one, Fate::Unknown)];
+        let fault = |property| events(journal.into_iter().map(|entry| (0, entry)), property).1;
+        assert!(fault(Property::Durable).is_none() && fault(Property::Detectable).is_some());
     }
 }

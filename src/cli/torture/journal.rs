@@ -13,6 +13,9 @@ const WORK_ENTRIES: u64 = 1 << 19;
 /// The rest is for kills, recoveries and the last drain.
 const ENTRIES: u64 = WORK_ENTRIES + (1 << 16);
 
+/// Enough for every [fresh value](Journal::fresh_value), since each takes an entry.
+pub(super) const VALUE_BITS: u32 = ENTRIES.ilog2() + 1;
+
 /// One thing that happened to a process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Entry {
@@ -98,6 +101,8 @@ impl Stage {
 pub(super) struct Journal {
     memory: Mapped,
     len: Cell<u64>,
+    values: Cell<u64>,
+    is_closed: Cell<bool>,
     stages: Array<Cell<u64>>,
     entries: Array<Cell<(u64, u64)>>,
 }
@@ -115,13 +120,14 @@ impl Journal {
     fn new(folder: &Path, children: usize, child: Option<usize>) -> Result<Self, PoolError> {
         let mut layout = Layout::new(children + 1);
         let (len, stages) = (layout.cell("len"), layout.per_process("stage"));
+        let (values, is_closed) = (layout.cell("values"), layout.cell("closed"));
         let entries = layout.packed("entry", ENTRIES as usize);
         let (path, bytes) = (folder.join("journal"), Some(layout.bytes() + (4 << 20)));
         let settings = Settings { bytes, policy: FlushPolicy::None, ..Settings::default() };
         let start = if child.is_some() { Pool::open } else { Pool::create };
         let memory =
             start(&path, &settings, &layout, &|_| Ok(()))?.join(child.unwrap_or(children))?;
-        Ok(Self { memory, len, stages, entries })
+        Ok(Self { memory, len, values, is_closed, stages, entries })
     }
 
     /// Adds an entry, and says whether there was room.
@@ -135,8 +141,19 @@ impl Journal {
         place < ENTRIES
     }
 
+    /// A value that has not been enqueued. They stay small, since a queue may pack them.
+    pub fn fresh_value(&self) -> u64 {
+        self.now(self.memory.fetch_add(self.values, 1)) + 1
+    }
+
+    /// Whether the round's work is over, for want of room here or in the queue's pool.
     pub fn is_full(&self) -> bool {
         self.now(self.memory.load(self.len)) >= WORK_ENTRIES
+            || self.now(self.memory.load(self.is_closed))
+    }
+
+    pub fn close(&self) {
+        self.now(self.memory.store(self.is_closed, true));
     }
 
     /// The entries with their processes, once every child is dead.

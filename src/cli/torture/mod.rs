@@ -9,9 +9,15 @@ mod child;
 #[cfg(feature = "pmem")]
 mod history;
 #[cfg(feature = "pmem")]
+mod hosted;
+#[cfg(feature = "pmem")]
 mod journal;
 #[cfg(feature = "pmem")]
 mod round;
+#[cfg(feature = "pmem")]
+mod victim;
+#[cfg(feature = "pmem")]
+mod worker;
 
 use super::bench::Medium;
 use super::{Context, flags};
@@ -20,6 +26,8 @@ use crashbed_harness::Error;
 use crashbed_reports::Verdict;
 use std::path::PathBuf;
 use std::time::Duration;
+
+const THREADS_MAX: usize = 32;
 
 const EXAMPLES: &str = "\
 A kill loses no cache line, so this tests recovery and atomics. Only the simulator tests flushes.
@@ -41,14 +49,14 @@ pub(super) struct Args {
     #[arg(value_name = "TARGET", required_unless_present_any = ["all", "child"])]
     targets: Vec<String>,
 
-    /// Every correct queue
+    /// Every correct queue in `crashbed list`
     #[arg(long, conflicts_with = "targets")]
     all: bool,
 
-    /// How many child processes share the pool
-    #[arg(long, visible_alias = "processes", value_name = "N", default_value_t = 3)]
-    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=32))]
-    threads: usize,
+    /// How many child processes share the pool [default: as the target says, mostly 3]
+    #[arg(long, visible_alias = "processes", value_name = "N")]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=THREADS_MAX as u64))]
+    threads: Option<usize>,
 
     /// How many kills for each target; one of all children together counts once [default: 1000]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
@@ -77,7 +85,9 @@ pub(super) struct Args {
 #[cfg(feature = "pmem")]
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     match (&args.child, &args.medium.pool) {
-        (Some(orders), Some(folder)) => child::run(orders, folder).map(|()| Verdict::Pass),
+        (Some(orders), Some(folder)) => {
+            child::run(orders, folder, &context.catalog).map(|()| Verdict::Pass)
+        }
         _ => campaign::run(&args, context),
     }
 }

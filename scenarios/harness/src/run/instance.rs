@@ -65,10 +65,10 @@ impl Instance {
         if entry.operations.is_none() {
             settings.validate_width()?;
         }
-        let Parts { layout, live, spec, recovery } = catch_panic(|| entry.build.parts(&settings))
-            .map_err(|message| {
-            Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
-        })?;
+        let Parts { layout, live, spec, recovery, .. } =
+            catch_panic(|| entry.build.parts(&settings)).map_err(|message| {
+                Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
+            })?;
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
         execution.script_mut().recovery = recovery;

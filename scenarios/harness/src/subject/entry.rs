@@ -7,6 +7,7 @@ use crashbed_checker::{Model, Property};
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::CrashKinds;
 use crashbed_memory::{FlushPolicy, Instruction, Layout};
+use std::any::TypeId;
 
 /// A named [`Subject`] with its settings: what is fuzzed, explored or listed in a catalog.
 ///
@@ -17,6 +18,8 @@ pub struct Entry {
     name: String,
     summary: String,
     model: &'static str,
+    /// The subject's type, if that alone says what the algorithm is.
+    subject: Option<TypeId>,
     machines: Vec<MachineKind>,
     /// Whether the machine was named, and is not merely the first that is listed.
     names_machine: bool,
@@ -36,7 +39,8 @@ pub struct Entry {
 impl Entry {
     /// An entry for `S`. A name of the form `NAME/FAULT` marks a variant that is wrong on purpose.
     pub fn new<S: Subject>(name: impl Into<String>, summary: impl Into<String>) -> Self {
-        Self::laid_out_by(&name.into(), &summary.into(), S::layout)
+        let entry = Self::laid_out_by(&name.into(), &summary.into(), S::layout);
+        Self { subject: Some(TypeId::of::<S>()), ..entry }
     }
 
     /// Like [`new`](Self::new), with `lay_out` in the place of [`Subject::layout`]. Entries that
@@ -57,6 +61,7 @@ impl Entry {
             name: name.into(),
             summary: summary.into(),
             model,
+            subject: None,
             machines: MachineKind::ALL.to_vec(),
             names_machine: false,
             runs: 100_000,
@@ -254,6 +259,12 @@ impl Entry {
     /// The name of its model.
     pub fn model(&self) -> &str {
         self.model
+    }
+
+    /// Whether it was made by [`new`](Self::new) for `S`.
+    #[doc(hidden)]
+    pub fn is<S: Subject>(&self) -> bool {
+        self.subject == Some(TypeId::of::<S>())
     }
 
     /// The machines that it is meant for.

@@ -11,7 +11,7 @@ mod written;
 pub use draw::Draw;
 pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
-pub(crate) use erased::{Blame, LooseOp, Parts, Spec};
+pub(crate) use erased::{Blame, LooseOp, Parts, Spec, Tables};
 pub(crate) use failure::{Failure, Outcome};
 pub(crate) use settings::{CRASHES_MAX, OPERATIONS_MAX};
 pub use settings::{MachineOption, Settings};

@@ -12,6 +12,7 @@ mod tasks;
 mod watched;
 
 pub(crate) use spec::{Blame, LooseOp, Spec};
+pub(crate) use tables::Tables;
 
 use crate::watchdog::{Pulse, Stage};
 use crate::{Op, Settings, Subject};
@@ -19,11 +20,11 @@ use crashbed_checker::Property;
 use crashbed_engine::execution::{Filter, Live, OpId, Sim};
 use crashbed_memory::Layout;
 use spec::ModelSpec;
+use std::any::Any;
 use std::fmt;
 use std::panic::RefUnwindSafe;
 use std::rc::Rc;
 use std::sync::Arc;
-use tables::Tables;
 
 /// All that depends on the subject's type.
 pub(crate) struct Parts {
@@ -31,6 +32,8 @@ pub(crate) struct Parts {
     pub live: Live,
     pub spec: Box<dyn Spec>,
     pub recovery: Option<OpId>,
+    /// The model's [`Tables`].
+    pub tables: Rc<dyn Any>,
 }
 
 /// Makes an algorithm's [`Parts`], any number of times and on any thread.
@@ -68,6 +71,7 @@ fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Part
     let filter = Filter::new(settings.machine, settings.flush, settings.omit.clone());
     Parts {
         layout,
+        tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
         live: Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter),
         spec: Box::new(ModelSpec::new(tables, settings.property, S::draw, S::admit)),

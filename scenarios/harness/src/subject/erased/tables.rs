@@ -9,9 +9,9 @@ use crashbed_memory::{Fate, ProcessId};
 use std::cell::RefCell;
 
 /// The numbering that a subject's futures and its checker share.
-pub(super) struct Tables<M: Workload> {
-    pub ops: RefCell<Interner<M::Op>>,
-    pub results: RefCell<Interner<M::Output>>,
+pub(crate) struct Tables<M: Workload> {
+    pub(super) ops: RefCell<Interner<M::Op>>,
+    pub(super) results: RefCell<Interner<M::Output>>,
     /// The current run's operations.
     pub script: RefCell<Vec<M::Op>>,
     /// What [`Workload::observe_all`] makes of them.
@@ -63,7 +63,7 @@ impl<M: Workload> Tables<M> {
     }
 
     #[inline(always)]
-    pub fn event_from(
+    pub(super) fn event_from(
         ops: &Interner<M::Op>,
         results: &Interner<M::Output>,
         event: Event,

@@ -1,0 +1,69 @@
+//! When work on real memory has to stop.
+
+use crashbed_harness::Progress;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{panic, thread};
+
+const GRACE_MIN: Duration = Duration::from_millis(1500);
+const POLL: Duration = Duration::from_millis(10);
+
+/// How much longer than its `--time` a target may take, for all that comes before and after.
+pub(crate) fn grace(time: Duration) -> Duration {
+    GRACE_MIN.max(time / 4 * 3)
+}
+
+/// A deadline, if there is one, and the signals.
+#[derive(Clone)]
+pub(crate) struct Clock {
+    pub deadline: Option<Instant>,
+    pub progress: Progress,
+}
+
+impl Clock {
+    /// A clock that runs out `time` from now, or never.
+    pub fn new(time: Option<Duration>, progress: Progress) -> Self {
+        Self { deadline: time.and_then(|time| Instant::now().checked_add(time)), progress }
+    }
+
+    /// The same with so much more time.
+    pub fn extended(&self, time: Duration) -> Self {
+        let deadline = self.deadline.and_then(|deadline| deadline.checked_add(time));
+        Self { deadline, progress: self.progress.clone() }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.progress.is_stopped() || self.deadline.is_some_and(|end| Instant::now() >= end)
+    }
+
+    /// Does `work` on another thread, and leaves it behind once the clock is over. That bounds what
+    /// cannot look at a clock, such as reserving gigabytes.
+    pub fn within<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Option<T> {
+        let (sender, receiver) = mpsc::channel();
+        let worker = thread::spawn(move || drop(sender.send(work())));
+        while !self.is_over() {
+            match receiver.recv_timeout(POLL) {
+                Ok(done) => return Some(done),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => panic::resume_unwind(worker.join().err()?),
+            }
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_that_never_ends_is_left_behind() {
+        let clock = |time| Clock::new(Some(time), Progress::default());
+        assert_eq!(clock(Duration::MAX).within(|| 7), Some(7));
+        let (_sender, never) = mpsc::channel::<()>();
+        assert_eq!(clock(POLL).within(move || never.recv()), None);
+    }
+}

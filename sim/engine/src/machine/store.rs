@@ -117,9 +117,13 @@ impl Store {
     }
 
     pub fn mark(&mut self) {
-        self.undo.clear();
+        for (address, _) in self.undo.drain(..) {
+            let (segment, line) = locate(address);
+            self.segments[segment].lines[line].touched = false;
+        }
         for segment in &mut self.segments {
-            segment.lines.iter_mut().for_each(|line| line.touched = false);
+            let fresh = &mut segment.lines[segment.lines_marked..];
+            fresh.iter_mut().for_each(|line| line.touched = false);
             segment.lines_marked = segment.lines.len();
             segment.allocations_marked = segment.allocations.len();
         }

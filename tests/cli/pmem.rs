@@ -22,7 +22,7 @@ mod real {
     fn every_correct_queue_survives_kills_and_leaves_no_pool() {
         let sandbox = Sandbox::new();
         let results = sandbox.run("torture --all --kills 12 --pool pools --json", 0).json();
-        assert_eq!(results.len(), 13);
+        assert_eq!(results.len(), 16);
         for result in results {
             assert!(result["verdict"] == "pass" && result["crashes"] == 12, "{result}");
         }

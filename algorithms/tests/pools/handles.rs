@@ -1,10 +1,11 @@
 //! The blocking API.
 
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
-use crashbed_algorithms::general::{MsqGeneralOpt, StackGeneral};
+use crashbed_algorithms::general::{MsqGeneral, MsqGeneralOpt, StackGeneral};
 use crashbed_algorithms::memory::{Cell, Layout, Memory};
-use crashbed_algorithms::normalized::{NormalizedList, NormalizedOptQueue};
+use crashbed_algorithms::normalized::{NormalizedList, NormalizedOptQueue, NormalizedQueue};
 use crashbed_algorithms::pmem::*;
+use crashbed_algorithms::rcas::PerObjectCas;
 use crashbed_algorithms::{Last, Queue, Stack, Structure};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -53,6 +54,7 @@ fn a_full_pool_loses_nothing_and_fills_again_once_drained() {
     }
     check::<NormalizedOptQueue>();
     check::<MsqGeneralOpt>();
+    check::<MsqGeneral<PerObjectCas>>();
     check::<LogQueue>();
     check::<RomulusQueue>();
     check::<PbQueue>();
@@ -74,6 +76,11 @@ fn a_full_pool_grows_only_when_opened_alone() {
 
 #[test]
 fn a_call_cut_off_at_any_step_has_the_fate_that_the_next_handle_tells() {
+    cut_off_at_each_step::<NormalizedOptQueue>();
+    cut_off_at_each_step::<NormalizedQueue<PerObjectCas>>();
+}
+
+fn cut_off_at_each_step<Q: Queue>() {
     let (_folder, path, options) = scratch();
     let fuse = Arc::new(AtomicI64::new(-1));
     let burning = fuse.clone();
@@ -82,7 +89,7 @@ fn a_call_cut_off_at_any_step_has_the_fate_that_the_next_handle_tells() {
             std::panic::resume_unwind(Box::new("cut off"));
         }
     };
-    let pool = options.watch(Arc::new(watch)).create::<NormalizedOptQueue>(&path).unwrap();
+    let pool = options.watch(Arc::new(watch)).create::<Q>(&path).unwrap();
     let mut handle = pool.join(0).unwrap();
     assert_eq!((handle.last_call(), handle.next_sequence()), (None, Sequence::new(1)));
     let mut fates = Vec::new();
@@ -114,9 +121,14 @@ fn a_call_cut_off_at_any_step_has_the_fate_that_the_next_handle_tells() {
 
 #[test]
 fn threads_that_race_to_create_share_one_queue() {
+    race::<MsqGeneralOpt>();
+    race::<MsqGeneral<PerObjectCas>>();
+}
+
+fn race<Q: Queue>() {
     let (_folder, path, options) = scratch();
     let pairs = |process: u64| {
-        let pool = options.open_or_create::<MsqGeneralOpt>(&path).unwrap();
+        let pool = options.open_or_create::<Q>(&path).unwrap();
         let mut handle = pool.join(process as usize).unwrap();
         let pair = |count: u64| {
             handle.enqueue(2 * count + process).unwrap();

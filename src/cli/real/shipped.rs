@@ -5,6 +5,7 @@ use crashbed_algorithms::Queue;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_algorithms::general::{Msq, MsqGeneral, MsqGeneralOpt, MsqIzraelevitz, MsqSingle};
 use crashbed_algorithms::normalized::{NormalizedOptQueue, NormalizedQueue};
+use crashbed_algorithms::rcas::PerObjectCas;
 use crashbed_catalog::QueueSubject;
 use crashbed_harness::Entry;
 use std::path::Path;
@@ -31,6 +32,9 @@ const ALL: &[Shipped] = &[
     Shipped::new::<MsqGeneralOpt>(),
     Shipped::new::<NormalizedQueue>(),
     Shipped::new::<NormalizedOptQueue>(),
+    Shipped::new::<MsqSingle<PerObjectCas>>(),
+    Shipped::new::<MsqGeneral<PerObjectCas>>(),
+    Shipped::new::<NormalizedQueue<PerObjectCas>>(),
     Shipped::new::<DurableQueue>().hoarding(),
     Shipped::new::<LogQueue>().hoarding(),
     Shipped::new::<RomulusQueue>(),

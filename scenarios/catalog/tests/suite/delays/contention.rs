@@ -3,130 +3,35 @@
 use super::measure;
 use crate::general::campaigns::builtin;
 use crashbed_algorithms::general::LowComputationDelay;
-use crashbed_algorithms::normalized::{
-    self, MichaelScottQueue, NormalizedQueue, UntransformedLocal,
-};
 use crashbed_algorithms::program::{Atomic, Processor, Program, Register, Runner, Untransformed};
-use crashbed_algorithms::rcas::{Owner, RecoverableCas, RecoverableCell, Recovered, Tagged};
-use crashbed_algorithms::{Outcome, Queue, Structure};
-use crashbed_catalog::QueueSubject;
 use crashbed_checker::models::{Answer, Counter, CounterOp};
 use crashbed_harness::{Entry, Subject};
-use crashbed_memory::{Array, Cell, Layout, Memory, ProcessId, Sequence};
+use crashbed_memory::{Array, Cell, Layout, Memory, Sequence};
 use crashbed_reports::DelayRow;
-use std::cell::RefCell;
 
-/// A recoverable CAS reads, notifies and CASes on cells that its rivals use too.
-const SHARED_STEPS: f64 = 3.0;
-
-/// The paper's recoverable CAS with its own `A` for each cell. A real one would keep that in the node.
-#[derive(Clone, Copy)]
-struct TableForEachCell(Array<Cell<Recovered>>, usize);
-
-impl TableForEachCell {
-    const CELLS_MAX: usize = 256;
-
-    fn announcement(&self, cell: RecoverableCell, process: ProcessId) -> Cell<Recovered> {
-        thread_local!(static CELLS: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) });
-        let address = cell.address().get();
-        let row = CELLS.with_borrow_mut(|cells| {
-            cells.iter().position(|&other| other == address).unwrap_or_else(|| {
-                cells.push(address);
-                cells.len() - 1
-            })
-        });
-        self.0.at(row * self.1 + process.index())
-    }
-}
-
-impl RecoverableCas for TableForEachCell {
-    fn layout(layout: &mut Layout) -> Self {
-        Self(layout.packed("A", Self::CELLS_MAX * layout.processes()), layout.processes())
-    }
-
-    async fn notify(&self, memory: &impl Memory, cell: RecoverableCell, owner: Owner) {
-        let flag = |succeeded| Recovered { sequence: owner.sequence, succeeded };
-        memory.cas(self.announcement(cell, owner.process), flag(false), flag(true)).await;
-    }
-
-    async fn announce(&self, _: &impl Memory, _: Sequence) {
-        unreachable!("`replace` announces, as it knows the cell");
-    }
-
-    async fn recover(&self, memory: &impl Memory, cell: RecoverableCell) -> Recovered {
-        if let Some(owner) = memory.load(cell).await.owner() {
-            self.notify(memory, cell, owner).await;
-        }
-        memory.load(self.announcement(cell, memory.process())).await
-    }
-
-    async fn replace(
-        &self,
-        memory: &impl Memory,
-        cell: RecoverableCell,
-        seen: Tagged,
-        new: u64,
-        sequence: Sequence,
-    ) -> bool {
-        let process = memory.process();
-        if let Some(owner) = seen.owner() {
-            self.notify(memory, cell, owner).await;
-        }
-        let announced = Recovered { sequence, succeeded: false };
-        memory.store(self.announcement(cell, process), announced).await;
-        memory.cas(cell, seen, Tagged::owned(new, process, sequence)).await
-    }
-}
-
-/// The normalized queue as it stands.
-struct Original(normalized::Untransformed<MichaelScottQueue>);
-
-impl Structure for Original {
-    type Local = UntransformedLocal<<MichaelScottQueue as normalized::Normalized>::Kept>;
-
-    fn layout(layout: &mut Layout) -> Self {
-        Self(normalized::Untransformed::new(layout))
-    }
-
-    async fn initialize(&self, memory: &impl Memory) {
-        normalized::Normalized::initialize(self.0.structure(), memory).await;
-    }
-}
-
-impl Queue for Original {
-    async fn enqueue(
-        &self,
-        memory: &impl Memory,
-        local: &mut Self::Local,
-        _: Sequence,
-        value: u64,
-    ) {
-        self.0.run(memory, local, normalized::Request::Add(value)).await;
-    }
-
-    async fn dequeue(
-        &self,
-        memory: &impl Memory,
-        local: &mut Self::Local,
-        _: Sequence,
-    ) -> Option<u64> {
-        match self.0.run(memory, local, normalized::Request::Take).await {
-            Outcome::Taken(value) => value,
-            other => panic!("a dequeue gave {other:?}"),
-        }
-    }
-}
+/// A rival's CAS reads, notifies, announces and CASes, and each of these can meet one step.
+const SHARED_STEPS: f64 = 4.0;
 
 fn contention(entry: Entry, processes: usize) -> f64 {
     measure(entry, processes, 10).contention_delay.unwrap()
 }
 
 #[test]
-fn a_table_for_each_cell_keeps_the_normalized_queue_free_of_contention_delay() {
-    let entry = Entry::new::<QueueSubject<NormalizedQueue<TableForEachCell>>>("each", "");
-    for processes in [2, 16, 64] {
-        let delay = contention(entry.clone().original::<QueueSubject<Original>>(), processes);
-        assert!(delay <= SHARED_STEPS, "{delay} with {processes} processes");
+fn a_table_for_each_object_keeps_contention_and_recovery_flat() {
+    for name in ["msq-single", "msq-general", "msq-normalized", "writable-cas"] {
+        let entry = builtin(&format!("{name}-per-object"));
+        let rows = [2, 16].map(|processes| measure(entry.clone(), processes, 10));
+        assert!(rows.iter().all(|row| row.contention_delay.unwrap() <= SHARED_STEPS), "{rows:?}");
+        // A boundary writes the variables that have changed, which makes a few steps' difference.
+        let [few, many] = rows.map(|row| row.recovery_delay.unwrap());
+        assert!(many <= few + 3, "{name}: {few} and {many}");
+    }
+}
+
+#[test]
+fn one_table_for_all_objects_does_not() {
+    for name in ["msq-normalized", "writable-cas-deamortized"] {
+        assert!(contention(builtin(name), 16) > SHARED_STEPS, "{name}");
     }
 }
 

@@ -63,6 +63,15 @@ fn only_the_deamortized_write_has_a_flat_worst_case() {
 }
 
 #[test]
+fn bounded_capsules_keep_the_amortized_writes_recovery_flat() {
+    let recovery =
+        |name| [4, 16].map(|count| measure(builtin(name), count, 0).recovery_delay.unwrap());
+    let is_flat = |[few, many]: [u64; 2]| 4 * many <= 5 * few;
+    let (unbounded, bounded) = (recovery("writable-cas"), recovery("writable-cas-bounded"));
+    assert!(!is_flat(unbounded) && is_flat(bounded), "{unbounded:?} and {bounded:?}");
+}
+
+#[test]
 fn each_transformation_needs_fewer_boundaries_than_the_last() {
     let boundaries = ["msq-single", "msq-general", "msq-normalized", "msq"]
         .map(|name| measure(builtin(name), 2, 10).boundaries_per_op.unwrap());

@@ -1,7 +1,7 @@
 //! Campaigns beyond the catalog's defaults.
 
-use crashbed_algorithms::general::{MsqSingle, StackGeneral};
-use crashbed_algorithms::rcas::AttiyaCas;
+use crashbed_algorithms::general::{MsqGeneral, MsqSingle, StackGeneral};
+use crashbed_algorithms::rcas::{AttiyaCas, PerObjectCas};
 use crashbed_catalog::{Catalog, QueueSubject, StackSubject};
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
@@ -41,6 +41,18 @@ fn attiyas_cas_serves_both_simulators() {
             passes(entry.clone().property(Property::Detectable).machine(machine).crashes(4), 500);
         }
     }
+}
+
+#[test]
+fn a_shared_instance_makes_the_same_runs_as_its_own_type() {
+    let own = Entry::new::<QueueSubject<MsqGeneral<PerObjectCas>>>("own", "");
+    let [own, shared] = [own, builtin("msq-general-per-object")].map(|entry| {
+        let entry = entry.property(Property::Detectable).machine(MachineKind::X86);
+        let finding = Fuzz::new(entry.ops(12).crashes(8)).runs(100).jobs(1).run().unwrap();
+        assert!(finding.passed(), "{finding}");
+        (finding.result.steps, finding.result.crash_points)
+    });
+    assert_eq!(own, shared);
 }
 
 #[test]

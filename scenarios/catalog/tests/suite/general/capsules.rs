@@ -4,7 +4,7 @@ use super::plain::Plain;
 use crashbed_algorithms::capsule::{
     Boundary, CallStack, Frame, FrameError, LineFrame, MaskedFrame, VARIABLES_MAX,
 };
-use crashbed_algorithms::general::{ConstantDelay, LowComputationDelay};
+use crashbed_algorithms::general::{BoundedRecovery, ConstantDelay, LowComputationDelay};
 use crashbed_algorithms::program::{Atomic, Private, Processor, Program, Runner, Untransformed};
 use crashbed_algorithms::rcas::PaperCas;
 use crashbed_algorithms::value;
@@ -145,6 +145,12 @@ fn run<X: Runner>(task: Task) -> Result<(u64, usize), FrameError> {
 fn reads_share_a_capsule_only_under_the_low_computation_delay_simulator() {
     assert_eq!(run::<ConstantDelay>(Task::Reads { count: 10 }), Ok((0, 12)));
     assert_eq!(run::<LowComputationDelay>(Task::Reads { count: 10 }), Ok((0, 2)));
+}
+
+#[test]
+fn a_full_capsule_ends() {
+    let boundaries = [8, 9, 16, 17].map(|count| run::<BoundedRecovery>(Task::Reads { count }));
+    assert_eq!(boundaries, [2, 3, 3, 4].map(|count| Ok((0, count))));
 }
 
 #[test]

@@ -4,9 +4,11 @@ use super::code::{Interpreter, Listing, OPERATIONS, listings};
 use super::oracle::{Outcome, outcomes};
 use crashbed_algorithms::capsule::MaskedFrame;
 use crashbed_algorithms::faulty::general::WriteAfterRead;
-use crashbed_algorithms::general::{ConstantDelay, LowComputationDelay, Simulator};
+use crashbed_algorithms::general::{
+    BoundedRecovery, ConstantDelay, LowComputationDelay, Simulator,
+};
 use crashbed_algorithms::program::{Runner, Untransformed};
-use crashbed_algorithms::rcas::{AttiyaCas, PaperCas};
+use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, PerObjectCas};
 use crashbed_algorithms::writable::{Amortized, Deamortized, Recycling};
 use crashbed_engine::execution::{
     Completion, Event, Execution, Filter, Live, OpId, ResultId, Sim, Task, Tasks,
@@ -240,6 +242,11 @@ fn the_constant_delay_simulator_adds_no_outcome() {
 #[test]
 fn the_low_computation_delay_simulator_adds_no_outcome() {
     holds::<LowComputationDelay, Deamortized>(CRASHES);
+}
+
+#[test]
+fn bounded_capsules_with_a_table_for_each_object_add_no_outcome() {
+    holds::<BoundedRecovery<PerObjectCas, MaskedFrame, 2>, Amortized>(CRASHES);
 }
 
 #[test]

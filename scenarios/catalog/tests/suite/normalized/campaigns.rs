@@ -4,7 +4,7 @@ use crate::general::campaigns::{builtin, passes};
 use crashbed_algorithms::normalized::{
     NormalizedList, NormalizedOptQueue, NormalizedQueue, NormalizedStack,
 };
-use crashbed_algorithms::rcas::{AttiyaCas, PaperCas};
+use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, PerObjectCas};
 use crashbed_catalog::{Catalog, QueueSubject, SetSubject, StackSubject};
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
@@ -21,12 +21,14 @@ fn both_recoverable_cases_are_strictly_linearizable() {
 }
 
 #[test]
-fn either_recoverable_cas_serves_each_simulator() {
+fn any_recoverable_cas_serves_each_simulator() {
     for entry in [
         Entry::new::<QueueSubject<NormalizedQueue<AttiyaCas>>>("queue", ""),
         Entry::new::<QueueSubject<NormalizedOptQueue<PaperCas>>>("one-line", ""),
         Entry::new::<StackSubject<NormalizedStack<AttiyaCas>>>("stack", ""),
         Entry::new::<SetSubject<NormalizedList<AttiyaCas>>>("list", ""),
+        Entry::new::<QueueSubject<NormalizedOptQueue<PerObjectCas>>>("one-line, per object", ""),
+        Entry::new::<SetSubject<NormalizedList<PerObjectCas<2>>>>("list, per object", ""),
     ] {
         for &machine in MachineKind::ALL {
             let entry = entry.clone().property(Property::Detectable).machine(machine);
@@ -45,7 +47,7 @@ fn automatic_flushes_serve_in_place_of_the_hand_placed_ones() {
 
 #[test]
 fn reused_nodes_survive_long_runs_with_many_crashes() {
-    for name in ["msq-normalized", "msq-normalized-opt"] {
+    for name in ["msq-normalized", "msq-normalized-opt", "msq-normalized-per-object"] {
         passes(builtin(name).machine(MachineKind::SharedCache).ops(20).crashes(12), 300);
     }
 }

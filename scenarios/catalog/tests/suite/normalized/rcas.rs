@@ -1,9 +1,11 @@
-//! Both recoverable CASes, with a crash after each step.
+//! Each recoverable CAS, with a crash after each step.
 
 use crate::general::plain::Plain;
 use crashbed_algorithms::faulty::normalized::SilentWrapUp;
 use crashbed_algorithms::faulty::rcas::{LateAnnouncement, NoNotify, OlderSequence};
-use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, RecoverableCas, RecoverableCell};
+use crashbed_algorithms::rcas::{
+    AttiyaCas, PaperCas, PerObjectCas, RecoverableCas, RecoverableCell,
+};
 use crashbed_memory::{Layout, Memory, ProcessId, Sequence};
 
 /// What happens to a cell between a crash and the recovery of the CAS on it.
@@ -24,7 +26,7 @@ fn recovers_truly<R: RecoverableCas>(meanwhile: Meanwhile) -> bool {
     (0..)
         .map_while(|steps| {
             let (memory, layout) = (&Plain::default(), &mut Layout::new(2));
-            let (rcas, x, y) = (R::layout(layout), layout.cell("x"), layout.cell("y"));
+            let (x, y, rcas) = (layout.cell("x"), layout.cell("y"), R::layout(layout));
             assert!(memory.run(rcas.cas(memory, y, 0, 1, first)));
             // This leaves a confirmed success of an older CAS on record.
             memory.run(rcas.recover(memory, y));
@@ -51,6 +53,7 @@ fn recovers_truly<R: RecoverableCas>(meanwhile: Meanwhile) -> bool {
 fn recovery_is_right_whatever_has_become_of_the_cell() {
     for meanwhile in EVERYTHING {
         assert!(recovers_truly::<PaperCas>(meanwhile), "{meanwhile:?}");
+        assert!(recovers_truly::<PerObjectCas>(meanwhile), "{meanwhile:?}");
         assert!(recovers_truly::<AttiyaCas>(meanwhile), "{meanwhile:?}");
     }
 }

@@ -1,7 +1,7 @@
 //! The queue and the stack through the general simulators, with faulty variants.
 
-use super::detectable;
 use super::roomy::Roomy;
+use super::{detectable, own};
 use crate::{QueueSubject, StackSubject};
 use crashbed_algorithms::Structure;
 use crashbed_algorithms::any::{AnyPlacement, AnyTable};
@@ -14,7 +14,7 @@ use crashbed_algorithms::general::{
 use crashbed_algorithms::program::Untransformed;
 use crashbed_algorithms::rcas::{PaperCas, PerObjectCas, RecoverableCas};
 use crashbed_engine::machine::MachineKind;
-use crashbed_harness::{Entry, Subject};
+use crashbed_harness::Entry;
 use crashbed_memory::Layout;
 
 type AnySimulator = Simulator<AnyPlacement, AnyTable, MaskedFrame>;
@@ -26,15 +26,16 @@ pub(super) fn entries() -> Vec<Entry> {
     entries
 }
 
-fn queue<B: Placement, R: RecoverableCas>(
-    layout: &mut Layout,
-) -> QueueSubject<MichaelScottQueue<AnySimulator>>
+fn queue<B: Placement, R: RecoverableCas>(name: &str, summary: &str) -> Entry
 where
     AnyPlacement: From<B>,
     AnyTable: From<R>,
 {
-    let queue = MichaelScottQueue::<Simulator<B, R, _>>::layout(layout);
-    QueueSubject(queue.map_runner(Simulator::widen))
+    type Queue<B, R> = MichaelScottQueue<Simulator<B, R, MaskedFrame>>;
+    let widened = |layout: &mut Layout| -> QueueSubject<MichaelScottQueue<AnySimulator>> {
+        QueueSubject(Queue::<B, R>::layout(layout).map_runner(Simulator::widen))
+    };
+    detectable(name, summary, widened).standing_for::<QueueSubject<Queue<B, R>>>()
 }
 
 fn stack<B: Placement>(layout: &mut Layout) -> StackSubject<TreiberStack<AnySimulator>>
@@ -55,22 +56,19 @@ fn structures() -> Vec<Entry> {
             "The Michael-Scott queue with a flush after every access",
         )
         .original::<QueueSubject<Msq>>(),
-        detectable(
+        queue::<SingleInstruction, PaperCas>(
             "msq-single",
             "The Michael-Scott queue through the Constant-Delay Simulator",
-            queue::<SingleInstruction, PaperCas>,
         )
         .original::<QueueSubject<Msq>>(),
-        detectable(
+        own::<QueueSubject<MsqGeneral>>(
             "msq-general",
             "The Michael-Scott queue through the Low-Computation-Delay Simulator",
-            QueueSubject::<MsqGeneral>::layout,
         )
         .original::<QueueSubject<Msq>>(),
-        detectable(
+        own::<QueueSubject<MsqGeneralOpt>>(
             "msq-general-opt",
             "The same with one-line frames, fewer flushes and Attiya's recoverable CAS",
-            QueueSubject::<MsqGeneralOpt>::layout,
         )
         .original::<QueueSubject<Msq>>(),
         detectable(
@@ -84,15 +82,13 @@ fn structures() -> Vec<Entry> {
 
 fn per_object() -> [Entry; 2] {
     let entries = [
-        detectable(
+        queue::<SingleInstruction, PerObjectCas>(
             "msq-single-per-object",
             "`msq-single` with an announcement table for each cell",
-            queue::<SingleInstruction, PerObjectCas>,
         ),
-        detectable(
+        queue::<CasRead, PerObjectCas>(
             "msq-general-per-object",
             "`msq-general` with an announcement table for each cell",
-            queue::<CasRead, PerObjectCas>,
         ),
     ];
     entries.map(|entry| entry.original_laid_out_by(Roomy::<QueueSubject<Msq>>::with_tables))
@@ -100,16 +96,11 @@ fn per_object() -> [Entry; 2] {
 
 fn faulty_capsules() -> [Entry; 3] {
     [
-        detectable(
-            "msq-general/two-cases",
-            "A capsule holds two CASes",
-            queue::<TwoCases, PaperCas>,
-        )
-        .processes(2),
-        detectable(
+        queue::<TwoCases, PaperCas>("msq-general/two-cases", "A capsule holds two CASes")
+            .processes(2),
+        own::<QueueSubject<MichaelScottQueue<LowComputationDelay<PaperCas, TornFrame>>>>(
             "msq-general/torn-boundary",
             "A boundary overwrites its variables in place",
-            QueueSubject::<MichaelScottQueue<LowComputationDelay<PaperCas, TornFrame>>>::layout,
         )
         .processes(2),
         detectable(

@@ -38,3 +38,8 @@ pub(crate) fn entries() -> Vec<Entry> {
 fn detectable<S: Subject>(name: &str, summary: &str, lay_out: fn(&mut Layout) -> S) -> Entry {
     Entry::laid_out_by(name, summary, lay_out).property(Property::Detectable)
 }
+
+/// A detectable entry with an instance of its own.
+fn own<S: Subject>(name: &str, summary: &str) -> Entry {
+    detectable(name, summary, S::layout).standing_for::<S>()
+}

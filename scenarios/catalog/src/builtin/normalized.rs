@@ -1,7 +1,7 @@
 //! Structures run through the Persistent Normalized Simulator, with faulty variants.
 
-use super::detectable;
 use super::roomy::Roomy;
+use super::{detectable, own};
 use crate::{QueueSubject, SetSubject, StackSubject};
 use crashbed_algorithms::Outcome;
 use crashbed_algorithms::any::AnyExecutorCas;
@@ -173,9 +173,8 @@ where
 }
 
 fn any_queue<R: Shared>(name: &str, summary: &str) -> Entry {
-    queue(detectable(name, summary, |layout| {
-        QueueSubject(R::structure::<MichaelScottQueue>(layout))
-    }))
+    let widened = |layout: &mut Layout| QueueSubject(R::structure::<MichaelScottQueue>(layout));
+    queue(detectable(name, summary, widened)).standing_for::<QueueSubject<NormalizedQueue<R>>>()
 }
 
 fn queue(entry: Entry) -> Entry {
@@ -198,15 +197,13 @@ fn counter<R: Shared>(name: &str, summary: &str) -> Entry {
 
 pub(super) fn entries() -> Vec<Entry> {
     vec![
-        queue(detectable(
+        queue(own::<QueueSubject<NormalizedQueue>>(
             "msq-normalized",
             "The queue through the normalized simulator",
-            QueueSubject::<NormalizedQueue>::layout,
         )),
-        queue(detectable(
+        queue(own::<QueueSubject<NormalizedOptQueue>>(
             "msq-normalized-opt",
             "The normalized queue with one-line boundaries and Attiya et al.'s CAS",
-            QueueSubject::<NormalizedOptQueue>::layout,
         )),
         any_queue::<PerObjectCas>(
             "msq-normalized-per-object",

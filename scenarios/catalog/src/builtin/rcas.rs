@@ -1,6 +1,6 @@
 //! Recoverable CAS, with faulty variants.
 
-use super::detectable;
+use super::{detectable, own};
 use crashbed_algorithms::any::AnyCas;
 use crashbed_algorithms::faulty::rcas::{
     InitialOwner, LateAnnouncement, NoAnnouncement, NoNotify, NoRecoveryNotify, OlderSequence,
@@ -8,7 +8,7 @@ use crashbed_algorithms::faulty::rcas::{
 };
 use crashbed_algorithms::rcas::{AttiyaCas, PaperCas, RecoverableCas, RecoverableCell};
 use crashbed_checker::Property;
-use crashbed_checker::models::{self, Answer, RecoverableCasOp, RegisterOp};
+use crashbed_checker::models::{self, Answer, RecoverableCasOp};
 use crashbed_harness::{Draw, Entry, Subject, Workload};
 use crashbed_memory::{Cell, Fate, Layout, Memory, Sequence};
 
@@ -88,21 +88,25 @@ impl<R: RecoverableCas, const REPEATS: bool> Subject for RcasSubject<R, REPEATS>
 struct PlainCas(Cell<u64>);
 
 impl Subject for PlainCas {
-    type Model = models::CasRegister;
+    // A register's model would fit better, but a checker is compiled for each model.
+    type Model = models::RecoverableCas;
     type Local = ();
 
     fn layout(layout: &mut Layout) -> Self {
         Self(layout.cell("x"))
     }
 
-    async fn apply(&self, memory: &impl Memory, _: &mut (), _: Sequence, op: RegisterOp) -> Answer {
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        _: &mut (),
+        _: Sequence,
+        op: RecoverableCasOp,
+    ) -> Answer {
         match op {
-            RegisterOp::Read => Answer::Value(memory.load(self.0).await),
-            RegisterOp::Write(value) => {
-                memory.store(self.0, value).await;
-                Answer::Done
-            }
-            RegisterOp::Cas(from, to) => Answer::Flag(memory.cas(self.0, from, to).await),
+            RecoverableCasOp::Read => Answer::Value(memory.load(self.0).await),
+            RecoverableCasOp::Cas(from, to) => Answer::Flag(memory.cas(self.0, from, to).await),
+            RecoverableCasOp::Recover => unreachable!("delays are measured on CASes"),
         }
     }
 }
@@ -124,7 +128,7 @@ fn repeating<R: RecoverableCas + Into<AnyCas>>(name: &str, summary: &str) -> Ent
 
 pub(super) fn entries() -> Vec<Entry> {
     vec![
-        detectable("rcas", "The paper's recoverable CAS", RcasSubject::<PaperCas, false>::layout)
+        own::<RcasSubject<PaperCas, false>>("rcas", "The paper's recoverable CAS")
             .original::<PlainCas>(),
         entry::<AttiyaCas>("rcas-attiya", "Attiya, Ben-Baruch and Hendler's recoverable CAS"),
         repeating::<PaperCas>("rcas-repeats", "The paper's recoverable CAS on values that return"),

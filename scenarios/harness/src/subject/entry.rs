@@ -39,8 +39,15 @@ pub struct Entry {
 impl Entry {
     /// An entry for `S`. A name of the form `NAME/FAULT` marks a variant that is wrong on purpose.
     pub fn new<S: Subject>(name: impl Into<String>, summary: impl Into<String>) -> Self {
-        let entry = Self::laid_out_by(&name.into(), &summary.into(), S::layout);
-        Self { subject: Some(TypeId::of::<S>()), ..entry }
+        Self::laid_out_by(&name.into(), &summary.into(), S::layout).standing_for::<S>()
+    }
+
+    /// Says that the entry does just what one made by [`new`](Self::new) for `S` does.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn standing_for<S: Subject>(mut self) -> Self {
+        self.subject = Some(TypeId::of::<S>());
+        self
     }
 
     /// Like [`new`](Self::new), with `lay_out` in the place of [`Subject::layout`]. Entries that
@@ -261,7 +268,7 @@ impl Entry {
         self.model
     }
 
-    /// Whether it was made by [`new`](Self::new) for `S`.
+    /// Whether it was made for `S`, or [stands for](Self::standing_for) it.
     #[doc(hidden)]
     pub fn is<S: Subject>(&self) -> bool {
         self.subject == Some(TypeId::of::<S>())

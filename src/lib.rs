@@ -27,14 +27,14 @@ pub use crashbed_catalog::{Catalog, QueueSubject, SetSubject, StackSubject};
 pub use crashbed_checker as checker;
 pub use crashbed_checker::{Model, Property, models};
 pub use crashbed_engine::machine::MachineKind;
-pub use crashbed_engine::schedule::{CrashKinds, Strategy};
+pub use crashbed_engine::schedule::{CrashKinds, Liveness, Strategy};
 pub use crashbed_harness::{
     Delays, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress, Replay,
     Scenario, Settings, Subject, Workload, explore, flushes,
 };
 pub use crashbed_memory::record;
 pub use crashbed_memory::{
-    self as memory, Array, Cell, Fate, FlushPolicy, Layout, Memory, ProcessId, Sequence,
+    self as memory, Array, Cell, Fate, FlushPolicy, Layout, Memory, ProcessId, Sequence, sync,
 };
 pub use crashbed_reports as reports;
 /// For a model's operations, with `#[serde(crate = "crashbed::serde")]`.

@@ -129,14 +129,18 @@ pub enum StepKind {
     Crash,
     /// Every process crashes, and the caches are lost.
     SystemCrash,
+    /// One process is killed, and stays dead.
+    Kill,
+    /// One process is suspended for ever.
+    Suspension,
     /// The run ends in a panic, a bad access or the like.
     Fault,
 }
 
 impl StepKind {
-    /// Whether this is a crash, of one process or of all.
+    /// Whether this stops one process or all.
     pub const fn is_crash(self) -> bool {
-        matches!(self, Self::Crash | Self::SystemCrash)
+        matches!(self, Self::Crash | Self::SystemCrash | Self::Kill | Self::Suspension)
     }
 }
 

@@ -4,7 +4,7 @@ use super::Context;
 use clap::builder::{PossibleValue, TypedValueParser};
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
-use crashbed_engine::schedule::CrashKinds;
+use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_harness::{Entry, Error, JOBS_MAX, MachineOption, Named, Scenario};
 use crashbed_memory::FlushPolicy;
 use std::path::Path;
@@ -91,9 +91,13 @@ pub(super) struct Conditions {
     #[arg(long, value_name = "N")]
     pub crashes: Option<usize>,
 
-    /// Whether single processes crash, the whole system, or both
+    /// Whether single processes crash, the whole system or both, or processes are killed for good
     #[arg(long, value_name = "KINDS", value_parser = by_name::<CrashKinds>())]
     pub crash_kinds: Option<CrashKinds>,
+
+    /// With lock-free, processes may also be suspended for ever, and the rest must still finish
+    #[arg(long, value_parser = by_name::<Liveness>())]
+    pub progress: Option<Liveness>,
 
     /// The step bound of one run
     #[arg(long, value_name = "N")]
@@ -113,6 +117,7 @@ impl Conditions {
         let entry = self.value_bits.into_iter().fold(entry, Entry::value_bits);
         let entry = self.crashes.into_iter().fold(entry, Entry::crashes);
         let entry = self.crash_kinds.into_iter().fold(entry, Entry::crash_kinds);
+        let entry = self.progress.into_iter().fold(entry, Entry::progress);
         let entry = self.steps.into_iter().fold(entry, Entry::steps_max);
         entry.validate().map(|()| entry)
     }

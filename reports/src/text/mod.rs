@@ -81,6 +81,8 @@ impl Step {
     pub(crate) fn crash_text(&self) -> String {
         let who = match (self.kind, self.process) {
             (StepKind::Crash, Some(process)) => format!("CRASH of p{process}"),
+            (StepKind::Kill, Some(process)) => format!("KILL of p{process}"),
+            (StepKind::Suspension, Some(process)) => format!("p{process} is SUSPENDED for ever"),
             _ => "CRASH of the whole system".to_owned(),
         };
         match self.text.as_str() {

@@ -12,6 +12,7 @@
 mod arena;
 mod control;
 mod error;
+mod futex;
 mod header;
 mod host;
 mod instruction;

@@ -2,6 +2,7 @@
 
 use crate::arena::{Arena, Spare};
 use crate::control::{self, Slot};
+use crate::futex::Futex;
 use crate::host::{self, Flusher};
 use crate::mapping::Window;
 use crate::shared::Shared;
@@ -16,6 +17,7 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 /// One spin in this many yields the processor, in case the awaited process needs it.
 const SPINS_PER_YIELD: u32 = 1 << 8;
@@ -59,6 +61,8 @@ pub struct Mapped {
     flushes: Cell<u64>,
     fences: Cell<u64>,
     spins: Cell<u32>,
+    /// What the word of a futex held just before its wait compared the cell.
+    awaited: Cell<u64>,
     stall: Cell<Option<Stall>>,
     pool: Arc<Shared>,
 }
@@ -77,6 +81,7 @@ impl Mapped {
             flushes: Cell::new(0),
             fences: Cell::new(0),
             spins: Cell::new(0),
+            awaited: Cell::new(0),
             stall: Cell::new(None),
             pool: pool.clone(),
         };
@@ -215,6 +220,31 @@ impl Mapped {
         Some(0)
     }
 
+    fn futex(&self, cell: Address) -> Futex<'_> {
+        let (word, is_high) = Futex::locate(cell);
+        Futex { word: self.whole.narrow(word).unwrap_or_else(|| self.stray(cell)), is_high }
+    }
+
+    /// The instructions that need the operating system.
+    #[inline(never)]
+    fn ask_kernel(&self, instruction: Instruction, address: Address, operand: u128) -> u128 {
+        self.announce(instruction, address);
+        match instruction {
+            // Each `RandomState` has new keys.
+            Instruction::Random => (u128::from(RandomState::new().hash_one(())) * operand) >> 64,
+            Instruction::Wake => self.futex(address).wake(operand),
+            Instruction::Sleep => {
+                let nanoseconds = operand.checked_sub(1).and_then(|it| it.try_into().ok());
+                self.futex(address)
+                    .sleep(self.awaited.get(), nanoseconds.map(Duration::from_nanos))
+                    .into()
+            }
+            _ => (operand < self.pool.processes as u128
+                && roll::is_dead(&self.pool, ProcessId::new(operand as usize)))
+            .into(),
+        }
+    }
+
     #[cold]
     #[inline(never)]
     fn reserve_slowly(&self, bytes: u64) -> Option<Address> {
@@ -323,7 +353,11 @@ impl Memory for Mapped {
     #[inline(always)]
     fn perform(&self, request: Request) -> impl Future<Output = u128> {
         use Instruction::*;
-        let Request { instruction, address, wide, expected, operand, .. } = request;
+        let Request { mut instruction, address, wide, expected, operand, .. } = request;
+        if instruction == Wait {
+            self.awaited.set(self.futex(address).word.load(SeqCst));
+            instruction = Load;
+        }
         let mut seen = 0;
         match instruction {
             Load | Store | Cas | FetchAdd => {
@@ -334,7 +368,7 @@ impl Memory for Mapped {
                 // This tells the compiler that the slow path too gives a narrow cell 64 bits.
                 seen = if wide { seen } else { u128::from(seen as u64) };
             }
-            Random => seen = random_below(operand),
+            Random | IsDead | Sleep | Wake => seen = self.ask_kernel(instruction, address, operand),
             Spin => return Settled(self.pause()),
             _ if self.policy.treat(instruction) == Treatment::Drop => {}
             Flush | OrderedFlush => self.flush_line(instruction, address),
@@ -367,12 +401,6 @@ impl Memory for Mapped {
         self.stall.set(Some(Stall::NoNumbers));
         true
     }
-}
-
-/// Each `RandomState` has new keys, which the operating system seeded.
-#[cold]
-fn random_below(bound: u128) -> u128 {
-    (u128::from(RandomState::new().hash_one(())) * bound) >> 64
 }
 
 impl Drop for Mapped {

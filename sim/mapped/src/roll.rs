@@ -57,15 +57,17 @@ pub(super) fn leave(pool: &Shared, process: ProcessId, cleanly: bool) {
     *held &= !(1 << process.index());
 }
 
-/// A process that joined and died. The answer is exact only where ids are not taken twice.
-pub(super) fn find_dead(pool: &Shared) -> Option<ProcessId> {
+/// Whether a process joined and died, and nobody has taken its id since.
+pub(super) fn is_dead(pool: &Shared, process: ProcessId) -> bool {
     let (held, locks) = (pool.opening.held(), Locks(&pool.opening.file));
-    ProcessId::all(pool.processes).find(|&process| {
-        let joined = || pool.word(control::presence(process)).load(SeqCst) == JOINED;
-        let alive = || locks.is_held_elsewhere(lock_of(process)).unwrap_or(true);
-        // It may have left between the first two looks.
-        *held & 1 << process.index() == 0 && joined() && !alive() && joined()
-    })
+    let joined = || pool.word(control::presence(process)).load(SeqCst) == JOINED;
+    let alive = || locks.is_held_elsewhere(lock_of(process)).unwrap_or(true);
+    // It may have left between the first two looks.
+    *held & 1 << process.index() == 0 && joined() && !alive() && joined()
+}
+
+pub(super) fn find_dead(pool: &Shared) -> Option<ProcessId> {
+    ProcessId::all(pool.processes).find(|&process| is_dead(pool, process))
 }
 
 /// Forgets who has joined. Only an opener that is alone may.

@@ -5,11 +5,13 @@
 
 mod cell;
 mod fate;
+mod futex;
 mod ids;
 mod layout;
 mod policy;
 mod record;
 mod request;
+pub mod sync;
 mod word;
 
 pub use cell::{Array, Cell, Index};
@@ -29,6 +31,7 @@ pub use word::{Names, Word};
 
 use request::Decoded;
 use std::future::Future;
+use std::time::Duration;
 
 /// One process's view of shared memory.
 ///
@@ -186,6 +189,47 @@ pub trait Memory {
     #[inline(always)]
     fn spin(&self) -> impl Future<Output = ()> {
         Decoded::new(self.perform(Request::bare(Instruction::Spin)), drop)
+    }
+
+    /// Whether a process has been killed, in one step. One that has crashed and will restart, is
+    /// suspended or has finished is not dead.
+    #[track_caller]
+    #[inline]
+    fn is_dead(&self, process: ProcessId) -> impl Future<Output = bool> {
+        let mut request = Request::bare(Instruction::IsDead);
+        request.operand = process.index() as u128;
+        Decoded::new(self.perform(request), |dead| dead != 0)
+    }
+
+    /// A futex wait: if the cell holds `expected`, sleeps until a [`wake`](Memory::wake) of that cell.
+    /// No wake can fall between the comparison and the sleep. It may also return for no reason.
+    #[track_caller]
+    #[inline]
+    fn wait<T: Word>(&self, cell: Cell<T>, expected: T) -> impl Future<Output = ()> {
+        Decoded::new(futex::wait(self, cell, expected, None), drop)
+    }
+
+    /// Like [`wait`](Memory::wait), and says whether it timed out. The simulator has no clock, so
+    /// there it can time out at any moment, and does when nothing else can happen.
+    #[track_caller]
+    #[inline]
+    fn wait_timeout<T: Word>(
+        &self,
+        cell: Cell<T>,
+        expected: T,
+        timeout: Duration,
+    ) -> impl Future<Output = bool> {
+        futex::wait(self, cell, expected, Some(timeout))
+    }
+
+    /// Wakes any `count` of the processes that sleep on the cell, or all if there are fewer, and
+    /// gives their number. A wake that finds nobody is not remembered.
+    #[track_caller]
+    #[inline]
+    fn wake<T: Word>(&self, cell: Cell<T>, count: usize) -> impl Future<Output = usize> {
+        let mut request = Request::on(Instruction::Wake, cell, 0, 0);
+        request.operand = count as u128;
+        Decoded::new(self.perform(request), |woken| woken as usize)
     }
 
     /// Hints that the line at `address` will soon be used, as when a flush has evicted it. It is not

@@ -32,6 +32,15 @@ pub enum Instruction {
     Spin,
     /// A random number below the operand.
     Random,
+    /// Reads 1 if the process that the operand names has been killed.
+    IsDead,
+    /// A read that begins a futex wait.
+    Wait,
+    /// The sleep that follows it. The operand is zero, or one more than a timeout in nanoseconds.
+    /// Reads 1 if that passes.
+    Sleep,
+    /// Wakes at most so many sleepers as the operand says, and reads their number.
+    Wake,
 }
 
 impl Instruction {
@@ -47,6 +56,10 @@ impl Instruction {
         Self::FullFence,
         Self::Spin,
         Self::Random,
+        Self::IsDead,
+        Self::Wait,
+        Self::Sleep,
+        Self::Wake,
     ];
 
     /// The name that traces and scenario files use.
@@ -62,6 +75,10 @@ impl Instruction {
             Self::FullFence => "mfence",
             Self::Spin => "spin",
             Self::Random => "random",
+            Self::IsDead => "is-dead",
+            Self::Wait => "wait",
+            Self::Sleep => "sleep",
+            Self::Wake => "wake",
         }
     }
 

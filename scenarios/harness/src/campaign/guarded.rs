@@ -77,7 +77,7 @@ fn trace_of(stall: &Stall, entry: &Entry) -> Trace {
     let (mut trace, settings) = (Trace::default(), &entry.settings);
     (trace.target, trace.headline) = (entry.name().to_owned(), stall.to_string());
     (trace.machine, trace.property) = (settings.machine.to_string(), settings.property.to_string());
-    trace.processes = settings.processes;
+    trace.processes = settings.all_processes();
     let (failure, text) = match stall.cause {
         Cause::Unsure => (FailureKind::Inconclusive, "may hang"),
         _ if stall.is_overflow() => (FailureKind::Panic, "overflows its stack"),

@@ -103,7 +103,7 @@ impl Delays {
         let why = match catch_panic(measure) {
             Ok(Ok(measured)) => return Ok(measured),
             Ok(Err(Fault::Stuck(_))) => "a process waits for ever".into(),
-            Ok(Err(Fault::StepBound(_) | Fault::Stopped)) => {
+            Ok(Err(Fault::StepBound(_) | Fault::Cycle(_) | Fault::Stopped)) => {
                 "an operation or a recovery does not end".into()
             }
             Ok(Err(Fault::BadAccess(..))) => "it goes outside its memory".into(),

@@ -6,7 +6,7 @@ use crate::subject::Operations;
 use crate::trace::Directive;
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
-use crashbed_engine::schedule::CrashKinds;
+use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::{FlushPolicy, Instruction};
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +45,9 @@ pub(crate) struct Fields {
     /// What the history must satisfy.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub property: Option<ByName<Property>>,
+    /// What the algorithm promises when processes are slow.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress: Option<ByName<Liveness>>,
     /// The step bound.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub steps_max: Option<usize>,
@@ -65,7 +68,8 @@ pub(crate) struct Fields {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<u64>,
     /// Choices in order: "p0", "p0 cas x", "p0 until return", "p0 until done", "p0 drain",
-    /// "p0 late", "p0 random 3", "p0 crash", "crash", "keep 1 of head" or "observe". After the last,
+    /// "p0 late", "p0 random 3", "p0 wakes 1", "p0 spurious", "p0 timeout", "p0 crash",
+    /// "p0 kill", "p0 suspend", "repeat 6", "crash", "keep 1 of head" or "observe". After the last,
     /// the processes finish one after another.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "schema", schemars(with = "Vec<String>"))]
@@ -76,12 +80,20 @@ pub(crate) struct Fields {
 }
 
 impl Fields {
+    /// Whether its crashes are kills.
+    pub(super) fn kills(&self) -> bool {
+        self.workload.as_ref().and_then(|it| it.crash_kinds) == Some(ByName(CrashKinds::Kill))
+            || self.crashes.iter().any(|crash| crash.kill)
+            || self.schedule.iter().any(|entry| matches!(entry, Directive::Kill(_)))
+    }
+
     /// The lowest version that has all that these fields use.
     pub(super) fn version_needed(&self) -> u32 {
         use MachineOption::{ReturnsDrain, WideWritesTear};
-        let varies =
-            |entry: &Directive| matches!(entry, Directive::Late(_) | Directive::Random { .. });
+        let varies = |entry: &Directive| matches!(entry, Directive::Late(_) | Directive::Pick(..));
         let is_new = self.schedule.iter().any(varies)
+            || self.kills()
+            || self.progress.is_some()
             || self.machine_options.iter().any(|it| matches!(it.0, ReturnsDrain | WideWritesTear));
         if is_new { 2 } else { 1 }
     }
@@ -142,6 +154,9 @@ pub(crate) struct PlacedCrash {
     /// Whether the whole system crashes, and not the process alone.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub system: bool,
+    /// Whether the process is killed, and stays dead.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub kill: bool,
     /// The lines whose unflushed writes survive a system crash; "*" for all. None by default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub keep: Vec<String>,

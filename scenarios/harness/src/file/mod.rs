@@ -8,6 +8,7 @@ use crate::input::json::{self, ByName, parse, read_text};
 use crate::subject::CRASHES_MAX;
 use crate::trace::{Directive, check_label};
 use crate::{Entry, Error};
+use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::Instruction;
 use crashbed_reports::RESULT_SUFFIX;
 use format::{Drawn, Omission, VERSION};
@@ -117,6 +118,10 @@ impl Scenario {
             settings.crashes = drawn.crashes.unwrap_or(settings.crashes);
             settings.crash_kinds = drawn.crash_kinds.map_or(settings.crash_kinds, |named| named.0);
         }
+        settings.progress = fields.progress.map_or(settings.progress, |named| named.0);
+        if fields.kills() {
+            settings.crash_kinds = CrashKinds::Kill;
+        }
         entry = fields
             .machine_options
             .iter()
@@ -149,7 +154,13 @@ impl Scenario {
             omit: settings.omit.iter().map(omission).collect(),
             property: Some(ByName(settings.property)),
             steps_max: settings.steps_max,
+            progress: (settings.progress != Liveness::Blocking)
+                .then_some(ByName(settings.progress)),
             operations: entry.operations.clone(),
+            // Even a run without a kill then has the fresh process.
+            workload: settings
+                .kills()
+                .then(|| Drawn { crash_kinds: Some(ByName(CrashKinds::Kill)), ..Drawn::default() }),
             schedule,
             ..Fields::default()
         };
@@ -232,6 +243,9 @@ fn check_crash(crash: &PlacedCrash) -> Result<(), Error> {
     };
     match step {
         _ if crash.nth == Some(0) => Err(Error::new("`nth` counts from 1")),
+        _ if crash.system && crash.kill => {
+            Err(Error::new("`kill` is of one process, not the system"))
+        }
         _ if !crash.system && !crash.keep.is_empty() => {
             Err(Error::new("`keep` needs `\"system\": true`"))
         }

@@ -3,7 +3,7 @@
 use crate::Error;
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
-use crashbed_engine::schedule::{CrashKinds, Strategy};
+use crashbed_engine::schedule::{CrashKinds, Liveness, Strategy};
 use crashbed_memory::{FlushPolicy, Instruction};
 
 /// A value that users choose by name.
@@ -48,6 +48,7 @@ named! {
     FlushPolicy: "flush policy", Self::ALL;
     Instruction: "instruction", Self::ALL;
     CrashKinds: "kind of crash", Self::ALL;
+    Liveness: "kind of progress", Self::ALL;
     Strategy: "strategy", Self::ALL;
     Property: "property", &Self::ALL, &[("linearizable", Self::Durable)];
 }

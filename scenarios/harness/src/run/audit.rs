@@ -97,7 +97,7 @@ impl Audit {
         }
         execution.set_steps_max(settings.step_bound());
         let journal = execution.parts().1.journal.take().unwrap_or_default();
-        self.0.push(lives(&journal.exchanges, settings.processes, &**spec));
+        self.0.push(lives(&journal.exchanges, settings.all_processes(), &**spec));
     }
 
     /// The first parting of the first run that has one.

@@ -8,7 +8,7 @@ use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Execution, Fault, OpId, Watcher, catch_panic};
-use crashbed_engine::schedule::Dice;
+use crashbed_engine::schedule::{Dice, Liveness};
 use crashbed_memory::{Instruction, ProcessId};
 use serde_json::Value;
 use std::cell::Cell;
@@ -59,7 +59,7 @@ impl Instance {
     }
 
     /// All that can refuse an entry. The constructor has not run.
-    fn laid_out(entry: &Entry) -> Result<Self, Error> {
+    pub fn laid_out(entry: &Entry) -> Result<Self, Error> {
         let settings = entry.settings.clone();
         settings.validate()?;
         if entry.operations.is_none() {
@@ -72,6 +72,12 @@ impl Instance {
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
         execution.script_mut().recovery = recovery;
+        if settings.kills() {
+            execution.set_one_aside();
+        }
+        if settings.progress == Liveness::LockFree {
+            execution.demand_lock_freedom();
+        }
         let (ranges, budget, spent) = Default::default();
         let mut instance =
             Self { execution, spec, settings, broken: None, fixed: false, ranges, budget, spent };
@@ -135,7 +141,14 @@ impl Instance {
                 &mut self.execution.script_mut().operations,
             );
             draw.add_to(&mut self.ranges);
+            self.cast_observers();
         }
+    }
+
+    #[inline]
+    fn cast_observers(&mut self) {
+        let (world, _, script) = self.execution.parts();
+        world.cast.observers = self.spec.observers(&script.operations, world.control.lives.len());
     }
 
     /// The same by rule, with these departures from it.
@@ -148,6 +161,7 @@ impl Instance {
                 &mut self.execution.script_mut().operations,
             );
             draw.add_to(&mut self.ranges);
+            self.cast_observers();
         }
     }
 
@@ -171,6 +185,7 @@ impl Instance {
     /// Sets the next run's operations: one list for each of the instance's processes.
     pub fn set_operations(&mut self, operations: &Operations) -> Result<(), Error> {
         self.execution.script_mut().operations = self.spec.parse(operations)?;
+        self.cast_observers();
         Ok(())
     }
 

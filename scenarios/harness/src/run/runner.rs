@@ -6,7 +6,7 @@ use crate::watchdog::Pulse;
 use crate::{Entry, Error};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Watcher;
-use crashbed_engine::schedule::{Profile, Profiler, Random, Strategy};
+use crashbed_engine::schedule::{Liveness, Profile, Profiler, Random, Strategy};
 use std::ops::Range;
 
 /// One run in so many is made twice, to see that the subject follows its choices. It is prime so
@@ -74,14 +74,19 @@ impl Runner {
         let settings = &instance.settings;
         let random =
             Random::new(seed, profile.clone(), strategy, settings.crashes, settings.crash_kinds)
-                .on(settings.machine_config());
+                .on(settings.machine_config())
+                .suspending(if settings.progress == Liveness::LockFree {
+                    settings.processes - 1
+                } else {
+                    0
+                });
         Self { instance, profile, random }
     }
 
     /// Draws a run's operations, and gives the chooser that will make its choices.
     #[inline]
     pub fn prepare(&mut self, run: u64) -> (&mut Instance, &mut Random) {
-        self.instance.draw(Some(self.random.start(run, self.instance.settings.processes)));
+        self.instance.draw(Some(self.random.start(run, self.instance.settings.all_processes())));
         (&mut self.instance, &mut self.random)
     }
 

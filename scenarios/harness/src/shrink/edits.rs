@@ -28,7 +28,11 @@ fn without_process(case: &Case, nth: usize) -> Option<Case> {
     case.operations.remove(gone);
     case.moves.retain(|each| each.process() != Some(ProcessId::new(gone)));
     for each in &mut case.moves {
-        if let Move::Step { process, .. } | Move::Drain(process, _) | Move::Crash(process) = each
+        if let Move::Step { process, .. }
+        | Move::Drain(process, _)
+        | Move::Crash(process)
+        | Move::Kill(process)
+        | Move::Suspend(process) = each
             && process.index() > gone
         {
             *process = ProcessId::new(process.index() - 1);
@@ -151,7 +155,7 @@ fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
     Some(case)
 }
 
-/// Lets one late return empty its buffer, or makes one random number zero.
+/// Lets one late return empty its buffer, or makes one access in its first way.
 fn with_plain_step(case: &Case, nth: usize) -> Option<Case> {
     let place = (0..case.moves.len()).filter(|&place| is_varied(&case.moves[place])).nth(nth)?;
     let mut case = case.clone();

@@ -14,8 +14,8 @@ pub(crate) use moves::{Recorder, follow};
 use crate::Entry;
 use crate::run::{Budget, Instance, Runner};
 use crate::subject::Failure;
+use crashbed_engine::execution::Fault;
 use crashbed_engine::schedule::{CrashKinds, Strategy};
-use crashbed_reports::FailureKind;
 use edits::Edit;
 use moves::Move;
 
@@ -77,7 +77,8 @@ pub(crate) fn shrink(
     budget: &Budget,
 ) -> (Case, Failure) {
     // No edit can be judged on a subject that does not follow its choices.
-    if failure.kind() == FailureKind::Nondeterminism {
+    // Nor does a cycle that has been edited still go round.
+    if matches!(failure, Failure::Nondeterminism(_) | Failure::Fault(Fault::Cycle(_))) {
         return (case, failure);
     }
     let mut shrinker = Shrinker {
@@ -147,11 +148,16 @@ impl Shrinker<'_> {
         self.accept(case, failure)
     }
 
+    /// Operations that are drawn for fewer processes may break a rule of the subject.
+    fn admits(&self, case: &Case) -> bool {
+        Instance::laid_out(&self.entry.clone().with_operations(case.operations.clone())).is_ok()
+    }
+
     fn accept(&mut self, case: Case, failure: Failure) -> bool {
         let size = Size::of(&case);
         let same = failure.kind() == self.failure.kind()
             && std::mem::discriminant(&failure) == std::mem::discriminant(&self.failure);
-        let better = same && size < self.size;
+        let better = same && size < self.size && self.admits(&case);
         if better {
             (self.best, self.size, self.failure) = (case, size, failure);
         }
@@ -222,6 +228,7 @@ impl Shrinker<'_> {
             self.fuzz_steps += runner.instance.execution.steps() + 1;
             if let Err(failure) = outcome
                 && let Ok((case, failure)) = Case::of_failure(&mut runner, run, failure)
+                && self.admits(&case)
             {
                 self.accept(case, failure);
             }

@@ -28,11 +28,13 @@ pub(crate) enum Move {
         /// How many parts of the step's write survive the next system crash: one, unless it can
         /// tear. Naming the write, not its cell, keeps this true when allocations move.
         survives: u8,
-        /// The random number that the step gets, or 1 if it ends a task late.
+        /// The way in which the step is taken, or 1 if it ends a task late.
         variation: u64,
     },
     Drain(ProcessId, u16),
     Crash(ProcessId),
+    Kill(ProcessId),
+    Suspend(ProcessId),
     /// With the cell of each of the constructor's writes that survives.
     CrashAll(Vec<Address>),
     Observe,
@@ -41,15 +43,17 @@ pub(crate) enum Move {
 impl Move {
     pub fn process(&self) -> Option<ProcessId> {
         match *self {
-            Self::Step { process, .. } | Self::Drain(process, _) | Self::Crash(process) => {
-                Some(process)
-            }
+            Self::Step { process, .. }
+            | Self::Drain(process, _)
+            | Self::Crash(process)
+            | Self::Kill(process)
+            | Self::Suspend(process) => Some(process),
             Self::CrashAll(_) | Self::Observe => None,
         }
     }
 
     pub fn is_crash(&self) -> bool {
-        matches!(self, Self::Crash(_) | Self::CrashAll(_))
+        matches!(self, Self::Crash(_) | Self::Kill(_) | Self::Suspend(_) | Self::CrashAll(_))
     }
 }
 
@@ -59,7 +63,7 @@ fn role(upcoming: Upcoming) -> Option<Role> {
         Upcoming::Access | Upcoming::InvokeRecovery(_) => Some(Role::Access),
         Upcoming::Complete(_) => Some(Role::Complete),
         Upcoming::Restart => Some(Role::Restart),
-        Upcoming::Nothing => None,
+        Upcoming::Check | Upcoming::Nothing => None,
     }
 }
 
@@ -89,12 +93,8 @@ impl Watcher for Recorder {
             return;
         }
         let recorded = match choice {
-            Choice::Step(process) | Choice::Late(process) | Choice::Random(process, _) => {
-                let variation = match choice {
-                    Choice::Random(_, number) => number,
-                    Choice::Late(_) => 1,
-                    _ => execution.random_bound(process).map_or(0, |it| world.unchosen_random(it)),
-                };
+            Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {
+                let variation = execution.way_of(choice);
                 let role = role(world.upcoming(process)).expect("the process has a step");
                 let op =
                     world.control.lives[process.index()].invoked + u32::from(role == Role::Invoke);
@@ -102,6 +102,8 @@ impl Watcher for Recorder {
             }
             Choice::Drain(process, position) => Move::Drain(process, position),
             Choice::Crash(process) => Move::Crash(process),
+            Choice::Kill(process) => Move::Kill(process),
+            Choice::Suspend(process) => Move::Suspend(process),
             Choice::Observe => Move::Observe,
             Choice::CrashAll => {
                 let mut initial = Vec::new();
@@ -135,10 +137,13 @@ pub(crate) struct Follower<'a> {
 
 /// A process's next step, with its variation if it can still have that.
 fn varied(execution: &Execution, process: ProcessId, variation: u64) -> Choice {
-    match execution.random_bound(process) {
-        Some(bound) => Choice::Random(process, variation % bound),
-        None if variation != 0 && execution.allows(Choice::Late(process)) => Choice::Late(process),
-        None => Choice::Step(process),
+    let (ways, late) = (execution.ways(process), Choice::Late(process));
+    if ways.contains(&variation) {
+        Choice::Pick(process, variation)
+    } else if variation != 0 && execution.allows(late) {
+        late
+    } else {
+        Choice::Step(process)
     }
 }
 
@@ -150,15 +155,17 @@ impl Chooser for Follower<'_> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
         let world = execution.world();
         while let Some(next) = self.moves.get(self.next) {
-            let mut choice = match *next {
-                Move::Step { process, .. } => Choice::Step(process),
+            let choice = match *next {
+                Move::Step { process, variation, .. } => varied(execution, process, variation),
+                Move::Kill(process) => Choice::Kill(process),
+                Move::Suspend(process) => Choice::Suspend(process),
                 Move::Drain(process, position) => Choice::Drain(process, position),
                 Move::Crash(process) => Choice::Crash(process),
                 Move::CrashAll(_) => Choice::CrashAll,
                 Move::Observe => Choice::Observe,
             };
             let mut fits = world.allows(choice);
-            if let Move::Step { process, role: wanted, survives, variation, .. } = *next
+            if let Move::Step { process, role: wanted, survives, .. } = *next
                 && fits
             {
                 // An edit elsewhere can make an operation longer or shorter than it was.
@@ -171,12 +178,15 @@ impl Chooser for Follower<'_> {
                 };
                 if behind && self.caught_up < CATCH_UP_MAX {
                     self.caught_up += 1;
-                    return Some(choice);
+                    return Some(if world.allows(Choice::Step(process)) {
+                        Choice::Step(process)
+                    } else {
+                        choice
+                    });
                 }
                 fits = actual == Some(wanted);
                 if fits {
                     self.survivors.extend((0..survives).map(|_| execution.steps() as u32 + 1));
-                    choice = varied(execution, process, variation);
                 }
             }
             (self.next, self.caught_up) = (self.next + 1, 0);

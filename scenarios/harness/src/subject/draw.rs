@@ -56,6 +56,8 @@ pub struct Draw<'a> {
     latest: [u32; PROCESSES_MAX],
     /// If not zero, decides which kind of operation each process favours.
     leanings: usize,
+    /// How often the present operation has been refused. Rules give the next answer each time.
+    pub(super) attempt: usize,
 }
 
 impl<'a> Draw<'a> {
@@ -74,6 +76,7 @@ impl<'a> Draw<'a> {
             keys: 0,
             latest: [0; PROCESSES_MAX],
             leanings,
+            attempt: 0,
         }
     }
 
@@ -109,7 +112,7 @@ impl<'a> Draw<'a> {
     #[inline]
     pub fn kind(&mut self, kinds: usize) -> usize {
         let Some(dice) = &mut self.dice else { return self.by_rule(true, kinds as u64) as usize };
-        if self.leanings == 0 || dice.one_in(4) {
+        if self.leanings == 0 || self.attempt > 0 || dice.one_in(4) {
             return dice.below(kinds);
         }
         (self.leanings >> (self.process.index() % 6 * 5) & 31) * kinds / 32
@@ -127,7 +130,7 @@ impl<'a> Draw<'a> {
     #[cold]
     fn by_rule(&mut self, is_kind: bool, bound: u64) -> u64 {
         let slot = (self.process.index(), self.index);
-        let usual = if is_kind { slot.1 } else { slot.0 / 2 } as u64;
+        let usual = if is_kind { slot.1 } else { slot.0 / 2 } as u64 + self.attempt as u64;
         let Some(steering) = &mut self.steering else { return usual % bound.max(1) };
         let asked = steering.asked.entry(slot).or_default();
         let mut recipe = steering.recipes.get(&slot).into_iter().flatten();

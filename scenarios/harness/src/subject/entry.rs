@@ -5,7 +5,7 @@ use super::erased::Build;
 use crate::{Error, MachineOption, Settings, Subject, nearest_hint};
 use crashbed_checker::{Model, Property};
 use crashbed_engine::machine::MachineKind;
-use crashbed_engine::schedule::CrashKinds;
+use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::{FlushPolicy, Instruction, Layout};
 use std::any::TypeId;
 
@@ -191,6 +191,13 @@ impl Entry {
     #[must_use]
     pub fn crash_kinds(mut self, kinds: CrashKinds) -> Self {
         self.settings.crash_kinds = kinds;
+        self
+    }
+
+    /// Sets what the algorithm promises when processes are slow.
+    #[must_use]
+    pub fn progress(mut self, progress: Liveness) -> Self {
+        self.settings.progress = progress;
         self
     }
 

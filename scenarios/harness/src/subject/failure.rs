@@ -4,6 +4,9 @@ use crashbed_engine::execution::Fault;
 use crashbed_memory::ProcessId;
 use crashbed_reports::FailureKind;
 
+/// How the message begins with which a check of the invariant unwinds.
+pub(crate) const BROKEN_INVARIANT: &str = "The invariant does not hold: ";
+
 /// What came of a run. One that a limit stopped has no outcome, and so cannot be taken for a pass.
 pub(crate) type Outcome = Result<(), Failure>;
 
@@ -24,10 +27,13 @@ impl Failure {
     pub fn kind(&self) -> FailureKind {
         match self {
             Self::Violation | Self::Undetected(_) => FailureKind::Violation,
+            Self::Fault(Fault::Panic { message, .. }) if message.starts_with(BROKEN_INVARIANT) => {
+                FailureKind::Violation
+            }
             Self::Fault(Fault::Panic { .. }) => FailureKind::Panic,
             Self::Fault(Fault::BadAccess(..)) => FailureKind::BadAccess,
             Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,
-            Self::Fault(Fault::StepBound(_)) => FailureKind::StepBound,
+            Self::Fault(Fault::StepBound(_) | Fault::Cycle(_)) => FailureKind::StepBound,
             Self::Fault(Fault::Stopped) => unreachable!("a stopped run has no outcome"),
             Self::Nondeterminism(_) => FailureKind::Nondeterminism,
         }

@@ -12,14 +12,14 @@ pub use draw::Draw;
 pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
 pub(crate) use erased::{Blame, LooseOp, Parts, Spec, Tables};
-pub(crate) use failure::{Failure, Outcome};
+pub(crate) use failure::{BROKEN_INVARIANT, Failure, Outcome};
 pub(crate) use settings::{CRASHES_MAX, OPERATIONS_MAX};
 pub use settings::{MachineOption, Settings};
 pub use workload::Workload;
 pub(crate) use written::{Operations, Written};
 
 use crashbed_checker::Model;
-use crashbed_memory::{Fate, Layout, Memory, Sequence};
+use crashbed_memory::{Fate, Layout, Memory, ProcessId, Sequence};
 use std::hash::Hash;
 
 /// An operation of a subject's model.
@@ -80,12 +80,25 @@ pub trait Subject: Sized + 'static {
         Fate::Unknown
     }
 
+    /// An invariant over memory. It runs when all is quiet: after each repair, and before and after
+    /// the final observation. Processes that are down or dead have then not recovered.
+    async fn check(&self, _memory: &impl Memory) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Whether a process's role allows an operation. Workloads, shrinking and the final observation
+    /// obey it.
+    fn may(_process: ProcessId, _op: &Op<Self>) -> bool {
+        true
+    }
+
     /// Draws one operation of a workload. By default the model does.
     fn draw(draw: &mut Draw<'_>) -> Op<Self> {
         Self::Model::draw(draw)
     }
 
     /// Refuses, with the reason, written-out operations that break a rule of the algorithm's use.
+    /// Shrinking and the final observation keep within it.
     fn admit(_operations: &[Vec<Op<Self>>]) -> Result<(), String> {
         Ok(())
     }

@@ -3,7 +3,7 @@
 use crate::{Error, Named};
 use crashbed_checker::Property;
 use crashbed_engine::machine::{MachineConfig, MachineKind};
-use crashbed_engine::schedule::CrashKinds;
+use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::{FlushPolicy, Instruction, PROCESSES_MAX};
 
 pub(crate) const OPERATIONS_MAX: usize = 1_000_000;
@@ -89,6 +89,8 @@ pub struct Settings {
     pub crashes: usize,
     /// Which crashes are injected.
     pub crash_kinds: CrashKinds,
+    /// What the algorithm promises when processes are slow.
+    pub progress: Liveness,
     /// The step bound, if it is not to follow from the size of the run.
     pub steps_max: Option<usize>,
     /// Flushes and fences to leave out, each with its place as `file:line`.
@@ -108,9 +110,19 @@ impl Settings {
             value_bits: None,
             crashes: 2,
             crash_kinds,
+            progress: Liveness::Blocking,
             steps_max: None,
             omit: Vec::new(),
         }
+    }
+
+    pub(crate) fn kills(&self) -> bool {
+        self.crash_kinds == CrashKinds::Kill
+    }
+
+    /// Those with operations, and the fresh one that ends a run with kills.
+    pub(crate) fn all_processes(&self) -> usize {
+        self.processes + usize::from(self.kills())
     }
 
     pub(crate) fn machine_config(&self) -> MachineConfig {
@@ -136,7 +148,18 @@ impl Settings {
             true => Ok(()),
             false => Err(Error::new(format!("{what} must be from {least} to {most}, not {value}"))),
         };
-        within("the number of processes", self.processes, 1, PROCESSES_MAX)?;
+        within(
+            "the number of processes",
+            self.processes,
+            1,
+            PROCESSES_MAX - usize::from(self.kills()),
+        )?;
+        if self.kills() && self.property == Property::Detectable {
+            return Err(Error::new(
+                "the property `detectable` rests on recovery, and a killed process never recovers; \
+                 use `--property durable`, or another kind of crash",
+            ));
+        }
         within(
             "the number of operations for each process",
             self.ops,
@@ -184,6 +207,9 @@ impl Settings {
         }
         if self.crash_kinds != usual.crash_kinds {
             add("--crash-kinds", self.crash_kinds.name());
+        }
+        if self.progress != usual.progress {
+            add("--progress", self.progress.name());
         }
         if let Some(steps) = self.steps_max.filter(|_| self.steps_max != usual.steps_max) {
             add("--steps", &steps.to_string());

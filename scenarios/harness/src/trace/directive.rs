@@ -1,6 +1,7 @@
 //! The entries of a scenario's `schedule`, each a short phrase.
 
 use crate::{Error, nearest_hint};
+use crashbed_engine::execution::{SPURIOUS, TIMEOUT};
 use crashbed_memory::{Instruction, PROCESSES_MAX, ProcessId};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -13,14 +14,20 @@ pub(crate) enum Directive {
     Step { process: ProcessId, label: Option<String> },
     /// `p0 late`: a return, or the end of recovery, that leaves the store buffer as it is.
     Late(ProcessId),
-    /// `p0 random 3`: a step that asks for a random number, with the number.
-    Random { process: ProcessId, number: u64 },
+    /// An access that can be made in several ways, with one of them.
+    Pick(ProcessId, Way),
     /// `p0 until cas x`: steps up to and including such a one. `p0 until done`: all its steps.
     Until { process: ProcessId, label: String },
     /// `p0 drain`, or `p0 drain 2` for a flush that overtakes two older entries.
     Drain { process: ProcessId, position: u16 },
     /// `p0 crash`.
     Crash(ProcessId),
+    /// `p0 kill`.
+    Kill(ProcessId),
+    /// `p0 suspend`.
+    Suspend(ProcessId),
+    /// `repeat 6`: so many entries before this one again, for as long as they fit.
+    Repeat(usize),
     /// `crash`.
     CrashAll,
     /// `keep 2 of head`, after `crash`: so many of a line's pending writes survive it.
@@ -29,9 +36,50 @@ pub(crate) enum Directive {
     Observe,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Way {
+    /// `p0 random 3`.
+    Random(u64),
+    /// `p0 wakes 1`: which set of sleepers, counting from that with the lowest numbers.
+    Wakes(u64),
+    /// `p0 spurious`.
+    Spurious,
+    /// `p0 timeout`.
+    Timeout,
+}
+
+impl Way {
+    /// The way with this number, unless it is what a plain step does.
+    pub fn of(instruction: Instruction, number: u64) -> Option<Self> {
+        match (instruction, number) {
+            (Instruction::Random, _) => Some(Self::Random(number)),
+            (_, 0) => None,
+            (Instruction::Wake, _) => Some(Self::Wakes(number)),
+            (_, SPURIOUS) => Some(Self::Spurious),
+            _ => Some(Self::Timeout),
+        }
+    }
+
+    pub fn number(self) -> u64 {
+        match self {
+            Self::Random(number) | Self::Wakes(number) => number,
+            Self::Spurious => SPURIOUS,
+            Self::Timeout => TIMEOUT,
+        }
+    }
+
+    pub fn instruction(self) -> Instruction {
+        match self {
+            Self::Random(_) => Instruction::Random,
+            Self::Wakes(_) => Instruction::Wake,
+            Self::Spurious | Self::Timeout => Instruction::Sleep,
+        }
+    }
+}
+
 impl Directive {
     pub fn is_crash(&self) -> bool {
-        matches!(self, Self::Crash(_) | Self::CrashAll)
+        matches!(self, Self::Crash(_) | Self::Kill(_) | Self::Suspend(_) | Self::CrashAll)
     }
 
     pub fn process(&self) -> Option<ProcessId> {
@@ -39,10 +87,12 @@ impl Directive {
             Self::Step { process, .. }
             | Self::Until { process, .. }
             | Self::Drain { process, .. }
-            | Self::Random { process, .. }
+            | Self::Pick(process, _)
+            | Self::Kill(process)
+            | Self::Suspend(process)
             | Self::Late(process)
             | Self::Crash(process) => Some(process),
-            Self::CrashAll | Self::Keep { .. } | Self::Observe => None,
+            Self::CrashAll | Self::Keep { .. } | Self::Repeat(_) | Self::Observe => None,
         }
     }
 }
@@ -79,6 +129,9 @@ impl FromStr for Directive {
             ("crash", "") => return Ok(Self::CrashAll),
             ("crash", _) => return Err(malformed("crash` or `p1 crash")),
             ("observe", "") => return Ok(Self::Observe),
+            ("repeat", _) => {
+                return rest.parse().map(Self::Repeat).map_err(|_| malformed("repeat 6"));
+            }
             ("keep", _) => {
                 let parts = rest
                     .split_once(" of ")
@@ -94,7 +147,7 @@ impl FromStr for Directive {
             .and_then(|digits| digits.parse().ok())
             .filter(|&index| index < PROCESSES_MAX);
         let process = index.map(ProcessId::new).ok_or_else(|| {
-            let hint = nearest_hint(first, ["p0", "crash", "keep", "observe"]);
+            let hint = nearest_hint(first, ["p0", "crash", "keep", "observe", "repeat"]);
             Error::new(format!(
                 "`{first}` is not a process from p0 to p63, `crash`, `keep` or `observe`{hint}"
             ))
@@ -102,13 +155,21 @@ impl FromStr for Directive {
         Ok(match rest.split_once(' ').unwrap_or((rest, "")) {
             ("", _) => Self::Step { process, label: None },
             ("crash", "") => Self::Crash(process),
-            ("crash", _) => return Err(malformed("p1 crash")),
+            ("kill", "") => Self::Kill(process),
+            ("suspend", "") => Self::Suspend(process),
             ("late", "") => Self::Late(process),
-            ("late", _) => return Err(malformed("p0 late")),
-            ("random", number) if !number.is_empty() => Self::Random {
-                process,
-                number: number.parse().map_err(|_| malformed("p0 random 3"))?,
-            },
+            ("spurious", "") => Self::Pick(process, Way::Spurious),
+            ("timeout", "") => Self::Pick(process, Way::Timeout),
+            (verb @ ("crash" | "kill" | "suspend" | "late" | "spurious" | "timeout"), _) => {
+                return Err(malformed(&format!("p1 {verb}")));
+            }
+            (verb @ ("random" | "wakes"), number) if !number.is_empty() => {
+                let number = number.parse().map_err(|_| malformed(&format!("p0 {verb} 1")))?;
+                Self::Pick(
+                    process,
+                    if verb == "random" { Way::Random(number) } else { Way::Wakes(number) },
+                )
+            }
             ("drain", "") => Self::Drain { process, position: 0 },
             ("drain", position) => Self::Drain {
                 process,
@@ -117,7 +178,10 @@ impl FromStr for Directive {
             ("until", label) => Self::Until { process, label: check_label(label, &["done"])? },
             _ => Self::Step {
                 process,
-                label: Some(check_label(rest, &["until", "drain", "crash", "late"])?),
+                label: Some(check_label(
+                    rest,
+                    &["until", "drain", "crash", "late", "kill", "suspend", "timeout", "spurious"],
+                )?),
             },
         })
     }
@@ -129,7 +193,13 @@ impl fmt::Display for Directive {
             Self::Step { process, label: None } => write!(f, "{process}"),
             Self::Step { process, label: Some(label) } => write!(f, "{process} {label}"),
             Self::Late(process) => write!(f, "{process} late"),
-            Self::Random { process, number } => write!(f, "{process} random {number}"),
+            Self::Pick(process, Way::Random(number)) => write!(f, "{process} random {number}"),
+            Self::Pick(process, Way::Wakes(number)) => write!(f, "{process} wakes {number}"),
+            Self::Pick(process, Way::Spurious) => write!(f, "{process} spurious"),
+            Self::Pick(process, Way::Timeout) => write!(f, "{process} timeout"),
+            Self::Kill(process) => write!(f, "{process} kill"),
+            Self::Suspend(process) => write!(f, "{process} suspend"),
+            Self::Repeat(entries) => write!(f, "repeat {entries}"),
             Self::Until { process, label } => write!(f, "{process} until {label}"),
             Self::Drain { process, position: 0 } => write!(f, "{process} drain"),
             Self::Drain { process, position } => write!(f, "{process} drain {position}"),

@@ -4,6 +4,7 @@ mod directive;
 mod memory;
 mod parting;
 mod verdict;
+mod waits;
 
 pub(crate) use directive::{Directive, check_label, label_matches};
 
@@ -11,12 +12,14 @@ use crate::Entry;
 use crate::run::Instance;
 use crate::subject::Failure;
 use crashbed_engine::execution::{
-    Choice, Completion, Execution, Fault, Phase, Point, Upcoming, Watcher,
+    Choice, Completion, Execution, Fault, Phase, Point, TIMEOUT, Upcoming, Watcher,
 };
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
+use directive::Way;
 use memory::MemoryView;
+use waits::Waits;
 
 /// How many choices are kept of a run that never ends. The fair default supplies the rest.
 pub(crate) const ENDLESS_MOVES_MAX: usize = 2_000;
@@ -42,9 +45,11 @@ fn access_label(
     address: crashbed_memory::Address,
 ) -> String {
     match instruction {
-        Instruction::Fence | Instruction::FullFence | Instruction::Spin | Instruction::Random => {
-            instruction.name().into()
-        }
+        Instruction::Fence
+        | Instruction::FullFence
+        | Instruction::Spin
+        | Instruction::Random
+        | Instruction::IsDead => instruction.name().into(),
         _ if instruction.persists() => {
             format!("{} {}", instruction.name(), machine.unit_name(address))
         }
@@ -72,7 +77,7 @@ fn outline(entry: &Entry, failure: Option<&Failure>) -> Trace {
     trace.target = entry.name().to_owned();
     trace.machine = entry.settings.machine.to_string();
     trace.property = entry.settings.property.to_string();
-    trace.processes = entry.settings.processes;
+    trace.processes = entry.settings.all_processes();
     trace.failure = failure.map(Failure::kind);
     trace
 }
@@ -99,12 +104,24 @@ pub(crate) struct Tracer {
     step_of_event: Vec<usize>,
     schedule: Vec<Directive>,
     memory: MemoryView,
+    waits: Waits,
     /// The access that the step in progress makes.
     request: Option<Request>,
 }
 
 fn step_of_tag(step_of_choice: &[Option<usize>]) -> impl Fn(u32) -> Option<usize> {
     |tag| *step_of_choice.get((tag as usize).checked_sub(1)?)?
+}
+
+/// Writes the end of a schedule that goes round in a short cycle as one round, to be repeated.
+fn fold_cycle(schedule: &mut Vec<Directive>) {
+    const PERIOD_MAX: usize = 256;
+    let half = &schedule[schedule.len() / 2..];
+    let is_period = |&period: &usize| half.iter().zip(&half[period..]).all(|(a, b)| a == b);
+    let Some(period) = (1..PERIOD_MAX.min(half.len() / 2)).find(is_period) else { return };
+    let differs = (period..schedule.len()).rfind(|&it| schedule[it] != schedule[it - period]);
+    schedule.truncate(differs.map_or(period, |last| last + 1));
+    schedule.push(Directive::Repeat(period));
 }
 
 impl Tracer {
@@ -121,8 +138,10 @@ impl Tracer {
         let mut trace = outline(entry, failure);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;
-        verdict::explain(&mut trace, &self.step_of_event, instance, failure);
-        if trace.failure == Some(FailureKind::StepBound) {
+        verdict::explain(&mut trace, &self.step_of_event, &self.waits, instance, failure);
+        if let Some(Failure::Fault(Fault::Cycle(_))) = failure {
+            fold_cycle(&mut self.schedule);
+        } else if trace.failure == Some(FailureKind::StepBound) {
             let needed = self.schedule.iter().rposition(Directive::is_crash).unwrap_or(0);
             self.schedule.truncate(needed + ENDLESS_MOVES_MAX);
         }
@@ -140,18 +159,24 @@ impl Tracer {
                 {
                     Step::new(who, StepKind::Recover, "repair ends")
                 }
+                Upcoming::Check => Step::new(who, StepKind::Recover, "checks the invariant"),
+                Upcoming::Complete(Completion::Finished)
+                    if world.control.phase == Phase::Observing(process) =>
+                {
+                    Step::new(who, StepKind::Recover, "the invariant holds")
+                }
                 Upcoming::Complete(Completion::Returned(_)) => Step::new(who, StepKind::Return, ""),
                 Upcoming::Complete(_) => Step::new(who, StepKind::Recover, "recovery ends"),
                 _ => Step::new(who, StepKind::Invoke, ""),
             });
         };
+        self.request = Some(request);
         if self.steps.len() >= DETAILED_STEPS_MAX {
             return None;
         }
         if request.instruction.writes() || request.instruction == Instruction::Load {
             self.memory.meet(&world.machine, request.address, request.wide);
         }
-        self.request = Some(request);
         let mut step = Step::new(who, StepKind::Access, label(execution, process));
         step.source = Some(request.site.to_string());
         Some(step)
@@ -159,7 +184,7 @@ impl Tracer {
 
     fn system_crash(&mut self, execution: &Execution) -> Step {
         let (machine, processes) =
-            (&execution.world().machine, execution.script().operations.len());
+            (&execution.world().machine, execution.world().control.lives.len());
         let mut step = Step::new(None, StepKind::SystemCrash, "");
         let tags = step_of_tag(&self.step_of_choice);
         step.lost = self.memory.lose(machine, processes, execution.kept(), &mut self.steps, tags);
@@ -172,7 +197,7 @@ impl Tracer {
     }
 
     /// Adds the values to an access's text, now that they are known.
-    fn describe_access(&mut self, execution: &Execution, request: Request) {
+    fn describe_access(&mut self, execution: &Execution, request: Request, choice: Choice) {
         let Request { instruction, address, wide, expected, operand, .. } = request;
         let (machine, reply) = (&execution.world().machine, execution.world().reply);
         let shown = |bits| machine.describe(address, wide, bits);
@@ -187,6 +212,20 @@ impl Tracer {
             }
             Instruction::FetchAdd => (format!(": {} + {operand}", shown(reply)), true),
             Instruction::Random => (format!(" below {operand}: {reply}"), false),
+            Instruction::IsDead => (format!(" p{operand}: {}", reply != 0), false),
+            Instruction::Wait if reply == expected => {
+                (format!(": {}, sleeps", shown(reply)), false)
+            }
+            Instruction::Wait => (format!(": {}, not {}", shown(reply), shown(expected)), false),
+            Instruction::Wake => (format!(": {reply} woken"), false),
+            Instruction::Sleep => {
+                let end = match choice {
+                    Choice::Pick(_, TIMEOUT) => " times out",
+                    Choice::Pick(..) => " ends spuriously",
+                    _ => " ends",
+                };
+                (end.to_owned(), false)
+            }
             _ => return,
         };
         let index = self.steps.len() - 1;
@@ -206,14 +245,17 @@ impl Watcher for Tracer {
         let who = |process: ProcessId| Some(process.index() as u32);
         if !matches!(world.control.phase, Phase::Observing(_)) {
             self.schedule.push(match choice {
-                Choice::Step(process) => match execution.random_bound(process) {
-                    Some(bound) => {
-                        Directive::Random { process, number: world.unchosen_random(bound) }
-                    }
-                    None => Directive::Step { process, label: Some(label(execution, process)) },
-                },
+                Choice::Step(process) | Choice::Pick(process, _) => {
+                    let way = execution
+                        .request(process)
+                        .and_then(|it| Way::of(it.instruction, execution.way_of(choice)));
+                    let plain =
+                        || Directive::Step { process, label: Some(label(execution, process)) };
+                    way.map_or_else(plain, |way| Directive::Pick(process, way))
+                }
                 Choice::Late(process) => Directive::Late(process),
-                Choice::Random(process, number) => Directive::Random { process, number },
+                Choice::Kill(process) => Directive::Kill(process),
+                Choice::Suspend(process) => Directive::Suspend(process),
                 Choice::Drain(process, position) => Directive::Drain { process, position },
                 Choice::Crash(process) => Directive::Crash(process),
                 Choice::CrashAll => Directive::CrashAll,
@@ -221,7 +263,7 @@ impl Watcher for Tracer {
             });
         }
         let step = match choice {
-            Choice::Step(process) | Choice::Late(process) | Choice::Random(process, _) => {
+            Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {
                 self.process_step(execution, process)
             }
             Choice::Drain(process, position) if self.steps.len() < DETAILED_STEPS_MAX => {
@@ -236,6 +278,8 @@ impl Watcher for Tracer {
                 })
             }
             Choice::Crash(process) => Some(Step::new(who(process), StepKind::Crash, "")),
+            Choice::Kill(process) => Some(Step::new(who(process), StepKind::Kill, "")),
+            Choice::Suspend(process) => Some(Step::new(who(process), StepKind::Suspension, "")),
             Choice::CrashAll => Some(self.system_crash(execution)),
             Choice::Drain(..) | Choice::Observe => None,
         };
@@ -243,12 +287,16 @@ impl Watcher for Tracer {
         self.steps.extend(step);
     }
 
-    fn after(&mut self, execution: &Execution, _: Choice) {
+    fn after(&mut self, execution: &Execution, choice: Choice) {
+        let request = self.request.take();
+        if let Some((process, request)) = choice.stepper().zip(request) {
+            self.waits.note(execution, process, request, self.steps.len());
+        }
         let Some(&Some(index)) = self.step_of_choice.last() else { return };
         let world = execution.world();
         self.step_of_event.resize(world.history.len(), index);
-        if let Some(request) = self.request.take() {
-            self.describe_access(execution, request);
+        if let Some(request) = request {
+            self.describe_access(execution, request, choice);
         }
         if index < DETAILED_STEPS_MAX {
             let (processes, tags) = (world.control.lives.len(), step_of_tag(&self.step_of_choice));

@@ -1,9 +1,10 @@
 //! Adds the model's words to a trace: its operations, and the sentence that says what went wrong.
 
 use super::label;
+use super::waits::Waits;
 use crate::run::Instance;
-use crate::subject::{Blame, Failure};
-use crashbed_engine::execution::{Event, Fault};
+use crate::subject::{BROKEN_INVARIANT, Blame, Failure};
+use crashbed_engine::execution::{Event, Fault, members};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Fate, ProcessId};
 use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
@@ -11,6 +12,7 @@ use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
 pub(super) fn explain(
     trace: &mut Trace,
     step_of_event: &[usize],
+    waits: &Waits,
     instance: &mut Instance,
     failure: Option<&Failure>,
 ) {
@@ -37,7 +39,19 @@ pub(super) fn explain(
                  clock, an address or a hash order."
             )
         }
-        (Some(Failure::Fault(fault)), _) => describe_fault(trace, instance, fault),
+        (Some(Failure::Fault(fault)), _) => {
+            if matches!(fault, Fault::StepBound(_) | Fault::Cycle(_)) {
+                // The rest only goes round.
+                let last_event = step_of_event.last().map_or(0, |step| step + 1);
+                let last_stop = trace
+                    .steps
+                    .iter()
+                    .rposition(|it| it.kind.is_crash())
+                    .map_or(0, |step| step + 1);
+                trace.steps.truncate(waits.telling_steps.max(last_event).max(last_stop));
+            }
+            describe_fault(trace, waits, instance, fault)
+        }
     };
 }
 
@@ -136,12 +150,24 @@ fn add_operations(
 }
 
 /// Adds the fault as a last step, and gives the headline.
-fn describe_fault(trace: &mut Trace, instance: &Instance, fault: &Fault) -> String {
+fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: &Fault) -> String {
     let execution = &instance.execution;
     let who = |process: ProcessId| {
         if instance.broken.is_some() { "The constructor".into() } else { process.to_string() }
     };
+    let waiting = |processes: u64| {
+        members(processes).map(|it| waits.describe(execution, it)).collect::<Vec<_>>().join("; ")
+    };
     let (process, text, headline) = match *fault {
+        Fault::Panic { process, ref message } if message.starts_with(BROKEN_INVARIANT) => {
+            (Some(process), "the invariant fails", message.clone())
+        }
+        Fault::Cycle(_) => {
+            let who = waiting(waits.lately_reading(execution));
+            let headline =
+                format!("A schedule can go on for ever with no operation returning: {who}.");
+            (None, "and so on for ever", headline)
+        }
         Fault::Panic { process, ref message } => {
             (Some(process), "panics", format!("{} panicked: {message}", who(process)))
         }
@@ -163,17 +189,9 @@ fn describe_fault(trace: &mut Trace, instance: &Instance, fault: &Fault) -> Stri
             "out of memory",
             format!("{} allocated more than the 256 MiB that an arena holds.", who(process)),
         ),
-        Fault::Stuck(waiting) => {
-            let waits = |process: ProcessId| {
-                let request =
-                    execution.request(process).filter(|_| waiting >> process.index() & 1 != 0)?;
-                Some(format!("{process} waits at {}", request.site))
-            };
-            let waits: Vec<String> = execution.world().processes().filter_map(waits).collect();
-            let headline = format!(
-                "The run can never go on: {}, and nobody is left to write.",
-                waits.join(", ")
-            );
+        Fault::Stuck(stuck) => {
+            let headline =
+                format!("The run can never go on, as nobody is left to write: {}.", waiting(stuck));
             (None, "stuck", headline)
         }
         Fault::Stopped => unreachable!("a stopped run has no outcome"),
@@ -182,7 +200,10 @@ fn describe_fault(trace: &mut Trace, instance: &Instance, fault: &Fault) -> Stri
             let headline = match instance.broken {
                 Some(_) => format!("The constructor had not ended after {steps} steps."),
                 None => format!(
-                    "The run had not ended after {steps} steps, the last half under a fair schedule."
+                    "The run had not ended after {steps} steps, the last half under a fair schedule{}.",
+                    Some(waits.lately_reading(execution))
+                        .filter(|&it| it != 0)
+                        .map_or(String::new(), |it| format!(": {}", waiting(it)))
                 ),
             };
             (None, "too many steps", headline)

@@ -35,6 +35,7 @@ impl Spot {
         let op = self.op.as_ref().map_or("an operation".into(), |op| format!("`{op}`"));
         match self.task {
             Task::Initialize => "the constructor, `initialize`".into(),
+            Task::Check => format!("`check` in {process}"),
             Task::Repair => format!("`repair` in {process}"),
             Task::Restart(None) => format!("`restart` in {process}"),
             Task::Restart(Some(_)) => format!("the recovery of {op} in {process}"),

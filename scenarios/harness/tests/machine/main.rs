@@ -2,7 +2,9 @@
 
 mod late;
 mod random;
+mod roles;
 mod slips;
+mod survivors;
 mod tearing;
 
 use crashbed_harness::explore::Explore;
@@ -11,7 +13,10 @@ use crashbed_reports::{FailureKind, Trace};
 
 fn searches(entry: &Entry) -> [Finding; 2] {
     let fuzzed = Fuzz::new(entry.clone()).runs(3_000).jobs(1).run().unwrap();
-    [fuzzed, Explore::new(entry.clone()).jobs(1).run().unwrap()]
+    let explore = Explore::new(entry.clone()).jobs(1);
+    // Three processes have too many runs for a quick test.
+    let explore = if entry.settings().processes > 2 { explore.preemptions(1) } else { explore };
+    [fuzzed, explore.run().unwrap()]
 }
 
 #[track_caller]

@@ -42,8 +42,8 @@ impl Fair {
             let goes_on = self.turns > 0 && world.allows(Choice::Step(current));
             return if goes_on { Ok(Choice::Step(current)) } else { world.default_choice(current) };
         }
-        let choice = world.choice_after(current)?;
-        if matches!(choice, Choice::Step(_)) {
+        let choice = world.choice_after(current, world.control.rare.timed)?;
+        if choice.stepper().is_some() {
             self.turns += 1;
             self.steps_this_turn = 0;
         }

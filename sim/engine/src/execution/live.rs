@@ -60,7 +60,7 @@ impl Filter {
         let policy = if machine == MachineKind::Ppm { FlushPolicy::None } else { policy };
         let filtered = (omitted.iter().map(|omitted| Kinds::access(omitted.1)))
             .fold(treated(policy, Treatment::RunAndPersist), Kinds::and);
-        let attended = filtered.and(Kinds::access(Instruction::Spin)).and(Kinds::RANDOM);
+        let attended = filtered.and(Kinds::SERVED);
         Self { policy, omitted, met: Vec::new(), attended, is_plain: filtered == Kinds::default() }
     }
 

@@ -24,11 +24,12 @@ pub use task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, ResultId, Script,
     Task,
 };
-pub use world::{Control, Life, Phase, Upcoming, World};
+pub use world::{Cast, Control, Life, Phase, Rare, SPURIOUS, TIMEOUT, Upcoming, World, members};
 
 use crate::machine::{Dirty, Machine, MachineConfig};
-use crashbed_memory::{Instruction, Layout, ProcessId, Request};
+use crashbed_memory::{Layout, ProcessId, Request};
 use fair::Fair;
+use std::ops::Range;
 
 /// The most steps that a constructor may take.
 const INITIALIZE_STEPS_MAX: usize = 50_000_000;
@@ -83,6 +84,8 @@ pub struct Execution {
     script: Script,
     steps: usize,
     steps_max: usize,
+    /// Whether some operation must keep returning under every schedule.
+    is_lock_free: bool,
     /// The process that stepped last.
     current: ProcessId,
     crash_points: Vec<Point>,
@@ -100,6 +103,7 @@ impl Execution {
             script: Script { operations: vec![Vec::new(); processes], recovery: None },
             steps: 0,
             steps_max: STEPS_MAX,
+            is_lock_free: false,
             current: ProcessId::new(0),
             crash_points: Vec::new(),
             kept: Vec::new(),
@@ -124,6 +128,18 @@ impl Execution {
     /// many steps again, and only then fails. So an unfair schedule alone is never blamed.
     pub fn set_steps_max(&mut self, steps_max: usize) {
         self.steps_max = steps_max.min(STEPS_MAX);
+    }
+
+    /// Blames even an unfair schedule in which no operation returns for half the step bound.
+    pub fn demand_lock_freedom(&mut self) {
+        self.is_lock_free = true;
+    }
+
+    /// Makes the last process one that has no operations, and only ends the run. Others can then be
+    /// killed.
+    pub fn set_one_aside(&mut self) {
+        self.script.operations.pop();
+        self.world.cast.fresh = 1 << self.script.operations.len();
     }
 
     /// Runs the script from the initial state to the end of the final observation.
@@ -164,6 +180,8 @@ impl Execution {
     ) -> Result<(), Fault> {
         let mut fair = Fair::default();
         let mut look_at = LOOK_EVERY;
+        // The length of the history, and the step at which it was first seen to have it.
+        let mut quiet = (0, 0);
         // One comparison serves both the step bound and the next look.
         let mut end = self.steps_max.min(look_at);
         loop {
@@ -175,8 +193,12 @@ impl Execution {
                 () if self.steps >= look_at => {
                     look_at = self.look(W::STEP_BYTES)?;
                     end = self.steps_max.min(look_at);
+                    if quiet.0 != self.world.history.len() {
+                        quiet = (self.world.history.len(), self.steps);
+                    }
                     continue;
                 }
+                () if is_open && self.is_in_cycle(quiet) => return Err(Fault::Cycle(self.steps)),
                 () if self.steps >= 2 * self.steps_max => return Err(Fault::StepBound(self.steps)),
                 () => None,
             };
@@ -202,6 +224,17 @@ impl Execution {
             self.apply(choice)?;
             watcher.after(self, choice);
         }
+    }
+
+    /// Whether the run has just reached its bound, with no event in the last half.
+    #[cold]
+    fn is_in_cycle(&self, (events, since): (usize, usize)) -> bool {
+        self.is_lock_free
+            && self.steps == self.steps_max
+            && self.world.history.len() == events
+            && since <= self.steps_max / 2
+            // With one process to step, the fair schedule is the same, and needs no storing.
+            && self.world.runnable().count_ones() > 1
     }
 
     /// Asks whether to go on, and gives the step at which to ask again.
@@ -263,15 +296,23 @@ impl Execution {
                 world.end_late(process, script);
                 Ok(())
             }
-            Choice::Random(process, number) => world.give_random(process, number, live),
+            Choice::Pick(process, way) => world.pick(process, way, live),
             Choice::Drain(process, position) => {
                 world.drain(process, position.into());
                 Ok(())
             }
             Choice::Crash(process) => {
-                self.current = process;
-                self.crash_points.push(live.mailbox(process).last.replace(Point::Crash));
-                world.crash(process, live);
+                self.note_crash(process);
+                self.world.crash(process, &mut self.live);
+                Ok(())
+            }
+            Choice::Kill(process) => {
+                self.note_crash(process);
+                self.world.kill(process, &mut self.live);
+                Ok(())
+            }
+            Choice::Suspend(process) => {
+                world.suspend(process, live);
                 Ok(())
             }
             Choice::CrashAll => {
@@ -285,6 +326,11 @@ impl Execution {
                 Ok(())
             }
         }
+    }
+
+    fn note_crash(&mut self, victim: ProcessId) {
+        self.current = victim;
+        self.crash_points.push(self.live.mailbox(victim).last.replace(Point::Crash));
     }
 
     /// The machine, the processes' progress and the history so far.
@@ -314,17 +360,28 @@ impl Execution {
         (self.world.upcoming(process) == Upcoming::Access).then(|| self.live.request(process))
     }
 
-    /// The bound of the random number that a process asks for next, if it does.
-    pub fn random_bound(&self, process: ProcessId) -> Option<u64> {
-        let request = self.request(process).filter(|it| it.instruction == Instruction::Random)?;
-        Some(request.operand as u64)
+    /// The [ways](World::ways) in which a process can take its next step, if it has a choice.
+    pub fn ways(&self, process: ProcessId) -> Range<u64> {
+        self.request(process).map_or(0..0, |request| self.world.ways(process, &request))
+    }
+
+    /// The way in which a choice takes its step: 0 if there is but one, and 1 for a late end.
+    pub fn way_of(&self, choice: Choice) -> u64 {
+        match choice {
+            Choice::Pick(_, way) => way,
+            Choice::Late(_) => 1,
+            Choice::Step(process) => {
+                self.request(process).map_or(0, |it| self.world.unchosen_way(&it))
+            }
+            _ => 0,
+        }
     }
 
     /// Whether the choice is possible now.
     pub fn allows(&self, choice: Choice) -> bool {
         self.world.allows(choice)
             && match choice {
-                Choice::Random(process, number) => self.random_bound(process) > Some(number),
+                Choice::Pick(process, way) => self.ways(process).contains(&way),
                 _ => true,
             }
     }

@@ -68,6 +68,7 @@ impl Sign {
             Task::Restart(None) => (2, None),
             Task::Restart(last) => (3, last),
             Task::Apply(invocation) => (4, Some(invocation)),
+            Task::Check => (5, None),
         };
         self.kind.store(kind, Relaxed);
         self.site.store(None);
@@ -86,6 +87,7 @@ impl Sign {
             1 => Task::Repair,
             2 => Task::Restart(None),
             3 => Task::Restart(Some(invocation)),
+            5 => Task::Check,
             _ => Task::Apply(invocation),
         }
     }

@@ -9,7 +9,14 @@ pub(crate) struct Kinds(u32);
 
 impl Kinds {
     pub const ALL: Self = Self(u32::MAX);
-    pub const RANDOM: Self = Self::access(Instruction::Random);
+    /// The accesses that can be made in several ways by a process that is awake.
+    pub const PICKED: Self = Self::access(Instruction::Random).and(Self::access(Instruction::Wake));
+    /// Those that the world answers, and not the machine.
+    pub const SERVED: Self = Self::PICKED
+        .and(Self::access(Instruction::Spin))
+        .and(Self::access(Instruction::IsDead))
+        .and(Self::access(Instruction::Wait))
+        .and(Self::access(Instruction::Sleep));
     pub const WRITES: Self = Self::access(Instruction::Store)
         .and(Self::access(Instruction::Cas))
         .and(Self::access(Instruction::FetchAdd));

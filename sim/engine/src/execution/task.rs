@@ -30,6 +30,14 @@ pub struct Script {
     pub recovery: Option<OpId>,
 }
 
+impl Script {
+    /// A process's operations. The fresh one has none.
+    #[inline]
+    pub fn of(&self, process: ProcessId) -> &[OpId] {
+        self.operations.get(process.index()).map_or(&[], Vec::as_slice)
+    }
+}
+
 /// One future's worth of a process's work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Task {
@@ -41,6 +49,8 @@ pub enum Task {
     Restart(Option<Invocation>),
     /// An operation.
     Apply(Invocation),
+    /// The check of the invariant.
+    Check,
 }
 
 impl Task {
@@ -112,12 +122,16 @@ pub enum Choice {
     Step(ProcessId),
     /// The process takes its next step, the end of a task, with stores still in its buffer.
     Late(ProcessId),
-    /// The process takes its next step, which asks for a random number, and gets this one.
-    Random(ProcessId, u64),
+    /// The process makes its next access in this one of its [ways](super::World::ways).
+    Pick(ProcessId, u64),
     /// The entry at this position leaves the process's store buffer.
     Drain(ProcessId, u16),
     /// The process crashes.
     Crash(ProcessId),
+    /// The process is killed, and stays dead.
+    Kill(ProcessId),
+    /// The process is suspended for ever.
+    Suspend(ProcessId),
     /// The system crashes.
     CrashAll,
     /// The final observation begins. Processes that are down stay down, unless it waits for them.
@@ -129,8 +143,8 @@ impl Choice {
     #[inline]
     pub fn stepper(self) -> Option<ProcessId> {
         match self {
-            Self::Step(process) | Self::Late(process) | Self::Random(process, _) => Some(process),
-            Self::Drain(..) | Self::Crash(_) | Self::CrashAll | Self::Observe => None,
+            Self::Step(process) | Self::Late(process) | Self::Pick(process, _) => Some(process),
+            _ => None,
         }
     }
 }
@@ -185,6 +199,9 @@ pub enum Fault {
     Stuck(u64),
     /// The run was still going after so many steps.
     StepBound(usize),
+    /// No operation returned in the last half of so many steps, though the algorithm is to be
+    /// lock-free.
+    Cycle(usize),
     /// No finding: the run was [told to stop](super::Execution::ask_to_go_on).
     Stopped,
 }

@@ -29,6 +29,9 @@ pub const PROCESSES_MAX: usize = 15;
 /// The highest bound of a random number that can be explored.
 pub const RANDOM_BOUND_MAX: u64 = 256;
 
+/// The most sleeps in one run that end spuriously, or time out while another process can go on.
+pub const EARLY_RETURNS_MAX: u32 = 2;
+
 /// Stands for all that matters of a history: histories with equal numbers fare alike from now on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Standing {
@@ -63,6 +66,10 @@ pub struct Rules {
     pub process_crashes: bool,
     /// Whether the system can crash.
     pub system_crashes: bool,
+    /// Whether the crash of a single process is a kill.
+    pub kills: bool,
+    /// Whether processes can be suspended, and a cycle in which nothing returns is a failure.
+    pub lock_free: bool,
     /// If set, runs with more preemptions than this may be left out.
     pub preemptions_max: Option<u32>,
     /// Whether an invocation ends the time in which its process's cut-off operation may take effect.
@@ -123,7 +130,7 @@ pub enum Ending {
     Overlong,
     /// The algorithm is not a function of what it reads.
     Unrepeatable,
-    /// The algorithm asks, here, for a random number whose values cannot all be tried.
+    /// The algorithm makes an access here whose ways cannot all be tried.
     TooRandom(Site),
 }
 
@@ -201,6 +208,9 @@ pub fn explore<'a>(
     rules: &'a Rules,
     budget: Budget<'a>,
 ) -> Exploration {
-    assert!(execution.script().operations.len() <= PROCESSES_MAX, "too many processes to explore");
+    assert!(
+        execution.world().control.lives.len() <= PROCESSES_MAX,
+        "too many processes to explore"
+    );
     search::Search::new(execution, judge, rules, budget).run()
 }

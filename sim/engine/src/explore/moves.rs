@@ -13,8 +13,10 @@
 use super::knowledge::Cached;
 use super::sharing::{Mover, Touch};
 use super::state::State;
-use super::{Interrupt, Outcome, Path, RANDOM_BOUND_MAX, Rules, Tally};
-use crate::execution::{Choice, Fault, Phase, Processes, Script, Upcoming};
+use super::{EARLY_RETURNS_MAX, Interrupt, Outcome, Path, RANDOM_BOUND_MAX, Rules, Tally};
+use crate::execution::{
+    Choice, Fault, Kinds, Phase, Point, Processes, Rare, Script, TIMEOUT, Upcoming,
+};
 use crate::machine::encode::Flushes;
 use crate::machine::{Dirty, MachineKind};
 use crashbed_memory::{Instruction, ProcessId, Request};
@@ -84,18 +86,16 @@ impl Walker<'_> {
         let process = ProcessId::new(mover.trailing_zeros() as usize);
         if self.is_unstarted(process) {
             self.branch_to_crash(process)?;
+            self.branch_to_suspension(process)?;
         }
-        let is_buffered = self.bench.state.world.machine.buffered() & bit(process) != 0;
-        if let Some(request) = self.random_request(process) {
-            if request.operand > RANDOM_BOUND_MAX.into() {
-                return Err(Interrupt::TooRandom(request.site));
-            }
-            for number in 0..request.operand as u64 {
-                self.load(from);
-                self.transaction(process, Some(number))?;
-            }
+        let State { world, ledger, .. } = &self.bench.state;
+        let is_buffered = world.machine.buffered() & bit(process) != 0;
+        if ledger.dying & bit(process) != 0 && !is_buffered {
+            return self.kill(process);
+        } else if world.control.rare.sleeping & bit(process) != 0 {
+            return self.rouse(from, process);
         } else if self.can_step(process) {
-            self.transaction(process, None)?;
+            self.transactions(from, process)?;
         }
         if is_buffered {
             self.load(from);
@@ -113,19 +113,51 @@ impl Walker<'_> {
         self.bench.observer = None;
     }
 
+    /// The access that a process asks for, if it is of a kind that can be made in several ways.
     #[inline]
-    fn random_request(&self, process: ProcessId) -> Option<Request> {
+    fn picked_request(&self, process: ProcessId) -> Option<Request> {
         let is_access = self.bench.state.world.upcoming(process) == Upcoming::Access;
         let request = is_access.then(|| self.cached.request(process))?;
-        (request.instruction == Instruction::Random).then_some(request)
+        Kinds::PICKED.holds(Point::Access(request.site, request.instruction)).then_some(request)
     }
 
-    /// Only the first step can take a `random` number, since each number is a move of its own.
-    fn transaction(
-        &mut self,
-        process: ProcessId,
-        mut random: Option<u64>,
-    ) -> Result<(), Interrupt> {
+    /// Makes a transaction for each way of the process's next step.
+    #[inline]
+    fn transactions(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
+        let Some(request) = self.picked_request(process) else {
+            return self.transaction(process, None);
+        };
+        let mut ways = self.bench.state.world.ways(process, &request);
+        if ways.end > RANDOM_BOUND_MAX {
+            return Err(Interrupt::TooRandom(request.site));
+        }
+        ways.try_for_each(|way| {
+            self.load(from);
+            self.transaction(process, Some(way))
+        })
+    }
+
+    /// Ends a sleep in each way that is open to it.
+    fn rouse(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
+        for way in self.bench.state.world.ways(process, &self.cached.request(process)) {
+            self.load(from);
+            let is_early = way != TIMEOUT || !self.is_still();
+            self.bench.state.ledger.early += u32::from(is_early);
+            if self.bench.state.ledger.early <= EARLY_RETURNS_MAX {
+                self.transaction(process, Some(way))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether nothing can happen until a wait times out.
+    fn is_still(&self) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        world.runnable() | world.machine.buffered() | ledger.frozen | ledger.dying == 0
+    }
+
+    /// Only the first step can have a `way`, since each is a move of its own.
+    fn transaction(&mut self, process: ProcessId, mut way: Option<u64>) -> Result<(), Interrupt> {
         let mut committed = false;
         loop {
             let mover = self.next_mover(process)?;
@@ -133,15 +165,19 @@ impl Walker<'_> {
                 break;
             }
             committed |= matches!(mover, Mover::Left | Mover::Neither);
-            let left_trace = self.step(process, random.take())?;
+            let restarts = self.bench.state.world.upcoming(process) == Upcoming::Restart;
+            let left_trace = self.step(process, way.take())?;
             self.drain_harmless(process)?;
             if left_trace {
                 self.branch_to_crash(process)?;
                 self.branch_to_freeze(process)?;
             }
+            if left_trace || restarts {
+                self.branch_to_suspension(process)?;
+            }
             if self.is_between_tasks(process)
                 || !self.can_step(process)
-                || self.random_request(process).is_some()
+                || self.picked_request(process).is_some()
             {
                 break;
             }
@@ -157,7 +193,11 @@ impl Walker<'_> {
         let waits_for_buffer = || match world.upcoming(process) {
             Upcoming::Access => matches!(
                 self.cached.request(process).instruction,
-                Instruction::Cas | Instruction::FetchAdd | Instruction::FullFence
+                Instruction::Cas
+                    | Instruction::FetchAdd
+                    | Instruction::FullFence
+                    | Instruction::Wait
+                    | Instruction::Wake
             ),
             Upcoming::Complete(_) => !world.can_end_late(process),
             _ => false,
@@ -180,7 +220,7 @@ impl Walker<'_> {
         let State { world, ledger, .. } = &self.bench.state;
         world.control.lives[process.index()].invoked == 0
             && self.is_between_tasks(process)
-            && (ledger.frozen | ledger.dying) & bit(process) == 0
+            && (ledger.frozen | ledger.dying | world.control.rare.gone()) & bit(process) == 0
     }
 
     #[inline]
@@ -198,8 +238,20 @@ impl Walker<'_> {
         }
         let request = self.cached.request(process);
         let (instruction, address, wide) = (request.instruction, request.address, request.wide);
-        if instruction == Instruction::Spin {
-            return Ok(Mover::Neither);
+        match instruction {
+            Instruction::Spin | Instruction::IsDead | Instruction::Wake => {
+                return Ok(Mover::Neither);
+            }
+            // A wake may count on it even if nobody else writes the cell.
+            Instruction::Wait => {
+                return self
+                    .mover(Touch { process, instruction, address, wide })
+                    .map(|_| Mover::Neither);
+            }
+            Instruction::Sleep if world.control.rare.sleeping & bit(process) != 0 => {
+                return Ok(Mover::Neither);
+            }
+            _ => {}
         }
         let is_buffered = world.machine.config().kind == MachineKind::X86
             && (instruction == Instruction::Store || instruction.persists());
@@ -225,7 +277,7 @@ impl Walker<'_> {
 
     /// Takes a step, and says whether a crash after it can do what a crash before it cannot.
     #[inline]
-    fn step(&mut self, process: ProcessId, random: Option<u64>) -> Result<bool, Interrupt> {
+    fn step(&mut self, process: ProcessId, way: Option<u64>) -> Result<bool, Interrupt> {
         let Bench { state, path, tally, .. } = &mut *self.bench;
         let before = self.cached.cursors[process.index()].node;
         let upcoming = state.world.upcoming(process);
@@ -233,11 +285,8 @@ impl Walker<'_> {
         let world = &mut state.world;
         let is_late = asked.is_none() && world.can_end_late(process);
         tally.steps += 1;
-        let (choice, stepped) = match random {
-            Some(number) => (
-                Choice::Random(process, number),
-                world.give_random(process, number, &mut self.cached),
-            ),
+        let (choice, stepped) = match way {
+            Some(way) => (Choice::Pick(process, way), world.pick(process, way, &mut self.cached)),
             None if is_late => {
                 world.end_late(process, self.script);
                 (Choice::Late(process), Ok(()))
@@ -260,6 +309,8 @@ impl Walker<'_> {
             || match request.instruction {
                 Instruction::Store | Instruction::FetchAdd => true,
                 Instruction::Cas => state.world.reply == request.expected,
+                // A process that stops after its sleep has taken a wake from another.
+                Instruction::Wake | Instruction::Sleep => true,
                 // A flush or a fence only rules out some of what a crash before it can leave.
                 _ => false,
             })
@@ -300,7 +351,7 @@ impl Walker<'_> {
         if ledger.frozen & bit(process) != 0 {
             world.machine.crash_process(process);
         }
-        if ledger.dying & bit(process) != 0 {
+        if ledger.dying & bit(process) != 0 && !self.rules.kills {
             ledger.dying &= !bit(process);
             self.crash(process)?;
         }
@@ -345,6 +396,17 @@ impl Walker<'_> {
         self.absorb(Ok(()))
     }
 
+    /// Others can ask whether a process is dead, so its death is a move of its own.
+    fn kill(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
+        path.choices.push(Choice::Kill(process));
+        tally.crashes += 1;
+        ledger.dying &= !bit(process);
+        world.kill(process, &mut self.cached);
+        self.absorb(Ok(()))?;
+        self.reach(None)
+    }
+
     #[inline]
     fn may_crash(&self, process: ProcessId) -> bool {
         let State { world, ledger, .. } = &self.bench.state;
@@ -360,10 +422,24 @@ impl Walker<'_> {
         self.branch(process, |walker, is_drained| {
             let ledger = &mut walker.bench.state.ledger;
             ledger.crashes += 1;
-            if is_drained {
+            if is_drained && !walker.rules.kills {
                 return walker.crash(process);
             }
             ledger.dying |= bit(process);
+            Ok(())
+        })
+    }
+
+    #[inline]
+    fn branch_to_suspension(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        let State { world, ledger, .. } = &self.bench.state;
+        // The system crash that a frozen process promises would end the suspension.
+        if !self.rules.lock_free || ledger.frozen != 0 || !world.allows(Choice::Suspend(process)) {
+            return Ok(());
+        }
+        self.branch(process, |walker, _| {
+            walker.bench.path.choices.push(Choice::Suspend(process));
+            walker.bench.state.world.suspend(process, &mut walker.cached);
             Ok(())
         })
     }
@@ -389,7 +465,8 @@ impl Walker<'_> {
     ) -> Result<(), Interrupt> {
         let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
         let (index, control) = (process.index(), &mut world.control);
-        let masks = (control.ready, control.down, control.spinning, control.unchanged);
+        let masks =
+            (control.ready, control.down, control.spinning, control.unchanged, control.rare);
         let saved = (*ledger, control.lives[index], self.cached.cursors[index], path.choices.len());
         control.lives[index].upcoming = Upcoming::Nothing;
         control.ready &= !bit(process);
@@ -410,7 +487,7 @@ impl Walker<'_> {
             world.machine.swap_flushes(process, flushes);
         }
         let control = &mut world.control;
-        (control.ready, control.down, control.spinning, control.unchanged) = masks;
+        (control.ready, control.down, control.spinning, control.unchanged, control.rare) = masks;
         (*ledger, control.lives[index], self.cached.cursors[index]) = (saved.0, saved.1, saved.2);
         path.choices.truncate(saved.3);
         Ok(())
@@ -431,7 +508,7 @@ impl Walker<'_> {
     fn can_end(&self) -> bool {
         let State { world, ledger, .. } = &self.bench.state;
         ledger.frozen | ledger.dying == 0
-            && (world.can_observe() || world.runnable() | world.machine.buffered() == 0)
+            && (world.can_observe() || self.is_still() && world.control.rare.timed == 0)
     }
 
     fn system_moves(&mut self, from: &[u8]) -> Result<(), Interrupt> {
@@ -468,9 +545,8 @@ impl Walker<'_> {
             return Err(Interrupt::Failed);
         }
         path.choices.push(Choice::Observe);
-        let mut current = ProcessId::new(world.control.down.trailing_ones() as usize);
+        let mut current = world.observe(&mut self.cached);
         *observer = Some(current);
-        world.observe(&mut self.cached);
         self.absorb(Ok(()))?;
         for _ in 0..self.rules.steps_max {
             let Bench { state: State { world, ledger, outcome, .. }, tally, .. } = &mut *self.bench;
@@ -488,6 +564,10 @@ impl Walker<'_> {
                     current = process;
                     world.step(process, self.script, &mut self.cached)
                 }
+                Choice::Pick(process, way) => {
+                    current = process;
+                    world.pick(process, way, &mut self.cached)
+                }
                 _ => unreachable!("the observation has begun"),
             });
             self.absorb(done)?;
@@ -498,20 +578,29 @@ impl Walker<'_> {
     /// Hands the present state to the sink. `last` has just moved, and may go on for free.
     pub fn reach(&mut self, last: Option<ProcessId>) -> Result<(), Interrupt> {
         let State { world, ledger, .. } = &self.bench.state;
-        let mut movers = world.runnable() | world.machine.buffered();
+        let mut movers = world.runnable() | world.machine.buffered() | ledger.dying;
+        let Rare { sleeping, timed, suspended, .. } = world.control.rare;
+        if sleeping != 0 {
+            movers |= if ledger.early < EARLY_RETURNS_MAX { sleeping } else { timed };
+        }
         for process in world.processes() {
             if movers & bit(process) == 0 && self.is_unstarted(process) && self.may_crash(process) {
                 movers |= bit(process);
             }
         }
-        let halted = ledger.frozen | ledger.dying | world.control.down | world.control.spinning;
+        let halted =
+            ledger.frozen | ledger.dying | world.control.down | world.control.spinning | suspended;
         let goes_on = last.map_or(0, bit) & (world.runnable() | world.machine.buffered()) & !halted;
         let system = if self.system_can_crash() || self.can_end() { SYSTEM } else { 0 };
         let movers = movers as Movers | system;
         if movers == 0 {
             return Ok(());
         }
-        let free = if goes_on == 0 { movers } else { goes_on as Movers | system };
+        let free = if goes_on == 0 {
+            movers
+        } else {
+            (goes_on | if self.rules.kills { ledger.dying } else { 0 }) as Movers | system
+        };
         let arrival = Arrival { crashes: ledger.crashes, movers, free };
         self.bench.state.pack(self.rules, &mut self.cached)?;
         self.sink.reach(&self.bench.state.packed.0, arrival, &self.bench.path)

@@ -20,7 +20,7 @@ impl Outcome {
         let mut observer = None;
         for &event in history {
             if let Event::Invoke(process, invocation) = event
-                && invocation.sequence.get() > script.operations[process.index()].len() as u64
+                && invocation.sequence.get() > script.of(process).len() as u64
             {
                 observer = Some(process);
             }

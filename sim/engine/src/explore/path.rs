@@ -3,6 +3,7 @@
 use crate::execution::{Choice, Chooser, Execution, Fault, Upcoming};
 use crate::machine::{Dirty, Machine};
 use crashbed_memory::ProcessId;
+use rustc_hash::FxHashSet;
 
 /// The start of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -11,7 +12,12 @@ pub struct Path {
     pub choices: Vec<Choice>,
     /// What survives each system crash among them.
     pub survivors: Vec<Vec<Dirty>>,
+    /// How many of the last choices are made again and again, for as long as they can be.
+    pub period: usize,
 }
+
+/// A cycle is looked for among so many of a path's last choices.
+const CYCLE_WINDOW: usize = 160;
 
 impl Path {
     pub(super) fn append(&mut self, more: &Self) {
@@ -21,11 +27,37 @@ impl Path {
 
     /// Makes these choices, and leaves the rest of the run to the fair default.
     pub fn chooser(&self) -> impl Chooser {
-        Follower(self.choices.iter(), self.survivors.iter())
+        let again = self.choices[self.choices.len() - self.period..].iter().cycle();
+        Follower(self.choices.iter().chain(again), self.survivors.iter())
     }
 
     pub(crate) fn follow(&self, execution: &mut Execution) -> Result<(), Fault> {
         execution.run(&mut self.chooser(), &mut ())
+    }
+
+    /// A start of this path, ending in choices that it has made twice in a row, that runs into a
+    /// cycle if they are repeated.
+    pub(super) fn endless(&self, execution: &mut Execution) -> Option<Self> {
+        let choices = &self.choices;
+        let last_crash = choices
+            .iter()
+            .rposition(|it| it.stepper().is_none() && !matches!(it, Choice::Drain(..)));
+        let first =
+            last_crash.map_or(0, |it| it + 1).max(choices.len().saturating_sub(CYCLE_WINDOW));
+        let windows = (first..=choices.len())
+            .flat_map(|end| (1..=(end - first) / 2).map(move |period| (end, period)));
+        let mut tried = FxHashSet::default();
+        windows
+            .filter(|&(end, period)| {
+                let cycle = &choices[end - period..end];
+                choices[..end - period].ends_with(cycle) && tried.insert(cycle)
+            })
+            .map(|(end, period)| Self {
+                choices: choices[..end].to_vec(),
+                survivors: self.survivors.clone(),
+                period,
+            })
+            .find(|path| matches!(path.follow(execution), Err(Fault::Cycle(_))))
     }
 
     /// Whether the task that a process is in at the end of the path, left alone, ends, waits or
@@ -43,9 +75,9 @@ impl Path {
     }
 }
 
-struct Follower<'a>(std::slice::Iter<'a, Choice>, std::slice::Iter<'a, Vec<Dirty>>);
+struct Follower<'a, Choices>(Choices, std::slice::Iter<'a, Vec<Dirty>>);
 
-impl Chooser for Follower<'_> {
+impl<'a, Choices: Iterator<Item = &'a Choice>> Chooser for Follower<'a, Choices> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
         self.0.next().copied().filter(|&choice| execution.allows(choice))
     }

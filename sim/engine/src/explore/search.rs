@@ -157,7 +157,7 @@ impl<'a> Search<'a> {
         let (world, live, script) = execution.parts();
         let first = State::first(world, script, judge.start());
         let knowledge =
-            Knowledge::new(live, script.operations.len(), SUSPECT_STEPS.min(rules.steps_max));
+            Knowledge::new(live, world.control.lives.len(), SUSPECT_STEPS.min(rules.steps_max));
         let mut bench = Bench::new(first.clone());
         *bench.state.world.machine = world.machine.settled();
         let store = Store {
@@ -282,14 +282,29 @@ impl<'a> Search<'a> {
             loop {
                 match self.owner.walker(&mut self.store).make_moves(&self.from, mover) {
                     Ok(()) => {}
-                    Err(Interrupt::Overlong) if self.clears_suspicion(state) => continue,
-                    Err(Interrupt::Overlong) => self.try_overlong(state)?,
+                    Err(Interrupt::Overlong) => {
+                        self.try_cycle(state)?;
+                        if self.clears_suspicion(state) {
+                            continue;
+                        }
+                        self.try_overlong(state)?;
+                    }
                     Err(interrupt) => return Err(self.halt(interrupt, state)),
                 }
                 break;
             }
         }
         Ok(())
+    }
+
+    /// Fails if the run that has grown long can be kept from ever returning, and must not be.
+    fn try_cycle(&mut self, state: StateId) -> Result<(), Halt> {
+        if !self.owner.rules.lock_free || self.overlong > OVERLONG_TRIALS {
+            return Ok(());
+        }
+        let path = self.owner.path_through(&self.store.visited, state);
+        self.owner.knowledge.tasks.forget_futures();
+        path.endless(self.owner.execution).map_or(Ok(()), |it| Err(Halt::Over(Ending::Failed(it))))
     }
 
     /// Lets the task that has grown long go on alone. If it stops before the step bound, tasks may be

@@ -44,12 +44,15 @@ impl Touch {
         let word = (self.address.get() / 8 % 8) as usize;
         let words = [word, word | usize::from(self.wide)];
         match self.instruction {
-            Instruction::Load => Some(words.map(Use::Read)),
+            Instruction::Load | Instruction::Wait => Some(words.map(Use::Read)),
             Instruction::Flush | Instruction::OrderedFlush => Some([Use::Flush; 2]),
             Instruction::Fence
             | Instruction::FullFence
             | Instruction::Spin
-            | Instruction::Random => None,
+            | Instruction::Random
+            | Instruction::IsDead
+            | Instruction::Sleep
+            | Instruction::Wake => None,
             _ => Some(words.map(Use::Write)),
         }
     }

@@ -4,7 +4,7 @@ use super::knowledge::{Cached, Cursor};
 use super::tasks::{NodeId, Pause};
 use super::{Interrupt, Outcome, Rules, Standing};
 use crate::compact::{Packer, Unpacker};
-use crate::execution::{Phase, Script, Upcoming, World};
+use crate::execution::{Phase, Processes, Rare, Script, Upcoming, World, members};
 use crate::machine::encode::Codec;
 use crashbed_memory::ProcessId;
 
@@ -18,6 +18,8 @@ pub(super) struct Ledger {
     pub frozen: u64,
     /// Those that take no more steps, and crash as soon as their store buffers are empty.
     pub dying: u64,
+    /// The sleeps that have ended early.
+    pub early: u32,
 }
 
 impl Ledger {
@@ -43,7 +45,7 @@ impl State {
     pub fn first(world: &World, script: &Script, standing: Standing) -> Self {
         Self {
             world: world.clone(),
-            ledger: Ledger { standing, crashes: 0, frozen: 0, dying: 0 },
+            ledger: Ledger { standing, crashes: 0, frozen: 0, dying: 0, early: 0 },
             outcome: Outcome::of(&[], script),
             codec: Codec::new(&world.machine),
             packed: Packer::default(),
@@ -73,12 +75,22 @@ impl State {
         let Self { world: World { control, .. }, ledger, packed: out, .. } = self;
         let spins = cached.source.known().sharing.spins;
         out.0.clear();
-        out.put(ledger.crashes << 1 | u32::from(control.phase == Phase::Repairing));
+        let Rare { sleeping, timed, dead, suspended } = control.rare;
+        let is_rare = sleeping | dead | suspended | u64::from(ledger.early) != 0;
+        out.put(
+            ledger.crashes << 2
+                | u32::from(is_rare) << 1
+                | u32::from(control.phase == Phase::Repairing),
+        );
+        if is_rare {
+            [sleeping, timed, dead, suspended].into_iter().for_each(|mask| out.put(mask as u32));
+            out.put(ledger.early);
+        }
         out.put(ledger.standing.number << 1 | u32::from(ledger.standing.holds));
         for (index, life) in control.lives.iter().enumerate() {
             let Cursor { node, kept } = cached.cursors[index];
             let (kind, place) = match life.upcoming {
-                Upcoming::Nothing => (0, kept),
+                Upcoming::Nothing | Upcoming::Check => (0, kept),
                 Upcoming::Invoke(_) => (1, kept),
                 Upcoming::InvokeRecovery(_) => (2, kept),
                 Upcoming::Restart => (3, kept),
@@ -107,8 +119,12 @@ impl State {
     pub fn unpack(&mut self, bytes: &[u8], script: &Script, cached: &mut Cached) {
         let (input, known) = (&mut Unpacker(bytes), cached.source.known());
         let (World { control, history, machine, .. }, ledger) = (&mut self.world, &mut self.ledger);
-        let (first, standing) = (input.take(), input.take());
-        ledger.crashes = first >> 1;
+        let first = input.take();
+        let [sleeping, timed, dead, suspended, early] =
+            if first & 2 == 0 { [0; 5] } else { [(); 5].map(|()| input.take().into()) };
+        control.rare = Rare { sleeping, timed, dead, suspended };
+        (ledger.crashes, ledger.early) = (first >> 2, early as u32);
+        let standing = input.take();
         ledger.standing = Standing { number: standing >> 1, holds: standing & 1 != 0 };
         control.phase = if first & 1 != 0 { Phase::Repairing } else { Phase::Running };
         let mut masks = [0u64; 6];
@@ -141,5 +157,8 @@ impl State {
         self.outcome.decode(input);
         self.codec.decode(machine, &known.parts, input);
         cached.interrupt = None;
+        for sleeper in members(sleeping) {
+            self.world.fall_asleep(sleeper, &cached.request(sleeper));
+        }
     }
 }

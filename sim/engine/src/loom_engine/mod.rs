@@ -126,12 +126,15 @@ impl Search<'_> {
         let mut progress = Progress::default();
         self.runs.borrow_mut().rules.preemptions_max = preemptions;
         let mut tried = vec![(Plan::new(), self.try_plan(Plan::new(), progress)?)];
+        // A killed process stays down in any case.
+        let kills = self.rules.kills;
+        let is_distinct = |plan: &Plan| !kills || plan.iter().all(|crash| crash.stay_down == 0);
         for crashes in 0..=self.rules.crashes_max {
             if !self.overlong {
                 self.found.complete(Bounds { crashes, preemptions });
             }
             for (plan, openings) in std::mem::take(&mut tried) {
-                for plan in openings.extend(&plan, self.processes) {
+                for plan in openings.extend(&plan, self.processes).filter(is_distinct) {
                     let openings = self.try_plan(plan.clone(), progress)?;
                     if openings.bytes() > 0 {
                         progress.bytes += openings.bytes() + size_of_val(&plan[..]);

@@ -2,7 +2,7 @@
 
 use super::Host;
 use super::plan::{Openings, Plan};
-use crate::execution::{Choice, Fault, Phase, Upcoming, World, catch_panic};
+use crate::execution::{Choice, Fault, Phase, Processes, Upcoming, World, catch_panic};
 use crate::explore::{Outcome, Path, Rules, Tally};
 use crate::machine::Dirty;
 use crashbed_memory::{Instruction, ProcessId, Site};
@@ -89,6 +89,9 @@ impl Runs {
             runs.run.preemptions += u32::from(runs.run.running.is_some_and(|it| it != process));
             runs.run.running = Some(process);
             world.step(process, script, live)?;
+            if world.control.rare.sleeping != 0 {
+                return Err(Trouble::Random(live.request(process).site));
+            }
             runs.between_steps(host)
         });
     }
@@ -172,7 +175,9 @@ impl Runs {
     fn crash(&mut self, host: &mut dyn Host) -> Result<bool, Trouble> {
         let (world, live, _) = host.execution().parts();
         let crash = self.plan[self.run.crashes];
-        let choice = crash.victim.map_or(Choice::CrashAll, Choice::Crash);
+        let choice = crash
+            .victim
+            .map_or(Choice::CrashAll, if self.rules.kills { Choice::Kill } else { Choice::Crash });
         let mut kept = Vec::new();
         world.machine.dirty(&mut kept);
         if !world.allows(choice) || !keep_nth(&mut kept, crash.survivors) {
@@ -181,7 +186,9 @@ impl Runs {
         self.path.choices.push(choice);
         self.run.crashes += 1;
         self.tally.crashes += 1;
-        if let Some(process) = crash.victim {
+        if let Choice::Kill(process) = choice {
+            world.kill(process, live);
+        } else if let Some(process) = crash.victim {
             self.run.stay_down |= crash.stay_down;
             world.crash(process, live);
         } else {
@@ -199,18 +206,19 @@ impl Runs {
         if !world.can_observe() {
             return Err(Trouble::Failed);
         }
-        let mut current = ProcessId::new(world.control.down.trailing_ones() as usize);
         self.path.choices.push(Choice::Observe);
-        world.observe(live);
+        let mut current = world.observe(live);
         for _ in 0..self.rules.steps_max {
             if world.control.phase == Phase::Over {
                 self.outcomes.insert(Outcome::of(&world.history, script));
                 return if host.passes() { Ok(()) } else { Err(Trouble::Failed) };
             }
-            if let Choice::Step(process) = world.default_choice(current)? {
-                current = process;
-                self.tally.steps += 1;
-                world.step(process, script, live)?;
+            let choice = world.default_choice(current)?;
+            current = choice.stepper().unwrap_or(current);
+            self.tally.steps += 1;
+            match choice {
+                Choice::Pick(process, way) => world.pick(process, way, live)?,
+                _ => world.step(current, script, live)?,
             }
         }
         Err(Trouble::Overlong)

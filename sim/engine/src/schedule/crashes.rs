@@ -1,4 +1,4 @@
-//! When crashes come, and whom they hit.
+//! When crashes and suspensions come, and whom they hit.
 
 use super::trigger::{Aim, Trigger};
 use super::{CrashKinds, Dice, Profile};
@@ -18,7 +18,11 @@ enum Then {
 pub(super) struct Crashes {
     most: usize,
     kinds: CrashKinds,
+    /// The most suspensions in a run.
+    pub suspensions_most: usize,
+    /// The crashes and suspensions to come, and how many of them are suspensions.
     pub left: usize,
+    suspensions_left: usize,
     pub trigger: Trigger,
     then: Then,
     /// The step at which the next crash comes, once that is known.
@@ -36,7 +40,9 @@ impl Crashes {
         Self {
             most,
             kinds,
+            suspensions_most: 0,
             left: 0,
+            suspensions_left: 0,
             trigger,
             then,
             due_at,
@@ -49,10 +55,15 @@ impl Crashes {
     pub fn start(&mut self, dice: &mut Dice) {
         self.system_odds = match self.kinds {
             CrashKinds::Any => dice.pick(&[0, 2, 2, 4]),
-            CrashKinds::Process => 0,
+            CrashKinds::Process | CrashKinds::Kill => 0,
             CrashKinds::System => 4,
         };
         self.left = if dice.one_in(2) { self.most } else { dice.below(self.most + 1) };
+        if self.suspensions_most > 0 {
+            let most = if dice.one_in(4) { self.suspensions_most } else { 1 };
+            self.suspensions_left = dice.below(most + 1);
+            self.left += self.suspensions_left;
+        }
         self.has_crashed = false;
         self.disarm();
     }
@@ -155,20 +166,29 @@ impl Crashes {
         dice: &mut Dice,
     ) -> Option<Choice> {
         let (world, now) = (execution.world(), execution.steps());
-        let up = u64::MAX >> (64 - world.control.lives.len()) & !world.control.down;
+        let suspends = self.suspensions_left > 0 && dice.below(self.left) < self.suspensions_left;
+        let up = if suspends { world.suspendable() } else { world.mortal() };
         let has_ended = world.runnable() == 0;
-        let crash = if world.control.phase == Phase::Repairing || dice.below(4) < self.system_odds {
+        let is_repairing = world.control.phase == Phase::Repairing;
+        let crash = if !suspends && (is_repairing || dice.below(4) < self.system_odds) {
             Choice::CrashAll
         } else if up == 0 {
             return None;
         } else {
             let aimed = self.sleeper.filter(|_| !dice.one_in(4)).unwrap_or(current);
             let hits = up >> aimed.index() & 1 != 0 && !has_ended && !dice.one_in(8);
-            Choice::Crash(if hits { aimed } else { ProcessId::new(dice.bit_of(up)) })
+            let victim = if hits { aimed } else { ProcessId::new(dice.bit_of(up)) };
+            match self.kinds {
+                _ if suspends => Choice::Suspend(victim),
+                CrashKinds::Kill => Choice::Kill(victim),
+                _ => Choice::Crash(victim),
+            }
         };
+        self.suspensions_left -= usize::from(suspends);
         (self.left, self.has_crashed) = (self.left - 1, true);
         self.disarm();
-        if self.left > 0 && (has_ended || dice.one_in(3)) {
+        let recovers = matches!(crash, Choice::Crash(_) | Choice::CrashAll);
+        if self.left > 0 && recovers && (has_ended || dice.one_in(3)) {
             self.aim_at_recovery(now + 1, crash, profile, dice);
         } else {
             self.aim(now + 1, profile, dice);

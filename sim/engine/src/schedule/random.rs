@@ -4,7 +4,7 @@ use super::crashes::Crashes;
 use super::trigger::Trigger;
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Profile, Strategy};
-use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Stretch};
+use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Stretch, TIMEOUT};
 use crate::machine::{Dirty, Machine, MachineConfig, MachineKind};
 use crashbed_memory::ProcessId;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -65,7 +65,7 @@ impl Random {
             drain_odds: 0,
             draws_late: false,
             late_odds: 0,
-            varied: Kinds::RANDOM,
+            varied: Kinds::PICKED,
         }
     }
 
@@ -75,13 +75,20 @@ impl Random {
         Self { draws_late: machine.kind == MachineKind::X86 && !machine.returns_drain, ..self }
     }
 
+    /// Also suspends up to so many processes in some runs.
+    #[must_use]
+    pub fn suspending(mut self, most: usize) -> Self {
+        self.crashes.suspensions_most = most;
+        self
+    }
+
     /// Prepares for the run with this index, and lends out its dice for drawing the workload.
     pub fn start(&mut self, run: u64, processes: usize) -> &mut Dice {
         // The turns are prime in number so that every shard and strategy gets them all.
         self.late_odds =
             if self.draws_late { [2, 0, 1, 0, 2, 0, 0][(run % 7) as usize] } else { 0 };
         let ends = if self.late_odds > 0 { Kinds::of(Point::Return) } else { Kinds::default() };
-        self.varied = ends.and(Kinds::RANDOM);
+        self.varied = ends.and(Kinds::PICKED);
         let (dice, profile, strategy) = (&mut self.dice, &self.profile, self.asked.of_run(run));
         dice.start(run);
         self.turns.start(strategy, processes, profile, dice);
@@ -123,9 +130,10 @@ impl Random {
         let (world, now) = (execution.world(), execution.steps());
         let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
         let switches = !runs_on || self.turns.is_over(execution, next);
-        let is_eventful = world.machine.buffered() | world.control.down != 0
-            || world.runnable() == 0
-            || now >= self.crashes.due_at;
+        let is_eventful =
+            world.machine.buffered() | world.control.down | world.control.rare.sleeping != 0
+                || world.runnable() == 0
+                || now >= self.crashes.due_at;
         if is_eventful && let Break(choice) = self.other_than_step(execution, switches) {
             self.stretch = Stretch::default();
             return choice;
@@ -153,13 +161,30 @@ impl Random {
     #[inline(never)]
     fn vary(&mut self, execution: &Execution) -> Choice {
         let (process, world) = (self.turns.current, execution.world());
-        if let Some(bound) = execution.random_bound(process) {
-            return Choice::Random(process, self.dice.below_any(bound));
+        if let Some(pick) = self.pick(execution, process) {
+            return pick;
         }
         let is_late = world.can_end_late(process)
             && world.machine.late_entries(process) < LATE_ENTRIES_MAX
             && self.dice.below(2) < self.late_odds;
         if is_late { Choice::Late(process) } else { Choice::Step(process) }
+    }
+
+    fn pick(&mut self, execution: &Execution, process: ProcessId) -> Option<Choice> {
+        let ways = Some(execution.ways(process)).filter(|ways| !ways.is_empty())?;
+        Some(Choice::Pick(process, ways.start + self.dice.below_any(ways.end - ways.start)))
+    }
+
+    /// Ends a sleep early, now and then. While a process is held up, as a slow one is, others may
+    /// time out again and again.
+    #[cold]
+    fn rouse(&mut self, execution: &Execution) -> Option<Choice> {
+        let Rare { sleeping, timed, .. } = execution.world().control.rare;
+        if timed != 0 && self.turns.holds_up(execution.world().runnable()) && !self.dice.one_in(4) {
+            return Some(Choice::Pick(ProcessId::new(self.dice.bit_of(timed)), TIMEOUT));
+        }
+        let sleeper = self.dice.one_in(12).then(|| ProcessId::new(self.dice.bit_of(sleeping)))?;
+        self.pick(execution, sleeper)
     }
 
     #[inline(never)]
@@ -188,6 +213,13 @@ impl Random {
         }
         if crashes && let Some(crash) = self.crash(execution) {
             return Break(Some(crash));
+        }
+        if switches
+            && world.control.rare.sleeping != 0
+            && world.runnable() != 0
+            && let Some(rouse) = self.rouse(execution)
+        {
+            return Break(Some(rouse));
         }
         let may_stay_down = switches && world.control.down != 0 && self.crashes.left == 0;
         match world.runnable() {

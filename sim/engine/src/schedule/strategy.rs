@@ -53,6 +53,30 @@ impl fmt::Display for Strategy {
     }
 }
 
+/// What an algorithm promises when processes are slow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Liveness {
+    /// Every operation returns under a fair schedule.
+    #[default]
+    Blocking,
+    /// Under any schedule some operation keeps returning, even if processes are suspended for ever.
+    LockFree,
+}
+
+impl Liveness {
+    /// Every choice.
+    pub const ALL: &'static [Self] = &[Self::Blocking, Self::LockFree];
+
+    /// The name that `--progress` uses.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Blocking => "blocking",
+            Self::LockFree => "lock-free",
+        }
+    }
+}
+
 /// Which crashes to inject.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -64,11 +88,13 @@ pub enum CrashKinds {
     Process,
     /// Of the system.
     System,
+    /// Kills: a process dies, and nobody restarts it. A fresh process makes the final observation.
+    Kill,
 }
 
 impl CrashKinds {
     /// Every choice.
-    pub const ALL: &'static [Self] = &[Self::Any, Self::Process, Self::System];
+    pub const ALL: &'static [Self] = &[Self::Any, Self::Process, Self::System, Self::Kill];
 
     /// The name that `--crash-kinds` uses.
     pub const fn name(self) -> &'static str {
@@ -76,6 +102,7 @@ impl CrashKinds {
             Self::Any => "any",
             Self::Process => "process",
             Self::System => "system",
+            Self::Kill => "kill",
         }
     }
 }

@@ -77,6 +77,11 @@ impl Turns {
         self.end = 0;
     }
 
+    /// Whether all these processes are held up.
+    pub fn holds_up(&self, processes: u64) -> bool {
+        processes & !self.asleep == 0
+    }
+
     /// Gives `current` the lowest priority.
     pub fn demote(&mut self) {
         self.priorities.retain(|&other| other != self.current);

@@ -73,6 +73,42 @@ pub fn prefetch(word: &AtomicU64) {
     unsafe { asm!("prefetcht0 [{}]", in(reg) word.as_ptr(), options(nostack, preserves_flags)) }
 }
 
+fn futex(
+    word: &AtomicU64,
+    is_high: bool,
+    operation: i32,
+    value: u32,
+    timeout: Option<&libc::timespec>,
+) -> i64 {
+    let half = word.as_ptr().cast::<u32>().wrapping_add(is_high.into());
+    let timeout = timeout.map_or(std::ptr::null(), std::ptr::from_ref);
+    // SAFETY: the kernel only reads the aligned half of `word` and the timeout, which outlive the call.
+    unsafe { libc::syscall(libc::SYS_futex, half, operation, value, timeout) }
+}
+
+/// Sleeps if one half of the word holds `expected`, and says whether the time ran out.
+pub fn futex_wait(
+    word: &AtomicU64,
+    is_high: bool,
+    expected: u32,
+    time: std::time::Duration,
+) -> bool {
+    let timeout =
+        libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
+    futex(word, is_high, libc::FUTEX_WAIT, expected, Some(&timeout)) < 0
+        && io::Error::last_os_error().kind() == io::ErrorKind::TimedOut
+}
+
+/// Wakes at most `count` of those who sleep on one half of the word, and gives their number.
+pub fn futex_wake(word: &AtomicU64, is_high: bool, count: i32) -> u32 {
+    // The kernel would wake one if asked for none.
+    if count == 0 {
+        0
+    } else {
+        futex(word, is_high, libc::FUTEX_WAKE, count as u32, None).max(0) as u32
+    }
+}
+
 #[inline(always)]
 pub fn sfence() {
     // SAFETY: every x86-64 processor has it, and it changes no value.

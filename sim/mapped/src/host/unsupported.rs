@@ -33,6 +33,14 @@ impl Flusher {
 
 pub fn prefetch(_: &AtomicU64) {}
 
+pub fn futex_wait(_: &AtomicU64, _: bool, _: u32, _: std::time::Duration) -> bool {
+    true
+}
+
+pub fn futex_wake(_: &AtomicU64, _: bool, _: i32) -> u32 {
+    0
+}
+
 pub fn sfence() {}
 
 pub fn mfence() {}

@@ -2,6 +2,7 @@
 
 mod fork;
 mod reboot;
+mod waits;
 
 use crate::*;
 use crashbed_memory::{Address, Cell, FlushPolicy, Instruction, Layout, Memory, Record};

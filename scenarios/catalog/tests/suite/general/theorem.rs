@@ -44,7 +44,7 @@ impl<X: Runner, R: Recycling> Instance<X, R> {
                 self.program.initialize(memory).await;
                 return Completion::Finished;
             }
-            Task::Repair | Task::Restart(None) => return Completion::Finished,
+            Task::Repair | Task::Check | Task::Restart(None) => return Completion::Finished,
             Task::Restart(Some(last)) => {
                 (last, self.runner.recover(memory, local, &self.program).await.unwrap())
             }

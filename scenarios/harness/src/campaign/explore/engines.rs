@@ -4,7 +4,7 @@ use super::{Engine, Explore};
 use crate::run::{self, Instance};
 use crashbed_checker::Property;
 use crashbed_engine::explore::{self as native, Budget, Exploration, Rules};
-use crashbed_engine::schedule::CrashKinds;
+use crashbed_engine::schedule::{CrashKinds, Liveness};
 #[cfg(feature = "loom")]
 use crashbed_engine::{execution::Execution, loom_engine};
 use std::cell::RefCell;
@@ -55,7 +55,9 @@ impl Explore {
         Rules {
             crashes_max: settings.crashes as u32,
             process_crashes: settings.crash_kinds != CrashKinds::System,
-            system_crashes: settings.crash_kinds != CrashKinds::Process,
+            system_crashes: matches!(settings.crash_kinds, CrashKinds::Any | CrashKinds::System),
+            kills: settings.kills(),
+            lock_free: settings.progress == Liveness::LockFree,
             preemptions_max: self.preemptions.map(|most| most.try_into().unwrap_or(u32::MAX)),
             invocations_close: settings.property == Property::Recoverable,
             steps_max: settings.step_bound(),

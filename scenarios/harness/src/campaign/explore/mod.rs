@@ -15,7 +15,7 @@ use crate::watchdog::Stall;
 use crate::{Entry, Error, Finding, Named};
 use crashbed_checker::Spent;
 use crashbed_engine::explore::{self as native, Ending, Exploration, Path};
-use crashbed_engine::schedule::{Profile, Random, Strategy};
+use crashbed_engine::schedule::{Liveness, Profile, Random, Strategy};
 use crashbed_reports::{Bounds, Command, RunResult, Verdict};
 use engines::{Watch, Watched};
 use std::cell::RefCell;
@@ -112,9 +112,11 @@ impl Explore {
     /// Checks that the engine can serve the request.
     pub fn validate(&self) -> Result<(), Error> {
         let settings = &self.common.entry.settings;
-        let (processes, most) = (settings.processes, native::PROCESSES_MAX);
+        let (processes, most) = (settings.all_processes(), native::PROCESSES_MAX);
         let refusal = if processes > most {
             Some(format!("at most {most} processes can be explored, not {processes}; try `fuzz`"))
+        } else if self.engine == Engine::Loom && settings.progress == Liveness::LockFree {
+            Some("loom cannot suspend a process; use the native engine".to_owned())
         } else if settings.ops > OPS_MAX {
             Some(format!("at most {OPS_MAX} operations a process can be explored; try `fuzz`"))
         } else {
@@ -303,12 +305,12 @@ fn common_bounds(ours: &[Bounds], theirs: &[native::Bounds]) -> Vec<Bounds> {
 
 fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> {
     let note = match ending {
-        Ending::TooRandom(site) if engine == Engine::Loom => {
-            &format!("loom cannot try each value of the `random` at {site}; use the native engine")
-        }
+        Ending::TooRandom(site) if engine == Engine::Loom => &format!(
+            "loom cannot try each way of the `random` or `wait` at {site}; use the native engine"
+        ),
         Ending::TooRandom(site) => {
             let most = native::RANDOM_BOUND_MAX;
-            &format!("the `random` at {site} has more than {most} values, too many to try each")
+            &format!("the access at {site} has more than {most} outcomes, too many to try each")
         }
         Ending::Stopped => stopped_by(instance.has_time().err().unwrap_or(Spent::Time)),
         Ending::OutOfMemory => stopped_by(Spent::Memory),

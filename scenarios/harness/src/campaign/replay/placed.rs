@@ -71,6 +71,7 @@ impl<'a> Placed<'a> {
     fn crash(&mut self, execution: &Execution) -> Option<Choice> {
         let choice = |index: usize| match self.crashes[index] {
             PlacedCrash { system: true, .. } => Choice::CrashAll,
+            PlacedCrash { process, kill: true, .. } => Choice::Kill(ProcessId::new(process)),
             PlacedCrash { process, .. } => Choice::Crash(ProcessId::new(process)),
         };
         let place = self.due.iter().position(|&index| execution.world().allows(choice(index)))?;

@@ -15,6 +15,8 @@ pub(super) struct Scripted<'a> {
     schedule: &'a [Directive],
     next: usize,
     extra_steps: usize,
+    /// The step at which the schedule last went back. A round without steps is not repeated.
+    repeated_at: usize,
     /// The first entry that did not fit, and why.
     pub difference: Option<(usize, String)>,
 }
@@ -33,7 +35,7 @@ fn is_boundary(label: &str) -> bool {
 
 impl<'a> Scripted<'a> {
     pub fn new(schedule: &'a [Directive]) -> Self {
-        Self { schedule, next: 0, extra_steps: 0, difference: None }
+        Self { schedule, next: 0, extra_steps: 0, repeated_at: 0, difference: None }
     }
 
     fn differs(&mut self, index: usize, why: impl FnOnce() -> String) {
@@ -55,14 +57,16 @@ impl<'a> Scripted<'a> {
             Directive::Step { process, .. } | Directive::Until { process, .. } => {
                 Choice::Step(process)
             }
-            Directive::Late(process) | Directive::Random { process, .. } => {
+            Directive::Late(process) | Directive::Pick(process, _) => {
                 return self.fit_varied(execution, process, directive);
             }
             Directive::Drain { process, position } => Choice::Drain(process, position),
             Directive::Crash(process) => Choice::Crash(process),
+            Directive::Kill(process) => Choice::Kill(process),
+            Directive::Suspend(process) => Choice::Suspend(process),
             Directive::CrashAll => Choice::CrashAll,
             Directive::Observe => Choice::Observe,
-            Directive::Keep { .. } => return Fit::Skip,
+            Directive::Keep { .. } | Directive::Repeat(_) => return Fit::Skip,
         };
         match directive {
             Directive::Until { process, label }
@@ -95,7 +99,9 @@ impl<'a> Scripted<'a> {
     /// A step that comes with a choice is aligned like any other, and makes it if it still can.
     fn fit_varied(&mut self, execution: &Execution, process: ProcessId, entry: &Directive) -> Fit {
         let (varied, wanted) = match *entry {
-            Directive::Random { number, .. } => (Choice::Random(process, number), "random"),
+            Directive::Pick(_, way) => {
+                (Choice::Pick(process, way.number()), way.instruction().name())
+            }
             _ => (Choice::Late(process), "return"),
         };
         if execution.allows(varied) {
@@ -146,6 +152,13 @@ impl<'a> Scripted<'a> {
 impl Chooser for Scripted<'_> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
         while let Some(directive) = self.schedule.get(self.next) {
+            if let Directive::Repeat(entries) = *directive
+                && self.difference.is_none()
+                && std::mem::replace(&mut self.repeated_at, execution.steps()) < execution.steps()
+            {
+                self.next = self.next.saturating_sub(entries);
+                continue;
+            }
             let fit = self.fit(execution, directive);
             if let Fit::TakeFirst(choice) = fit {
                 self.extra_steps += 1;

@@ -6,6 +6,7 @@ mod interner;
 mod late;
 mod monitor;
 mod passed;
+mod roles;
 mod spec;
 mod tables;
 mod tasks;
@@ -19,6 +20,7 @@ use crate::{Op, Settings, Subject};
 use crashbed_checker::Property;
 use crashbed_engine::execution::{Filter, Live, OpId, Sim};
 use crashbed_memory::Layout;
+use roles::Roles;
 use spec::ModelSpec;
 use std::any::Any;
 use std::fmt;
@@ -62,9 +64,9 @@ impl fmt::Debug for Build {
 
 /// Only `lay_out` may make the subject: entries of one type can differ in it.
 fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Parts {
-    let mut layout = Layout::with_gaps(settings.processes);
+    let mut layout = Layout::with_gaps(settings.all_processes());
     let subject = lay_out(&mut layout);
-    let memories = Sim::for_processes(settings.processes);
+    let memories = Sim::for_processes(settings.all_processes());
     let tables = Rc::new(Tables::<S::Model>::default());
     let recovery: Option<Op<S>> =
         S::recovery_operation().filter(|_| settings.property != Property::Detectable);
@@ -74,6 +76,6 @@ fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Part
         tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
         live: Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter),
-        spec: Box::new(ModelSpec::new(tables, settings.property, S::draw, S::admit)),
+        spec: Box::new(ModelSpec::new(tables, settings.property, Roles::of::<S>())),
     }
 }

@@ -3,6 +3,7 @@
 use super::late;
 use super::monitor::Monitor;
 use super::passed::Passed;
+use super::roles::Roles;
 use super::tables::Tables;
 use super::watched::Watched;
 use crate::subject::{Failure, Operations, Outcome, Written};
@@ -43,6 +44,9 @@ pub(crate) trait Spec {
 
     fn judge(&mut self, history: &[Event], limits: &Limits<'_>) -> Result<Outcome, Spent>;
 
+    /// Which of so many processes may make the final observation of the present script, a bit each.
+    fn observers(&mut self, script: &[Vec<OpId>], processes: usize) -> u64;
+
     /// A judge of histories that are still growing.
     fn monitor(&self) -> Box<dyn Judge>;
 
@@ -63,33 +67,27 @@ pub(crate) trait Spec {
     fn adopt(&self, op: &LooseOp) -> OpId;
 }
 
-type Admit<Op> = fn(&[Vec<Op>]) -> Result<(), String>;
-
 pub(super) struct ModelSpec<M: Workload> {
     tables: Rc<Tables<M>>,
     checker: Checker<Watched<M>>,
     events: Vec<EventOf<M>>,
     late: Vec<Late>,
     passed: Passed,
-    draw: fn(&mut Draw<'_>) -> M::Op,
-    admit: Admit<M::Op>,
+    roles: Roles<M::Op>,
+    /// Whether any process may make the final observation, once a script has shown that.
+    is_open_to_all: Option<bool>,
 }
 
 impl<M: Workload> ModelSpec<M> {
-    pub fn new(
-        tables: Rc<Tables<M>>,
-        property: Property,
-        draw: fn(&mut Draw<'_>) -> M::Op,
-        admit: Admit<M::Op>,
-    ) -> Self {
+    pub fn new(tables: Rc<Tables<M>>, property: Property, roles: Roles<M::Op>) -> Self {
         Self {
             tables,
             checker: Checker::new(Watched::default(), property),
             events: Vec::new(),
             late: Vec::new(),
             passed: Passed::default(),
-            draw,
-            admit,
+            roles,
+            is_open_to_all: None,
         }
     }
 
@@ -126,7 +124,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
         for index in 0..ops {
             for (process, own) in ProcessId::all(script.len()).zip(&mut *script) {
                 draw.move_to(process, index);
-                let op = pulse.during(Stage::Draw, || (self.draw)(draw));
+                let Ok(op) = pulse.during(Stage::Draw, || self.roles.draw(draw)) else { continue };
                 own.push(OpId(numbers.number(&op)));
                 all.push(op);
             }
@@ -135,7 +133,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
     }
 
     fn draw_one(&self, draw: &mut Draw<'_>) -> Value {
-        serde_json::to_value((self.draw)(draw)).unwrap_or_default()
+        serde_json::to_value(self.roles.draw(draw).unwrap_or_else(|op| op)).unwrap_or_default()
     }
 
     fn parse(&mut self, operations: &Operations) -> Result<Vec<Vec<OpId>>, Error> {
@@ -146,8 +144,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
             };
             typed.push(written.iter().enumerate().map(read).collect::<Result<Vec<M::Op>, _>>()?);
         }
-        Pulse::own(|pulse| pulse.during(Stage::Admit, || (self.admit)(&typed)))
-            .map_err(|why| Error::new(why).at("operations"))?;
+        self.roles.check(&typed)?;
         *self.tables.script.borrow_mut() = typed.concat();
         self.tables.whole_observation.replace(M::observe_all(&self.tables.script.borrow()));
         Ok(typed
@@ -178,6 +175,28 @@ impl<M: Workload> Spec for ModelSpec<M> {
                 Err(message) => format!("the model panicked: {message}"),
             };
         Ok(Err(Failure::Fault(Fault::Panic { process: ProcessId::new(0), message })))
+    }
+
+    #[inline]
+    fn observers(&mut self, script: &[Vec<OpId>], processes: usize) -> u64 {
+        if self.is_open_to_all == Some(true) {
+            return u64::MAX;
+        }
+        // A model that panics here does so in the run too, where it is reported.
+        let observers = catch_panic(|| {
+            let op = self.tables.op(self.tables.observation(0, None)?);
+            if *self.is_open_to_all.get_or_insert_with(|| self.roles.is_open_to_all(&op, processes))
+            {
+                return None;
+            }
+            let typed = |ops: &Vec<OpId>| ops.iter().map(|&op| self.tables.op(op)).collect();
+            Some(self.roles.observers(
+                &script.iter().map(typed).collect::<Vec<_>>(),
+                &op,
+                processes,
+            ))
+        });
+        observers.ok().flatten().unwrap_or(u64::MAX)
     }
 
     fn monitor(&self) -> Box<dyn Judge> {

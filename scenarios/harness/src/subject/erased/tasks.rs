@@ -3,6 +3,7 @@
 use super::interner::Interner;
 use super::tables::Tables;
 use crate::Subject;
+use crate::subject::BROKEN_INVARIANT;
 use crashbed_engine::execution::{Completion, Invocation, OpId, ResultId, Sim, Task, Tasks};
 use crashbed_memory::ProcessId;
 use std::cell::RefCell;
@@ -32,7 +33,14 @@ async fn maintain<S: Subject>(process: Rc<Process<S>>, task: Task) -> Completion
     let Process { subject, memory, tables, local } = &*process;
     match task {
         Task::Initialize => subject.initialize(memory).await,
-        Task::Repair => subject.repair(memory).await,
+        Task::Repair | Task::Check => {
+            if task == Task::Repair {
+                subject.repair(memory).await;
+            }
+            if let Err(why) = subject.check(memory).await {
+                refute(why);
+            }
+        }
         Task::Restart(last) => {
             let local = &mut *local.borrow_mut();
             subject.restart(memory, local).await;
@@ -44,6 +52,12 @@ async fn maintain<S: Subject>(process: Rc<Process<S>>, task: Task) -> Completion
         Task::Apply(_) => unreachable!("operations have their own future"),
     }
     Completion::Finished
+}
+
+/// Ends the run as a panic would, with no place of ours in the message.
+#[cold]
+fn refute(why: String) -> ! {
+    std::panic::resume_unwind(Box::new(format!("{BROKEN_INVARIANT}{why}")))
 }
 
 /// A process with room for its futures, which is allocated once and used again.

@@ -26,6 +26,8 @@ const RULES: Rules = Rules {
     crashes_max: 0,
     process_crashes: true,
     system_crashes: true,
+    kills: false,
+    lock_free: false,
     preemptions_max: None,
     invocations_close: false,
     steps_max: 1_000,
@@ -55,13 +57,31 @@ fn code() -> impl Strategy<Value = Vec<Code>> {
 /// The most pieces of code in an operation, each process's most operations, and the most crashes.
 type Size = (usize, &'static [usize], u32);
 
-fn case(kind: MachineKind, sizes: &'static [Size]) -> impl Strategy<Value = (Program, Rules)> {
+/// Code that waits, wakes and asks who is dead.
+fn waiting_code() -> impl Strategy<Value = Vec<Code>> {
+    let place = || select(&[Place::X, Place::X, Place::Z][..]);
+    prop_oneof![
+        4 => code(),
+        2 => (place(), any::<bool>()).prop_map(|(it, is_timed)| vec![Code::Wait(it, is_timed)]),
+        1 => (place(), 1..3u8).prop_map(|(it, count)| vec![Code::Do(Instruction::Wake, it, count)]),
+        2 => (place(), 1..3u8).prop_map(|(it, count)| vec![Code::Do(Store, it, 1), Code::Do(Instruction::Wake, it, count)]),
+        2 => (0..2u8).prop_map(|other| vec![Code::Do(Instruction::IsDead, Place::X, other)]),
+    ]
+}
+
+/// With `survivors`, processes wait on futexes, and are killed or suspended.
+fn case(
+    kind: MachineKind,
+    sizes: &'static [Size],
+    survivors: bool,
+) -> impl Strategy<Value = (Program, Rules)> {
     select(sizes).prop_flat_map(move |(length, ops, crashes_max)| {
+        let code = || if survivors { waiting_code().boxed() } else { code().boxed() };
         let body = |least, most| vec(code(), least..=most).prop_map(|pieces| pieces.concat());
         let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
         let unflushed = vec(select(&[Place::X, Place::Z][..]), 0..2);
         let bound = select(&[None, None, None, Some(0), Some(1), Some(2)][..]);
-        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 5]>());
+        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 6]>());
         parts.prop_map(move |(operations, repair, restart, unflushed, preemptions_max, dice)| {
             let mut machine = MachineConfig::from(kind);
             machine.failed_cas_fences = dice[0] % 4 != 0;
@@ -72,8 +92,16 @@ fn case(kind: MachineKind, sizes: &'static [Size]) -> impl Strategy<Value = (Pro
             let initialize = unflushed.iter().map(|&it| Code::Do(Store, it, 2)).collect();
             let (process_crashes, system_crashes) = (dice[2] % 3 != 0, dice[2] % 3 != 1);
             let invocations_close = dice[3] % 2 == 0;
-            let rules = Rules { process_crashes, system_crashes, invocations_close, ..RULES };
-            let program = Program { machine, initialize, operations, repair, restart };
+            let (kills, lock_free) = (survivors && !system_crashes, survivors && dice[5] % 3 == 0);
+            let rules = Rules {
+                process_crashes,
+                system_crashes,
+                kills,
+                lock_free,
+                invocations_close,
+                ..RULES
+            };
+            let program = Program { machine, initialize, operations, repair, restart, kills };
             (program, Rules { crashes_max, preemptions_max, ..rules })
         })
     })
@@ -123,7 +151,7 @@ fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
     let invocations_close = rules.invocations_close;
     let judge = |forbidden| Collector { invocations_close, forbidden, ..Collector::default() };
     let (found, Collector { finished, .. }) = engine(loaded.execution(), judge(None), rules);
-    // Only loom cannot try each number.
+    // Only loom cannot try each way of an access.
     if matches!(found.ending, Ending::TooRandom(_)) && found.states == 0 {
         return;
     }
@@ -155,7 +183,7 @@ fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
 fn agrees(
     engine: Engine,
     kind: MachineKind,
-    sizes: &'static [Size],
+    (sizes, survivors): (&'static [Size], bool),
     cases: u32,
     states_max: usize,
 ) {
@@ -164,7 +192,7 @@ fn agrees(
         (config.cases, config.rng_seed) = (cases, RngSeed::Fixed(1));
     }
     config.max_global_rejects = 4 * config.cases;
-    let tested = TestRunner::new(config).run(&case(kind, sizes), |(program, rules)| {
+    let tested = TestRunner::new(config).run(&case(kind, sizes, survivors), |(program, rules)| {
         let loaded = Loaded::new(program);
         let truth = plain::search(&loaded, &rules, states_max);
         compare(engine, &loaded, &rules, &truth.ok_or(TestCaseError::reject("too large"))?);
@@ -187,28 +215,34 @@ const LOOM_SIZES: &[Size] = &[(2, &[1, 1], 0), (1, &[1, 1, 1], 0), (1, &[1, 1], 
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_ppm() {
-    agrees(native, MachineKind::Ppm, SIZES, 60, 10_000);
+    agrees(native, MachineKind::Ppm, (SIZES, false), 60, 10_000);
 }
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_shared_cache() {
-    agrees(native, MachineKind::SharedCache, SIZES, 60, 10_000);
+    agrees(native, MachineKind::SharedCache, (SIZES, false), 60, 10_000);
 }
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_x86() {
-    agrees(native, MachineKind::X86, SIZES, 60, 10_000);
+    agrees(native, MachineKind::X86, (SIZES, false), 60, 10_000);
+}
+
+#[test]
+fn the_native_engine_agrees_with_it_on_futexes_kills_and_suspension() {
+    agrees(native, MachineKind::Ppm, (SIZES, true), 120, 10_000);
+    agrees(native, MachineKind::X86, (SIZES, true), 60, 10_000);
 }
 
 #[test]
 fn loom_agrees_with_the_unreduced_search() {
-    agrees(loom, MachineKind::Ppm, LOOM_SIZES, 8, 400);
-    agrees(loom, MachineKind::SharedCache, LOOM_SIZES, 8, 400);
+    agrees(loom, MachineKind::Ppm, (LOOM_SIZES, false), 8, 400);
+    agrees(loom, MachineKind::SharedCache, (LOOM_SIZES, false), 8, 400);
 }
 
 fn written(kind: MachineKind, operations: Vec<Vec<Vec<Code>>>) -> Rc<Loaded> {
-    let (initialize, repair, restart) = Default::default();
-    Loaded::new(Program { machine: kind.into(), initialize, operations, repair, restart })
+    let (initialize, repair, restart, kills) = Default::default();
+    Loaded::new(Program { machine: kind.into(), initialize, operations, repair, restart, kills })
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::explore::{Interner, Judge, Standing};
 use crashbed_memory::ProcessId;
 use rustc_hash::FxHashSet;
 
-pub const PROCESSES_MAX: usize = 3;
+pub const PROCESSES_MAX: usize = 4;
 
 /// Each process's events, and which of them are over when each operation begins.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]

@@ -2,10 +2,10 @@
 
 use super::order::Order;
 use super::program::{Loaded, Thread, Threads};
-use crate::execution::{Choice, Fault, Phase, Processes, Script, Upcoming, World};
-use crate::explore::{Outcome, Rules};
+use crate::execution::{Choice, Fault, Phase, Processes, Script, TIMEOUT, Upcoming, World};
+use crate::explore::{EARLY_RETURNS_MAX, Outcome, Rules};
 use crate::machine::Dirty;
-use crashbed_memory::{Instruction, ProcessId};
+use crashbed_memory::ProcessId;
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -26,6 +26,7 @@ struct Run<'a> {
     threads: Threads<'a>,
     crashes: u32,
     preemptions: u32,
+    early: u32,
     /// Who moved last, if preemptions are counted and it can go on.
     running: Option<ProcessId>,
 }
@@ -34,8 +35,8 @@ struct Run<'a> {
 pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<Truth> {
     let execution = loaded.execution();
     let (world, script) = (execution.world().clone(), execution.script());
-    let threads = Threads { loaded, threads: vec![Thread::default(); script.operations.len()] };
-    let first = Run { world, threads, crashes: 0, preemptions: 0, running: None };
+    let threads = Threads { loaded, threads: vec![Thread::default(); world.control.lives.len()] };
+    let first = Run { world, threads, crashes: 0, preemptions: 0, early: 0, running: None };
     let (mut truth, mut seen, mut waiting) = (Truth::default(), FxHashSet::default(), vec![first]);
     while let Some(run) = waiting.pop() {
         if run.world.control.phase == Phase::Over {
@@ -58,6 +59,13 @@ pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<T
 }
 
 impl Run<'_> {
+    /// Whether the choice ends a sleep although something else could happen.
+    fn is_early(&self, choice: Choice) -> bool {
+        let world = &self.world;
+        matches!(choice, Choice::Pick(process, way) if world.control.rare.sleeping >> process.index() & 1 != 0
+            && (way != TIMEOUT || world.runnable() | world.machine.buffered() != 0))
+    }
+
     fn preempts(&self, choice: Choice) -> bool {
         mover(choice).is_some_and(|process| self.running.is_some_and(|it| it != process))
     }
@@ -69,17 +77,18 @@ impl Run<'_> {
         for process in world.processes() {
             let request = (world.upcoming(process) == Upcoming::Access)
                 .then(|| self.threads.request(process));
-            match request.filter(|it| it.instruction == Instruction::Random) {
-                Some(it) => {
-                    choices.extend((0..it.operand as u64).map(|it| Choice::Random(process, it)))
-                }
+            match request.map(|it| world.ways(process, &it)).filter(|ways| !ways.is_empty()) {
+                Some(ways) => choices.extend(ways.map(|way| Choice::Pick(process, way))),
                 None => choices.extend([Choice::Step(process), Choice::Late(process)]),
             }
             choices.extend(
                 world.machine.drainable(process).map(|it| Choice::Drain(process, it as u16)),
             );
-            choices.extend((may_crash && rules.process_crashes).then_some(Choice::Crash(process)));
+            let crash = if rules.kills { Choice::Kill(process) } else { Choice::Crash(process) };
+            choices.extend((may_crash && rules.process_crashes).then_some(crash));
+            choices.extend(rules.lock_free.then_some(Choice::Suspend(process)));
         }
+        choices.retain(|&choice| self.early < EARLY_RETURNS_MAX || !self.is_early(choice));
         let may_preempt = rules.preemptions_max.is_none_or(|most| self.preemptions < most);
         choices.retain(|&choice| world.allows(choice) && (may_preempt || !self.preempts(choice)));
         let mut choices: Vec<_> = choices.into_iter().map(|choice| (choice, Vec::new())).collect();
@@ -103,13 +112,14 @@ impl Run<'_> {
         match choice {
             Choice::Step(process) => world.step(process, script, threads)?,
             Choice::Late(process) => world.end_late(process, script),
-            Choice::Random(process, number) => world.give_random(process, number, threads)?,
+            Choice::Pick(process, way) => world.pick(process, way, threads)?,
+            Choice::Kill(process) => world.kill(process, threads),
+            Choice::Suspend(process) => world.suspend(process, threads),
             Choice::Drain(process, position) => world.drain(process, position.into()),
             Choice::Crash(process) => world.crash(process, threads),
             Choice::CrashAll => world.crash_all(kept, threads)?,
             Choice::Observe => {
-                world.observe(threads);
-                let Phase::Observing(observer) = world.control.phase else { unreachable!() };
+                let observer = world.observe(threads);
                 while world.control.phase != Phase::Over {
                     world.step(observer, script, threads)?;
                 }
@@ -118,10 +128,13 @@ impl Run<'_> {
         if let Some(process) = mover(choice) {
             *running = rules.preemptions_max.and(Some(process));
         }
-        let going = (world.runnable() | world.machine.buffered()) & !world.control.down;
+        let going = (world.runnable() | world.machine.buffered())
+            & !(world.control.down | world.control.rare.suspended);
         running.take_if(|process| going >> process.index() & 1 == 0);
         next.preemptions += u32::from(self.preempts(choice));
-        next.crashes += u32::from(matches!(choice, Choice::Crash(_) | Choice::CrashAll));
+        next.crashes +=
+            u32::from(matches!(choice, Choice::Crash(_) | Choice::Kill(_) | Choice::CrashAll));
+        next.early += u32::from(self.is_early(choice));
         Ok(next)
     }
 
@@ -130,7 +143,7 @@ impl Run<'_> {
         let (world, mut hasher) = (&self.world, DefaultHasher::new());
         let order = Order::of(&world.history, rules.invocations_close);
         (&world.control, &self.threads.threads, order).hash(&mut hasher);
-        (self.crashes, self.preemptions, self.running).hash(&mut hasher);
+        (self.crashes, self.preemptions, self.early, self.running).hash(&mut hasher);
         world.machine.hash_all(&mut hasher);
         hasher.finish()
     }

@@ -34,6 +34,8 @@ pub enum Code {
     SkipIfZero,
     /// Spins until the cell is not zero.
     Await(Place),
+    /// Sleeps on the cell if it is zero, perhaps with a timeout.
+    Wait(Place, bool),
     /// Puts a fresh address in the register.
     Allocate,
     /// Goes outside memory if the register holds this.
@@ -49,6 +51,8 @@ pub struct Program {
     pub operations: Vec<Vec<Vec<Code>>>,
     pub repair: Vec<Code>,
     pub restart: Vec<Code>,
+    /// Whether there is a fresh process, so that the others can be killed.
+    pub kills: bool,
 }
 
 /// The final observation.
@@ -88,7 +92,7 @@ impl Thread {
 
 impl Loaded {
     pub fn new(program: Program) -> Rc<Self> {
-        let mut layout = Layout::new(program.operations.len());
+        let mut layout = Layout::new(program.operations.len() + usize::from(program.kills));
         let (pair, z) = (layout.packed("pair", 2), layout.cell("z"));
         let (volatile, own) = (layout.volatile(|it| it.cell("v")), layout.per_process("own"));
         Rc::new(Self { program, layout, pair, z, volatile, own })
@@ -107,6 +111,9 @@ impl Loaded {
         let filter = Filter::new(crate::machine::MachineKind::X86, FlushPolicy::Hand, Vec::new());
         let live = Live::new(Box::new(tasks), memories, filter);
         let mut execution = Execution::new(self.program.machine, &self.layout, live);
+        if self.program.kills {
+            execution.set_one_aside();
+        }
         execution.initialize().unwrap();
         let numbered = |ops: &Vec<_>| (0..ops.len() as u32).map(OpId).collect();
         let operations = self.program.operations.iter().map(numbered).collect();
@@ -118,6 +125,7 @@ impl Loaded {
     fn code(&self, process: ProcessId, thread: &Thread) -> Option<Code> {
         let body: &[Code] = match thread.task? {
             Task::Initialize => &self.program.initialize,
+            Task::Check => &[],
             Task::Repair => &self.program.repair,
             Task::Restart(_) => &self.program.restart,
             Task::Apply(call) if call.op == OBSERVE => &READ_ALL,
@@ -147,6 +155,18 @@ impl Loaded {
 
     fn request(&self, process: ProcessId, thread: &Thread) -> Request {
         let (instruction, place, value) = match self.code(process, thread) {
+            Some(Code::Wait(place, is_timed)) if thread.is_spinning => {
+                (Instruction::Sleep, place, is_timed.into())
+            }
+            Some(Code::Wait(place, _)) => (Instruction::Wait, place, 0),
+            Some(Code::Do(Instruction::IsDead, _, other)) => {
+                return Request::on(
+                    Instruction::IsDead,
+                    <Cell<u64>>::at(Default::default()),
+                    0,
+                    other.into(),
+                );
+            }
             _ if thread.is_spinning => return Request::bare(Instruction::Spin),
             Some(Code::Do(fence @ (Instruction::Fence | Instruction::FullFence), ..)) => {
                 return Request::bare(fence);
@@ -177,11 +197,14 @@ impl Loaded {
         let read = (reply % 1009) as u32;
         match self.code(process, thread) {
             Some(Code::Await(_)) if read == 0 => return thread.is_spinning = !thread.is_spinning,
+            Some(Code::Wait(..)) if read == 0 && !thread.is_spinning => {
+                return thread.is_spinning = true;
+            }
             Some(Code::StoreRegister(_) | Code::Do(Instruction::Store, ..)) => {}
             Some(Code::Do(instruction, ..)) if instruction.persists() => {}
             _ => (thread.register, thread.digest) = (read, (thread.digest * 31 + read) % 1_000_003),
         }
-        thread.counter += 1;
+        (thread.counter, thread.is_spinning) = (thread.counter + 1, false);
     }
 }
 

@@ -1,11 +1,19 @@
 //! The rules of a run: who may step, and what steps and crashes do. Every engine goes through them.
 
+mod crashes;
+mod late;
+mod observation;
+mod waits;
+
+pub use observation::Cast;
+pub use waits::{SPURIOUS, TIMEOUT};
+
+use super::stretch::Kinds;
 use super::task::{
-    Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, ResultId, Script,
-    Task,
+    Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, Script, Task,
 };
-use crate::machine::{Dirty, Machine};
-use crashbed_memory::{Instruction, ProcessId, Request, Sequence};
+use crate::machine::Machine;
+use crashbed_memory::{Address, Instruction, PROCESSES_MAX, ProcessId, Request, Sequence};
 
 /// The process that runs the constructor, and the repair after a system crash.
 const FIRST: ProcessId = ProcessId::new(0);
@@ -24,7 +32,9 @@ pub enum Upcoming {
     Complete(Completion),
     /// It is down, and restarts.
     Restart,
-    /// It has done all its operations.
+    /// It begins to check the invariant.
+    Check,
+    /// It has done all its operations, or has stopped for good.
     Nothing,
 }
 
@@ -65,6 +75,34 @@ pub struct Control {
     pub spinning: u64,
     /// Those for which memory has not changed since their task began or they last spun.
     pub unchanged: u64,
+    /// What most algorithms have no use for.
+    pub rare: Rare,
+}
+
+/// The processes in states that most runs never see, one bit each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Rare {
+    /// Those that wait on a futex. They are not ready.
+    pub sleeping: u64,
+    /// Those of them that can time out.
+    pub timed: u64,
+    /// Those that have been killed.
+    pub dead: u64,
+    /// Those that are suspended.
+    pub suspended: u64,
+}
+
+impl Rare {
+    /// Those that take no more steps.
+    #[inline]
+    pub fn gone(&self) -> u64 {
+        self.dead | self.suspended
+    }
+
+    fn dequeue(&mut self, processes: u64) {
+        self.sleeping &= !processes;
+        self.timed &= !processes;
+    }
 }
 
 /// A run in progress, apart from its processes' volatile state.
@@ -78,6 +116,10 @@ pub struct World {
     pub history: Vec<Event>,
     /// What the latest access read.
     pub reply: u128,
+    /// Who takes part in the end of the run.
+    pub cast: Cast,
+    /// The cell on which each sleeping process waits.
+    futexes: [Address; PROCESSES_MAX],
     /// How many random numbers nobody has chosen, since the run or its final observation began.
     unchosen: u64,
 }
@@ -87,12 +129,30 @@ fn bit(process: ProcessId) -> u64 {
     1 << process.index()
 }
 
+/// The processes of a mask, in order.
+#[inline]
+pub fn members(mask: u64) -> impl Iterator<Item = ProcessId> {
+    let masks = std::iter::successors(Some(mask), |rest| Some(rest & rest.wrapping_sub(1)));
+    masks.take_while(|&rest| rest != 0).map(|rest| ProcessId::new(rest.trailing_zeros() as usize))
+}
+
 impl World {
     pub(super) fn new(machine: Machine, processes: usize) -> Self {
         let lives = vec![Life { invoked: 0, upcoming: Upcoming::Nothing }; processes];
+        let (ready, down, spinning, unchanged, rare) = Default::default();
         let control =
-            Control { lives, phase: Phase::Running, ready: 0, down: 0, spinning: 0, unchanged: 0 };
-        Self { machine: Box::new(machine), control, history: Vec::new(), reply: 0, unchosen: 0 }
+            Control { lives, phase: Phase::Running, ready, down, spinning, unchanged, rare };
+        let cast = Cast { fresh: 0, observers: u64::MAX, checks: false };
+        let futexes = [Address::NULL; PROCESSES_MAX];
+        Self {
+            machine: Box::new(machine),
+            control,
+            history: Vec::new(),
+            reply: 0,
+            cast,
+            futexes,
+            unchosen: 0,
+        }
     }
 
     pub(super) fn initialize(
@@ -112,8 +172,17 @@ impl World {
                 return Err(Fault::Stopped);
             }
             self.access(FIRST, processes)?;
+            if self.control.rare.sleeping != self.control.rare.timed {
+                return Err(Fault::Stuck(bit(FIRST)));
+            } else if self.control.rare.timed != 0 {
+                self.pick(FIRST, TIMEOUT, processes)?;
+            }
         }
         self.machine.mark();
+        // A check that touches no memory passes for ever, if it passes now.
+        let next = processes.begin(FIRST, Task::Check);
+        self.cast.checks = !matches!(next, Next::Done(_));
+        processes.crash(FIRST);
         Ok(())
     }
 
@@ -123,7 +192,7 @@ impl World {
         self.history.clear();
         self.unchosen = 0;
         let control = &mut self.control;
-        control.phase = Phase::Running;
+        (control.phase, control.rare) = (Phase::Running, Rare::default());
         (control.ready, control.down, control.spinning, control.unchanged) = (0, 0, 0, 0);
         for process in self.processes() {
             self.control.lives[process.index()].invoked = 0;
@@ -137,6 +206,11 @@ impl World {
         ProcessId::all(self.control.lives.len())
     }
 
+    #[inline]
+    fn everyone(&self) -> u64 {
+        u64::MAX >> (64 - self.control.lives.len())
+    }
+
     /// A process's next step.
     #[inline(always)]
     pub fn upcoming(&self, process: ProcessId) -> Upcoming {
@@ -148,7 +222,7 @@ impl World {
         let Request { site, instruction, .. } = processes.request(process);
         match self.upcoming(process) {
             Upcoming::Access => Point::Access(site, instruction),
-            Upcoming::Invoke(_) | Upcoming::InvokeRecovery(_) => Point::Invoke,
+            Upcoming::Invoke(_) | Upcoming::InvokeRecovery(_) | Upcoming::Check => Point::Invoke,
             Upcoming::Complete(_) | Upcoming::Nothing => Point::Return,
             Upcoming::Restart => Point::Restart,
         }
@@ -160,60 +234,29 @@ impl World {
         self.control.ready & !(self.control.spinning & self.control.unchanged)
     }
 
-    /// Whether every process has finished or is down, one at least has finished, and no store
-    /// buffer holds anything.
-    #[inline]
-    pub fn can_observe(&self) -> bool {
-        let Control { phase, ready, down, lives, .. } = &self.control;
-        *phase == Phase::Running
-            && ready == down
-            && (down.count_ones() as usize) < lives.len()
-            && self.machine.buffered() == 0
-    }
-
-    /// Whether a process's next step ends a task, and may leave stores in its buffer. A repair and
-    /// the final observation run alone, and may not.
-    pub fn can_end_late(&self, process: ProcessId) -> bool {
-        let config = self.machine.config();
-        let drains = match self.upcoming(process) {
-            Upcoming::Complete(Completion::Returned(_)) => config.returns_drain,
-            Upcoming::Complete(_) => config.returns_drain || config.recovery_drains,
-            _ => true,
-        };
-        !drains && self.control.phase == Phase::Running && self.machine.buffers_store(process)
-    }
-
-    /// Whether some buffer holds entries of a task that has ended.
-    pub fn has_late(&self) -> bool {
-        self.machine.buffered() != 0 && self.processes().any(|it| self.machine.late_entries(it) > 0)
-    }
-
-    /// The random number that a process gets if nobody chooses it (SplitMix64).
-    pub fn unchosen_random(&self, bound: u64) -> u64 {
-        let bits = (self.unchosen + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        (bits ^ bits >> 31) % bound.max(1)
-    }
-
-    /// Whether the choice is possible now. A random number must also answer a request for one.
+    /// Whether the choice is possible now. A pick must also be one of its process's
+    /// [`ways`](Self::ways).
     pub fn allows(&self, choice: Choice) -> bool {
         let exists = |process: ProcessId| process.index() < self.control.lives.len();
         match choice {
-            Choice::Step(process) | Choice::Random(process, _) => {
+            Choice::Step(process) => {
                 self.control.phase != Phase::Over && self.runnable() & bit(process) != 0
+            }
+            Choice::Pick(process, _) => {
+                (self.runnable() | self.control.rare.sleeping) & bit(process) != 0
             }
             Choice::Late(process) => exists(process) && self.can_end_late(process),
             Choice::Drain(process, position) => {
                 exists(process)
                     && self.machine.drainable(process).any(|other| other == position.into())
             }
-            Choice::Crash(process) => {
-                self.control.phase == Phase::Running
-                    && exists(process)
-                    && self.control.down & bit(process) == 0
+            Choice::Crash(process) => self.mortal() & bit(process) != 0,
+            Choice::Kill(process) => self.cast.fresh != 0 && self.mortal() & bit(process) != 0,
+            Choice::Suspend(process) => self.suspendable() & bit(process) != 0,
+            Choice::CrashAll => {
+                matches!(self.control.phase, Phase::Running | Phase::Repairing)
+                    && self.control.rare.dead == 0
             }
-            Choice::CrashAll => matches!(self.control.phase, Phase::Running | Phase::Repairing),
             Choice::Observe => self.can_observe(),
         }
     }
@@ -236,30 +279,12 @@ impl World {
     #[inline(always)]
     fn access(&mut self, process: ProcessId, processes: &mut impl Processes) -> Result<(), Fault> {
         let request = processes.request(process);
-        let reply = self.machine.execute(process, &request);
-        let mut reply = reply.map_err(|bad| Fault::BadAccess(process, bad))?;
-        match request.instruction {
-            Instruction::Spin => {
-                self.control.spinning &= !bit(process);
-                self.control.unchanged |= bit(process);
-            }
-            Instruction::Random => {
-                reply = self.unchosen_random(request.operand as u64).into();
-                self.unchosen += 1;
-            }
-            _ => {}
+        if Kinds::SERVED.holds(Point::Access(request.site, request.instruction)) {
+            return self.serve_plainly(process, processes);
         }
+        let reply = self.machine.execute(process, &request);
+        let reply = reply.map_err(|bad| Fault::BadAccess(process, bad))?;
         self.answer(process, reply, processes)
-    }
-
-    /// Lets a process that has asked for a random number take its step, with this one.
-    pub fn give_random(
-        &mut self,
-        process: ProcessId,
-        number: u64,
-        processes: &mut impl Processes,
-    ) -> Result<(), Fault> {
-        self.answer(process, number.into(), processes)
     }
 
     #[inline(always)]
@@ -306,10 +331,11 @@ impl World {
         let invoked = self.control.lives[process.index()].invoked;
         match upcoming {
             Upcoming::InvokeRecovery(op) => self.invoke(process, op, 0, processes),
+            Upcoming::Check => self.begin(process, Task::Check, processes),
             Upcoming::Restart => {
                 let last =
                     invoked.checked_sub(1).filter(|_| script.recovery.is_none()).map(|index| {
-                        let op = script.operations[process.index()][index as usize];
+                        let op = script.of(process)[index as usize];
                         Invocation { op, sequence: Sequence::new(invoked.into()) }
                     });
                 self.control.down &= !bit(process);
@@ -386,15 +412,18 @@ impl World {
     ) {
         self.machine.drain_all(process);
         self.note_changes();
+        let is_observer = self.control.phase == Phase::Observing(process);
+        let observed = |world: &Self| {
+            world.control.lives[process.index()].invoked as usize - script.of(process).len()
+        };
         match completion {
             Completion::Returned(result) => {
                 self.history.push(Event::Return(process, result));
-                if self.control.phase == Phase::Observing(process) {
-                    let invoked = self.control.lives[process.index()].invoked as usize;
-                    let observed = invoked - script.operations[process.index()].len();
-                    return self.observe_on(process, observed, Some(result), processes);
+                if is_observer {
+                    return self.observe_on(process, observed(self), Some(result), processes);
                 }
             }
+            _ if is_observer => return self.observe_on(process, observed(self), None, processes),
             Completion::Finished if self.control.phase == Phase::Repairing => {
                 return self.end_repair(processes);
             }
@@ -412,35 +441,10 @@ impl World {
         self.go_on(process, script);
     }
 
-    /// Lets a process that [can](Self::can_end_late) end its task and keep its buffer.
-    pub fn end_late(&mut self, process: ProcessId, script: &Script) {
-        let Upcoming::Complete(completion) = self.upcoming(process) else {
-            unreachable!("{process} is not at the end of a task")
-        };
-        self.machine.end_late(process, matches!(completion, Completion::Returned(_)));
-        let Completion::Returned(result) = completion else {
-            return self.end_recovery(process, completion, script);
-        };
-        self.history.push(Event::Late(process, result));
-        self.go_on(process, script);
-    }
-
-    /// Drains the entries of the tasks that have ended, as must be done before a system crash.
-    ///
-    /// No program could tell a crash that loses one of them from a crash just before that task
-    /// ended, since all its later writes are lost too. So only the latter is simulated.
-    pub fn close_late(&mut self) {
-        for process in self.processes() {
-            while self.machine.late_entries(process) > 0 {
-                self.drain(process, 0);
-            }
-        }
-    }
-
     #[inline(always)]
     fn go_on(&mut self, process: ProcessId, script: &Script) {
         let invoked = self.control.lives[process.index()].invoked as usize;
-        let op = script.operations[process.index()].get(invoked);
+        let op = script.of(process).get(invoked);
         self.set_upcoming(process, op.map_or(Upcoming::Nothing, |&op| Upcoming::Invoke(op)));
     }
 
@@ -471,70 +475,9 @@ impl World {
         self.note_changes();
     }
 
-    /// Crashes one process.
-    pub fn crash(&mut self, process: ProcessId, processes: &mut impl Processes) {
-        self.machine.crash_process(process);
-        self.note_changes();
-        self.history.push(Event::Crash(Some(process)));
-        self.take_down(process, processes);
-    }
-
-    /// Crashes the system, which must not [have late entries](Self::has_late). `kept` is as for [`Machine::crash_system`].
-    pub fn crash_all(
-        &mut self,
-        kept: &[Dirty],
-        processes: &mut impl Processes,
-    ) -> Result<(), Fault> {
-        self.history.push(Event::Crash(None));
-        self.machine.crash_system(kept);
-        self.processes().for_each(|process| self.take_down(process, processes));
-        self.control.phase = Phase::Repairing;
-        self.control.ready = bit(FIRST);
-        self.begin(FIRST, Task::Repair, processes)?;
-        if self.upcoming(FIRST) != Upcoming::Access {
-            self.end_repair(processes);
-        }
-        Ok(())
-    }
-
-    fn end_repair(&mut self, processes: &mut impl Processes) {
-        self.take_down(FIRST, processes);
-        self.control.phase = Phase::Running;
-        self.control.ready = self.control.down;
-    }
-
-    fn take_down(&mut self, process: ProcessId, processes: &mut impl Processes) {
-        processes.crash(process);
-        self.set_upcoming(process, Upcoming::Restart);
-        self.control.down |= bit(process);
-        self.control.spinning &= !bit(process);
-        self.control.unchanged &= !bit(process);
-    }
-
-    /// Begins the final observation, which the lowest process that is up makes.
-    pub fn observe(&mut self, processes: &mut impl Processes) {
-        let observer = ProcessId::new(self.control.down.trailing_ones() as usize);
-        (self.control.phase, self.unchosen) = (Phase::Observing(observer), 0);
-        self.observe_on(observer, 0, None, processes);
-    }
-
-    fn observe_on(
-        &mut self,
-        observer: ProcessId,
-        index: usize,
-        last: Option<ResultId>,
-        processes: &mut impl Processes,
-    ) {
-        let op = processes.observation(index, last);
-        self.set_upcoming(observer, op.map_or(Upcoming::Nothing, Upcoming::Invoke));
-        if op.is_none() {
-            self.control.phase = Phase::Over;
-        }
-    }
-
     /// What happens when nothing is chosen: the observer or else `current` steps if it can; then
-    /// buffers drain; then the next process round from `current` steps; then the observation begins.
-    /// The final observation always goes this way.
+    /// buffers drain; then the next process round from `current` steps; then the observation begins;
+    /// then a wait times out. The final observation always goes this way.
     #[inline]
     pub fn default_choice(&self, current: ProcessId) -> Result<Choice, Fault> {
         let first = match self.control.phase {
@@ -544,23 +487,31 @@ impl World {
         if self.runnable() & bit(first) != 0 {
             Ok(Choice::Step(first))
         } else {
-            self.choice_after(current)
+            self.choice_after(current, 0)
         }
     }
 
-    /// The default choice once `current` has had its turn.
-    pub(super) fn choice_after(&self, current: ProcessId) -> Result<Choice, Fault> {
+    /// The default choice once `current` has had its turn. The `impatient` sleepers take turns too,
+    /// by timing out.
+    pub(super) fn choice_after(&self, current: ProcessId, impatient: u64) -> Result<Choice, Fault> {
         let (buffered, runnable) = (self.machine.buffered(), self.runnable());
-        let later = runnable & u64::MAX << current.index() << 1;
+        let Rare { sleeping, timed, .. } = self.control.rare;
+        let turns = runnable | if runnable == 0 { timed } else { impatient };
+        let later = turns & u64::MAX << current.index() << 1;
         let lowest = |mask: u64| ProcessId::new(mask.trailing_zeros() as usize);
         if buffered != 0 {
             Ok(Choice::Drain(lowest(buffered), 0))
-        } else if runnable != 0 {
-            Ok(Choice::Step(lowest(if later == 0 { runnable } else { later })))
+        } else if turns != 0 {
+            let next = lowest(if later == 0 { turns } else { later });
+            Ok(if timed & bit(next) == 0 {
+                Choice::Step(next)
+            } else {
+                Choice::Pick(next, TIMEOUT)
+            })
         } else if self.can_observe() {
             Ok(Choice::Observe)
         } else {
-            Err(Fault::Stuck(self.control.spinning))
+            Err(Fault::Stuck(self.control.spinning | sleeping))
         }
     }
 }

@@ -1,0 +1,72 @@
+//! Who waits for what, when a run cannot end.
+
+use crashbed_engine::execution::Execution;
+use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The reads and writes of a run, as far as they explain a wait.
+#[derive(Default)]
+pub(super) struct Waits {
+    /// Each process's last read, with the number of its step.
+    reads: BTreeMap<ProcessId, (Request, usize)>,
+    writers: BTreeMap<Address, (ProcessId, Site)>,
+    /// What each process has done since the last event of the history.
+    done: BTreeSet<(ProcessId, Site, Instruction)>,
+    events: usize,
+    /// How many of the trace's steps it takes to show all that: the rest only repeat them.
+    pub telling_steps: usize,
+}
+
+impl Waits {
+    /// Notes the access that a process has just made, as the last of so many `steps` of the trace.
+    pub fn note(
+        &mut self,
+        execution: &Execution,
+        process: ProcessId,
+        request: Request,
+        steps: usize,
+    ) {
+        let Request { instruction, address, site, expected, .. } = request;
+        let world = execution.world();
+        if std::mem::replace(&mut self.events, world.history.len()) != world.history.len() {
+            self.done.clear();
+        }
+        if self.done.insert((process, site, instruction)) {
+            self.telling_steps = steps;
+        }
+        let failed = instruction == Instruction::Cas && world.reply != expected;
+        if instruction.writes() && !failed {
+            self.writers.insert(address, (process, site));
+        }
+        if !address.is_null() && !instruction.persists() && instruction != Instruction::Store {
+            self.reads.insert(process, (request, execution.steps()));
+        }
+    }
+
+    /// The processes that have read anything in the last quarter of the run, one bit each.
+    pub fn lately_reading(&self, execution: &Execution) -> u64 {
+        let lately = self.reads.iter().filter(|(_, (_, step))| *step > execution.steps() / 4 * 3);
+        lately.map(|(process, _)| 1 << process.index()).sum()
+    }
+
+    /// Such as "p0 waits at a.rs:9 on `lock`, which p1 (dead) last wrote at a.rs:7".
+    pub fn describe(&self, execution: &Execution, process: ProcessId) -> String {
+        let (world, read) = (execution.world(), self.reads.get(&process).map(|read| read.0));
+        let pause = execution
+            .request(process)
+            .filter(|it| matches!(it.instruction, Instruction::Spin | Instruction::Sleep));
+        let at = pause.or(read).map_or(String::new(), |it| format!(" at {}", it.site));
+        let Some(Request { address, .. }) = read else { return format!("{process} waits{at}") };
+        let written = match self.writers.get(&address) {
+            Some(&(writer, site)) => {
+                let (rare, own) = (world.control.rare, 1 << writer.index());
+                let states = [(rare.dead, " (dead)"), (rare.suspended, " (suspended)")];
+                let state =
+                    states.iter().find(|state| state.0 & own != 0).map_or("", |state| state.1);
+                format!("{writer}{state} last wrote at {site}")
+            }
+            None => "no process has written".to_owned(),
+        };
+        format!("{process} waits{at} on `{}`, which {written}", world.machine.cell_name(address))
+    }
+}

@@ -1,0 +1,83 @@
+//! The ways in which processes stop: crashes, kills and suspension.
+
+use super::{Control, FIRST, Phase, Upcoming, World, bit};
+use crate::execution::task::{Event, Fault, Processes, Task};
+use crate::machine::Dirty;
+use crashbed_memory::ProcessId;
+
+impl World {
+    /// The processes that can crash or be killed, one bit each.
+    pub fn mortal(&self) -> u64 {
+        let Control { phase, down, rare, .. } = &self.control;
+        let is_open = *phase == Phase::Running;
+        if is_open { self.everyone() & !(down | rare.gone() | self.cast.fresh) } else { 0 }
+    }
+
+    /// Those that can be suspended: one at least must be left to go on.
+    pub fn suspendable(&self) -> u64 {
+        let left = self.everyone() & !self.control.rare.gone();
+        if left.count_ones() > 1 { self.mortal() } else { 0 }
+    }
+
+    /// Kills a process, which nobody restarts.
+    pub fn kill(&mut self, process: ProcessId, processes: &mut impl Processes) {
+        self.machine.crash_process(process);
+        self.note_changes();
+        self.history.push(Event::Crash(Some(process)));
+        self.stop(process, Upcoming::Nothing, processes);
+        self.control.rare.dead |= bit(process);
+        // What a spinning process waits for may be this death.
+        self.control.unchanged = 0;
+    }
+
+    /// Lets a process take no more steps until the system crashes. Nobody can tell.
+    pub fn suspend(&mut self, process: ProcessId, processes: &mut impl Processes) {
+        self.stop(process, Upcoming::Nothing, processes);
+        self.control.rare.suspended |= bit(process);
+    }
+
+    /// Crashes one process.
+    pub fn crash(&mut self, process: ProcessId, processes: &mut impl Processes) {
+        self.machine.crash_process(process);
+        self.note_changes();
+        self.history.push(Event::Crash(Some(process)));
+        self.take_down(process, processes);
+    }
+
+    /// Crashes the system, which must not [have late entries](Self::has_late). `kept` is as for [`Machine::crash_system`].
+    pub fn crash_all(
+        &mut self,
+        kept: &[Dirty],
+        processes: &mut impl Processes,
+    ) -> Result<(), Fault> {
+        self.history.push(Event::Crash(None));
+        self.machine.crash_system(kept);
+        self.processes().for_each(|process| self.take_down(process, processes));
+        (self.control.phase, self.control.rare.suspended) = (Phase::Repairing, 0);
+        self.control.ready = bit(FIRST);
+        self.begin(FIRST, Task::Repair, processes)?;
+        if self.upcoming(FIRST) != Upcoming::Access {
+            self.end_repair(processes);
+        }
+        Ok(())
+    }
+
+    pub(super) fn end_repair(&mut self, processes: &mut impl Processes) {
+        self.take_down(FIRST, processes);
+        self.control.phase = Phase::Running;
+        self.control.ready = self.control.down;
+    }
+
+    fn take_down(&mut self, process: ProcessId, processes: &mut impl Processes) {
+        self.stop(process, Upcoming::Restart, processes);
+        self.control.down |= bit(process);
+    }
+
+    fn stop(&mut self, process: ProcessId, then: Upcoming, processes: &mut impl Processes) {
+        processes.crash(process);
+        self.set_upcoming(process, then);
+        self.control.rare.dequeue(bit(process));
+        self.control.spinning &= !bit(process);
+        self.control.unchanged &= !bit(process);
+    }
+}

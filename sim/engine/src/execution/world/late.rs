@@ -1,0 +1,49 @@
+//! Tasks that end while stores of theirs are still in the buffer.
+
+use super::{Phase, Upcoming, World};
+use crate::execution::task::{Completion, Event, Script};
+use crashbed_memory::ProcessId;
+
+impl World {
+    /// Whether a process's next step ends a task, and may leave stores in its buffer. A repair and
+    /// the final observation run alone, and may not.
+    pub fn can_end_late(&self, process: ProcessId) -> bool {
+        let config = self.machine.config();
+        let drains = match self.upcoming(process) {
+            Upcoming::Complete(Completion::Returned(_)) => config.returns_drain,
+            Upcoming::Complete(_) => config.returns_drain || config.recovery_drains,
+            _ => true,
+        };
+        !drains && self.control.phase == Phase::Running && self.machine.buffers_store(process)
+    }
+
+    /// Whether some buffer holds entries of a task that has ended.
+    pub fn has_late(&self) -> bool {
+        self.machine.buffered() != 0 && self.processes().any(|it| self.machine.late_entries(it) > 0)
+    }
+
+    /// Lets a process that [can](Self::can_end_late) end its task and keep its buffer.
+    pub fn end_late(&mut self, process: ProcessId, script: &Script) {
+        let Upcoming::Complete(completion) = self.upcoming(process) else {
+            unreachable!("{process} is not at the end of a task")
+        };
+        self.machine.end_late(process, matches!(completion, Completion::Returned(_)));
+        let Completion::Returned(result) = completion else {
+            return self.end_recovery(process, completion, script);
+        };
+        self.history.push(Event::Late(process, result));
+        self.go_on(process, script);
+    }
+
+    /// Drains the entries of the tasks that have ended, as must be done before a system crash.
+    ///
+    /// No program could tell a crash that loses one of them from a crash just before that task
+    /// ended, since all its later writes are lost too. So only the latter is simulated.
+    pub fn close_late(&mut self) {
+        for process in self.processes() {
+            while self.machine.late_entries(process) > 0 {
+                self.drain(process, 0);
+            }
+        }
+    }
+}

@@ -28,9 +28,11 @@ pub use crashbed_checker as checker;
 pub use crashbed_checker::{Model, Property, models};
 pub use crashbed_engine::machine::MachineKind;
 pub use crashbed_engine::schedule::{CrashKinds, Liveness, Strategy};
+#[cfg(feature = "cli")]
+pub use crashbed_harness::{Delays, MeasuredDelays};
 pub use crashbed_harness::{
-    Delays, Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress, Replay,
-    Scenario, Settings, Subject, Workload, explore, flushes,
+    Draw, Entry, Error, Finding, Fuzz, MachineOption, Op, Output, Progress, Replay, Scenario,
+    Settings, Subject, Workload, explore, flushes,
 };
 pub use crashbed_memory::record;
 pub use crashbed_memory::{

@@ -34,6 +34,18 @@ pub struct DelayRow {
     pub boundaries_per_op: Option<f64>,
     /// Persistent memory in use.
     pub space_bytes: Option<u64>,
+    /// How many runs the adversary tried.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adversary_runs: Option<u64>,
+    /// How many of those gave no figure, as the algorithm failed, waited or left its original.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adversary_runs_abandoned: Option<u64>,
+    /// The scenario file with the run that gave the contention delay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub contention_scenario: Option<String>,
+    /// The scenario file with the run that gave the recovery delay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery_scenario: Option<String>,
 }
 
 /// The speed of one algorithm with one number of threads.

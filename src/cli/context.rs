@@ -14,7 +14,7 @@ use std::sync::{OnceLock, mpsc};
 use std::time::Duration;
 
 /// Where counterexamples go without `--out`.
-const DEFAULT_OUT: &str = "crashbed-out";
+pub(super) const DEFAULT_OUT: &str = "crashbed-out";
 
 const BAD_INPUT: u8 = 2;
 

@@ -1,11 +1,12 @@
 //! `crashbed delays`.
 
-use super::Context;
+use super::context::{Context, DEFAULT_OUT};
 use super::flags::Targets;
 use crashbed_engine::machine::MachineKind;
 use crashbed_harness::{Delays, Error};
 use crashbed_reports::{DelayRow, Plan, Verdict, grouped, terminal_safe, write_atomically};
-use std::path::PathBuf;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -18,7 +19,8 @@ Steps are accesses to memory on the ppm machine. The columns are:
   recovery          the most steps that any one crash adds
   contention        an instruction's contention as a multiple of the original's, at worst
   boundaries        capsule boundaries for each operation
-A dash means that the algorithm simulates no original, or holds no items.";
+A dash means that the algorithm simulates no original, or holds no items.
+An adversary searches races for the worst recovery and contention, and saves each as a scenario.";
 
 /// Measure computation, recovery and contention delay as processes and items grow
 #[derive(clap::Args)]
@@ -35,7 +37,11 @@ pub(super) struct Args {
     #[arg(long, value_name = "N,...", value_delimiter = ',', default_values_t = Delays::SIZES.to_vec())]
     sizes: Vec<usize>,
 
-    /// Save the rows here as delays.jsonl, for `crashbed report`
+    /// Steps that the adversary takes for each row; with 0, only a race in lockstep is measured
+    #[arg(long, value_name = "STEPS", default_value_t = Delays::EFFORT)]
+    effort: u64,
+
+    /// Save the worst runs here, and the rows as delays.jsonl [default: runs only, in crashbed-out]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
 }
@@ -77,11 +83,31 @@ fn aligned(cells: [impl AsRef<str>; COLUMNS]) -> String {
     cells.iter().zip(widths).map(|(cell, width)| format!("{:>width$}", cell.as_ref())).collect()
 }
 
+/// What goes below a table: where its worst runs are, and how many runs gave no figure.
+fn notes(rows: &[DelayRow]) -> Vec<String> {
+    // Of equal rows the last one wins, so they are taken backwards.
+    let contention = |row: &DelayRow| row.contention_delay.unwrap_or(0.0);
+    let contended = rows.iter().rev().max_by(|a, b| contention(a).total_cmp(&contention(b)));
+    let slowest = rows.iter().rev().max_by_key(|row| row.recovery_delay);
+    let files = [
+        ("recovery", slowest.and_then(|row| row.recovery_scenario.as_ref())),
+        ("contention", contended.and_then(|row| row.contention_scenario.as_ref())),
+    ];
+    let named = files.iter().filter_map(|&(what, file)| Some(format!("worst {what}: {}", file?)));
+    let tried = grouped(rows.iter().filter_map(|row| row.adversary_runs).sum::<u64>());
+    let abandoned: u64 = rows.iter().filter_map(|row| row.adversary_runs_abandoned).sum();
+    let lost = (abandoned > 0).then(|| {
+        let why = "the algorithm failed, waited or left its original";
+        format!("no figure from {} of {tried} runs: {why}", grouped(abandoned))
+    });
+    named.chain(lost).collect()
+}
+
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let (mut plan, mut targets) = (Plan::new("delays"), Vec::new());
     for entry in args.targets.entries(context, Some(MachineKind::Ppm))? {
         let name = entry.name().to_owned();
-        let delays = Delays::new(entry);
+        let delays = Delays::new(entry).effort(args.effort).progress(context.progress());
         let points = delays.points(&args.processes, &args.sizes);
         for (processes, size) in &points {
             plan.add_named(&format!("{name} (processes {processes}, items {size})"));
@@ -89,25 +115,43 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         targets.push((name, delays, points));
     }
     context.announce(&plan, args.out.as_deref());
-    let mut lines = Vec::new();
-    for (name, delays, points) in targets {
-        let mut heading = Some(format!("{}\n{}", terminal_safe(&name), aligned(HEADINGS)));
+    let folder = args.out.as_deref().unwrap_or(Path::new(DEFAULT_OUT));
+    let (mut lines, mut verdict) = (Vec::new(), Verdict::Pass);
+    'targets: for (name, delays, points) in targets {
+        let mut rows = Vec::new();
         for (processes, size) in points {
-            let row = delays.measure(processes, size)?;
-            let line = serde_json::to_string(&row).expect("a row holds only numbers and a name");
+            let mut measured = match delays.search(processes, size) {
+                Err(_) if context.is_interrupted() => {
+                    let _ = writeln!(io::stderr(), "interrupted: the other rows were not measured");
+                    verdict = Verdict::Inconclusive;
+                    break 'targets;
+                }
+                measured => measured?,
+            };
+            if let Err(error) = measured.save(folder) {
+                context.complain(&error);
+            }
+            let row = measured.row;
+            let line = serde_json::to_string(&row).expect("a row holds only numbers and names");
             let line = plan.stamp(lines.len(), &line);
             if context.json {
                 context.print(&line);
             } else {
-                heading.take().into_iter().for_each(|heading| context.print(heading));
+                if rows.is_empty() {
+                    context.print(format!("{}\n{}", terminal_safe(&name), aligned(HEADINGS)));
+                }
                 context.print(aligned(cells(&row)));
             }
             lines.push(line + "\n");
+            rows.push(row);
+        }
+        if !context.json {
+            notes(&rows).iter().for_each(|note| context.print(terminal_safe(note)));
         }
     }
-    if let Some(out) = args.out {
+    if let Some(out) = args.out.as_deref().filter(|_| !lines.is_empty()) {
         write_atomically(out.join("delays.jsonl"), lines.concat())?;
-        (0..lines.len()).try_for_each(|nth| plan.settle(nth, &out))?;
+        (0..lines.len()).try_for_each(|nth| plan.settle(nth, out))?;
     }
-    Ok(Verdict::Pass)
+    Ok(verdict)
 }

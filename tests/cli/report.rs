@@ -130,7 +130,7 @@ fn the_lines_of_every_command_pass_only_when_all_are_there() {
         ("replay one.json two.json", "two.json"),
         ("check --model cas-register one.history two.history", "two.history"),
         ("flushes rcas rcas-attiya --runs 2", "rcas-attiya on x86"),
-        ("delays rcas rcas-attiya --processes 2 --sizes 10", "rcas-attiya"),
+        ("delays rcas rcas-attiya --processes 2 --effort 0", "rcas-attiya"),
     ] {
         let lines = sandbox.run(&format!("{command} --json"), 0).stdout;
         assert_eq!(lines.lines().count(), 2, "{command}");

@@ -30,6 +30,7 @@ mod file;
 mod campaign;
 
 // Two measurements that stand beside the campaigns.
+#[cfg(feature = "delays")]
 mod delays;
 #[cfg(feature = "litmus")]
 mod litmus;
@@ -37,7 +38,8 @@ mod litmus;
 #[doc(hidden)]
 pub use campaign::print_overflows_with;
 pub use campaign::{Finding, Fuzz, JOBS_MAX, Replay, cores, explore, flushes};
-pub use delays::Delays;
+#[cfg(feature = "delays")]
+pub use delays::{Delays, MeasuredDelays};
 pub use file::Scenario;
 pub use hosted::HostedQueue;
 pub use input::{Error, Named, nearest_hint};

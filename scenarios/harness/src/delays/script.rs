@@ -52,14 +52,17 @@ impl Plan {
         let racing = (race_start..race_start + RACING_OPERATIONS)
             .flat_map(|round| (0..processes).map(move |process| (round, process)));
         for (round, process) in alone.enumerate().chain(racing) {
-            operations[process].push(operation(model, round % 2 == 1, size + round, process + 1)?);
+            // A history whose items are all different is quick to check when it is replayed.
+            let apart = if has_size(model) && round >= race_start { process } else { 0 };
+            let value = size + round + apart * RACING_OPERATIONS;
+            operations[process].push(operation(model, round % 2 == 1, value, process + 1)?);
         }
         Some(operations)
     }
 }
 
 /// The first or the `second` operation of a pair. A register holds `round` when it is invoked.
-fn operation(model: &str, second: bool, round: usize, key: usize) -> Option<Written> {
+pub(super) fn operation(model: &str, second: bool, round: usize, key: usize) -> Option<Written> {
     let op = |f: &str, value: Value| json!({ "f": f, "value": value });
     Some(Written::from(match (model, second) {
         ("queue", false) => op("enqueue", json!(round + 1)),

@@ -5,7 +5,7 @@
 //! read must give both the same value, so the paper's "follows the same steps" is checked too.
 
 use super::script::{Plan, RACING_OPERATIONS};
-use super::stepper::Stepper;
+use super::stepper::{Move, Stepper};
 use crashbed_engine::execution::Fault;
 use crashbed_memory::{Address, Instruction, ProcessId, Request};
 use rustc_hash::FxHashMap;
@@ -25,19 +25,27 @@ pub(super) struct Simulated {
 
 /// The instructions of the plan, run first one operation at a time and then in lockstep. `None` if
 /// the simulation does not follow the original instruction by instruction.
-pub(super) fn map(
-    simulation: Stepper,
-    original: Stepper,
+pub(super) fn map_plan(
+    simulation: &mut Stepper,
+    original: &mut Stepper,
     plan: &Plan,
 ) -> Result<Option<Vec<Simulated>>, Fault> {
-    let open = simulation.world().processes().map(|_| Open::default()).collect();
-    let mut shadow =
-        Shadow { simulation, original, open, now: 0, hits: FxHashMap::default(), done: Vec::new() };
-    match shadow.run(plan) {
-        Ok(()) => Ok(Some(shadow.done)),
-        Err(Stop::Parted) => Ok(None),
-        Err(Stop::Fault(fault)) => Err(fault),
-    }
+    Shadow::map(simulation, original, |shadow| shadow.run(plan))
+}
+
+/// The same for these moves.
+pub(super) fn map_moves(
+    simulation: &mut Stepper,
+    original: &mut Stepper,
+    moves: &[Move],
+) -> Result<Option<Vec<Simulated>>, Fault> {
+    Shadow::map(simulation, original, |shadow| {
+        let mut step = |process| {
+            let returns = shadow.simulation.returns(process);
+            shadow.step(process).map(|()| returns)
+        };
+        moves.iter().try_for_each(|next| next.make(&mut step))
+    })
 }
 
 enum Stop {
@@ -74,9 +82,9 @@ enum Stage {
     Overtaken,
 }
 
-struct Shadow {
-    simulation: Stepper,
-    original: Stepper,
+struct Shadow<'a> {
+    simulation: &'a mut Stepper,
+    original: &'a mut Stepper,
     open: Vec<Open>,
     now: u64,
     /// How many accesses each of the simulation's cells has had.
@@ -89,7 +97,28 @@ fn value(bits: u128) -> u64 {
     bits as u64
 }
 
-impl Shadow {
+impl<'a> Shadow<'a> {
+    fn map(
+        simulation: &'a mut Stepper,
+        original: &'a mut Stepper,
+        run: impl FnOnce(&mut Self) -> Result<(), Stop>,
+    ) -> Result<Option<Vec<Simulated>>, Fault> {
+        let open = simulation.world().processes().map(|_| Open::default()).collect();
+        let (hits, done) = Default::default();
+        let mut shadow = Self { simulation, original, open, now: 0, hits, done };
+        match run(&mut shadow) {
+            Ok(()) => {}
+            Err(Stop::Parted) => return Ok(None),
+            Err(Stop::Fault(fault)) => return Err(fault),
+        }
+        // An instruction that has not ended is a rival of others, but has no figures of its own yet.
+        for Open { instruction, start, .. } in shadow.open {
+            let (span, cell) = (start..shadow.now + 1, instruction.map(|it| it.address));
+            shadow.done.extend(cell.map(|cell| Simulated { cell, span, steps: 0, contention: 0 }));
+        }
+        Ok(Some(shadow.done))
+    }
+
     fn run(&mut self, plan: &Plan) -> Result<(), Stop> {
         for &process in plan.warming.iter().chain(&plan.measured) {
             self.step(process)?;

@@ -46,11 +46,6 @@ pub(crate) struct Instance {
 }
 
 impl Instance {
-    /// An instance without limits.
-    pub fn new(entry: &Entry) -> Result<Self, Error> {
-        Self::within(entry, &Budget::default())
-    }
-
     pub fn within(entry: &Entry, budget: &Budget) -> Result<Self, Error> {
         let mut instance = Self::laid_out(entry)?;
         instance.set_budget(budget.clone());

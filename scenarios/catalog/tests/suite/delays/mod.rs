@@ -1,5 +1,6 @@
 //! The paper's theorems, as step counts that do or do not grow.
 
+mod adversary;
 mod contention;
 
 use crate::general::campaigns::builtin;
@@ -8,8 +9,9 @@ use crashbed_catalog::QueueSubject;
 use crashbed_harness::{Delays, Entry};
 use crashbed_reports::DelayRow;
 
+/// A row without the adversary.
 fn measure(entry: Entry, processes: usize, size: usize) -> DelayRow {
-    Delays::new(entry).measure(processes, size).unwrap()
+    Delays::new(entry).effort(0).measure(processes, size).unwrap()
 }
 
 /// The rows for few processes and items, for many processes, and for many items.

@@ -22,6 +22,9 @@ const CASTS: [usize; 4] = [REHEARSING, 2, REHEARSING, 3];
 
 const CRASHES_PER_RACE: usize = 3;
 
+/// How many steps later a crash is tried again, at most.
+const POSTPONEMENTS_MAX: usize = 8;
+
 /// What one race gave.
 #[derive(Clone, Copy, Default)]
 struct Harm {
@@ -64,6 +67,8 @@ pub(super) struct Adversary<'a> {
     /// Without it, contention is not measured.
     original: Option<&'a mut Arena>,
     users: Users,
+    /// The crashes so far, each as its delay and the accesses that were ahead of it.
+    crashes: BTreeSet<(u64, u64)>,
 }
 
 impl<'a> Adversary<'a> {
@@ -73,8 +78,19 @@ impl<'a> Adversary<'a> {
         simulation: &'a mut Arena,
         original: Option<&'a mut Arena>,
     ) -> Self {
-        let (contention, recovery, tried, abandoned, users) = Default::default();
-        Self { contention, recovery, tried, abandoned, model, size, simulation, original, users }
+        let (contention, recovery, tried, abandoned, users, crashes) = Default::default();
+        Self {
+            contention,
+            recovery,
+            tried,
+            abandoned,
+            model,
+            size,
+            simulation,
+            original,
+            users,
+            crashes,
+        }
     }
 
     /// Starts races until `effort` steps have been taken. It fails only if it is stopped.
@@ -110,8 +126,7 @@ impl<'a> Adversary<'a> {
         }
         for _ in 0..CRASHES_PER_RACE {
             if let Some((moves, victim)) = cut(&moves, tactic.leader, dice) {
-                let delay = self.attempt(|this| this.crash(moves, victim).map(Some))?;
-                harm.recovery = harm.recovery.max(delay.unwrap_or(0));
+                harm.recovery = harm.recovery.max(self.crash_from(moves.to_vec(), victim)?);
             }
         }
         Ok(harm)
@@ -160,7 +175,24 @@ impl<'a> Adversary<'a> {
         Ok(delay.inspect(|&delay| self.contention.offer(delay, simulation)))
     }
 
-    fn crash(&mut self, moves: &[Move], victim: ProcessId) -> Result<u64, Fault> {
+    /// Crashes the victim after these moves. A crash unlike any so far is then put off step by
+    /// step while that makes it worse, since the most is lost just before a boundary.
+    fn crash_from(&mut self, mut moves: Vec<Move>, victim: ProcessId) -> Result<u64, Fault> {
+        let mut worst = 0;
+        for _ in 0..=POSTPONEMENTS_MAX {
+            let crash = self.attempt(|this| this.crash(&moves, victim).map(Some))?;
+            let Some((delay, ahead)) = crash.filter(|crash| crash.0 >= worst) else { break };
+            worst = delay;
+            if ahead == 0 || !self.crashes.insert((delay, ahead)) {
+                break;
+            }
+            moves.push(Move::Step(victim));
+        }
+        Ok(worst)
+    }
+
+    /// The delay of one crash, and how many accesses were ahead of it.
+    fn crash(&mut self, moves: &[Move], victim: ProcessId) -> Result<(u64, u64), Fault> {
         let stepper = self.simulation.rewind();
         let point = Point::reach(stepper, victim, moves)?;
         let ahead = stepper.run_task(victim, |_| ())?;
@@ -168,7 +200,7 @@ impl<'a> Adversary<'a> {
         stepper.make(moves)?;
         let delay = point.delay(stepper, victim, ahead)?;
         self.recovery.offer(delay as f64, stepper);
-        Ok(delay)
+        Ok((delay, ahead))
     }
 }
 

@@ -92,6 +92,16 @@ fn the_shared_table_gives_the_general_queue_a_contention_delay_that_grows() {
     }
 }
 
+#[test]
+fn a_table_for_each_object_withstands_it() {
+    for name in ["msq-single", "msq-general", "msq-normalized", "writable-cas"] {
+        let entry = builtin(&format!("{name}-per-object"));
+        let [few, many] = [2, 16].map(|processes| worst(&entry, processes, EFFORT));
+        assert!(few.0 <= 4.0 && many.0 <= 4.0, "{name}: {few:?} and {many:?}");
+        assert!(many.1 <= few.1 + few.1 / 4, "{name}: {few:?} and {many:?}");
+    }
+}
+
 fn scenario(operations: &Value, schedule: &[&str]) -> Scenario {
     let fields =
         json!({ "version": 2, "algorithm": "", "operations": operations, "schedule": schedule });

@@ -12,6 +12,7 @@ pub mod any;
 pub mod baselines;
 pub mod capsule;
 pub mod faulty;
+mod flush_shared;
 pub mod general;
 pub mod normalized;
 #[cfg(feature = "pmem")]
@@ -23,4 +24,5 @@ pub mod writable;
 
 /// All that a structure of one's own is written with.
 pub use crashbed_memory as memory;
+pub use flush_shared::FlushShared;
 pub use structure::{Last, Outcome, Queue, Set, Stack, Structure};

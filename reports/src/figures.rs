@@ -79,4 +79,10 @@ pub struct BenchRow {
     /// The time that recovery took at this size, if it was measured.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovery_seconds: Option<f64>,
+    /// For `bench --paper`: the paper's figure, from 1 to 3.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub figure: Option<u8>,
+    /// For `bench --paper`: the paper's name for the queue.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub curve: Option<String>,
 }

@@ -19,7 +19,9 @@ mod trace;
 pub use figures::{BenchRow, DelayRow};
 pub use files::{FileError, write_atomically};
 #[cfg(feature = "pages")]
-pub use pages::{Campaign, Plot, Point, Problem, ProblemKind, Report, Results};
+pub use pages::{
+    Campaign, Curve, Evidence, Plot, Point, Problem, ProblemKind, Report, Results, Search,
+};
 pub use plan::{PENDING_SUFFIX, Plan};
 pub use result::{Bounds, Command, CrashPoint, FORMAT_VERSION, RunResult, Shard, Verdict};
 pub use safe::{counted, grouped, terminal_safe};

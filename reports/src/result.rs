@@ -84,6 +84,9 @@ pub struct RunResult {
     /// The runs asked of the whole campaign, over all shards. None if only time limits it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub runs: Option<u64>,
+    /// For `torture`: the kills that were asked for. None if only time limits it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kills: Option<u64>,
     /// The part of the campaign that this is. It ran the first `executions` of that part's runs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shard: Option<Shard>,

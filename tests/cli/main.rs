@@ -7,6 +7,7 @@ mod flushes;
 mod fuzz;
 mod litmus;
 mod manual;
+mod paper;
 mod pmem;
 mod released;
 mod report;

@@ -61,7 +61,7 @@ any_cas! {
 
 any_cas! {
     /// For the general simulators.
-    AnyTable [PaperCas, PerObjectCas]
+    AnyTable [PaperCas, AttiyaCas, PerObjectCas]
 }
 
 any_cas! {

@@ -2,6 +2,7 @@
 
 use super::campaign::Named;
 use super::markup::{Markup, markup};
+use super::paper::Evidence;
 use super::problem::Problem;
 use super::report::Report;
 use crate::{Verdict, terminal_safe};
@@ -35,6 +36,9 @@ impl Report {
         }
         for problem in &self.problems {
             suites.entry("report").or_default().push(Case::of_problem(problem));
+        }
+        for row in &self.paper {
+            suites.entry("paper").or_default().push(Case::of_claim(row));
         }
         let all: Vec<_> = suites.values().flatten().collect();
         let count = |ending| all.iter().filter(|case| case.ending == ending).count();
@@ -90,6 +94,16 @@ impl Case {
             message: trace.map_or(finding, |trace| trace.headline.clone()),
             evidence: trace.map(ToString::to_string).unwrap_or_default(),
         }
+    }
+
+    fn of_claim(row: &Evidence) -> Self {
+        let ending = match row.verdict {
+            Verdict::Pass => None,
+            Verdict::Violation => FAILURE,
+            Verdict::Inconclusive => ERROR,
+        };
+        let (name, message) = (row.claim.clone(), row.measured.join("; "));
+        Self { name, ending, message, ..Self::default() }
     }
 
     fn of_problem(problem: &Problem) -> Self {

@@ -20,13 +20,14 @@ type Reader = fn(&str) -> Result<Content, String>;
 const REPORT_MARKS: &[&str] = &["verdict", "totals", "results"];
 
 /// The keys that mark each kind of object, and its reader. The first that fits is taken.
-const KINDS: [(&[&str], Reader); 7] = [
+const KINDS: [(&[&str], Reader); 8] = [
     (&["target", "executions", "sites"], |object| parse(object).and_then(FlushesLine::content)),
     (&["target", "executions"], |object| parse(object).and_then(run)),
     (&["target", "computation_delay"], |object| parse(object).map(Content::Delay)),
     (&["target", "ops_per_second"], |object| parse(object).map(Content::Bench)),
     (&["file", "verdict", "operations"], |object| parse(object).and_then(CheckLine::content)),
     (REPORT_MARKS, |object| Earlier::read(object).map(Content::Report)),
+    (&["claim", "measured", "verdict"], |_| Ok(Content::Evidence)),
     (&["version", "plan"], |object| parse::<Versioned>(object).map(|_| Content::Pending)),
 ];
 
@@ -45,6 +46,8 @@ pub(super) enum Content {
     Report(Earlier),
     /// Only a plan, whose results are yet to come.
     Pending,
+    /// A row of `report --paper`, which is judged anew from the results.
+    Evidence,
 }
 
 pub(super) fn reader(keys: &Keys) -> Option<Reader> {
@@ -79,16 +82,19 @@ impl Line {
     }
 }
 
-/// A pass on fewer runs than were asked for is the command's answer, but not a report's.
+/// A pass on fewer runs or kills than were asked for is the command's answer, but not a report's.
 fn hold_to_plan(result: &mut RunResult, plan: &Stamp) {
     if !plan.options.is_empty() {
         result.options.clone_from(&plan.options);
     }
-    let Some(runs) = result.runs else { return };
-    let share = result.shard.unwrap_or(Shard::WHOLE).share(runs);
-    if result.verdict == Verdict::Pass && result.executions < share {
+    let share = |runs| result.shard.unwrap_or(Shard::WHOLE).share(runs);
+    let runs = result.runs.filter(|&runs| result.executions < share(runs));
+    let kills = result.kills.filter(|&kills| result.crashes < kills);
+    let asked = runs.map(|runs| counted(runs, "run", "runs"));
+    let asked = asked.or(kills.map(|kills| counted(kills, "kill", "kills")));
+    if let Some(asked) = asked.filter(|_| result.verdict == Verdict::Pass) {
         let cause = result.note.as_deref().unwrap_or("stopped");
-        result.note = Some(format!("{cause}, short of {}", counted(runs, "run", "runs")));
+        result.note = Some(format!("{cause}, short of {asked}"));
         result.verdict = Verdict::Inconclusive;
     }
 }

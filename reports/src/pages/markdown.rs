@@ -1,6 +1,7 @@
 //! `summary.md`, for a CI job's summary or a comment on a pull request.
 
 use super::campaign::Named;
+use super::paper::Evidence;
 use super::report::Report;
 use crate::safe::clipped;
 
@@ -15,6 +16,7 @@ impl Report {
             text += "\n## Problems\n\n";
             text.extend(self.problems.iter().map(|p| format!("- {}\n", escaped(&p.to_string()))));
         }
+        text += &claims(&self.paper);
         let all = self.named();
         for named in all.iter().filter(|it| it.campaign.result.is_alarming()).take(TRACES_MAX) {
             if let Some(trace) = &named.campaign.result.trace {
@@ -34,6 +36,18 @@ impl Report {
         }
         text
     }
+}
+
+fn claims(rows: &[Evidence]) -> String {
+    if rows.is_empty() {
+        return String::new();
+    }
+    let rows = rows.iter().map(|row| {
+        let cells = [&*row.claim, &row.ran.join("; "), &row.measured.join("; "), row.outcome()];
+        format!("| {} |\n", cells.map(escaped).join(" | "))
+    });
+    let head = "| claim | what was run | measured | result |\n|---|---|---|---|";
+    format!("\n## The paper's claims\n\n{head}\n{}", rows.collect::<String>())
 }
 
 fn table(heading: &str, campaigns: &[&Named]) -> String {

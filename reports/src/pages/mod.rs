@@ -8,12 +8,14 @@ mod lines;
 mod markdown;
 mod markup;
 mod merge;
+mod paper;
 mod plot;
 mod problem;
 mod report;
 mod results;
 
 pub use campaign::Campaign;
+pub use paper::{Curve, Evidence, Search};
 pub use plot::{Plot, Point};
 pub use problem::{Problem, ProblemKind};
 pub use report::Report;

@@ -3,6 +3,7 @@
 use super::campaign::{Campaign, Named};
 use super::lines::Earlier;
 use super::merge::{merge, sum_crash_points};
+use super::paper::Evidence;
 use super::problem::{Problem, ProblemKind};
 use super::results::Results;
 use crate::plan::Stamp;
@@ -24,6 +25,7 @@ pub struct Report {
     unmet: Vec<Stamp>,
     pub(super) delays: Vec<DelayRow>,
     pub(super) benchmarks: Vec<BenchRow>,
+    pub(super) paper: Vec<Evidence>,
 }
 
 /// Sums over a report's campaigns.
@@ -59,7 +61,19 @@ impl Report {
             problems.add(ProblemKind::Uncaught, detail, (*target).to_owned());
         }
         let (delays, benchmarks) = (delay_rows(delays, &earlier), bench_rows(benchmarks, &earlier));
-        Self { campaigns, problems: problems.into_list(), unmet, delays, benchmarks }
+        let problems = problems.into_list();
+        Self { campaigns, problems, unmet, delays, benchmarks, paper: Vec::new() }
+    }
+
+    /// Judges each claim of the paper on these results. The verdict then includes theirs.
+    pub fn judge_paper(&mut self) {
+        let runs: Vec<_> = self.results().collect();
+        self.paper = Evidence::all(&runs, &self.delays, &self.benchmarks);
+    }
+
+    /// The paper's claims, once they have been [judged](Self::judge_paper).
+    pub fn paper(&self) -> &[Evidence] {
+        &self.paper
     }
 
     /// The campaigns, in order of target and machine.
@@ -78,7 +92,8 @@ impl Report {
     pub fn verdict(&self) -> Verdict {
         let start = if self.problems.is_empty() { Verdict::Pass } else { Verdict::Inconclusive };
         let judged = self.results().filter(|result| !result.is_meant_to_fail());
-        judged.map(|result| result.verdict).fold(start, Verdict::and)
+        let claims = self.paper.iter().map(|row| row.verdict);
+        judged.map(|result| result.verdict).chain(claims).fold(start, Verdict::and)
     }
 
     /// Makes the totals exact where shards ran on past the first failure.
@@ -103,6 +118,14 @@ impl Report {
     pub fn headline(&self) -> String {
         let totals = self.totals();
         let mut sentences = Vec::new();
+        if !self.paper.is_empty() {
+            let with = |verdict| self.paper.iter().filter(|row| row.verdict == verdict).count();
+            let [held, failed, open] =
+                [Verdict::Pass, Verdict::Violation, Verdict::Inconclusive].map(with);
+            sentences.push(format!(
+                "The paper's claims: {held} held, {failed} failed, {open} inconclusive."
+            ));
+        }
         if let Some((executions, crashes)) = self.effort() {
             let finding = match totals.violations {
                 0 => "No violation".to_owned(),
@@ -156,6 +179,8 @@ impl Report {
             problems: &'a [Problem],
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             unmet: &'a [Stamp],
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            paper: &'a [Evidence],
             results: Vec<Entry<'a>>,
             coverage: Vec<CrashPoint>,
             delays: &'a [DelayRow],
@@ -168,6 +193,7 @@ impl Report {
             totals: self.totals(),
             problems: &self.problems,
             unmet: &self.unmet,
+            paper: &self.paper,
             results: self.campaigns.iter().map(entry).collect(),
             coverage: self.coverage(),
             delays: &self.delays,
@@ -176,8 +202,8 @@ impl Report {
         serde_json::to_string_pretty(&file).expect("reports hold only strings and numbers") + "\n"
     }
 
-    /// The lines of `report --json`, a campaign each. The first also carries any problems, so that
-    /// a report made from the lines is no better than this one.
+    /// The lines of `report --json`, a campaign or a claim each. The first campaign also carries
+    /// any problems, so that a report made from the lines is no better than this one.
     pub fn json_lines(&self) -> Vec<String> {
         #[derive(Serialize)]
         struct Line<'a> {
@@ -189,7 +215,8 @@ impl Report {
         let mut problems = &self.problems[..];
         let line = |campaign| Line { campaign, problems: std::mem::take(&mut problems) };
         let json = |line| serde_json::to_string(&line).expect("results are plain data");
-        self.campaigns.iter().map(line).map(json).collect()
+        let claim = |row| serde_json::to_string(row).expect("evidence is plain data");
+        self.campaigns.iter().map(line).map(json).chain(self.paper.iter().map(claim)).collect()
     }
 
     /// Writes `index.html`, `report.json`, `junit.xml` and `summary.md` into `folder`.
@@ -245,7 +272,8 @@ fn delay_rows(mut rows: Vec<DelayRow>, earlier: &[Earlier]) -> Vec<DelayRow> {
 fn bench_rows(mut rows: Vec<BenchRow>, earlier: &[Earlier]) -> Vec<BenchRow> {
     // A report may differ from its source in the last digit of a rate.
     let identity = |row: &BenchRow| {
-        format!("{} {} {:.9e} {}", row.size, row.threads, row.ops_per_second, row.target)
+        let BenchRow { size, threads, ops_per_second, figure, target, .. } = row;
+        format!("{size} {threads} {ops_per_second:.9e} {figure:?} {target}")
     };
     for report in earlier {
         let known: BTreeSet<_> = rows.iter().map(identity).collect();

@@ -94,7 +94,7 @@ impl Results {
             Content::Delay(row) => self.delays.push(row),
             Content::Bench(row) => self.benchmarks.push(row),
             Content::Report(report) => return self.earlier.push(report),
-            Content::Pending => {}
+            Content::Pending | Content::Evidence => {}
         }
         for problem in line.problems {
             for target in problem.targets {

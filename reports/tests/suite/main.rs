@@ -6,6 +6,7 @@ mod files;
 mod inputs;
 mod merging;
 mod pages;
+mod paper;
 mod plans;
 mod report;
 mod samples;

@@ -7,13 +7,13 @@ use crate::cli::real::scratch::{self, Scratch};
 use crate::cli::real::shipped::Shipped;
 use crate::cli::real::target::Target;
 use crashbed_harness::{Error, cores};
-use crashbed_reports::{BenchRow, Verdict, write_atomically};
+use crashbed_reports::{BenchRow, Curve, Plan, Verdict, write_atomically};
 use serde::Serialize;
 use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-const TIME_DEFAULT: Duration = Duration::from_secs(2);
+pub(super) const TIME_DEFAULT: Duration = Duration::from_secs(2);
 
 /// The paper stops here, since queues do not scale.
 const THREADS_DEFAULT_MAX: usize = 8;
@@ -31,6 +31,10 @@ pub(super) struct Measured {
 
 pub(super) struct Results {
     pub setup: Setup,
+    /// Whether the targets are the queues of the paper's figures.
+    pub is_paper: bool,
+    /// What is shown: each target, once for each figure that has it.
+    series: Vec<(String, Option<Curve>)>,
     pub threads: Vec<usize>,
     pub sizes: Vec<u64>,
     /// By size, and then in the order of the targets.
@@ -63,7 +67,41 @@ impl Results {
         self.threads.iter().zip(&queue.samples).map(row).collect()
     }
 
-    /// The rows as JSON, target by target.
+    /// The rows that are to come, in order, with nothing measured yet.
+    fn blank_rows(&self) -> Vec<BenchRow> {
+        let mut rows = Vec::new();
+        for (target, curve) in &self.series {
+            for &size in &self.sizes {
+                rows.extend(self.threads.iter().map(|&threads| {
+                    let mut row = BenchRow::default();
+                    (row.target, row.threads, row.size) = (target.clone(), threads, size);
+                    (row.figure, row.curve) = curve.map(|it| (it.figure, it.name.into())).unzip();
+                    row
+                }));
+            }
+        }
+        rows
+    }
+
+    fn plan(&self) -> Plan {
+        let mut plan = Plan::new("bench");
+        for BenchRow { target, threads, size, figure, .. } in self.blank_rows() {
+            let figure = figure.map(|figure| format!("figure {figure}, ")).unwrap_or_default();
+            plan.add_named(&format!("{target} ({figure}threads {threads}, items {size})"));
+        }
+        plan
+    }
+
+    /// The same rows once they are measured, each with its queue.
+    fn all_rows(&self) -> impl Iterator<Item = (&Measured, BenchRow)> {
+        self.blank_rows().into_iter().filter_map(|blank| {
+            let queue = self.at(blank.size).find(|queue| queue.name == blank.target)?;
+            let mut row = self.rows(queue).into_iter().find(|row| row.threads == blank.threads)?;
+            (row.figure, row.curve) = (blank.figure, blank.curve);
+            Some((queue, row))
+        })
+    }
+
     fn json_lines(&self) -> Vec<String> {
         #[derive(Serialize)]
         struct Line<'a> {
@@ -74,18 +112,16 @@ impl Results {
             recovery: &'a [Recovery],
             pool_use: [Use; 2],
         }
-        let targets = self.queues.len() / self.sizes.len();
-        let queues = (0..targets).flat_map(|first| self.queues[first..].iter().step_by(targets));
-        let lines = queues.flat_map(|queue| {
-            self.rows(queue).into_iter().map(|row| Line {
-                row,
-                instruction: self.setup.instruction.name(),
-                boundary: self.setup.boundary,
-                recovery: &queue.recoveries,
-                pool_use: queue.pool_use,
-            })
+        let lines = self.all_rows().map(|(queue, row)| Line {
+            row,
+            instruction: self.setup.instruction.name(),
+            boundary: self.setup.boundary,
+            recovery: &queue.recoveries,
+            pool_use: queue.pool_use,
         });
-        lines.map(|line| serde_json::to_string(&line).expect("rows are plain data")).collect()
+        let lines = lines.map(|line| serde_json::to_string(&line).expect("rows are plain data"));
+        let plan = self.plan();
+        lines.enumerate().map(|(nth, line)| plan.stamp(nth, &line)).collect()
     }
 
     fn save_in(&self, folder: &Path) -> Result<(), Error> {
@@ -93,6 +129,8 @@ impl Results {
         for (name, plot) in figures::all(self) {
             write_atomically(folder.join(name), plot.svg())?;
         }
+        let plan = self.plan();
+        (0..self.blank_rows().len()).try_for_each(|nth| plan.settle(nth, folder))?;
         Ok(())
     }
 }
@@ -106,7 +144,36 @@ pub(super) fn spread(numbers: impl Iterator<Item = f64>) -> [f64; 3] {
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
-    let targets = Target::select(&context.catalog, &args.targets)?;
+    let results = match conduct(args, context)? {
+        Ok(results) => results,
+        Err(why) => {
+            let _ = writeln!(io::stderr(), "inconclusive: {why}");
+            return Ok(Verdict::Inconclusive);
+        }
+    };
+    match context.json {
+        true => results.json_lines().iter().for_each(|line| context.print(line)),
+        false => context.print(tables::all(&results)),
+    }
+    args.out.as_deref().map_or(Ok(()), |out| results.save_in(out))?;
+    Ok(Verdict::Pass)
+}
+
+/// The rows that [`run`] would print.
+pub(super) fn rows(args: &Args, context: &Context) -> Result<Vec<BenchRow>, Error> {
+    let results = conduct(args, context)?.map_err(Error::new)?;
+    Ok(results.all_rows().map(|(_, row)| row).collect())
+}
+
+/// The results, or why they are not all there.
+fn conduct(args: &Args, context: &Context) -> Result<Result<Results, &'static str>, Error> {
+    let names =
+        if args.paper { &Curve::targets().map(String::from).collect() } else { &args.targets };
+    let targets = Target::select(&context.catalog, &distinct(names))?;
+    let series = match args.paper {
+        true => Curve::all().map(|curve| (curve.target.to_owned(), Some(curve))).collect(),
+        false => targets.iter().map(|target| (target.name.clone(), None)).collect(),
+    };
     let targets = targets.into_iter().map(measurable).collect::<Result<Vec<_>, _>>()?;
     // Signals are caught before there is anything to leave behind.
     let signals = context.progress();
@@ -124,7 +191,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
     if let Some(out) = &args.out {
         std::fs::create_dir_all(out).map_err(|error| Error::new(error).at(out.display()))?;
     }
-    let mut results = Results { setup, threads, sizes: distinct(&args.size), queues: Vec::new() };
+    let (is_paper, sizes) = (args.paper, distinct(&args.size));
+    let mut results = Results { setup, is_paper, series, threads, sizes, queues: Vec::new() };
+    context.announce(&results.plan(), args.out.as_deref());
     let runs = (results.sizes.len() * results.threads.len()) as u64 * u64::from(args.repeats);
     let time = args.time.unwrap_or(TIME_DEFAULT).div_f64(runs as f64);
     let spare = args.time.map(|time| grace(time).saturating_mul(targets.len() as u32));
@@ -145,19 +214,9 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
             }
             Ok::<_, Error>(true)
         })?;
-    if !is_whole {
-        let late =
-            "--time is too short for so much: raise it, or lower --size, --threads or --repeats";
-        let why = if signals.is_stopped() { "interrupted" } else { late };
-        let _ = writeln!(io::stderr(), "inconclusive: {why}");
-        return Ok(Verdict::Inconclusive);
-    }
-    match context.json {
-        true => results.json_lines().iter().for_each(|line| context.print(line)),
-        false => context.print(tables::all(&results)),
-    }
-    args.out.as_deref().map_or(Ok(()), |out| results.save_in(out))?;
-    Ok(Verdict::Pass)
+    let late = "--time is too short for so much: raise it, or lower --size, --threads or --repeats";
+    let why = if signals.is_stopped() { "interrupted" } else { late };
+    Ok(is_whole.then_some(results).ok_or(why))
 }
 
 /// Any other entry would run through the simulator's futures, whose cost would hide its own.
@@ -222,9 +281,9 @@ fn measure(
     Ok(Some(cases.into_iter().map(|(_, queue)| queue).collect()))
 }
 
-fn distinct<T: Copy + PartialEq>(list: &[T]) -> Vec<T> {
+fn distinct<T: Clone + PartialEq>(list: &[T]) -> Vec<T> {
     let is_first = |&place: &usize| !list[..place].contains(&list[place]);
-    (0..list.len()).filter(is_first).map(|place| list[place]).collect()
+    (0..list.len()).filter(is_first).map(|place| list[place].clone()).collect()
 }
 
 #[cfg(test)]

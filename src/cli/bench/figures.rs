@@ -1,10 +1,15 @@
 //! The paper's three figures, and one of recovery time, all at the largest size.
 
 use super::experiment::{Measured, Results};
-use crashbed_reports::{BenchRow, Plot, Point, grouped};
+use crashbed_reports::{BenchRow, Curve, Plot, Point, grouped};
 
-const TRANSFORMED: [&str; 3] =
-    ["msq-izraelevitz", "msq-general+izraelevitz", "msq-normalized+izraelevitz"];
+const TRANSFORMED: [&str; 5] = [
+    "msq-izraelevitz",
+    "msq-general+izraelevitz",
+    "msq-normalized+izraelevitz",
+    "msq-general-flush-shared",
+    "msq-normalized-flush-shared",
+];
 
 /// Each figure that has something to show, with the name of its file.
 pub(super) fn all(results: &Results) -> Vec<(&'static str, Plot)> {
@@ -32,7 +37,9 @@ fn throughput(results: &Results, title: &str, shows: &dyn Fn(&str) -> bool) -> O
         let mut rows = results.rows(queue);
         rows.sort_by_key(|row| row.threads);
         // The title says it, and the legend has no room.
-        plot.series(queue.name.trim_end_matches("+izraelevitz"), rows.into_iter().map(point))
+        let name = queue.name.trim_end_matches("+izraelevitz");
+        let curve = Curve::all().find(|curve| results.is_paper && curve.target == queue.name);
+        plot.series(curve.map_or(name, |curve| curve.name), rows.into_iter().map(point))
     };
     let mut queues = results.at(size).filter(|queue| shows(&queue.name)).peekable();
     queues.peek()?;

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 const EXAMPLES: &str = "\
 Examples:
-  crashbed bench --out figures
+  crashbed bench --paper --out figures
   crashbed bench msq-normalized-opt log-queue --threads 1,2,8 --size 16 --time 10s
   crashbed bench msq-general msq-general+izraelevitz --instruction clwb";
 
@@ -39,6 +39,10 @@ pub(super) struct Args {
     /// Every correct queue, as when no target is given
     #[arg(long, conflicts_with = "targets")]
     all: bool,
+
+    /// The queues of the paper's three figures, in the forms that it describes
+    #[arg(long, conflicts_with_all = ["targets", "all", "boundary"])]
+    paper: bool,
 
     /// N for each count from 1 to N, or a list such as 1,4,8 [default: the cores, up to 8]
     #[arg(long, value_name = "N", value_delimiter = ',')]
@@ -90,6 +94,31 @@ pub(super) struct Medium {
 #[cfg(feature = "pmem")]
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     experiment::run(&args, context)
+}
+
+/// The rows of `bench --paper` on a short queue, within about `time`.
+#[cfg(feature = "pmem")]
+pub(super) fn short_experiment(
+    context: &Context,
+    time: Duration,
+) -> Result<Vec<crashbed_reports::BenchRow>, Error> {
+    if time.is_zero() || context.is_interrupted() {
+        return Err(Error::new("there is no time left"));
+    }
+    let queues = crashbed_reports::Curve::targets().count() as u32;
+    let args = Args {
+        targets: Vec::new(),
+        all: false,
+        paper: true,
+        threads: vec![1, 2],
+        size: vec![10_000],
+        time: Some((time / queues).min(experiment::TIME_DEFAULT)),
+        repeats: 20,
+        boundary: false,
+        out: None,
+        medium: Medium { pool: None, instruction: None },
+    };
+    experiment::rows(&args, context)
 }
 
 #[cfg(not(feature = "pmem"))]

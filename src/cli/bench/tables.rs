@@ -2,12 +2,18 @@
 
 use super::experiment::{Measured, Results, spread};
 use crashbed_harness::cores;
-use crashbed_reports::{counted, grouped};
+use crashbed_reports::{Curve, counted, grouped};
 
 /// Each comparison that the paper's section on experiments makes, with what it reports.
 const RATIOS: &[(&str, &str, &str)] = &[
     ("msq-normalized+izraelevitz", "msq-general+izraelevitz", "1.5 on 2 threads, 1.15 on 8"),
     ("msq-izraelevitz", "msq-normalized+izraelevitz", "1.3 on 2 threads, 1.34 on 8"),
+    ("msq-normalized-flush-shared", "msq-general-flush-shared", "1.5 on 2 threads, 1.15 on 8"),
+    ("msq-izraelevitz", "msq-normalized-flush-shared", "1.3 on 2 threads, 1.34 on 8"),
+    ("msq-normalized-opt", "msq-normalized-attiya", "up to 1.57 on 1 to 4 threads"),
+    ("msq-general-opt", "msq-general-attiya", "up to 1.28"),
+    ("msq-normalized-attiya", "romulus-queue", "above 1"),
+    ("msq-general-attiya", "romulus-queue", "below 1 beyond 5 threads"),
     ("msq-normalized-opt", "msq-normalized", "up to 1.57 on 1 to 4 threads"),
     ("msq-general-opt", "msq-general", "up to 1.28"),
     ("msq-normalized-opt", "log-queue", "1.42 on 1 thread, down to 0.84 on 3 to 8"),
@@ -26,6 +32,9 @@ pub(super) fn all(results: &Results) -> String {
             parts.push(format!("{title}\n\n{}", draw(&table)));
         }
     };
+    if results.is_paper {
+        add("The paper's curves".into(), curves());
+    }
     for &size in &results.sizes {
         let title = format!("Millions of operations a second from {} values", grouped(size));
         add(format!("{title}: median (least to greatest)"), throughput(results, size));
@@ -49,6 +58,13 @@ fn conditions(results: &Results) -> String {
         text += "\nThis is a debug build: measure with --release.";
     }
     text
+}
+
+fn curves() -> Table {
+    let line =
+        |curve: Curve| vec![curve.figure.to_string(), curve.name.into(), curve.target.into()];
+    let heading = ["figure", "curve", "queue"].map(String::from).to_vec();
+    [heading].into_iter().chain(Curve::all().map(line)).collect()
 }
 
 fn threads_heading(threads: usize) -> String {

@@ -1,11 +1,11 @@
 //! The shipped queues as they are compiled for real memory, with their types hidden.
 
 use crate::pmem::{Call, Counts, FlushPolicy, Handle, Options, Pool, PoolError, Sequence};
-use crashbed_algorithms::Queue;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_algorithms::general::{Msq, MsqGeneral, MsqGeneralOpt, MsqIzraelevitz, MsqSingle};
 use crashbed_algorithms::normalized::{NormalizedOptQueue, NormalizedQueue};
-use crashbed_algorithms::rcas::PerObjectCas;
+use crashbed_algorithms::rcas::{AttiyaCas, PerObjectCas};
+use crashbed_algorithms::{FlushShared, Queue};
 use crashbed_catalog::QueueSubject;
 use crashbed_harness::Entry;
 use std::path::Path;
@@ -35,6 +35,10 @@ const ALL: &[Shipped] = &[
     Shipped::new::<MsqSingle<PerObjectCas>>(),
     Shipped::new::<MsqGeneral<PerObjectCas>>(),
     Shipped::new::<NormalizedQueue<PerObjectCas>>(),
+    Shipped::new::<MsqGeneral<AttiyaCas>>(),
+    Shipped::new::<NormalizedQueue<AttiyaCas>>(),
+    Shipped::new::<FlushShared<MsqGeneral<AttiyaCas>>>(),
+    Shipped::new::<FlushShared<NormalizedQueue<AttiyaCas>>>(),
     Shipped::new::<DurableQueue>().hoarding(),
     Shipped::new::<LogQueue>().hoarding(),
     Shipped::new::<RomulusQueue>(),

@@ -1,6 +1,7 @@
 //! `crashbed report`.
 
 mod inputs;
+mod paper;
 mod recount;
 mod suite;
 
@@ -15,6 +16,7 @@ const EXAMPLES: &str = "\
 Examples:
   crashbed report                            run the standard suite, for about a minute
   crashbed report --budget 5m                the same, with more runs and larger bounds
+  crashbed report --paper                    test each claim of the paper
   crashbed report shard-1 shard-2 --out all  merge what `fuzz --shard I/2 --out shard-I` saved
 
 A faulty variant that is caught counts as a pass. The report is inconclusive if one is not caught, if
@@ -35,6 +37,10 @@ pub(super) struct Args {
     /// Run the standard suite even though RESULTS are given
     #[arg(long)]
     suite: bool,
+
+    /// Judge the paper's theorems, figures and faulty listings. The suite is then what they need
+    #[arg(long)]
+    paper: bool,
 
     /// How long the suite, and any recount of failed shards, may take
     #[arg(long, visible_alias = "time", value_name = "TIME", default_value = "1m")]
@@ -86,7 +92,8 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         plan.announce(&args.out)?;
         let may_recount = results.runs.iter().any(|it| it.shard.and(it.failing_run).is_some());
         let share = budget.part(if may_recount { 2 } else { 1 });
-        suite::run(context, &share, args.seed, &args.out, &mut results)?;
+        let run = if args.paper { paper::run } else { suite::run };
+        run(context, &share, args.seed, &args.out, &mut results)?;
     }
     for result in results.runs.iter_mut().filter(|result| result.command != Command::Check) {
         let entry = context.catalog.entries().iter().find(|entry| entry.name() == result.target);
@@ -94,6 +101,9 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     }
     let mut report = Report::new(results);
     report.recount(|result| recount::rerun(context, result, &budget));
+    if args.paper {
+        report.judge_paper();
+    }
     print(&report, context);
     report.write(&args.out)?;
     if runs_suite {
@@ -116,6 +126,9 @@ fn print(report: &Report, context: &Context) {
         if is_doubtful || campaign.shards > 1 {
             context.print(result.summary());
         }
+    }
+    for row in report.paper().iter().filter(|_| !context.json) {
+        context.print(row);
     }
     for problem in report.problems() {
         tell(problem);

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 /// The runs that each correct target is owed, unless its entry asks for fewer. The built-in catalog
 /// needs about a quarter of a minute of one core for them.
-const RUNS_OWED: u64 = 5_000;
+pub(super) const RUNS_OWED: u64 = 5_000;
 
 /// Owed work may take this part of the time that is left, so that one slow target starves no other.
 const GREED: usize = 3;
@@ -30,7 +30,7 @@ const LADDER: [Rung; 5] =
 /// A rung of the ladder takes at least about so many times as long as the one below.
 const GROWTH_MIN: f64 = 2.0;
 
-struct Suite<'a> {
+pub(super) struct Suite<'a> {
     context: &'a Context,
     budget: &'a Budget,
     seed: u64,
@@ -44,7 +44,7 @@ pub(super) fn run(
     out: &Path,
     results: &mut Results,
 ) -> Result<(), Error> {
-    let suite = Suite { context, budget, seed, counterexamples: out.join("counterexamples") };
+    let suite = Suite::new(context, budget, seed, out);
     let (mut faulty, mut correct) = (Vec::new(), Vec::new());
     for listed in context.catalog.entries() {
         let entry = context.catalog.find(listed.name())?;
@@ -59,9 +59,8 @@ pub(super) fn run(
         return Err(Error::new("the catalog is empty"));
     }
     suite.announce("catching the faulty variants, which are meant to be violated", faulty.len());
-    for mut finding in suite.pay(&faulty, Entry::default_runs, correct.len())? {
-        note_if_cut_short(&mut finding.result, results);
-        results.runs.push(suite.record(finding)?);
+    for finding in suite.pay(&faulty, Entry::default_runs, correct.len())? {
+        suite.keep(finding, results)?;
     }
     suite.announce("fuzzing", correct.len());
     let owed = suite.pay(&correct, |entry| entry.default_runs().min(RUNS_OWED), 0)?;
@@ -92,7 +91,18 @@ fn note_if_cut_short(result: &mut RunResult, results: &mut Results) {
     }
 }
 
-impl Suite<'_> {
+impl<'a> Suite<'a> {
+    pub fn new(context: &'a Context, budget: &'a Budget, seed: u64, out: &Path) -> Self {
+        Self { context, budget, seed, counterexamples: out.join("counterexamples") }
+    }
+
+    /// Adds the result of runs that were owed.
+    pub fn keep(&self, mut finding: Finding, results: &mut Results) -> Result<(), Error> {
+        note_if_cut_short(&mut finding.result, results);
+        results.runs.push(self.record(finding)?);
+        Ok(())
+    }
+
     /// Makes these runs, or else as many as there is time for. With no time, it starts nothing.
     fn fuzz(&self, entry: &Entry, runs: Option<u64>, time: Duration) -> Result<Finding, Error> {
         let fuzz = Fuzz::new(entry.clone()).seed(self.seed).jobs(self.budget.jobs).time(time);
@@ -104,7 +114,7 @@ impl Suite<'_> {
     }
 
     /// Gives each entry the runs that it is owed. So many other targets wait `after` these.
-    fn pay(
+    pub fn pay(
         &self,
         entries: &[Entry],
         runs: fn(&Entry) -> u64,
@@ -158,7 +168,7 @@ impl Suite<'_> {
 
     /// Takes every entry up the ladder together. Each gives its violation, or else the highest rung
     /// that it exhausted, if any.
-    fn explore(&self, correct: &[Entry], budget: &Budget) -> Result<Vec<RunResult>, Error> {
+    pub fn explore(&self, correct: &[Entry], budget: &Budget) -> Result<Vec<RunResult>, Error> {
         self.announce("exploring", correct.len());
         let mut best: Vec<Option<Finding>> = vec![None; correct.len()];
         let mut climbing: Vec<usize> = (0..correct.len()).collect();
@@ -199,7 +209,7 @@ impl Suite<'_> {
         self.context.with_progress(&label(entry), None, |progress| explore.progress(progress).run())
     }
 
-    fn announce(&self, work: &str, targets: usize) {
+    pub fn announce(&self, work: &str, targets: usize) {
         if targets > 0 && !self.budget.left().is_zero() && !self.context.is_interrupted() {
             tell(work);
         }

@@ -224,6 +224,7 @@ impl<'a> Campaign<'a> {
         (result.command, result.target) = (Command::Torture, target.name.clone());
         (result.verdict, result.faulty) = (Verdict::Pass, target.entry.is_faulty());
         (result.executions, result.crashes) = (self.rounds, kills);
+        result.kills = self.kills;
         result.seconds = self.start.elapsed().as_secs_f64();
         result.machine = "real memory".into();
         result.property = self.property.name().into();

@@ -10,12 +10,15 @@ const HEADS: [&str; 6] =
     ["Algorithm", "Size", "Threads", "Operations a second", "Flushes each", "Fences each"];
 
 pub(super) fn view(rows: &[BenchRow]) -> Markup {
+    // Two of the paper's figures may show one measurement.
+    let mut rows = rows.to_vec();
+    rows.dedup_by(|a, b| a.figure != b.figure && bench_cells(a) == bench_cells(b));
     let table = figures(&HEADS, &rows.iter().map(bench_cells).collect::<Vec<_>>());
     markup!(
         r#"<p class="note">On real memory. A point is the median, and its bar spans the repeats.</p>
 <div class="plots">{}</div>
 {}"#,
-        plots(rows),
+        plots(&rows),
         folded("The figures", table),
     )
     .when(!rows.is_empty())

@@ -1,7 +1,7 @@
 //! The report's page: its header, and the order of its sections.
 
 use super::parts::{chip, page};
-use super::{benchmarks, campaigns, coverage, delays};
+use super::{benchmarks, campaigns, coverage, delays, evidence};
 use crate::pages::markup::{Markup, markup};
 use crate::pages::report::Report;
 use crate::{Command, CrashPoint, RunResult, grouped};
@@ -62,6 +62,7 @@ impl Report {
             result.command == Command::Flushes && !result.is_alarming()
         });
         vec![
+            ("Paper", "The paper's claims", evidence::view(&self.paper)),
             ("Violations", "Violations", violations),
             ("Algorithms", "Algorithms", campaigns::matrix(&all)),
             ("Faults", "Faulty variants", faults),

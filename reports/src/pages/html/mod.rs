@@ -4,6 +4,7 @@ mod benchmarks;
 mod campaigns;
 mod coverage;
 mod delays;
+mod evidence;
 mod index;
 mod parts;
 mod timeline;

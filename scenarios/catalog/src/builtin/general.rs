@@ -26,7 +26,7 @@ pub(super) fn entries() -> Vec<Entry> {
     entries
 }
 
-fn queue<B: Placement, R: RecoverableCas>(name: &str, summary: &str) -> Entry
+pub(super) fn queue<B: Placement, R: RecoverableCas>(name: &str, summary: &str) -> Entry
 where
     AnyPlacement: From<B>,
     AnyTable: From<R>,

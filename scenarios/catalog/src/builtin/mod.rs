@@ -4,6 +4,7 @@
 //! The others are laid out with their own types and then widened: see `crashbed_algorithms::any`.
 
 mod baselines;
+mod experiment;
 mod general;
 mod normalized;
 mod rcas;
@@ -22,6 +23,7 @@ pub(crate) fn entries() -> Vec<Entry> {
         general::entries(),
         writable::faulty(),
         normalized::entries(),
+        experiment::entries(),
         baselines::entries(),
     ];
     // Each runs on the first machine that it lists, where a user's entry would take the weakest.

@@ -159,7 +159,7 @@ impl<N: Serves> Subject for Original<N> {
 }
 
 /// A recoverable CAS that the shared entries can run on.
-trait Shared: RecoverableCas {
+pub(super) trait Shared: RecoverableCas {
     fn structure<N: Normalized>(layout: &mut Layout) -> Persistent<N, AnyExecutorCas>;
 }
 
@@ -172,7 +172,7 @@ where
     }
 }
 
-fn any_queue<R: Shared>(name: &str, summary: &str) -> Entry {
+pub(super) fn any_queue<R: Shared>(name: &str, summary: &str) -> Entry {
     let widened = |layout: &mut Layout| QueueSubject(R::structure::<MichaelScottQueue>(layout));
     queue(detectable(name, summary, widened)).standing_for::<QueueSubject<NormalizedQueue<R>>>()
 }

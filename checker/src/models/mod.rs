@@ -2,15 +2,19 @@
 //!
 //! Their values are plain `u64`s. The history reader maps any other JSON value to a number of its own.
 
+mod bounded;
 mod collections;
 mod counter;
 mod recoverable_cas;
 mod registers;
+mod unit;
 
+pub use bounded::BoundedQueue;
 pub use collections::{Queue, QueueOp, Set, SetOp, Stack, StackOp};
 pub use counter::{Counter, CounterOp};
 pub use recoverable_cas::{RecoverableCas, RecoverableCasOp, RecoverableCasState};
 pub use registers::{CasArray, CasArrayOp, CasRegister, RegisterOp};
+pub use unit::{Unit, UnitOp};
 
 pub use crate::answer::Answer;
 

@@ -38,6 +38,22 @@ fn the_search_alone_agrees_with_brute_force() {
 }
 
 #[test]
+fn a_bounded_queue_is_full_just_at_its_capacity() {
+    use crate::{Event, Process, Seq};
+    let judge = |answers: [Answer; 3]| {
+        let calls = (1..).zip(answers).flat_map(|(value, output)| {
+            let (process, op) = (Process(0), QueueOp::Enqueue(value));
+            [Event::Invoke { process, seq: Seq(value), op }, Event::Ok { process, output }]
+        });
+        Checker::new(BoundedQueue::<2>, Property::Durable).judge(&calls.collect::<Vec<_>>())
+    };
+    let (done, full) = (Answer::Done, BoundedQueue::<2>::FULL);
+    assert_eq!(judge([done, done, full]), Verdict::Pass);
+    assert_eq!(judge([done, full, done]), Verdict::Violation);
+    assert_eq!(judge([done, done, done]), Verdict::Violation);
+}
+
+#[test]
 fn registers_agree_with_brute_force() {
     agrees_with_brute_force(CasRegister::default());
     agrees_with_brute_force(CasArray);

@@ -9,6 +9,7 @@ mod general;
 mod normalized;
 mod rcas;
 mod roomy;
+mod survivors;
 mod writable;
 
 use crashbed_checker::Property;
@@ -25,6 +26,7 @@ pub(crate) fn entries() -> Vec<Entry> {
         normalized::entries(),
         experiment::entries(),
         baselines::entries(),
+        survivors::entries(),
     ];
     // Each runs on the first machine that it lists, where a user's entry would take the weakest.
     let pinned = |entry: Entry| {

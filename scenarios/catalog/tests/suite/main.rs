@@ -11,3 +11,4 @@ mod general;
 mod litmus;
 mod normalized;
 mod reuse;
+mod survivors;

@@ -3,8 +3,8 @@
 use super::draw::Draw;
 use crashbed_checker::Model;
 use crashbed_checker::models::{
-    Answer, CasArray, CasArrayOp, CasRegister, Counter, CounterOp, Queue, QueueOp, RecoverableCas,
-    RecoverableCasOp, RegisterOp, Set, SetOp, Stack, StackOp,
+    Answer, BoundedQueue, CasArray, CasArrayOp, CasRegister, Counter, CounterOp, Queue, QueueOp,
+    RecoverableCas, RecoverableCasOp, RegisterOp, Set, SetOp, Stack, StackOp, Unit, UnitOp,
 };
 
 /// A model that can make up operations for itself, and knows how to look at its final state.
@@ -46,6 +46,27 @@ impl Workload for Queue {
 
     fn observe(script: &[QueueOp], index: usize, last: Option<&Answer>) -> Option<QueueOp> {
         drains_on(script, index, last).then_some(QueueOp::Dequeue)
+    }
+}
+
+impl<const CAPACITY: usize> Workload for BoundedQueue<CAPACITY> {
+    /// Two in three are enqueues, so that it fills.
+    fn draw(draw: &mut Draw<'_>) -> QueueOp {
+        if draw.kind(3) == 1 { QueueOp::Dequeue } else { QueueOp::Enqueue(draw.fresh()) }
+    }
+
+    fn observe(script: &[QueueOp], index: usize, last: Option<&Answer>) -> Option<QueueOp> {
+        Queue::observe(script, index, last)
+    }
+}
+
+impl Workload for Unit {
+    fn draw(_: &mut Draw<'_>) -> UnitOp {
+        UnitOp::Run(0)
+    }
+
+    fn observe(_: &[UnitOp], _: usize, _: Option<&()>) -> Option<UnitOp> {
+        None
     }
 }
 

@@ -100,9 +100,8 @@ impl Search<'_> {
     }
 
     fn values(&self, machine: &Machine) -> Vec<u64> {
-        let read = |cell: Cell<u64>| {
-            machine.visible(cell.address(), false).expect("it is laid out") as u64
-        };
+        let read =
+            |cell: Cell<u64>| machine.visible(cell.address(), 8).expect("it is laid out") as u64;
         self.lines.iter().flat_map(Array::iter).map(read).collect()
     }
 

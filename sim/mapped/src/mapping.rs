@@ -1,7 +1,7 @@
 //! A mapped file as rows of atomic words. No pointer into it leaves this file.
 //!
-//! The same bytes can be seen as 8-byte and as 16-byte words. That is sound on x86-64, where the
-//! 16-byte operations are inline assembly and aligned accesses of either size are atomic.
+//! The same bytes can be seen as words of 1 to 16 bytes. That is sound on x86-64, where the 16-byte
+//! operations are inline assembly and aligned accesses of every size are atomic.
 
 #![allow(unsafe_code, reason = "mapped bytes become atomics here")]
 
@@ -14,7 +14,7 @@ use std::fs::File;
 use std::io;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 /// A whole pool file in memory.
 pub(super) struct Mapping {
@@ -68,6 +68,15 @@ impl Drop for Mapping {
     }
 }
 
+/// An atomic integer that is aligned to its size, and for which any bits are valid.
+pub(super) trait Atomic {}
+
+impl Atomic for AtomicU8 {}
+impl Atomic for AtomicU16 {}
+impl Atomic for AtomicU32 {}
+impl Atomic for AtomicU64 {}
+impl Atomic for AtomicU128 {}
+
 /// The body of a pool, by address.
 pub(super) struct Window {
     first: NonNull<AtomicU64>,
@@ -94,16 +103,16 @@ impl Window {
     /// The 8 bytes at `address`, if they are aligned and in the window.
     #[inline(always)]
     pub fn narrow(&self, address: Address) -> Option<&AtomicU64> {
-        // SAFETY: the word lies within the `bytes` from `first`, which the mapping keeps alive.
-        Some(unsafe { self.first.byte_add(self.offset(address, 8)?).as_ref() })
+        self.cell(address)
     }
 
-    /// The 16 bytes at `address`, if they are aligned and in the window.
+    /// The cell at `address`, if it is aligned and in the window.
     #[inline(always)]
-    pub fn wide(&self, address: Address) -> Option<&AtomicU128> {
-        // SAFETY: as above. The body starts a page, so the pair is aligned. `AtomicU128` is laid out
-        // as a `u128`.
-        Some(unsafe { self.first.byte_add(self.offset(address, 16)?).cast().as_ref() })
+    pub fn cell<A: Atomic>(&self, address: Address) -> Option<&A> {
+        let offset = self.offset(address, size_of::<A>() as u64)?;
+        // SAFETY: the cell lies within the `bytes` from `first`, which the mapping keeps alive. The
+        // body starts a page, so the cell is aligned, and each `Atomic` is laid out as its integer.
+        Some(unsafe { self.first.byte_add(offset).cast().as_ref() })
     }
 
     #[inline(always)]

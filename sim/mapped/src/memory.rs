@@ -10,12 +10,14 @@ use crate::{PoolError, PoolErrorKind, roll};
 use crashbed_memory::{
     Address, FlushPolicy, Instruction, LINE_BYTES, Memory, ProcessId, Request, Shape, Treatment,
 };
+use portable_atomic::AtomicU128;
 use std::cell::Cell;
 use std::future::Future;
 use std::hash::{BuildHasher, RandomState};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -166,18 +168,34 @@ impl Mapped {
         &self,
         instruction: Instruction,
         address: Address,
-        wide: bool,
+        bytes: u8,
         expected: u128,
         operand: u128,
     ) -> u128 {
         self.announce(instruction, address);
-        let seen = access(&self.whole, instruction, address, wide, expected, operand);
+        let seen = access(&self.whole, instruction, address, bytes, expected, operand);
         let seen = seen.unwrap_or_else(|| self.stray(address));
         if self.policy.treat(instruction) == Treatment::RunAndPersist {
             self.flush_line(Instruction::Flush, address);
             self.issue_fence(Instruction::Fence);
         }
         seen
+    }
+
+    /// A non-temporal store. Only 8 bytes get `movnti`; for others a store and a flush promise as much.
+    /// Under a policy that drops the fences it is a plain store, which needs none to stay in order.
+    #[inline(never)]
+    fn stream(&self, address: Address, bytes: u8, bits: u128) {
+        let is_fenced = self.policy.treat(Instruction::Fence) != Treatment::Drop;
+        if is_fenced && bytes == 8 {
+            self.announce(Instruction::NonTemporalStore, address);
+            let word = self.whole.narrow(address).unwrap_or_else(|| self.stray(address));
+            return host::store_non_temporal(word, bits as u64);
+        }
+        self.access_slowly(Instruction::Store, address, bytes, 0, bits);
+        if is_fenced {
+            self.flush_line(Instruction::Flush, address);
+        }
     }
 
     #[inline(never)]
@@ -280,14 +298,14 @@ impl Mapped {
     }
 }
 
-/// A load, store, CAS or fetch-add; `None` if the window does not hold the cell. Acquire loads and
+/// A load, a store or a locked access; `None` if the window does not hold the cell. Acquire loads and
 /// release stores are x86's plain ones, which the `x86` machine simulates.
 #[inline(always)]
 fn access(
     window: &Window,
     instruction: Instruction,
     address: Address,
-    wide: bool,
+    bytes: u8,
     expected: u128,
     operand: u128,
 ) -> Option<u128> {
@@ -302,6 +320,10 @@ fn access(
                     }
                 }
                 Instruction::FetchAdd => $cell.fetch_add($operand, SeqCst),
+                Instruction::Swap => $cell.swap($operand, SeqCst),
+                Instruction::FetchAnd => $cell.fetch_and($operand, SeqCst),
+                Instruction::FetchOr => $cell.fetch_or($operand, SeqCst),
+                Instruction::FetchXor => $cell.fetch_xor($operand, SeqCst),
                 _ => {
                     $cell.store($operand, Release);
                     0
@@ -309,9 +331,12 @@ fn access(
             }
         };
     }
-    Some(match wide {
-        true => on!(window.wide(address)?, expected, operand),
-        false => on!(window.narrow(address)?, expected as u64, operand as u64).into(),
+    Some(match bytes {
+        1 => on!(window.cell::<AtomicU8>(address)?, expected as u8, operand as u8).into(),
+        2 => on!(window.cell::<AtomicU16>(address)?, expected as u16, operand as u16).into(),
+        4 => on!(window.cell::<AtomicU32>(address)?, expected as u32, operand as u32).into(),
+        8 => on!(window.narrow(address)?, expected as u64, operand as u64).into(),
+        _ => on!(window.cell::<AtomicU128>(address)?, expected, operand),
     })
 }
 
@@ -358,17 +383,19 @@ impl Memory for Mapped {
             self.awaited.set(self.futex(address).word.load(SeqCst));
             instruction = Load;
         }
+        let bytes = request.bytes();
         let mut seen = 0;
         match instruction {
-            Load | Store | Cas | FetchAdd => {
-                seen = match access(&self.direct, instruction, address, wide, expected, operand) {
+            Load | Store | Cas | FetchAdd | Swap | FetchAnd | FetchOr | FetchXor => {
+                seen = match access(&self.direct, instruction, address, bytes, expected, operand) {
                     Some(seen) => seen,
-                    None => self.access_slowly(instruction, address, wide, expected, operand),
+                    None => self.access_slowly(instruction, address, bytes, expected, operand),
                 };
                 // This tells the compiler that the slow path too gives a narrow cell 64 bits.
                 seen = if wide { seen } else { u128::from(seen as u64) };
             }
             Random | IsDead | Sleep | Wake => seen = self.ask_kernel(instruction, address, operand),
+            NonTemporalStore => self.stream(address, bytes, operand),
             Spin => return Settled(self.pause()),
             _ if self.policy.treat(instruction) == Treatment::Drop => {}
             Flush | OrderedFlush => self.flush_line(instruction, address),

@@ -4,6 +4,7 @@ use crate::{Address, Field, Record, Shape, Word};
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
+use std::ops::Range;
 
 /// The address of a shared value of type `T`.
 pub struct Cell<T> {
@@ -123,6 +124,18 @@ impl<R: Record> Array<R> {
         let (index, len) = (index.position(), self.len);
         assert!(index < len, "index {index} is outside an array of {len}");
         R::at(self.start.offset(index as u64 * self.stride))
+    }
+
+    /// The elements with these indices.
+    ///
+    /// # Panics
+    /// If there are no such elements.
+    #[track_caller]
+    #[must_use]
+    pub fn slice(&self, range: Range<usize>) -> Self {
+        let (Range { start, end }, len) = (range, self.len);
+        assert!(start <= end && end <= len, "range {start}..{end} is outside an array of {len}");
+        Self::strided(self.start.offset(start as u64 * self.stride), end - start, self.stride)
     }
 
     /// The number of elements.

@@ -3,6 +3,7 @@
 //! Every awaited access is one step, where a switch or a crash can fall. The future that awaits it
 //! is the process's volatile state: a crash drops it.
 
+mod bytes;
 mod cell;
 mod fate;
 mod futex;
@@ -27,7 +28,7 @@ pub use record::{Field, FieldType, Record, Shape};
 #[doc(hidden)]
 pub use request::short_place;
 pub use request::{Instruction, Request, Site};
-pub use word::{Names, Word};
+pub use word::{Integer, Names, Word};
 
 use request::Decoded;
 use std::future::Future;
@@ -97,6 +98,75 @@ pub trait Memory {
     fn fetch_add(&self, cell: Cell<u64>, amount: u64) -> impl Future<Output = u64> {
         let request = Request::on(Instruction::FetchAdd, cell, 0, amount.into());
         Decoded::new(self.perform(request), u64::from_bits)
+    }
+
+    /// [`fetch_add`](Memory::fetch_add) for an integer of any size or sign.
+    #[track_caller]
+    #[inline]
+    fn fetch_wrapping_add<T: Integer>(&self, cell: Cell<T>, amount: T) -> impl Future<Output = T> {
+        let request = Request::on(Instruction::FetchAdd, cell, 0, amount.to_bits());
+        Decoded::new(self.perform(request), T::from_bits)
+    }
+
+    /// Writes a cell, and gives its former value. It waits like a CAS.
+    #[track_caller]
+    #[inline]
+    fn swap<T: Word>(&self, cell: Cell<T>, new: T) -> impl Future<Output = T> {
+        let request = Request::on(Instruction::Swap, cell, 0, new.to_bits());
+        Decoded::new(self.perform(request), T::from_bits)
+    }
+
+    /// Clears the bits that `mask` lacks, and gives the former value. It waits like a CAS.
+    #[track_caller]
+    #[inline]
+    fn fetch_and<T: Integer>(&self, cell: Cell<T>, mask: T) -> impl Future<Output = T> {
+        let request = Request::on(Instruction::FetchAnd, cell, 0, mask.to_bits());
+        Decoded::new(self.perform(request), T::from_bits)
+    }
+
+    /// Sets the bits of `mask`, and gives the former value. It waits like a CAS.
+    #[track_caller]
+    #[inline]
+    fn fetch_or<T: Integer>(&self, cell: Cell<T>, mask: T) -> impl Future<Output = T> {
+        let request = Request::on(Instruction::FetchOr, cell, 0, mask.to_bits());
+        Decoded::new(self.perform(request), T::from_bits)
+    }
+
+    /// Flips the bits of `mask`, and gives the former value. It waits like a CAS.
+    #[track_caller]
+    #[inline]
+    fn fetch_xor<T: Integer>(&self, cell: Cell<T>, mask: T) -> impl Future<Output = T> {
+        let request = Request::on(Instruction::FetchXor, cell, 0, mask.to_bits());
+        Decoded::new(self.perform(request), T::from_bits)
+    }
+
+    /// Writes a cell past the cache (`movnti`). It needs no flush, and is durable after this
+    /// process's next fence. Until then x86 may reorder it with the process's stores to other bytes.
+    #[track_caller]
+    #[inline]
+    fn store_non_temporal<T: Word>(&self, cell: Cell<T>, value: T) -> impl Future<Output = ()> {
+        let request = Request::on(Instruction::NonTemporalStore, cell, 0, value.to_bits());
+        Decoded::new(self.perform(request), drop)
+    }
+
+    /// Fills `into` from the start of `cells`. Like `memcpy` it is not atomic: it takes a step for
+    /// each aligned piece of up to 8 bytes, from the first.
+    ///
+    /// # Panics
+    /// If `into` is longer than `cells`.
+    #[track_caller]
+    fn load_bytes(&self, cells: Array<Cell<u8>>, into: &mut [u8]) -> impl Future<Output = ()> {
+        bytes::load(self, cells, into)
+    }
+
+    /// Copies `from` to the start of `cells`, in the steps of [`load_bytes`](Memory::load_bytes). So
+    /// a crash can stop it midway.
+    ///
+    /// # Panics
+    /// If `from` is longer than `cells`.
+    #[track_caller]
+    fn store_bytes(&self, cells: Array<Cell<u8>>, from: &[u8]) -> impl Future<Output = ()> {
+        bytes::store(self, cells, from)
     }
 
     /// Starts writing back the line that holds the cell (`clflushopt` or `clwb`). The line is known

@@ -1,5 +1,6 @@
 //! Groups of named cells, such as the nodes of a list.
 
+use crate::word::cell_bytes;
 use crate::{Address, Array, Cell, Names, Word};
 
 /// A handle to a group of named cells. [`record!`](crate::record) implements it.
@@ -15,6 +16,20 @@ pub trait Record: Copy + 'static {
 }
 
 /// What a record's field can be: a [`Word`], or an array of them.
+///
+/// ```compile_fail,E0277
+/// crashbed_memory::record! { struct Person { age: u8, name: String } }
+/// ```
+///
+/// ```
+/// crashbed_memory::record! { struct Person { age: u8, name: [u8; 20] } }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "a record's field cannot be a `{Self}`",
+    label = "neither a `Word` nor an array of them",
+    note = "use an integer, a `bool`, a record, an `Option` of a record or a pair of those; keep \
+            text in a `[u8; N]` field; or implement `Word` for a `Copy` type of up to 16 bytes"
+)]
 pub trait FieldType {
     /// The value in each of the field's cells.
     type Element: Word;
@@ -27,6 +42,7 @@ pub trait FieldType {
     fn handle(address: Address) -> Self::Handle;
 }
 
+#[diagnostic::do_not_recommend]
 impl<T: Word> FieldType for T {
     type Element = T;
     type Handle = Cell<T>;
@@ -68,7 +84,7 @@ impl Field {
     pub const fn new<F: FieldType>(name: &'static str) -> Self {
         Self {
             name,
-            cell_bytes: if <F::Element as Word>::WIDE { 16 } else { 8 },
+            cell_bytes: cell_bytes::<F::Element>(),
             len: F::LEN,
             describe: |bits, names| <F::Element as Word>::from_bits(bits).describe(names),
         }
@@ -96,7 +112,7 @@ pub struct Shape {
 impl Shape {
     /// The shape with these fields.
     pub const fn new(name: &'static str, fields: &'static [Field]) -> Self {
-        let (mut index, mut end, mut alignment) = (0, 0u64, 8);
+        let (mut index, mut end, mut alignment) = (0, 0u64, 1);
         while index < fields.len() {
             let field = &fields[index];
             end = end.next_multiple_of(field.cell_bytes) + field.bytes();

@@ -1,6 +1,6 @@
 //! One instruction, as an algorithm hands it to a memory.
 
-use crate::word::check_narrow;
+use crate::word::{cell_bytes, check_fits};
 use crate::{Address, Cell, Word};
 use std::fmt;
 use std::future::Future;
@@ -41,6 +41,16 @@ pub enum Instruction {
     Sleep,
     /// Wakes at most so many sleepers as the operand says, and reads their number.
     Wake,
+    /// An exchange.
+    Swap,
+    /// A locked bitwise and.
+    FetchAnd,
+    /// A locked bitwise or.
+    FetchOr,
+    /// A locked bitwise exclusive or.
+    FetchXor,
+    /// A write that bypasses the cache, such as `movnti`.
+    NonTemporalStore,
 }
 
 impl Instruction {
@@ -60,6 +70,11 @@ impl Instruction {
         Self::Wait,
         Self::Sleep,
         Self::Wake,
+        Self::Swap,
+        Self::FetchAnd,
+        Self::FetchOr,
+        Self::FetchXor,
+        Self::NonTemporalStore,
     ];
 
     /// The name that traces and scenario files use.
@@ -79,13 +94,31 @@ impl Instruction {
             Self::Wait => "wait",
             Self::Sleep => "sleep",
             Self::Wake => "wake",
+            Self::Swap => "swap",
+            Self::FetchAnd => "fetch-and",
+            Self::FetchOr => "fetch-or",
+            Self::FetchXor => "fetch-xor",
+            Self::NonTemporalStore => "nt-store",
         }
     }
 
     /// Whether it may change a cell.
     #[inline(always)]
     pub const fn writes(self) -> bool {
-        matches!(self, Self::Store | Self::Cas | Self::FetchAdd)
+        self.stores() || self.is_locked()
+    }
+
+    /// Whether it writes a cell without reading it.
+    #[inline(always)]
+    pub const fn stores(self) -> bool {
+        matches!(self, Self::Store | Self::NonTemporalStore)
+    }
+
+    /// Whether it reads and writes a cell in one step, having waited like a full fence.
+    #[inline(always)]
+    pub const fn is_locked(self) -> bool {
+        use Instruction::{Cas, FetchAdd, FetchAnd, FetchOr, FetchXor, Swap};
+        matches!(self, Cas | FetchAdd | Swap | FetchAnd | FetchOr | FetchXor)
     }
 
     /// Whether it serves persistence alone: a flush or an `sfence`.
@@ -149,9 +182,11 @@ pub struct Request {
     pub address: Address,
     /// Whether the cell has 16 bytes.
     pub wide: bool,
+    /// The cell's size unless it is wide. A wrapper may set `wide`, so that has the last word.
+    narrow_bytes: u8,
     /// The bits that a CAS expects.
     pub expected: u128,
-    /// The bits to write, the amount to add, or the bound of a random number.
+    /// The bits to write, the amount to add, the mask to apply, or the bound of a random number.
     pub operand: u128,
     /// Where the algorithm asked for it.
     pub site: Site,
@@ -170,10 +205,62 @@ impl Request {
         expected: u128,
         operand: u128,
     ) -> Self {
-        if !T::WIDE {
-            check_narrow::<T>(expected | operand);
+        check_fits::<T>(expected | operand);
+        let narrow_bytes = const { if T::WIDE { 8 } else { cell_bytes::<T>() as u8 } };
+        let (address, site) = (cell.address(), Site::caller());
+        Self { instruction, address, wide: T::WIDE, narrow_bytes, expected, operand, site }
+    }
+
+    /// An instruction on the `bytes` bytes at `address`, whatever cells they belong to. The lowest
+    /// byte comes first, and memory refuses an address that is not a multiple of `bytes`.
+    ///
+    /// # Panics
+    /// Unless `bytes` is 1, 2, 4, 8 or 16, and the operands fit.
+    #[track_caller]
+    pub fn on_bytes(
+        instruction: Instruction,
+        address: Address,
+        bytes: u64,
+        expected: u128,
+        operand: u128,
+    ) -> Self {
+        match bytes {
+            1 => Self::on(instruction, Cell::<u8>::at(address), expected, operand),
+            2 => Self::on(instruction, Cell::<u16>::at(address), expected, operand),
+            4 => Self::on(instruction, Cell::<u32>::at(address), expected, operand),
+            8 => Self::on(instruction, Cell::<u64>::at(address), expected, operand),
+            16 => Self::on(instruction, Cell::<u128>::at(address), expected, operand),
+            _ => panic!("an access has 1, 2, 4, 8 or 16 bytes, not {bytes}"),
         }
-        Self::raw(instruction, cell.address(), T::WIDE, expected, operand, Site::caller())
+    }
+
+    /// The size of the cell: 1, 2, 4, 8 or 16.
+    #[inline(always)]
+    pub const fn bytes(&self) -> u8 {
+        if self.wide { 16 } else { self.narrow_bytes }
+    }
+
+    /// Whether the cell has fewer than 8 bytes.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn is_small(&self) -> bool {
+        self.bytes() < 8
+    }
+
+    /// What it writes to a cell that holds `seen`, if anything.
+    #[inline(always)]
+    pub const fn written(&self, seen: u128) -> Option<u128> {
+        Some(match self.instruction {
+            Instruction::Cas if seen == self.expected => self.operand,
+            Instruction::Store | Instruction::NonTemporalStore | Instruction::Swap => self.operand,
+            Instruction::FetchAdd => {
+                seen.wrapping_add(self.operand) & u128::MAX >> (128 - 8 * self.bytes())
+            }
+            Instruction::FetchAnd => seen & self.operand,
+            Instruction::FetchOr => seen | self.operand,
+            Instruction::FetchXor => seen ^ self.operand,
+            _ => return None,
+        })
     }
 
     #[doc(hidden)]
@@ -186,7 +273,7 @@ impl Request {
         operand: u128,
         site: Site,
     ) -> Self {
-        Self { instruction, address, wide, expected, operand, site }
+        Self { instruction, address, wide, narrow_bytes: 8, expected, operand, site }
     }
 
     /// An instruction that names no cell.

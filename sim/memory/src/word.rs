@@ -8,10 +8,20 @@ pub trait Names {
     fn name(&self, address: Address) -> Option<String>;
 }
 
-/// A value that fits a cell of 8 or 16 bytes. Fresh memory holds all-zero bits.
+/// A value that fits a cell of 1, 2, 4, 8 or 16 bytes. Fresh memory holds all-zero bits.
+#[diagnostic::on_unimplemented(
+    message = "a cell cannot hold a `{Self}`",
+    label = "not a `Word`",
+    note = "use an integer, a `bool`, a record, an `Option` of a record or a pair of those; keep \
+            text in a `[u8; N]` field; or implement `Word` for a `Copy` type of up to 16 bytes"
+)]
 pub trait Word: Copy + 'static {
-    /// Whether the value takes 16 bytes. Otherwise it must fit the low 64 bits, or its access panics.
+    /// Whether the value takes 16 bytes.
     const WIDE: bool = false;
+
+    /// The size and alignment of its cell: 1, 2, 4 or 8, or 16 if it is [`WIDE`](Self::WIDE). An
+    /// access panics if the value's bits do not fit.
+    const BYTES: u64 = if Self::WIDE { 16 } else { 8 };
 
     /// The value as stored. A CAS compares these bits.
     fn to_bits(self) -> u128;
@@ -36,19 +46,62 @@ pub trait Word: Copy + 'static {
     }
 }
 
-/// Refuses bits that a cell of 8 bytes would cut off.
+/// [`Word::BYTES`], checked as the program is compiled.
+pub(crate) const fn cell_bytes<T: Word>() -> u64 {
+    let is_sound = if T::WIDE { T::BYTES == 16 } else { matches!(T::BYTES, 1 | 2 | 4 | 8) };
+    assert!(is_sound, "`Word::BYTES` must be 1, 2, 4 or 8, or 16 with `Word::WIDE`");
+    T::BYTES
+}
+
+/// Refuses bits that a cell of at most 8 bytes would cut off.
 #[track_caller]
 #[inline(always)]
-pub(crate) fn check_narrow<T>(bits: u128) {
+pub(crate) fn check_fits<T: Word>(bits: u128) {
     #[track_caller]
     #[cold]
-    fn too_wide(word: &str) -> ! {
-        panic!("a `{word}` has more than 64 bits, and its cell holds 64: set `Word::WIDE`")
+    fn too_wide(word: &str, bytes: u64) -> ! {
+        let (bits, advice) =
+            (8 * bytes, if bytes < 8 { "raise `Word::BYTES`" } else { "set `Word::WIDE`" });
+        panic!("a `{word}` has more than {bits} bits, and its cell holds {bits}: {advice}")
     }
-    if bits >> 64 != 0 {
-        too_wide(std::any::type_name::<T>());
+    if bits.unbounded_shr(8 * T::BYTES as u32) != 0 {
+        too_wide(std::any::type_name::<T>(), T::BYTES);
     }
 }
+
+/// A [`Word`] on which memory can do arithmetic, which wraps round at the size of its cell.
+pub trait Integer: Word {}
+
+/// Implements [`Word`] for integers of fewer than 8 bytes, each with its unsigned twin.
+macro_rules! small_words {
+    ($($type:ty: $unsigned:ty),+) => {$(
+        impl Word for $type {
+            const BYTES: u64 = size_of::<Self>() as u64;
+
+            #[inline]
+            fn to_bits(self) -> u128 {
+                (self as $unsigned).into()
+            }
+
+            #[inline]
+            fn from_bits(bits: u128) -> Self {
+                bits as Self
+            }
+
+            fn describe(self, _: &dyn Names) -> String {
+                self.to_string()
+            }
+        }
+
+        impl Integer for $type {}
+    )+};
+}
+
+small_words!(u8: u8, u16: u16, u32: u32, i8: u8, i16: u16, i32: u32);
+
+impl Integer for u64 {}
+impl Integer for i64 {}
+impl Integer for u128 {}
 
 /// Implements [`Word`] for a type that converts to and from `u64`.
 macro_rules! narrow_word {
@@ -115,8 +168,8 @@ impl<A: Word, B: Word> Word for (A, B) {
     #[inline(always)]
     fn to_bits(self) -> u128 {
         let (low, high) = (self.0.to_bits(), self.1.to_bits());
-        check_narrow::<A>(low);
-        check_narrow::<B>(high);
+        check_fits::<A>(low);
+        check_fits::<B>(high);
         low | high << 64
     }
 

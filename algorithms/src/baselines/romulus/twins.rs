@@ -78,7 +78,7 @@ impl<'a, M: Memory> Transaction<'a, M> {
     #[track_caller]
     #[inline]
     pub fn store<T: Word>(&mut self, cell: Cell<T>, value: T) -> impl Future<Output = ()> {
-        const { assert!(!T::WIDE, "the copies are compared and copied 8 bytes at a time") };
+        const { assert!(T::BYTES == 8, "the copies are compared and copied 8 bytes at a time") };
         let (word, line) = (Cell::at(cell.address()), Cell::at(cell.address().line()));
         if !self.lines.contains(&line) {
             self.lines.push(line);

@@ -18,7 +18,7 @@ pub(crate) enum Directive {
     Pick(ProcessId, Way),
     /// `p0 until cas x`: steps up to and including such a one. `p0 until done`: all its steps.
     Until { process: ProcessId, label: String },
-    /// `p0 drain`, or `p0 drain 2` for a flush that overtakes two older entries.
+    /// `p0 drain`, or `p0 drain 2` for an entry that overtakes two older entries.
     Drain { process: ProcessId, position: u16 },
     /// `p0 crash`.
     Crash(ProcessId),

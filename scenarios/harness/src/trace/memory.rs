@@ -1,7 +1,7 @@
 //! Follows each write from the cache to durable memory, or to its loss.
 
 use crashbed_engine::machine::{Dirty, Machine, MachineKind, PendingWrite};
-use crashbed_memory::{Address, Instruction, ProcessId};
+use crashbed_memory::{Address, ProcessId};
 use crashbed_reports::{CellState, LostWrite, Persistence, Step};
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ type Values = (u128, u128);
 /// The cells that a run has touched. A write's tag is looked up in `step_of_tag`.
 #[derive(Default)]
 pub(super) struct MemoryView {
-    cells: BTreeMap<Address, (bool, Values)>,
+    cells: BTreeMap<Address, (u8, Values)>,
     /// The cells that may change without being accessed: those with buffered or pending writes.
     unsettled: Vec<Address>,
     /// The steps whose writes are buffered or pending.
@@ -19,19 +19,18 @@ pub(super) struct MemoryView {
     pub initial: Vec<CellState>,
 }
 
-fn values(machine: &Machine, address: Address, wide: bool) -> Option<Values> {
-    let cached = machine.visible(address, wide).ok()?;
-    let oldest = machine.pending_writes().find(|write| write.address == address);
-    Some((cached, oldest.map_or(cached, |write| write.old)))
+fn values(machine: &Machine, address: Address, bytes: u8) -> Option<Values> {
+    let cached = machine.visible(address, bytes).ok()?;
+    Some((cached, machine.without(machine.pending_writes(), address, bytes)?))
 }
 
-fn state(machine: &Machine, address: Address, wide: bool, (cached, durable): Values) -> CellState {
+fn state(machine: &Machine, address: Address, bytes: u8, (cached, durable): Values) -> CellState {
     let durable = if machine.is_volatile(address) {
         "volatile".into()
     } else {
-        machine.describe(address, wide, durable)
+        machine.describe(address, bytes, durable)
     };
-    CellState::new(machine.cell_name(address), machine.describe(address, wide, cached), durable)
+    CellState::new(machine.cell_name(address), machine.describe(address, bytes, cached), durable)
 }
 
 fn buffered_stores(
@@ -39,19 +38,19 @@ fn buffered_stores(
     processes: usize,
 ) -> impl Iterator<Item = (ProcessId, Address, u32)> {
     ProcessId::all(processes).flat_map(move |process| {
-        let stores = machine.buffer(process).filter(|entry| entry.0 == Instruction::Store);
+        let stores = machine.buffer(process).filter(|entry| entry.0.stores());
         stores.map(move |(_, address, tag)| (process, address, tag))
     })
 }
 
 impl MemoryView {
-    /// Starts following a cell, just before it is first accessed.
-    pub fn meet(&mut self, machine: &Machine, address: Address, wide: bool) {
-        if let Some(values) = values(machine, address, wide)
-            && !self.cells.contains_key(&address)
+    /// Starts following a cell, just before it is first accessed, at the largest size so far.
+    pub fn meet(&mut self, machine: &Machine, address: Address, bytes: u8) {
+        if self.cells.get(&address).is_none_or(|known| known.0 < bytes)
+            && let Some(values) = values(machine, address, bytes)
+            && self.cells.insert(address, (bytes, values)).is_none()
         {
-            self.cells.insert(address, (wide, values));
-            self.initial.push(state(machine, address, wide, values));
+            self.initial.push(state(machine, address, bytes, values));
         }
         self.unsettled.push(address);
     }
@@ -73,39 +72,28 @@ impl MemoryView {
         step_of_tag: impl Fn(u32) -> Option<usize>,
     ) -> Vec<LostWrite> {
         let mut lost = Vec::new();
-        let mut after_crash = BTreeMap::new();
-        for unit in kept {
-            let mut writes = machine.writes_of(unit).skip(unit.writes).peekable();
-            while let Some(write) = writes.next() {
-                self.meet(machine, write.address, write.wide);
-                let reverts_to = *after_crash.entry(write.address).or_insert(write.old);
-                // A write that can tear is pending in parts, of which the last completes it.
-                let is_part =
-                    |next: &&PendingWrite| (next.tag, next.address) == (write.tag, write.address);
-                if write.tag != 0 && writes.peek().is_some_and(is_part) {
-                    continue;
-                }
-                let shown = |bits| machine.describe(write.address, write.wide, bits);
-                let cell = machine.cell_name(write.address);
-                lost.push(LostWrite::new(
-                    cell,
-                    shown(write.new),
-                    shown(reverts_to),
-                    step_of_tag(write.tag),
-                ));
+        let taken_back = machine.lost(kept);
+        let reverts_to = |address, bytes| {
+            let bits = machine.without(&taken_back, address, bytes).unwrap_or_default();
+            machine.describe(address, bytes, bits)
+        };
+        let mut writes = taken_back.iter().peekable();
+        while let Some(&PendingWrite { address, bytes, new, tag, .. }) = writes.next() {
+            self.meet(machine, address, bytes);
+            // A write that can tear is pending in parts, of which the last completes it.
+            if tag != 0 && writes.peek().is_some_and(|it| (it.tag, it.address) == (tag, address)) {
+                continue;
             }
+            let (cell, value) = (machine.cell_name(address), machine.describe(address, bytes, new));
+            lost.push(LostWrite::new(cell, value, reverts_to(address, bytes), step_of_tag(tag)));
         }
         for (process, address, tag) in buffered_stores(machine, processes) {
-            let Some(&(wide, (cached, _))) =
+            let Some(&(bytes, _)) =
                 self.cells.get(&address).filter(|_| !machine.is_volatile(address))
             else {
                 continue;
             };
-            let reverts_to = machine.describe(
-                address,
-                wide,
-                after_crash.get(&address).copied().unwrap_or(cached),
-            );
+            let reverts_to = reverts_to(address, bytes);
             let value = format!("a store still in {process}'s buffer");
             lost.push(LostWrite::new(
                 machine.cell_name(address),
@@ -132,11 +120,13 @@ impl MemoryView {
     ) -> Vec<CellState> {
         let mut changes = Vec::new();
         for address in self.unsettled.drain(..) {
-            if let Some((wide, known)) = self.cells.get_mut(&address)
-                && let Some(now) = values(machine, address, *wide).filter(|now| now != known)
-            {
-                *known = now;
-                changes.push(state(machine, address, *wide, now));
+            // Every cell that overlaps it lies in the same 16 bytes.
+            let first = Address::new(address.get() & !15);
+            for (&address, (bytes, known)) in self.cells.range_mut(first..=first.offset(15)) {
+                if let Some(now) = values(machine, address, *bytes).filter(|now| now != known) {
+                    *known = now;
+                    changes.push(state(machine, address, *bytes, now));
+                }
             }
         }
         let mut open = BTreeMap::new();

@@ -175,7 +175,7 @@ impl Tracer {
             return None;
         }
         if request.instruction.writes() || request.instruction == Instruction::Load {
-            self.memory.meet(&world.machine, request.address, request.wide);
+            self.memory.meet(&world.machine, request.address, request.bytes());
         }
         let mut step = Step::new(who, StepKind::Access, label(execution, process));
         step.source = Some(request.site.to_string());
@@ -198,19 +198,28 @@ impl Tracer {
 
     /// Adds the values to an access's text, now that they are known.
     fn describe_access(&mut self, execution: &Execution, request: Request, choice: Choice) {
-        let Request { instruction, address, wide, expected, operand, .. } = request;
+        let Request { instruction, address, expected, operand, .. } = request;
         let (machine, reply) = (&execution.world().machine, execution.world().reply);
-        let shown = |bits| machine.describe(address, wide, bits);
+        let shown = |bits| machine.describe(address, request.bytes(), bits);
         let (values, wrote) = match instruction {
             Instruction::Load => (format!(": {}", shown(reply)), false),
-            Instruction::Store => (format!(" = {}", shown(operand)), true),
+            Instruction::Store | Instruction::NonTemporalStore => {
+                (format!(" = {}", shown(operand)), true)
+            }
             Instruction::Cas if reply == expected => {
                 (format!(": {} -> {}", shown(expected), shown(operand)), true)
             }
             Instruction::Cas => {
                 (format!(" fails: {}, not {}", shown(reply), shown(expected)), false)
             }
+            Instruction::FetchAdd if request.is_small() => {
+                (format!(": {} + {}", shown(reply), shown(operand)), true)
+            }
             Instruction::FetchAdd => (format!(": {} + {operand}", shown(reply)), true),
+            _ if instruction.is_locked() => {
+                let new = request.written(reply).unwrap_or(reply);
+                (format!(": {} -> {}", shown(reply), shown(new)), true)
+            }
             Instruction::Random => (format!(" below {operand}: {reply}"), false),
             Instruction::IsDead => (format!(" p{operand}: {}", reply != 0), false),
             Instruction::Wait if reply == expected => {

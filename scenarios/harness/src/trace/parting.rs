@@ -50,7 +50,7 @@ fn describe(deed: &Deed, machine: &Machine) -> String {
         Deed::Panic => return "panic".into(),
     };
     let values = match instruction {
-        Instruction::Store => format!(" = {operand}"),
+        Instruction::Store | Instruction::NonTemporalStore => format!(" = {operand}"),
         Instruction::Cas => format!(": {expected} -> {operand}"),
         _ if operand != 0 => format!(" {operand}"),
         _ => String::new(),

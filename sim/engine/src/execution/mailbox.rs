@@ -164,8 +164,21 @@ impl Mailbox {
     }
 
     #[inline(never)]
+    fn post_order(&self, instruction: Instruction, address: Address, site: Site) {
+        assert!(instruction.persists());
+        self.post(Request::raw(instruction, address, false, 0, 0, site));
+    }
+
+    #[inline(never)]
     fn post_other(&self, request: &Request) {
-        self.post(*request);
+        let mut request = *request;
+        // A policy that drops the fences must not leave the stores that they ordered unordered.
+        if request.instruction == Instruction::NonTemporalStore
+            && self.dropped.get().holds(Point::Access(request.site, Instruction::Fence))
+        {
+            request.instruction = Instruction::Store;
+        }
+        self.post(request);
     }
 
     #[inline(never)]
@@ -211,6 +224,8 @@ impl Memory for Sim {
     fn perform(&self, request: Request) -> impl Future<Output = u128> {
         let (mailbox, Request { address, wide, site, operand, .. }) = (&*self.0, request);
         match request.instruction {
+            it if it.persists() => mailbox.post_order(it, address, site),
+            _ if request.is_small() => mailbox.post_other(&request),
             Instruction::Load => mailbox.post_load(address, wide, site),
             Instruction::Store => mailbox.post_store(address, wide, site, operand),
             Instruction::Cas => mailbox.post_cas(&request),

@@ -17,9 +17,16 @@ impl Kinds {
         .and(Self::access(Instruction::IsDead))
         .and(Self::access(Instruction::Wait))
         .and(Self::access(Instruction::Sleep));
-    pub const WRITES: Self = Self::access(Instruction::Store)
-        .and(Self::access(Instruction::Cas))
-        .and(Self::access(Instruction::FetchAdd));
+    pub const WRITES: Self = {
+        let (mut kinds, mut rest) = (Self(0), Instruction::ALL);
+        while let [first, others @ ..] = rest {
+            if first.writes() {
+                kinds = kinds.and(Self::access(*first));
+            }
+            rest = others;
+        }
+        kinds
+    };
 
     #[inline(always)]
     pub const fn access(instruction: Instruction) -> Self {

@@ -98,8 +98,24 @@ impl Walker<'_> {
             self.transactions(from, process)?;
         }
         if is_buffered {
-            self.load(from);
-            self.drain(process, 0)?;
+            self.drains(from, process)?;
+        }
+        Ok(())
+    }
+
+    /// Lets each entry that can be the next to leave a buffer do so.
+    fn drains(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
+        self.load(from);
+        let machine = &self.bench.state.world.machine;
+        let early: Vec<usize> = match machine.buffers_non_temporal(process) {
+            true => machine.drainable(process).skip(1).collect(),
+            false => Vec::new(),
+        };
+        for position in std::iter::once(0).chain(early) {
+            if position > 0 {
+                self.load(from);
+            }
+            self.drain(process, position)?;
             self.drain_harmless(process)?;
             self.reach(Some(process))?;
         }
@@ -191,14 +207,10 @@ impl Walker<'_> {
     fn can_step(&self, process: ProcessId) -> bool {
         let world = &self.bench.state.world;
         let waits_for_buffer = || match world.upcoming(process) {
-            Upcoming::Access => matches!(
-                self.cached.request(process).instruction,
-                Instruction::Cas
-                    | Instruction::FetchAdd
-                    | Instruction::FullFence
-                    | Instruction::Wait
-                    | Instruction::Wake
-            ),
+            Upcoming::Access => {
+                let instruction = self.cached.request(process).instruction;
+                instruction.is_locked() || matches!(instruction, Instruction::FullFence | Instruction::Wait | Instruction::Wake)
+            }
             Upcoming::Complete(_) => !world.can_end_late(process),
             _ => false,
         };
@@ -254,7 +266,7 @@ impl Walker<'_> {
             _ => {}
         }
         let is_buffered = world.machine.config().kind == MachineKind::X86
-            && (instruction == Instruction::Store || instruction.persists());
+            && (instruction.stores() || instruction.persists());
         let is_held = world.machine.buffered() & bit(process) != 0
             || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
                 && self.bench.state.may_lose_power(self.rules);
@@ -307,12 +319,11 @@ impl Walker<'_> {
         let allocated = depth > tasks.depth(before) + 1;
         Ok(allocated
             || match request.instruction {
-                Instruction::Store | Instruction::FetchAdd => true,
                 Instruction::Cas => state.world.reply == request.expected,
                 // A process that stops after its sleep has taken a wake from another.
                 Instruction::Wake | Instruction::Sleep => true,
                 // A flush or a fence only rules out some of what a crash before it can leave.
-                _ => false,
+                other => other.writes(),
             })
     }
 

@@ -22,7 +22,7 @@ pub(super) enum Mover {
     Neither,
 }
 
-/// An instruction, without its values.
+/// An instruction, without its values. Accesses to parts of one 8-byte word count as conflicts.
 #[derive(Clone, Copy)]
 pub(super) struct Touch {
     pub process: ProcessId,
@@ -65,6 +65,8 @@ struct Users {
     writers: [u16; 8],
     line_writers: u16,
     flushers: u16,
+    /// Whether it has non-temporal stores, which let even one process's writes change places.
+    is_streamed: bool,
 }
 
 impl Users {
@@ -96,7 +98,9 @@ impl Users {
         match how {
             Use::Read(word) => self.writers[word],
             Use::Write(word) => {
-                self.readers[word] | self.writers[word] | if_so(self.line_writers | self.flushers)
+                let anyone = if self.is_streamed { u16::MAX } else { 0 };
+                let near = self.line_writers | self.flushers | anyone;
+                self.readers[word] | self.writers[word] | if_so(near)
             }
             Use::Flush => if_so(self.line_writers),
         }
@@ -139,7 +143,8 @@ impl Sharing {
         let Some([low, high]) = touch.uses() else { return Some(Mover::Both) };
         let LineUse { assumed, seen } = self.lines.get(&touch.address.line())?;
         let own = 1 << touch.process.index();
-        if seen.of(low) & seen.of(high) & own == 0 {
+        let streams = touch.instruction == Instruction::NonTemporalStore;
+        if seen.of(low) & seen.of(high) & own == 0 || streams && !seen.is_streamed {
             return None;
         }
         let rivals = assumed.rivals(low, may_lose_power) | assumed.rivals(high, may_lose_power);
@@ -157,6 +162,7 @@ impl Sharing {
         for how in touch.uses().into_iter().flatten() {
             line.seen.add(how, 1 << touch.process.index());
         }
+        line.seen.is_streamed |= touch.instruction == Instruction::NonTemporalStore;
         self.stale = self.stale || line.is_stale(power_matters);
     }
 

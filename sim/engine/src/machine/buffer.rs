@@ -1,12 +1,14 @@
 //! One process's store buffer on the `x86` machine.
 
+use super::store::Line;
 use crashbed_memory::{Address, Instruction};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Entry {
     Store {
         address: Address,
-        wide: bool,
+        bytes: u8,
+        non_temporal: bool,
         bits: u128,
         tag: u32,
     },
@@ -26,12 +28,37 @@ impl Entry {
     /// The instruction, its address and a store's tag.
     pub fn issued(self) -> Option<(Instruction, Address, u32)> {
         Some(match self {
-            Self::Store { address, tag, .. } => (Instruction::Store, address, tag),
+            Self::Store { address, tag, non_temporal: false, .. } => {
+                (Instruction::Store, address, tag)
+            }
+            Self::Store { address, tag, .. } => (Instruction::NonTemporalStore, address, tag),
             Self::Flush { line, ordered: false } => (Instruction::Flush, line, 0),
             Self::Flush { line, ordered: true } => (Instruction::OrderedFlush, line, 0),
             Self::Fence => (Instruction::Fence, Address::NULL, 0),
             Self::End { .. } => return None,
         })
+    }
+
+    fn is_non_temporal(&self) -> bool {
+        matches!(self, Self::Store { non_temporal: true, .. })
+    }
+
+    /// Whether it may leave before an older entry.
+    fn may_pass(self, older: Self) -> bool {
+        match (self, older) {
+            (Self::Flush { line, ordered: false }, _) => match older {
+                Self::Store { address, .. } => address.line() != line,
+                Self::Flush { line: other, .. } => other != line,
+                Self::Fence => false,
+                Self::End { .. } => true,
+            },
+            (Self::Store { address, bytes, .. }, Self::Store { address: at, bytes: size, .. }) => {
+                (self.is_non_temporal() || older.is_non_temporal())
+                    && (address.offset(bytes.into()) <= at || at.offset(size.into()) <= address)
+            }
+            (Self::Store { .. }, Self::Flush { ordered: false, .. } | Self::End { .. }) => true,
+            _ => false,
+        }
     }
 }
 
@@ -69,35 +96,47 @@ impl Buffer {
         self.0.clear();
     }
 
-    /// What the buffer's owner reads from a cell in which others see `visible`.
-    pub fn forward(&self, address: Address, wide: bool, visible: u128) -> u128 {
-        let newest = |word: Address| {
-            self.0.iter().rev().find_map(|entry| match *entry {
-                Entry::Store { address, bits, .. } if address == word => Some(bits as u64),
-                Entry::Store { address, wide: true, bits, .. } if address.offset(8) == word => {
-                    Some((bits >> 64) as u64)
-                }
-                _ => None,
-            })
-        };
-        let low = newest(address).unwrap_or(visible as u64);
-        let high =
-            if wide { newest(address.offset(8)).unwrap_or((visible >> 64) as u64) } else { 0 };
-        u128::from(low) | u128::from(high) << 64
+    pub fn holds_non_temporal(&self) -> bool {
+        self.0.iter().any(Entry::is_non_temporal)
+    }
+
+    /// What the buffer's owner reads from a cell in which others see `visible`: each byte comes from
+    /// the newest store to it.
+    pub fn forward(&self, address: Address, bytes: u8, visible: u128) -> u128 {
+        let mut seen = visible;
+        for entry in &self.0 {
+            // Aligned cells that overlap lie one within the other.
+            if let Entry::Store { address: at, bytes: size, bits, .. } = *entry
+                && at.get() ^ address.get() < size.max(bytes).into()
+            {
+                seen = if size == bytes {
+                    bits
+                } else {
+                    overlay((address, bytes, seen), (at, size, bits))
+                };
+            }
+        }
+        seen
     }
 
     pub fn drainable(&self) -> impl Iterator<Item = usize> {
         (0..self.0.len()).filter(|&position| position == 0 || self.may_overtake(position))
     }
 
-    /// Only a `clflushopt` may leave early, and not past a fence or anything on its own line.
     fn may_overtake(&self, position: usize) -> bool {
-        let Entry::Flush { line, ordered: false } = self.0[position] else { return false };
-        self.0[..position].iter().all(|older| match *older {
-            Entry::Store { address, .. } => address.line() != line,
-            Entry::Flush { line: other, .. } => other != line,
-            Entry::Fence => false,
-            Entry::End { .. } => true,
-        })
+        let (older, entry) = (&self.0[..position], self.0[position]);
+        older.iter().all(|&older| entry.may_pass(older))
+            // Flushes that no non-temporal store holds up can leave first, to the same effect.
+            && (matches!(entry, Entry::Flush { .. })
+                || self.0[..=position].iter().any(Entry::is_non_temporal))
     }
+}
+
+/// The bits of a cell, after a store of another size. Each is an address, a size and bits.
+#[cold]
+fn overlay(cell: (Address, u8, u128), store: (Address, u8, u128)) -> u128 {
+    let mut line = Line::default();
+    line.write(cell.0, cell.1, cell.2);
+    line.write(store.0, store.1, store.2);
+    line.read(cell.0, cell.1)
 }

@@ -9,8 +9,8 @@ use crashbed_memory::{Address, ProcessId};
 pub struct PendingWrite {
     /// The cell.
     pub address: Address,
-    /// Whether the cell has 16 bytes.
-    pub wide: bool,
+    /// Its size.
+    pub bytes: u8,
     /// What the cell held before.
     pub old: u128,
     /// What was written.
@@ -21,11 +21,11 @@ pub struct PendingWrite {
     pub(super) place: u32,
 }
 
-/// A line (or a cell, where cells survive by themselves) and a number of its pending writes. What
+/// A line (or a word, where words persist apart) and a number of its pending writes. What
 /// survives a crash is always the oldest so many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Dirty {
-    /// The line or cell.
+    /// The line or word.
     pub address: Address,
     /// The number of writes.
     pub writes: usize,
@@ -56,7 +56,44 @@ fn is_pending(write: &PendingWrite, store: &Store) -> bool {
 }
 
 pub(super) fn unit(write: &PendingWrite, config: MachineConfig) -> Address {
-    if config.lines_persist_in_order { write.address.line() } else { write.address }
+    match config.lines_persist_in_order {
+        true => write.address.line(),
+        false => Address::new(write.address.get() & !7),
+    }
+}
+
+/// Visits the writes that a crash takes back, line by line and newest first. `kept` counts the
+/// survivors of each unit, by address.
+fn for_lost(
+    writes: &mut [PendingWrite],
+    config: MachineConfig,
+    kept: &[Dirty],
+    mut visit: impl FnMut(&PendingWrite),
+) {
+    let position = |write: &PendingWrite| {
+        kept.binary_search_by_key(&unit(write, config), |unit| unit.address).expect("it is dirty")
+    };
+    writes.sort_unstable_by_key(|write| (write.address.line(), write.place));
+    for line in writes.chunk_by(|a, b| a.address.line() == b.address.line()) {
+        if config.lines_persist_in_order {
+            line[kept[position(&line[0])].writes..].iter().rev().for_each(&mut visit);
+            continue;
+        }
+        let word = |write: &PendingWrite| write.address.get() as usize / 8 % 8;
+        let mut older = [0; 8];
+        line.iter().for_each(|write| older[word(write)] += 1);
+        // A 16-byte write counts with its low word, and also survives with a later write to the high.
+        let mut settled = 0u8;
+        for write in line.iter().rev() {
+            older[word(write)] -= 1;
+            let words = if write.bytes == 16 { 3 } else { 1 } << word(write);
+            if older[word(write)] < kept[position(write)].writes || settled & words != 0 {
+                settled |= words;
+            } else {
+                visit(write);
+            }
+        }
+    }
 }
 
 impl Cache {
@@ -132,17 +169,21 @@ impl Cache {
         });
     }
 
+    /// The writes that such a crash takes back: each unit's together, oldest first.
+    pub fn lost(&self, store: &Store, config: MachineConfig, kept: &[Dirty]) -> Vec<PendingWrite> {
+        let (mut writes, mut lost): (Vec<_>, _) =
+            (self.pending(store).copied().collect(), Vec::new());
+        for_lost(&mut writes, config, kept, |write| lost.push(*write));
+        lost.sort_unstable_by_key(|write| (unit(write, config), write.place));
+        lost
+    }
+
     pub fn crash(&mut self, store: &mut Store, config: MachineConfig, kept: &[Dirty]) {
         self.log.retain(|write| is_pending(write, store));
-        self.log.sort_unstable_by_key(|write| (unit(write, config), write.place));
-        let units = self.log.chunk_by(|a, b| unit(a, config) == unit(b, config));
-        for (writes, kept) in units.zip(kept) {
-            debug_assert_eq!(unit(&writes[0], config), kept.address);
-            for lost in writes[kept.writes..].iter().rev() {
-                store.touch(lost.address).write(lost.address, lost.wide, lost.old);
-            }
-            store.write_back(kept.address);
-        }
+        for_lost(&mut self.log, config, kept, |lost| {
+            store.touch(lost.address).write(lost.address, lost.bytes, lost.old);
+        });
+        kept.iter().for_each(|unit| store.write_back(unit.address));
         self.log.clear();
         self.flushes.iter_mut().for_each(Vec::clear);
     }

@@ -43,8 +43,8 @@ pub struct MachineConfig {
     pub kind: MachineKind,
     /// Whether a CAS that fails completes the process's flushes all the same. True by default.
     pub failed_cas_fences: bool,
-    /// Whether the writes to a line persist in order. If not, each cell survives by itself. True by
-    /// default.
+    /// Whether the writes to a line persist in order. If not, each aligned 8 bytes survive by
+    /// themselves. True by default.
     pub lines_persist_in_order: bool,
     /// Whether a system crash can keep either half of a 16-byte write. False by default.
     pub wide_writes_tear: bool,

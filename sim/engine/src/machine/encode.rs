@@ -8,7 +8,7 @@ use super::buffer::Entry;
 use super::cache::{Flush, PendingWrite};
 use super::store::{Line, line_address, locate};
 use crate::compact::{Interner, Packer, Unpacker};
-use crashbed_memory::{Address, ProcessId};
+use crashbed_memory::{Address, LINE_BYTES, ProcessId};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct LineImage {
@@ -20,7 +20,7 @@ struct LineImage {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct WriteImage {
     address: Address,
-    wide: bool,
+    bytes: u8,
     old: u128,
     new: u128,
 }
@@ -46,16 +46,16 @@ fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
 
 impl WriteImage {
     #[inline]
-    fn of(&PendingWrite { address, wide, old, new, .. }: &PendingWrite) -> Self {
-        Self { address, wide, old, new }
+    fn of(&PendingWrite { address, bytes, old, new, .. }: &PendingWrite) -> Self {
+        Self { address, bytes, old, new }
     }
 }
 
-fn untagged(entry: Entry) -> Entry {
-    match entry {
-        Entry::Store { address, wide, bits, .. } => Entry::Store { address, wide, bits, tag: 0 },
-        other => other,
+fn untagged(mut entry: Entry) -> Entry {
+    if let Entry::Store { tag, .. } = &mut entry {
+        *tag = 0;
     }
+    entry
 }
 
 /// Numbers for the lines, pending writes and buffer entries met so far.
@@ -170,7 +170,7 @@ impl Codec {
             let lines = &mut machine.store.segments[segment].lines;
             if lines.len() <= index {
                 let mut blank = Line::default();
-                blank.allocated = u8::MAX;
+                blank.allocated = LINE_BYTES as u8;
                 lines.resize(index + 1, blank);
             }
             let line = match index < self.marked[segment] {
@@ -223,10 +223,10 @@ impl Machine {
         std::mem::swap(&mut self.cache.flushes[process.index()], &mut aside.0);
     }
 
-    /// The cell and its width, if the oldest entry of a process's buffer is a store.
+    /// The cell and whether it is wide, if the oldest entry of a process's buffer is a store.
     pub(crate) fn oldest_store(&self, process: ProcessId) -> Option<(Address, bool)> {
         match self.buffers[process.index()].entries().first() {
-            Some(&Entry::Store { address, wide, .. }) => Some((address, wide)),
+            Some(&Entry::Store { address, bytes, .. }) => Some((address, bytes == 16)),
             _ => None,
         }
     }
@@ -252,7 +252,7 @@ impl Machine {
         }
         for (number, segment) in self.store.segments.iter().enumerate() {
             for (index, line) in segment.lines.iter().enumerate().skip(marked[number]) {
-                let is_blank = line.allocated == u8::MAX && same(&line.words, &[0; 8]);
+                let is_blank = line.allocated == LINE_BYTES as u8 && same(&line.words, &[0; 8]);
                 if !is_blank || index + 1 == segment.lines.len() {
                     visit(line_address(number, index), line);
                 }
@@ -260,11 +260,15 @@ impl Machine {
         }
     }
 
-    fn restore_write(&mut self, WriteImage { address, wide, old, new }: WriteImage, flushers: u32) {
+    fn restore_write(
+        &mut self,
+        WriteImage { address, bytes, old, new }: WriteImage,
+        flushers: u32,
+    ) {
         let line = self.store.touch(address);
         line.written += 1;
         let place = line.written;
-        self.cache.log.push(PendingWrite { address, wide, old, new, tag: 0, place });
+        self.cache.log.push(PendingWrite { address, bytes, old, new, tag: 0, place });
         for (process, flushes) in self.cache.flushes.iter_mut().enumerate() {
             if flushers >> process & 1 != 0 {
                 flushes.push(Flush { line: address.line(), covers: place });

@@ -106,27 +106,28 @@ impl Machine {
     /// Carries out one instruction, and gives the bits that it read.
     #[inline(always)]
     pub fn execute(&mut self, process: ProcessId, request: &Request) -> Result<u128, BadAccess> {
-        let Request { instruction, address, wide, .. } = *request;
+        let (Request { instruction, address, .. }, bytes) = (*request, request.bytes());
         if !instruction.writes() && instruction != Instruction::Load {
             return self.order(process, instruction, address).map(|()| 0);
         }
-        let visible = self.store.read(address, wide)?;
+        let visible = self.store.read(address, bytes)?;
         let buffers = self.buffered >> process.index() & 1 != 0;
         match instruction {
             Instruction::Load if buffers => {
-                Ok(self.buffers[process.index()].forward(address, wide, visible))
+                Ok(self.buffers[process.index()].forward(address, bytes, visible))
             }
             Instruction::Load => Ok(visible),
-            Instruction::Store => {
+            Instruction::Store | Instruction::NonTemporalStore => {
+                let (bits, non_temporal) = (request.operand, instruction != Instruction::Store);
                 self.issue(
                     process,
-                    Entry::Store { address, wide, bits: request.operand, tag: self.tag },
+                    Entry::Store { address, bytes, non_temporal, bits, tag: self.tag },
                 );
                 Ok(0)
             }
             _ if buffers => {
                 self.drain_all(process);
-                Ok(self.read_modify_write(process, request, self.store.read(address, wide)?))
+                Ok(self.read_modify_write(process, request, self.store.read(address, bytes)?))
             }
             _ => Ok(self.read_modify_write(process, request, visible)),
         }
@@ -134,17 +135,14 @@ impl Machine {
 
     #[inline(always)]
     fn read_modify_write(&mut self, process: ProcessId, request: &Request, seen: u128) -> u128 {
-        let written = match request.instruction {
-            Instruction::Cas => (seen == request.expected).then_some(request.operand),
-            _ => Some((seen as u64).wrapping_add(request.operand as u64).into()),
-        };
+        let written = request.written(seen);
         if self.config.kind != MachineKind::Ppm
             && (written.is_some() || self.config.failed_cas_fences)
         {
             self.cache.fence(process, &mut self.store);
         }
         if let Some(bits) = written {
-            self.write(request.address, request.wide, bits, self.tag);
+            self.write(request.address, request.bytes(), bits, self.tag);
         }
         seen
     }
@@ -185,7 +183,12 @@ impl Machine {
     #[inline(always)]
     fn take_effect(&mut self, process: ProcessId, entry: Entry) {
         match entry {
-            Entry::Store { address, wide, bits, tag } => self.write(address, wide, bits, tag),
+            Entry::Store { address, bytes, non_temporal, bits, tag } => {
+                self.write(address, bytes, bits, tag);
+                if non_temporal {
+                    self.cache.flush(process, address.line(), &self.store);
+                }
+            }
             Entry::Flush { line, ordered: true } => self.store.write_back(line),
             Entry::Flush { line, ordered: false } => self.cache.flush(process, line, &self.store),
             Entry::Fence => self.cache.fence(process, &mut self.store),
@@ -194,19 +197,19 @@ impl Machine {
     }
 
     #[inline(always)]
-    fn write(&mut self, address: Address, wide: bool, bits: u128, tag: u32) {
+    fn write(&mut self, address: Address, bytes: u8, bits: u128, tag: u32) {
         let line = self.store.touch(address);
-        let old = line.read(address, wide);
+        let old = line.read(address, bytes);
         // Whether or not such a write survives, memory is the same.
         if old == bits {
             return;
         }
-        line.write(address, wide, bits);
+        line.write(address, bytes, bits);
         self.changed = true;
         if self.config.kind != MachineKind::Ppm && !line.volatile {
             line.written += 1;
-            let write = PendingWrite { address, wide, old, new: bits, tag, place: line.written };
-            if wide && self.config.wide_writes_tear {
+            let write = PendingWrite { address, bytes, old, new: bits, tag, place: line.written };
+            if bytes == 16 && self.config.wide_writes_tear {
                 return self.log_torn(write);
             }
             self.cache.log(write, &self.store);
@@ -214,11 +217,23 @@ impl Machine {
     }
 
     /// Logs a 16-byte write as three: to its low half alone, to its high half alone, and to both. A
-    /// crash keeps a prefix of them, and so can leave either half.
+    /// crash keeps a prefix of them, and so can leave either half. Where words persist apart, it is
+    /// a write to each.
     #[cold]
     fn log_torn(&mut self, whole: PendingWrite) {
         const LOW: u128 = u64::MAX as u128;
         let PendingWrite { old, new, .. } = whole;
+        if !self.config.lines_persist_in_order {
+            self.store.touch(whole.address).written += 1;
+            for half in 0..2 {
+                let [old, new] = [old, new].map(|bits| bits >> (64 * half) & LOW);
+                let (address, place) =
+                    (whole.address.offset(8 * u64::from(half)), whole.place + half);
+                let write = PendingWrite { address, bytes: 8, old, new, place, ..whole };
+                self.cache.log(write, &self.store);
+            }
+            return;
+        }
         let (low, high) = (old & !LOW | new & LOW, new & !LOW | old & LOW);
         if low == old || high == old {
             return self.cache.log(whole, &self.store);
@@ -235,8 +250,8 @@ impl Machine {
         self.buffered
     }
 
-    /// The positions in a process's buffer whose entries may leave now: 0, and each `clflushopt`
-    /// that nothing older holds back.
+    /// The positions in a process's buffer whose entries may leave now: 0, and each that nothing
+    /// older holds back. That can be a `clflushopt`, a non-temporal store, or a store behind one.
     pub fn drainable(&self, process: ProcessId) -> impl Iterator<Item = usize> {
         self.buffers[process.index()].drainable()
     }
@@ -259,6 +274,11 @@ impl Machine {
     /// Whether a process's buffer holds a store, which is all that others could miss.
     pub fn buffers_store(&self, process: ProcessId) -> bool {
         self.buffers[process.index()].holds_store()
+    }
+
+    /// Whether its stores may leave out of order.
+    pub fn buffers_non_temporal(&self, process: ProcessId) -> bool {
+        self.buffers[process.index()].holds_non_temporal()
     }
 
     /// Notes that a process goes on from a task, an operation if `answered`, while it
@@ -338,8 +358,8 @@ impl Machine {
     }
 
     /// The value that a process with an empty buffer would read.
-    pub fn visible(&self, address: Address, wide: bool) -> Result<u128, BadAccess> {
-        self.store.read(address, wide)
+    pub fn visible(&self, address: Address, bytes: u8) -> Result<u128, BadAccess> {
+        self.store.read(address, bytes)
     }
 
     /// The visible writes that are not known to be durable, oldest first.
@@ -351,6 +371,27 @@ impl Machine {
     pub fn writes_of(&self, unit: &Dirty) -> impl Iterator<Item = &PendingWrite> + use<'_> {
         let address = unit.address;
         self.pending_writes().filter(move |write| cache::unit(write, self.config) == address)
+    }
+
+    /// The pending writes that a crash takes back if it keeps `kept`, as for
+    /// [`crash_system`](Self::crash_system): each unit's together, oldest first.
+    pub fn lost(&self, kept: &[Dirty]) -> Vec<PendingWrite> {
+        self.cache.lost(&self.store, self.config, kept)
+    }
+
+    /// The value that a cell would have without these pending writes.
+    pub fn without<'a>(
+        &self,
+        writes: impl IntoIterator<Item = &'a PendingWrite>,
+        address: Address,
+        bytes: u8,
+    ) -> Option<u128> {
+        let mut line = *self.store.line(address)?;
+        let mut near: Vec<_> =
+            writes.into_iter().filter(|it| it.address.line() == address.line()).collect();
+        near.sort_unstable_by_key(|write| write.place);
+        near.iter().rev().for_each(|write| line.write(write.address, write.bytes, write.old));
+        Some(line.read(address, bytes))
     }
 
     /// The processes, one bit each, whose next fence will make this write durable.
@@ -384,15 +425,16 @@ impl Machine {
         match request.instruction {
             Instruction::Flush | Instruction::OrderedFlush => {
                 self.store.line(line).is_some_and(|line| line.is_clean())
-                    && !buffer.any(|(kind, address, _)| {
-                        kind == Instruction::Store && address.line() == line
-                    })
+                    && !buffer.any(|(kind, address, _)| kind.stores() && address.line() == line)
             }
             Instruction::Fence => {
                 let waiting = self.cache.has_flushes(process);
                 !buffer.fold(waiting, |waiting, (kind, ..)| match kind {
                     Instruction::Fence => false,
-                    _ => waiting || kind == Instruction::Flush,
+                    _ => {
+                        waiting
+                            || matches!(kind, Instruction::Flush | Instruction::NonTemporalStore)
+                    }
                 })
             }
             _ => false,

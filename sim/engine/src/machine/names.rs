@@ -17,9 +17,11 @@ impl Place {
         self.shape.fields.iter().enumerate().find_map(|(index, field)| {
             let within = self.offset.checked_sub(self.shape.offset(index))?;
             let dot = if field.name.is_empty() { "" } else { "." };
-            (within < field.bytes()).then(|| match field.len {
-                Some(_) => (field, format!("{dot}{}[{}]", field.name, within / field.cell_bytes)),
-                None => (field, format!("{dot}{}", field.name)),
+            (within < field.bytes()).then(|| {
+                let index = field.len.map(|_| format!("[{}]", within / field.cell_bytes));
+                let amid = Some(within % field.cell_bytes).filter(|&bytes| bytes > 0);
+                let amid = amid.map(|bytes| format!("+{bytes}")).unwrap_or_default();
+                (field, format!("{dot}{}{}{amid}", field.name, index.unwrap_or_default()))
             })
         })
     }
@@ -59,24 +61,33 @@ impl Machine {
 
     /// The fixed cells or the allocation that a bad address lies just past or amid, if any.
     pub fn overrun(&self, address: Address) -> Option<String> {
-        let record = self.place(address).filter(|_| address.get().is_multiple_of(8))?.record;
+        let may_overrun = address.get().is_multiple_of(8) || self.visible(address, 1).is_err();
+        let record = self.place(address).filter(|_| may_overrun)?.record;
         Some(record.rsplit_once('[').map_or(record.clone(), |(name, _)| name.to_owned()))
     }
 
-    /// The name of what a flush or a crash deals with: a line, or a cell where cells survive apart.
+    /// The name of what a flush or a crash deals with: a line, or a word where words persist apart.
     pub fn unit_name(&self, address: Address) -> String {
         self.name(address).unwrap_or_else(|| address.to_string())
     }
 
-    /// `bits` as a value of the type of the cell at `address`.
-    pub fn describe(&self, address: Address, wide: bool, bits: u128) -> String {
-        // Untransformed programs use the low half of a wide cell, and leave the rest zero.
-        let is_whole = self.visible(address, true).is_ok_and(|both| both >> 64 == 0);
-        match self.place(address).and_then(|place| place.field()) {
-            Some((field, _)) if (field.cell_bytes == 16) == wide || !wide && is_whole => {
+    /// The `bytes` bytes of `bits` as a value of the type of the cell at `address`, or else as they are.
+    pub fn describe(&self, address: Address, bytes: u8, bits: u128) -> String {
+        let field = self.place(address).and_then(|place| place.field()).map(|found| found.0);
+        let cell_bytes = field.map_or(8, |field| field.cell_bytes as u8);
+        // Untransformed programs use the low part of a cell, and leave the rest zero.
+        let is_whole = |all: u128| bytes < cell_bytes && all >> (8 * bytes) == 0;
+        match field {
+            Some(field)
+                if bytes == cell_bytes || self.visible(address, cell_bytes).is_ok_and(is_whole) =>
+            {
                 (field.describe)(bits, self)
             }
-            _ if wide => bits.describe(self),
+            _ if cell_bytes == 1 => {
+                format!("\"{}\"", bits.to_le_bytes()[..bytes.into()].escape_ascii())
+            }
+            _ if bytes.min(cell_bytes) < 8 => format!("{bits:#x} as u{}", 8 * bytes),
+            _ if bytes == 16 => bits.describe(self),
             _ => (bits as u64).describe(self),
         }
     }

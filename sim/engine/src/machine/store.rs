@@ -19,7 +19,7 @@ pub(super) struct Line {
     pub written: u32,
     /// How many of them are known to be durable.
     pub floor: u32,
-    /// The words that belong to an allocation, one bit each.
+    /// How many bytes, from the first, belong to an allocation.
     pub allocated: u8,
     pub volatile: bool,
     /// Whether a reset has nothing more to learn about this line: it is listed, or it will go.
@@ -28,17 +28,26 @@ pub(super) struct Line {
 
 impl Line {
     #[inline(always)]
-    pub fn read(&self, address: Address, wide: bool) -> u128 {
+    pub fn read(&self, address: Address, bytes: u8) -> u128 {
         let word = word_index(address);
-        u128::from(self.words[word]) | if wide { u128::from(self.words[word | 1]) << 64 } else { 0 }
+        let low = self.words[word];
+        match bytes {
+            8 => low.into(),
+            16 => u128::from(low) | u128::from(self.words[word | 1]) << 64,
+            _ => (low >> shift(address) & mask(bytes)).into(),
+        }
     }
 
     #[inline(always)]
-    pub fn write(&mut self, address: Address, wide: bool, bits: u128) {
-        let word = word_index(address);
-        self.words[word] = bits as u64;
-        if wide {
-            self.words[word | 1] = (bits >> 64) as u64;
+    pub fn write(&mut self, address: Address, bytes: u8, bits: u128) {
+        let (word, low) = (word_index(address), bits as u64);
+        match bytes {
+            8 => self.words[word] = low,
+            16 => (self.words[word], self.words[word | 1]) = (low, (bits >> 64) as u64),
+            _ => {
+                let changed = (self.words[word] >> shift(address) ^ low) & mask(bytes);
+                self.words[word] ^= changed << shift(address);
+            }
         }
     }
 
@@ -77,6 +86,18 @@ fn word_index(address: Address) -> usize {
     (address.get() / 8 % 8) as usize
 }
 
+/// Where a byte lies in its word, in bits.
+#[inline(always)]
+fn shift(address: Address) -> u64 {
+    address.get() % 8 * 8
+}
+
+/// The bits of a cell of fewer than 8 bytes.
+#[inline(always)]
+fn mask(bytes: u8) -> u64 {
+    (1 << (8 * bytes)) - 1
+}
+
 /// The segment, and the line within it. An address below a segment's start gives a huge line.
 #[inline(always)]
 pub(super) fn locate(address: Address) -> (usize, usize) {
@@ -91,13 +112,11 @@ pub(super) fn line_address(segment: usize, line: usize) -> Address {
 
 /// Appends the lines that hold `bytes` bytes.
 #[inline(always)]
-fn append(lines: &mut Vec<Line>, bytes: u64, volatile: bool) {
-    let mut words = bytes / 8;
-    while words > 0 {
-        let here = words.min(8);
-        let allocated = u8::MAX >> (8 - here);
-        lines.push(Line { allocated, volatile, touched: true, ..Line::default() });
-        words -= here;
+fn append(lines: &mut Vec<Line>, mut bytes: u64, volatile: bool) {
+    while bytes > 0 {
+        let here = bytes.min(LINE_BYTES);
+        lines.push(Line { allocated: here as u8, volatile, touched: true, ..Line::default() });
+        bytes -= here;
     }
 }
 
@@ -176,12 +195,11 @@ impl Store {
     }
 
     #[inline(always)]
-    pub fn read(&self, address: Address, wide: bool) -> Result<u128, BadAccess> {
-        let aligned = address.get() & if wide { 15 } else { 7 } == 0;
-        let last_word = word_index(address) | usize::from(wide);
+    pub fn read(&self, address: Address, bytes: u8) -> Result<u128, BadAccess> {
+        let first = (address.get() % LINE_BYTES) as u8;
         match self.line(address) {
-            Some(line) if aligned && line.allocated >> last_word & 1 != 0 => {
-                Ok(line.read(address, wide))
+            Some(line) if first & (bytes - 1) == 0 && first + bytes <= line.allocated => {
+                Ok(line.read(address, bytes))
             }
             _ => Err(BadAccess::Outside(address)),
         }
@@ -218,6 +236,6 @@ impl Store {
 
     pub fn bytes_used(&self) -> u64 {
         let lines = self.segments.iter().flat_map(|segment| &segment.lines);
-        lines.map(|line| u64::from(line.allocated.count_ones()) * 8).sum()
+        lines.map(|line| u64::from(line.allocated)).sum()
     }
 }

@@ -134,7 +134,7 @@ impl Profiler {
             visits.exposes |= just_wrote & own != 0;
             just_wrote &= !own;
             let Point::Access(_, instruction) = *point else { continue };
-            let (users, writers) = self.users.get(&address).copied().unwrap_or_default();
+            let (users, writers) = self.users.get(&word(address)).copied().unwrap_or_default();
             let rivals = match instruction {
                 it if it.persists() => self.line_users.get(&address.line()).copied().unwrap_or(0),
                 it if it.writes() => users,
@@ -148,6 +148,11 @@ impl Profiler {
         self.users.clear();
         self.line_users.clear();
     }
+}
+
+/// Accesses of different sizes to one 8-byte word may race.
+fn word(address: Address) -> Address {
+    Address::new(address.get() & !7)
 }
 
 impl Watcher for Profiler {
@@ -180,7 +185,7 @@ impl Watcher for Profiler {
         self.steps.push((place, request.map_or(Address::NULL, |request| request.address), own));
         if let Some(request) = request.filter(|request| !request.address.is_null()) {
             *self.line_users.entry(request.address.line()).or_default() |= own;
-            let (users, writers) = self.users.entry(request.address).or_default();
+            let (users, writers) = self.users.entry(word(request.address)).or_default();
             *users |= own;
             *writers |= if request.instruction.writes() { own } else { 0 };
         }

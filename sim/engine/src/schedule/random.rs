@@ -276,7 +276,13 @@ impl Random {
 
     fn drain(&mut self, machine: &Machine) -> Choice {
         let process = ProcessId::new(self.dice.bit_of(machine.buffered()));
-        let early = if self.dice.one_in(4) { machine.drainable(process).nth(1) } else { None };
+        let early = match machine.buffers_non_temporal(process) {
+            true => {
+                machine.drainable(process).nth(self.dice.below(machine.drainable(process).count()))
+            }
+            false if self.dice.one_in(4) => machine.drainable(process).nth(1),
+            false => None,
+        };
         Choice::Drain(process, early.and_then(|position| position.try_into().ok()).unwrap_or(0))
     }
 

@@ -109,6 +109,14 @@ pub fn futex_wake(word: &AtomicU64, is_high: bool, count: i32) -> u32 {
     }
 }
 
+pub fn store_non_temporal(word: &AtomicU64, value: u64) {
+    // SAFETY: every x86-64 processor has it. It is an atomic store to an aligned word that the
+    // reference shows to be mapped, and its weak order can only show other values of atomics.
+    unsafe {
+        asm!("movnti [{}], {}", in(reg) word.as_ptr(), in(reg) value, options(nostack, preserves_flags))
+    }
+}
+
 #[inline(always)]
 pub fn sfence() {
     // SAFETY: every x86-64 processor has it, and it changes no value.

@@ -41,6 +41,8 @@ pub fn futex_wake(_: &AtomicU64, _: bool, _: i32) -> u32 {
     0
 }
 
+pub fn store_non_temporal(_: &AtomicU64, _: u64) {}
+
 pub fn sfence() {}
 
 pub fn mfence() {}

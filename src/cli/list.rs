@@ -34,7 +34,8 @@ pub(super) fn run(_: Args, context: &Context) -> Result<Verdict, Error> {
         }
         for entry in group {
             let settings = entry.settings();
-            let everywhere = entry.listed_machines().len() == MachineKind::ALL.len();
+            let everywhere = entry.listed_machines().len() == MachineKind::ALL.len()
+                && !entry.listed_machines().contains(&MachineKind::Cxl);
             let machines = if everywhere { "all".into() } else { machines(entry).join(", ") };
             let crashes = if settings.crashes == 0 { "none" } else { settings.crash_kinds.name() };
             row(entry.name(), entry.model(), settings.property.name(), crashes, &machines);

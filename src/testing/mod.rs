@@ -76,14 +76,14 @@ pub fn explore_with(entry: Entry, adjust: impl Fn(Explore) -> Explore) -> Vec<Ru
     }))
 }
 
-/// Like [`explore`](fn@explore), but loom enumerates the runs, on each listed machine but `x86`.
+/// Like [`explore`](fn@explore), but loom enumerates the runs, on each listed machine without store buffers.
 /// Begin with `entry.processes(2).ops(1).crashes(1)`.
 #[track_caller]
 pub fn loom(entry: Entry) -> Vec<RunResult> {
     let mut machines = machines_of(&entry);
-    // If that is the only one it stays, so that the engine refuses it.
-    if machines != [MachineKind::X86] {
-        machines.retain(|&machine| machine != MachineKind::X86);
+    // If there is no other they stay, so that the engine refuses them.
+    if !machines.iter().all(|machine| machine.has_store_buffers()) {
+        machines.retain(|machine| !machine.has_store_buffers());
     }
     explore_with(entry.machines(&machines), |explore| explore.engine(Engine::Loom))
 }

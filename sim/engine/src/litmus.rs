@@ -18,13 +18,15 @@ pub const VALUES_MAX: usize = 1_000_000;
 /// What copying a machine costs beside its contents, in words.
 const COPY_WORK: usize = 16;
 
-/// A word of a test: its line, and its place in that line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Aligned bytes of a test's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Location {
     /// The index of the line.
     pub line: usize,
-    /// The index of the word, below 8.
-    pub word: usize,
+    /// Where they start in that line.
+    pub offset: usize,
+    /// How many there are: 1, 2, 4, 8 or 16.
+    pub bytes: usize,
 }
 
 /// One instruction of a thread, which has a single register.
@@ -32,9 +34,9 @@ pub struct Location {
 pub enum Statement {
     /// An instruction with its location, if it has one, and its operands as in [`Request`]. What it
     /// reads goes to the register.
-    Run(Instruction, Option<Location>, u64, u64),
+    Run(Instruction, Option<Location>, u128, u128),
     /// Ends the thread unless the register holds this value.
-    StopUnless(u64),
+    StopUnless(u128),
 }
 
 /// The test needs more than [`WORK_MAX`] or [`VALUES_MAX`].
@@ -45,7 +47,7 @@ pub struct TooLarge;
 struct State {
     machine: Machine,
     /// Each thread's next statement and its register.
-    threads: Vec<(usize, u64)>,
+    threads: Vec<(usize, u128)>,
 }
 
 struct Search<'a> {
@@ -56,7 +58,8 @@ struct Search<'a> {
 }
 
 /// Gives each outcome as the values of all words in order. `line_words` has the number of words in
-/// each line, and there must be 1 to 64 threads.
+/// each line, and there must be 1 to 64 threads. On `cxl` any hosts may crash at any time, and an
+/// outcome is the memory once the others have finished.
 pub fn durable_states(
     machine: MachineConfig,
     line_words: &[usize],
@@ -78,7 +81,9 @@ pub fn durable_states(
         if !seen.insert((memory.clone(), progress)) {
             continue;
         }
-        if crashed.insert(memory) {
+        if state.machine.has_hosts() {
+            search.crash_hosts(&state, words, &mut stack)?;
+        } else if crashed.insert(memory) {
             search.crash(&state.machine, words)?;
         }
         for thread in ProcessId::all(threads.len()) {
@@ -114,9 +119,12 @@ impl Search<'_> {
 
     /// All that decides what a crash can leave.
     fn memory_key(&self, machine: &Machine) -> Vec<u64> {
-        let writes = Self::pending(machine)
-            .into_iter()
-            .flat_map(|write| [write.address.get(), write.old as u64]);
+        let writes = Self::pending(machine).into_iter().flat_map(|write| {
+            let host = machine.dirty_host(write.address).unwrap_or_default().index() as u64;
+            let place = write.address.get() << 16 | u64::from(write.bytes) << 8 | host;
+            let high = (write.bytes == 16).then_some((write.old >> 64) as u64);
+            [place, write.old as u64].into_iter().chain(high)
+        });
         self.values(machine).into_iter().chain(writes).collect()
     }
 
@@ -125,7 +133,8 @@ impl Search<'_> {
         let mut key: Vec<u64> =
             Self::pending(machine).iter().map(|write| machine.flushers(write)).collect();
         for (thread, &(next, register)) in ProcessId::all(threads.len()).zip(threads) {
-            key.extend([next as u64, register, machine.buffer(thread).count() as u64]);
+            let counts = (next as u64) << 32 | machine.buffer(thread).count() as u64;
+            key.extend([counts, register as u64, (register >> 64) as u64]);
             key.extend(
                 machine
                     .buffer(thread)
@@ -145,42 +154,75 @@ impl Search<'_> {
             Statement::StopUnless(value) if value == *register => {}
             Statement::StopUnless(_) => *next = program.len(),
             Statement::Run(instruction, location, expected, operand) => {
-                let cell =
-                    location.map_or(Cell::at(Address::NULL), |at| self.lines[at.line].at(at.word));
-                let request = Request::on(instruction, cell, expected.into(), operand.into());
+                let (address, bytes) = location.map_or((Address::NULL, 8), |at| {
+                    (self.lines[at.line].address().offset(at.offset as u64), at.bytes as u64)
+                });
+                let request = Request::on_bytes(instruction, address, bytes, expected, operand);
                 state.machine.set_tag(*next as u32);
                 let read = state.machine.execute(thread, &request).expect("it is laid out");
-                if matches!(
-                    instruction,
-                    Instruction::Load | Instruction::Cas | Instruction::FetchAdd
-                ) {
-                    *register = read as u64;
+                if instruction == Instruction::Load || instruction.is_locked() {
+                    *register = read;
                 }
             }
         }
         Some(state)
     }
 
-    /// Crashes a machine whose state has so many `words`, in every way.
-    fn crash(&mut self, machine: &Machine, words: usize) -> Result<(), TooLarge> {
-        let mut dirty = Vec::new();
-        machine.dirty(&mut dirty);
+    /// Each way to keep some of `dirty`, of a state of so many `words`.
+    fn survivals(
+        &mut self,
+        dirty: Vec<Dirty>,
+        words: usize,
+    ) -> Result<impl Iterator<Item = Vec<Dirty>> + use<>, TooLarge> {
         let ways = dirty.iter().fold(1usize, |ways, unit| ways.saturating_mul(unit.writes + 1));
         self.spend(ways.saturating_mul(words))?;
-        for mut way in 0..ways {
+        Ok((0..ways).map(move |mut way| {
             let keep = |unit: &Dirty| {
                 let writes = way % (unit.writes + 1);
                 way /= unit.writes + 1;
                 Dirty { writes, ..*unit }
             };
+            dirty.iter().map(keep).collect()
+        }))
+    }
+
+    fn note_outcome(&mut self, machine: &Machine) -> Result<(), TooLarge> {
+        let values = self.values(machine);
+        let each = values.len();
+        let is_full = self.outcomes.insert(values) && self.outcomes.len() * each > VALUES_MAX;
+        if is_full { Err(TooLarge) } else { Ok(()) }
+    }
+
+    /// Crashes the system in every way.
+    fn crash(&mut self, machine: &Machine, words: usize) -> Result<(), TooLarge> {
+        let mut dirty = Vec::new();
+        machine.dirty(&mut dirty);
+        self.survivals(dirty, words)?.try_for_each(|kept| {
             let mut crashed = machine.clone();
-            crashed.crash_system(&dirty.iter().map(keep).collect::<Vec<_>>());
-            let values = self.values(&crashed);
-            let each = values.len();
-            if self.outcomes.insert(values) && self.outcomes.len() * each > VALUES_MAX {
-                return Err(TooLarge);
+            crashed.crash_system(&kept);
+            self.note_outcome(&crashed)
+        })
+    }
+
+    /// Crashes each host in every way, for the search to go on from.
+    fn crash_hosts(
+        &mut self,
+        state: &State,
+        words: usize,
+        stack: &mut Vec<State>,
+    ) -> Result<(), TooLarge> {
+        let mut is_over = state.machine.buffered() == 0;
+        for (host, program) in ProcessId::all(self.threads.len()).zip(self.threads) {
+            is_over &= state.threads[host.index()].0 == program.len();
+            let mut dirty = Vec::new();
+            state.machine.dirty_in(host, &mut dirty);
+            for kept in self.survivals(dirty, words)? {
+                let mut crashed = state.clone();
+                crashed.machine.crash_host(host, &kept);
+                crashed.threads[host.index()] = (program.len(), 0);
+                stack.push(crashed);
             }
         }
-        Ok(())
+        if is_over { self.note_outcome(&state.machine) } else { Ok(()) }
     }
 }

@@ -183,7 +183,7 @@ pub struct Request {
     /// Whether the cell has 16 bytes.
     pub wide: bool,
     /// The cell's size unless it is wide. A wrapper may set `wide`, so that has the last word.
-    narrow_bytes: u8,
+    pub(crate) narrow_bytes: u8,
     /// The bits that a CAS expects.
     pub expected: u128,
     /// The bits to write, the amount to add, the mask to apply, or the bound of a random number.

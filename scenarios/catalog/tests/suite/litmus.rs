@@ -10,10 +10,13 @@ use serde_json::{Value, json};
 
 /// Frozen: every later release must read this as it is.
 pub const SAMPLE_V1: &str = include_str!("../frozen/litmus-v1.json.frozen");
+const SAMPLE_V2: &str = include_str!("../frozen/litmus-v2.json.frozen");
 
-fn assert_exactly_allowed(tests: &[LitmusTest]) {
+const V1_MACHINES: &[MachineKind] = &[MachineKind::SharedCache, MachineKind::X86];
+
+fn assert_exactly_allowed(tests: &[LitmusTest], machines: &[MachineKind]) {
     for test in tests {
-        for machine in [MachineKind::SharedCache, MachineKind::X86] {
+        for &machine in machines {
             let outcome = test.run(machine, &[]).unwrap();
             assert!(
                 outcome.compared && outcome.unexpected.is_empty() && outcome.missing.is_empty(),
@@ -24,14 +27,17 @@ fn assert_exactly_allowed(tests: &[LitmusTest]) {
 }
 
 #[test]
-fn the_sample_gives_exactly_the_allowed_states() {
-    assert_exactly_allowed(&LitmusTest::from_json(SAMPLE_V1).unwrap());
+fn the_samples_give_exactly_the_allowed_states() {
+    assert_exactly_allowed(&LitmusTest::from_json(SAMPLE_V1).unwrap(), V1_MACHINES);
+    assert_exactly_allowed(&LitmusTest::from_json(SAMPLE_V2).unwrap(), &MachineKind::KNOWN[1..]);
 }
 
 #[test]
 fn the_outside_tests_give_exactly_the_allowed_states() {
     match std::env::var_os("CRASHBED_LITMUS") {
-        Some(path) => assert_exactly_allowed(&LitmusTest::read(path.as_ref()).unwrap()),
+        Some(path) => {
+            assert_exactly_allowed(&LitmusTest::read(path.as_ref()).unwrap(), V1_MACHINES)
+        }
         None => eprintln!("CRASHBED_LITMUS is not set, so no outside litmus file was checked"),
     }
 }
@@ -80,11 +86,25 @@ fn mistakes_get_their_place() {
         (", \"ready\": 0}", "}", "allowed_sc[0]: `ready` has no value"),
         ("\"ready\": 1", "\"redy\": 1", "allowed_sc[2]: unknown location `redy`"),
         ("\"ready\": 1", "\"ready\": 0, \"ready\": 1", "`ready` is given twice"),
-        ("\"version\": 1", "\"later\": 0, \"version\": 2", "test 1: it has version 2"),
+        ("\"version\": 1", "\"later\": 0, \"version\": 3", "test 1: it has version 3"),
+        ("store data 5", "swap data 5", "`swap` needs `\"version\": 2`"),
+        ("store data 5", "store data[0..4] 5", "`data[0..4]` needs `\"version\": 2`"),
         ("\n]", "\n]]", "line 11, column 2: trailing characters"),
     ] {
         assert_refused(&SAMPLE_V1.replacen(from, to, 1), wanted);
     }
+}
+
+#[test]
+fn bytes_that_cannot_be_accessed_and_numbers_that_do_not_fit_are_refused() {
+    for range in ["1..3", "0..3", "2..2", "4..2", "8..24", "16..24", "..4", "0..999"] {
+        assert_refused(&SAMPLE_V2.replace("1..2", range), "is not 1, 2, 4, 8 or 16 aligned bytes");
+    }
+    for number in ["256", "-129", "0x100"] {
+        assert_refused(&SAMPLE_V2.replace("-1", number), "does not fit 8 bits");
+    }
+    assert_refused(&SAMPLE_V2.replace("-1", "0xg"), "not a hexadecimal number");
+    assert_refused(&SAMPLE_V2.replace("x[1..2]", "z[1..2]"), "unknown location `z`");
 }
 
 #[test]
@@ -113,7 +133,7 @@ fn damaged_files_in_either_encoding_never_panic() {
     let utf16 = SAMPLE_V1.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let mut random = ChaCha8Rng::seed_from_u64(4);
     let (mut read, mut refused) = (0, 0);
-    for original in [Vec::from(SAMPLE_V1), utf16] {
+    for original in [Vec::from(SAMPLE_V1), utf16, Vec::from(SAMPLE_V2)] {
         for _ in 0..3_000 {
             let mut bytes = original.clone();
             let place = random.random_range(0..bytes.len());

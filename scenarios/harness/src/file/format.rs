@@ -157,7 +157,7 @@ pub(crate) struct PlacedCrash {
     /// Whether the process is killed, and stays dead.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub kill: bool,
-    /// The lines whose unflushed writes survive a system crash; "*" for all. None by default.
+    /// The lines whose unflushed writes survive a crash of the system, or of a host on cxl; "*" for all. None by default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub keep: Vec<String>,
 }

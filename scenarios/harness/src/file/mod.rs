@@ -8,6 +8,7 @@ use crate::input::json::{self, ByName, parse, read_text};
 use crate::subject::CRASHES_MAX;
 use crate::trace::{Directive, check_label};
 use crate::{Entry, Error};
+use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::Instruction;
 use crashbed_reports::RESULT_SUFFIX;
@@ -220,23 +221,28 @@ fn check(fields: &Fields) -> Result<(), Error> {
             );
         }
     }
+    let has_hosts = fields.machine.as_ref().is_some_and(|machine| machine.0 == MachineKind::Cxl);
     for (index, crash) in fields.crashes.iter().enumerate() {
-        check_crash(crash).map_err(|error| error.at(format!("crashes[{index}]")))?;
+        check_crash(crash, has_hosts).map_err(|error| error.at(format!("crashes[{index}]")))?;
     }
     let mut may_keep = false;
     for (index, directive) in fields.schedule.iter().enumerate() {
         match directive {
             Directive::Keep { .. } if !may_keep => {
-                return refuse(&format!("schedule[{index}]"), "`keep` must follow `crash`");
+                return refuse(
+                    &format!("schedule[{index}]"),
+                    "`keep` must follow `crash`, or with `\"machine\": \"cxl\"` a process's crash",
+                );
             }
             Directive::Keep { .. } => {}
+            Directive::Crash(_) => may_keep = has_hosts,
             _ => may_keep = *directive == Directive::CrashAll,
         }
     }
     Ok(())
 }
 
-fn check_crash(crash: &PlacedCrash) -> Result<(), Error> {
+fn check_crash(crash: &PlacedCrash, has_hosts: bool) -> Result<(), Error> {
     let step = match (&crash.before, &crash.after) {
         (Some(step), None) | (None, Some(step)) => step,
         _ => return Err(Error::new("give one of `before` and `after`")),
@@ -246,9 +252,9 @@ fn check_crash(crash: &PlacedCrash) -> Result<(), Error> {
         _ if crash.system && crash.kill => {
             Err(Error::new("`kill` is of one process, not the system"))
         }
-        _ if !crash.system && !crash.keep.is_empty() => {
-            Err(Error::new("`keep` needs `\"system\": true`"))
-        }
+        _ if !crash.keep.is_empty() && !crash.system && (crash.kill || !has_hosts) => Err(
+            Error::new("`keep` needs `\"system\": true`, or a crash with `\"machine\": \"cxl\"`"),
+        ),
         StepName::Number(0) => Err(Error::new("steps count from 1")),
         StepName::Number(_) if crash.nth.is_some() => {
             Err(Error::new("`nth` goes with a step's name, not its number"))

@@ -44,7 +44,7 @@ macro_rules! named {
 }
 
 named! {
-    MachineKind: "machine", Self::ALL;
+    MachineKind: "machine", Self::KNOWN;
     FlushPolicy: "flush policy", Self::ALL;
     Instruction: "instruction", Self::ALL;
     CrashKinds: "kind of crash", Self::ALL;

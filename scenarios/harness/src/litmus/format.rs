@@ -1,7 +1,7 @@
 //! The fields of a litmus file, and the rules and limits that they must keep.
 
 use super::State;
-use super::statement::{self, Locations, locate};
+use super::statement::{self, Locations, locate, needs};
 use crate::Error;
 use crate::input::json::parse;
 use crashbed_engine::litmus::{Location, Statement};
@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 use std::fmt;
 use std::ops::RangeInclusive;
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const TESTS: RangeInclusive<usize> = 1..=10_000;
 const THREADS: RangeInclusive<usize> = 1..=8;
 const STATEMENTS: RangeInclusive<usize> = 0..=64;
@@ -21,13 +21,13 @@ const NAME_BYTES: RangeInclusive<usize> = 1..=64;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a litmus test, with `name`, `lines` and `threads`")]
 pub(super) struct Fields {
-    #[serde(rename = "version")]
-    _version: Option<u32>,
+    version: Option<u32>,
     pub name: String,
     pub lines: Vec<Vec<String>>,
     threads: Vec<Vec<String>>,
     pub allowed_sc: Option<Vec<Allowed>>,
     pub allowed_tso: Option<Vec<Allowed>>,
+    pub allowed_cxl: Option<Vec<Allowed>>,
     #[serde(rename = "source")]
     _source: Option<String>,
 }
@@ -71,8 +71,8 @@ pub(super) fn parse_tests(text: &str) -> Result<Vec<Fields>, Error> {
     let versions: Vec<Versioned> = parse_list(text)?;
     check_count("tests", versions.len(), TESTS)?;
     for (index, test) in versions.iter().enumerate() {
-        if let Some(version) = test.version.filter(|&version| version != VERSION) {
-            let why = format!("it has version {version}, and this crashbed reads {VERSION}");
+        if let Some(version) = test.version.filter(|version| !(1..=VERSION).contains(version)) {
+            let why = format!("it has version {version}, and this crashbed reads 1 to {VERSION}");
             return Err(Error::new(why).at(format!("test {}", index + 1)));
         }
     }
@@ -96,14 +96,20 @@ impl Fields {
     pub fn compile(&self) -> Result<Vec<Vec<Statement>>, Error> {
         check_count("lines", self.lines.len(), LINES)?;
         check_count("threads", self.threads.len(), THREADS)?;
+        let version = self.version.unwrap_or(VERSION);
+        if self.allowed_cxl.is_some() {
+            needs("allowed_cxl", 2, version)?;
+        }
         let mut locations = Locations::new();
         for (line, names) in self.lines.iter().enumerate() {
             add_line(line, names, &mut locations)
                 .map_err(|error| error.at(format!("lines[{line}]")))?;
         }
-        for (field, states) in
-            [("allowed_sc", &self.allowed_sc), ("allowed_tso", &self.allowed_tso)]
-        {
+        for (field, states) in [
+            ("allowed_sc", &self.allowed_sc),
+            ("allowed_tso", &self.allowed_tso),
+            ("allowed_cxl", &self.allowed_cxl),
+        ] {
             for (index, Allowed(state)) in states.iter().flatten().enumerate() {
                 check_state(state, &locations)
                     .map_err(|error| error.at(format!("{field}[{index}]")))?;
@@ -113,7 +119,7 @@ impl Fields {
             check_count("instructions", texts.len(), STATEMENTS)
                 .map_err(|error| error.at(format!("threads[{index}]")))?;
             let read = |(at, text): (usize, &String)| {
-                statement::parse(text, &locations)
+                statement::parse(text, &locations, version)
                     .map_err(|error| error.at(format!("threads[{index}][{at}]")))
             };
             texts.iter().enumerate().map(read).collect()
@@ -133,7 +139,7 @@ fn add_line<'a>(
         if name.contains(char::is_whitespace) {
             return Err(Error::new(format!("`{name}` has a space, so no instruction can name it")));
         }
-        if locations.insert(name, Location { line, word }).is_some() {
+        if locations.insert(name, Location { line, offset: 8 * word, bytes: 8 }).is_some() {
             return Err(Error::new(format!("`{name}` is listed twice")));
         }
     }

@@ -71,7 +71,7 @@ impl LitmusTest {
         machine: MachineKind,
         options: &[MachineOption],
     ) -> Result<LitmusOutcome, Error> {
-        let Fields { name, lines, allowed_sc, allowed_tso, .. } = &self.fields;
+        let Fields { name, lines, allowed_sc, allowed_tso, allowed_cxl, .. } = &self.fields;
         let line_words: Vec<usize> = lines.iter().map(Vec::len).collect();
         let config = MachineOption::configure(machine, options);
         let found = durable_states(config, &line_words, &self.threads).map_err(|TooLarge| {
@@ -89,6 +89,7 @@ impl LitmusTest {
         let allowed = match machine {
             MachineKind::SharedCache => allowed_sc.as_ref(),
             MachineKind::X86 => allowed_tso.as_ref(),
+            MachineKind::Cxl => allowed_cxl.as_ref(),
             _ => None,
         };
         let (unexpected, missing) = allowed.map_or_else(Default::default, |allowed| {

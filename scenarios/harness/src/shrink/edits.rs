@@ -30,7 +30,7 @@ fn without_process(case: &Case, nth: usize) -> Option<Case> {
     for each in &mut case.moves {
         if let Move::Step { process, .. }
         | Move::Drain(process, _)
-        | Move::Crash(process)
+        | Move::Crash(process, _)
         | Move::Kill(process)
         | Move::Suspend(process) = each
             && process.index() > gone
@@ -89,7 +89,7 @@ fn with_one_victim(case: &Case, nth: usize) -> Option<Case> {
         (0..case.moves.len()).filter(|&place| matches!(case.moves[place], Move::CrashAll(_)));
     let place = crashes.nth(nth / processes)?;
     let mut case = case.clone();
-    case.moves[place] = Move::Crash(ProcessId::new(nth % processes));
+    case.moves[place] = Move::Crash(ProcessId::new(nth % processes), Vec::new());
     Some(case)
 }
 
@@ -149,7 +149,7 @@ fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
     let mut case = case.clone();
     match &mut case.moves[place] {
         Move::Step { survives, .. } => *survives -= 1,
-        Move::CrashAll(initial) => initial.truncate(initial.len() - 1),
+        Move::CrashAll(initial) | Move::Crash(_, initial) => initial.truncate(initial.len() - 1),
         _ => {}
     }
     Some(case)
@@ -172,7 +172,7 @@ pub(super) fn is_varied(each: &Move) -> bool {
 pub(super) fn survivors(each: &Move) -> usize {
     match each {
         Move::Step { survives, .. } => usize::from(*survives),
-        Move::CrashAll(initial) => initial.len(),
+        Move::CrashAll(initial) | Move::Crash(_, initial) => initial.len(),
         _ => 0,
     }
 }

@@ -125,7 +125,7 @@ impl Shrinker<'_> {
     fn attempt(&mut self, candidate: &Case) -> bool {
         self.edit_steps += candidate.moves.len() + 1;
         // An algorithm that is not meant to survive a process's crash would fail for that alone.
-        let lone_crash = candidate.moves.iter().any(|each| matches!(each, Move::Crash(_)));
+        let lone_crash = candidate.moves.iter().any(|each| matches!(each, Move::Crash(..)));
         if lone_crash && self.entry.settings.crash_kinds == CrashKinds::System {
             return false;
         }

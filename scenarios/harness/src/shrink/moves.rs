@@ -25,14 +25,15 @@ pub(crate) enum Move {
         /// The number of the operation that the step belongs to or recovers.
         op: u32,
         role: Role,
-        /// How many parts of the step's write survive the next system crash: one, unless it can
+        /// How many parts of the step's write survive the loss of its cache: one, unless it can
         /// tear. Naming the write, not its cell, keeps this true when allocations move.
         survives: u8,
         /// The way in which the step is taken, or 1 if it ends a task late.
         variation: u64,
     },
     Drain(ProcessId, u16),
-    Crash(ProcessId),
+    /// With survivors as for `CrashAll`, if the process's host loses its cache.
+    Crash(ProcessId, Vec<Address>),
     Kill(ProcessId),
     Suspend(ProcessId),
     /// With the cell of each of the constructor's writes that survives.
@@ -45,7 +46,7 @@ impl Move {
         match *self {
             Self::Step { process, .. }
             | Self::Drain(process, _)
-            | Self::Crash(process)
+            | Self::Crash(process, _)
             | Self::Kill(process)
             | Self::Suspend(process) => Some(process),
             Self::CrashAll(_) | Self::Observe => None,
@@ -53,7 +54,7 @@ impl Move {
     }
 
     pub fn is_crash(&self) -> bool {
-        matches!(self, Self::Crash(_) | Self::Kill(_) | Self::Suspend(_) | Self::CrashAll(_))
+        matches!(self, Self::Crash(..) | Self::Kill(_) | Self::Suspend(_) | Self::CrashAll(_))
     }
 }
 
@@ -81,6 +82,21 @@ impl Recorder {
         }
         self.moves
     }
+
+    /// Marks the steps whose writes survive a crash, and gives the cells of the other survivors.
+    fn note_survivors(&mut self, execution: &Execution, crash: Choice) -> Vec<Address> {
+        let mut initial = Vec::new();
+        for unit in execution.kept().iter().filter(|_| execution.loses_writes(crash)) {
+            for write in execution.world().machine.writes_of(unit).take(unit.writes) {
+                // A write's tag is the number of its step, from 1.
+                match (write.tag as usize).checked_sub(1).map(|index| &mut self.moves[index]) {
+                    Some(Move::Step { survives, .. }) => *survives += 1,
+                    _ => initial.push(write.address),
+                }
+            }
+        }
+        initial
+    }
 }
 
 impl Watcher for Recorder {
@@ -101,26 +117,11 @@ impl Watcher for Recorder {
                 Move::Step { process, op, role, survives: 0, variation }
             }
             Choice::Drain(process, position) => Move::Drain(process, position),
-            Choice::Crash(process) => Move::Crash(process),
+            Choice::Crash(process) => Move::Crash(process, self.note_survivors(execution, choice)),
             Choice::Kill(process) => Move::Kill(process),
             Choice::Suspend(process) => Move::Suspend(process),
             Choice::Observe => Move::Observe,
-            Choice::CrashAll => {
-                let mut initial = Vec::new();
-                for unit in execution.kept() {
-                    for write in world.machine.writes_of(unit).take(unit.writes) {
-                        // A write's tag is the number of its step, from 1.
-                        match (write.tag as usize)
-                            .checked_sub(1)
-                            .map(|index| &mut self.moves[index])
-                        {
-                            Some(Move::Step { survives, .. }) => *survives += 1,
-                            _ => initial.push(write.address),
-                        }
-                    }
-                }
-                Move::CrashAll(initial)
-            }
+            Choice::CrashAll => Move::CrashAll(self.note_survivors(execution, choice)),
         };
         self.moves.push(recorded);
     }
@@ -160,7 +161,7 @@ impl Chooser for Follower<'_> {
                 Move::Kill(process) => Choice::Kill(process),
                 Move::Suspend(process) => Choice::Suspend(process),
                 Move::Drain(process, position) => Choice::Drain(process, position),
-                Move::Crash(process) => Choice::Crash(process),
+                Move::Crash(process, _) => Choice::Crash(process),
                 Move::CrashAll(_) => Choice::CrashAll,
                 Move::Observe => Choice::Observe,
             };
@@ -198,7 +199,7 @@ impl Chooser for Follower<'_> {
     }
 
     fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
-        let Move::CrashAll(initial) = &self.moves[self.next - 1] else {
+        let (Move::CrashAll(initial) | Move::Crash(_, initial)) = &self.moves[self.next - 1] else {
             unreachable!("a move asked for the crash")
         };
         let wanted = |write: &PendingWrite| match write.tag {

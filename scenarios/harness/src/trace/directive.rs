@@ -30,7 +30,7 @@ pub(crate) enum Directive {
     Repeat(usize),
     /// `crash`.
     CrashAll,
-    /// `keep 2 of head`, after `crash`: so many of a line's pending writes survive it.
+    /// `keep 2 of head`, after a crash that loses a cache: so many of a line's pending writes survive it.
     Keep { unit: String, writes: usize },
     /// `observe`.
     Observe,

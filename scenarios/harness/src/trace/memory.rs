@@ -35,9 +35,9 @@ fn state(machine: &Machine, address: Address, bytes: u8, (cached, durable): Valu
 
 fn buffered_stores(
     machine: &Machine,
-    processes: usize,
+    processes: impl Iterator<Item = ProcessId>,
 ) -> impl Iterator<Item = (ProcessId, Address, u32)> {
-    ProcessId::all(processes).flat_map(move |process| {
+    processes.flat_map(move |process| {
         let stores = machine.buffer(process).filter(|entry| entry.0.stores());
         stores.map(move |(_, address, tag)| (process, address, tag))
     })
@@ -62,11 +62,11 @@ impl MemoryView {
         }
     }
 
-    /// What the coming system crash loses. Those writes' steps are marked.
+    /// What the coming crash of these processes' caches loses. Those writes' steps are marked.
     pub fn lose(
         &mut self,
         machine: &Machine,
-        processes: usize,
+        victims: impl Iterator<Item = ProcessId>,
         kept: &[Dirty],
         steps: &mut [Step],
         step_of_tag: impl Fn(u32) -> Option<usize>,
@@ -87,7 +87,7 @@ impl MemoryView {
             let (cell, value) = (machine.cell_name(address), machine.describe(address, bytes, new));
             lost.push(LostWrite::new(cell, value, reverts_to(address, bytes), step_of_tag(tag)));
         }
-        for (process, address, tag) in buffered_stores(machine, processes) {
+        for (process, address, tag) in buffered_stores(machine, victims) {
             let Some(&(bytes, _)) =
                 self.cells.get(&address).filter(|_| !machine.is_volatile(address))
             else {
@@ -139,7 +139,7 @@ impl MemoryView {
             open.insert(step_of_tag(write.tag), mark);
             self.unsettled.push(write.address);
         }
-        for (_, address, tag) in buffered_stores(machine, processes) {
+        for (_, address, tag) in buffered_stores(machine, ProcessId::all(processes)) {
             open.insert(step_of_tag(tag), Persistence::Dirty);
             self.unsettled.push(address);
         }

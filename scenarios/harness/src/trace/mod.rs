@@ -182,12 +182,15 @@ impl Tracer {
         Some(step)
     }
 
-    fn system_crash(&mut self, execution: &Execution) -> Step {
-        let (machine, processes) =
-            (&execution.world().machine, execution.world().control.lives.len());
-        let mut step = Step::new(None, StepKind::SystemCrash, "");
+    /// A crash that loses a cache: one host's, or else the system's.
+    fn lossy_crash(&mut self, execution: &Execution, host: Option<ProcessId>) -> Step {
+        let machine = &execution.world().machine;
+        let victims =
+            execution.world().processes().filter(|&it| host.is_none_or(|host| host == it));
+        let kind = if host.is_some() { StepKind::Crash } else { StepKind::SystemCrash };
+        let mut step = Step::new(host.map(|host| host.index() as u32), kind, "");
         let tags = step_of_tag(&self.step_of_choice);
-        step.lost = self.memory.lose(machine, processes, execution.kept(), &mut self.steps, tags);
+        step.lost = self.memory.lose(machine, victims, execution.kept(), &mut self.steps, tags);
         let kept = execution.kept().iter().filter(|unit| unit.writes > 0);
         self.schedule.extend(kept.map(|unit| Directive::Keep {
             unit: machine.unit_name(unit.address),
@@ -286,10 +289,13 @@ impl Watcher for Tracer {
                     Step::new(who(process), StepKind::Drain, text)
                 })
             }
+            Choice::Crash(host) if execution.loses_writes(choice) => {
+                Some(self.lossy_crash(execution, Some(host)))
+            }
             Choice::Crash(process) => Some(Step::new(who(process), StepKind::Crash, "")),
             Choice::Kill(process) => Some(Step::new(who(process), StepKind::Kill, "")),
             Choice::Suspend(process) => Some(Step::new(who(process), StepKind::Suspension, "")),
-            Choice::CrashAll => Some(self.system_crash(execution)),
+            Choice::CrashAll => Some(self.lossy_crash(execution, None)),
             Choice::Drain(..) | Choice::Observe => None,
         };
         self.step_of_choice.push(step.is_some().then_some(self.steps.len()));

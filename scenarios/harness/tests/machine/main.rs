@@ -1,5 +1,7 @@
 //! What the simulated machine makes of small subjects, in every search.
 
+mod data;
+mod hosts;
 mod late;
 mod random;
 mod roles;

@@ -90,6 +90,35 @@ fn a_word_wider_than_its_cell_is_named() {
 }
 
 #[test]
+fn a_small_cell_refuses_a_large_value_an_odd_address_and_one_byte_too_many() {
+    #[derive(Clone, Copy)]
+    struct Short(u128);
+
+    impl Word for Short {
+        const BYTES: u64 = 2;
+
+        fn to_bits(self) -> u128 {
+            self.0
+        }
+
+        fn from_bits(bits: u128) -> Self {
+            Self(bits)
+        }
+    }
+
+    let large = slip!(|memory, it| memory.store(past(it.line, 2), Short(1 << 16)).await);
+    named(large, FailureKind::Panic, "Short` has more than 16 bits");
+    let odd = slip!(|memory, it| memory.store(past(it.line, 1), Short(1)).await);
+    named(odd, FailureKind::BadAccess, "not an allocated, aligned cell");
+    async fn byte(memory: &impl Memory, index: u64) -> Cell<u8> {
+        Cell::at(memory.allocate_array::<Cell<u8>>(5).await.address().offset(index))
+    }
+    let beyond = slip!(|memory, _| memory.store(byte(memory, 5).await, 1).await);
+    named(beyond, FailureKind::BadAccess, "overrun of `p");
+    passes(slip!(|memory, _| memory.store(byte(memory, 4).await, 1).await).0);
+}
+
+#[test]
 fn an_overrun_meets_no_other_cell() {
     let packed = slip!(|memory, it| memory.store(past(it.line, 64), 1u64).await);
     named(packed, FailureKind::BadAccess, "overrun of `line`");
@@ -111,6 +140,7 @@ fn a_forgotten_await_is_blamed_on_its_line() {
         slip!(|memory, it| drop(memory.persist(it.count))),
         slip!(|memory, it| drop(memory.flush_record(it.count))),
         slip!(|memory, _| drop(memory.fence())),
+        slip!(|memory, it| drop(memory.store_bytes(Array::packed(it.line.address(), 3), b"abc"))),
     ];
     for slip in slips {
         named(slip, FailureKind::Panic, "lacks its `.await`");

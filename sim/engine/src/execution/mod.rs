@@ -52,7 +52,7 @@ pub trait Chooser {
         Stretch::default()
     }
 
-    /// Lowers each count to the number of writes that survive the system crash just chosen.
+    /// Lowers each count to the number of writes that survive the crash just chosen.
     fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]);
 }
 
@@ -64,7 +64,8 @@ pub trait Watcher {
     /// About how much memory it needs for each step.
     const STEP_BYTES: usize = 0;
 
-    /// Called before each choice takes effect. For a system crash, [`Execution::kept`] is set.
+    /// Called before each choice takes effect. If it [loses writes](Execution::loses_writes),
+    /// [`Execution::kept`] is set.
     #[inline(always)]
     fn before(&mut self, _execution: &Execution, _choice: Choice) {}
 
@@ -215,14 +216,33 @@ impl Execution {
                 fair.pass(if chosen.is_none() { further } else { 0 });
                 continue;
             }
-            if choice == Choice::CrashAll {
-                self.world.close_late();
-                self.world.machine.dirty(&mut self.kept);
+            if self.loses_writes(choice) {
+                self.list_dirty(choice);
                 chooser.survivors(&self.world.machine, &mut self.kept);
             }
             watcher.before(self, choice);
             self.apply(choice)?;
             watcher.after(self, choice);
+        }
+    }
+
+    /// Whether the choice is a crash that loses a cache: the system's, or on `cxl` a host's.
+    #[inline]
+    pub fn loses_writes(&self, choice: Choice) -> bool {
+        match choice {
+            Choice::Crash(_) => self.world.machine.has_hosts(),
+            _ => choice == Choice::CrashAll,
+        }
+    }
+
+    /// Closes the late operations that such a crash hits, and lists all that it may keep.
+    fn list_dirty(&mut self, crash: Choice) {
+        if let Choice::Crash(host) = crash {
+            self.world.close_late_of(host);
+            self.world.machine.dirty_in(host, &mut self.kept);
+        } else {
+            self.world.close_late();
+            self.world.machine.dirty(&mut self.kept);
         }
     }
 
@@ -303,7 +323,10 @@ impl Execution {
             }
             Choice::Crash(process) => {
                 self.note_crash(process);
-                self.world.crash(process, &mut self.live);
+                match self.world.machine.has_hosts() {
+                    true => self.world.crash_host(process, &self.kept, &mut self.live),
+                    false => self.world.crash(process, &mut self.live),
+                }
                 Ok(())
             }
             Choice::Kill(process) => {
@@ -414,7 +437,7 @@ impl Execution {
         &self.crash_points
     }
 
-    /// How many pending writes of each dirty line survive the latest system crash.
+    /// How many pending writes of each dirty line survive the latest crash of a cache.
     pub fn kept(&self) -> &[Dirty] {
         &self.kept
     }

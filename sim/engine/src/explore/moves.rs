@@ -9,6 +9,9 @@
 //! that left a trace. A system crash stops every process somewhere in a transaction. So a process
 //! can also *freeze* after such a step, and the system can crash whenever all are frozen or between
 //! tasks. Either way the task's state is forgotten at once, which merges many states.
+//!
+//! On `cxl` a process's crash takes back writes, so its place matters. The process stops after a step
+//! that left a trace, and its crash is a move of its own, at any later time.
 
 use super::knowledge::Cached;
 use super::sharing::{Mover, Touch};
@@ -90,7 +93,9 @@ impl Walker<'_> {
         }
         let State { world, ledger, .. } = &self.bench.state;
         let is_buffered = world.machine.buffered() & bit(process) != 0;
-        if ledger.dying & bit(process) != 0 && !is_buffered {
+        if ledger.dying & bit(process) != 0 && self.bench.state.hosts_crash(self.rules) {
+            self.crash_host(from, process)?;
+        } else if ledger.dying & bit(process) != 0 && !is_buffered {
             return self.kill(process);
         } else if world.control.rare.sleeping & bit(process) != 0 {
             return self.rouse(from, process);
@@ -209,7 +214,11 @@ impl Walker<'_> {
         let waits_for_buffer = || match world.upcoming(process) {
             Upcoming::Access => {
                 let instruction = self.cached.request(process).instruction;
-                instruction.is_locked() || matches!(instruction, Instruction::FullFence | Instruction::Wait | Instruction::Wake)
+                instruction.is_locked()
+                    || matches!(
+                        instruction,
+                        Instruction::FullFence | Instruction::Wait | Instruction::Wake
+                    )
             }
             Upcoming::Complete(_) => !world.can_end_late(process),
             _ => false,
@@ -251,11 +260,9 @@ impl Walker<'_> {
         let request = self.cached.request(process);
         let (instruction, address, wide) = (request.instruction, request.address, request.wide);
         match instruction {
-            Instruction::Spin | Instruction::IsDead | Instruction::Wake => {
-                return Ok(Mover::Neither);
-            }
+            Instruction::Spin | Instruction::IsDead => return Ok(Mover::Neither),
             // A wake may count on it even if nobody else writes the cell.
-            Instruction::Wait => {
+            Instruction::Wait | Instruction::Wake => {
                 return self
                     .mover(Touch { process, instruction, address, wide })
                     .map(|_| Mover::Neither);
@@ -265,7 +272,7 @@ impl Walker<'_> {
             }
             _ => {}
         }
-        let is_buffered = world.machine.config().kind == MachineKind::X86
+        let is_buffered = world.machine.config().kind.has_store_buffers()
             && (instruction.stores() || instruction.persists());
         let is_held = world.machine.buffered() & bit(process) != 0
             || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
@@ -282,9 +289,28 @@ impl Walker<'_> {
             return Ok(Mover::Both);
         }
         let power_matters = state.world.machine.config().kind != MachineKind::Ppm
-            && self.rules.system_crashes
+            && (self.rules.system_crashes || state.hosts_crash(self.rules))
             && self.rules.crashes_max > 0;
-        self.cached.source.mover(touch, state.may_lose_power(self.rules), power_matters)
+        let may_lose_power = state.may_lose_power(self.rules);
+        let mover = self.cached.source.mover(touch, may_lose_power, power_matters)?;
+        let matters =
+            state.world.machine.has_hosts() && may_lose_power && self.saves_others(touch)?;
+        Ok(if matters { Mover::Neither } else { mover })
+    }
+
+    /// Whether an access on `cxl` can make another host's writes durable, which limits its crash.
+    fn saves_others(&mut self, touch: Touch) -> Result<bool, Interrupt> {
+        use Instruction::{Flush, FullFence, Load, Wait, Wake};
+        // A read writes the line back, as a flush does.
+        let as_flush = Touch { instruction: Flush, ..touch };
+        let reads_theirs = matches!(touch.instruction, Load | Wait | Wake)
+            && self.cached.source.mover(as_flush, true, true)? != Mover::Both;
+        // Nobody has noted the writes of the constructor and of a repair.
+        let host = self.bench.state.world.machine.dirty_host(touch.address);
+        Ok(reads_theirs
+            || host.is_some_and(|host| host != touch.process)
+            || touch.instruction.is_locked()
+            || touch.instruction == FullFence)
     }
 
     /// Takes a step, and says whether a crash after it can do what a crash before it cannot.
@@ -311,7 +337,9 @@ impl Walker<'_> {
         let depth = tasks.depth(self.cached.cursors[process.index()].node);
         let Some(request) = asked else {
             let is_recovering = state.world.upcoming(process) == Upcoming::Access;
-            return Ok(!(upcoming == Upcoming::Restart && is_recovering && depth == 0));
+            let is_idle = upcoming == Upcoming::Restart && is_recovering && depth == 0;
+            // A host may still hold what the repair wrote.
+            return Ok(!is_idle || state.world.machine.has_hosts());
         };
         if depth > self.cached.source.known().depth_max {
             return Err(Interrupt::Overlong);
@@ -362,7 +390,7 @@ impl Walker<'_> {
         if ledger.frozen & bit(process) != 0 {
             world.machine.crash_process(process);
         }
-        if ledger.dying & bit(process) != 0 && !self.rules.kills {
+        if ledger.dying & bit(process) != 0 && !self.rules.kills && !world.machine.has_hosts() {
             ledger.dying &= !bit(process);
             self.crash(process)?;
         }
@@ -382,7 +410,7 @@ impl Walker<'_> {
 
     /// A flush covers the fewest writes if it leaves at once. A crash can take a private store from
     /// the cache as well as from the buffer. A fence matters only while power can be lost, and
-    /// before its task has ended.
+    /// before its task has ended or another host's crash has come.
     fn harmless_entry(&mut self, process: ProcessId) -> Result<Option<usize>, Interrupt> {
         let state = &self.bench.state;
         if let Some(position) = state.world.machine.free_flush(process) {
@@ -394,7 +422,9 @@ impl Walker<'_> {
                 self.mover(touch)? == Mover::Both
             }
             None => {
-                !state.may_lose_power(self.rules) || state.world.machine.late_entries(process) > 0
+                !state.may_lose_power(self.rules)
+                    || state.world.machine.late_entries(process) > 0
+                        && !state.hosts_crash(self.rules)
             }
         };
         Ok(is_harmless.then_some(0))
@@ -407,6 +437,44 @@ impl Walker<'_> {
         self.absorb(Ok(()))
     }
 
+    /// Crashes a host that has stopped, in every way, unless its late entries have yet to leave.
+    fn crash_host(&mut self, from: &[u8], host: ProcessId) -> Result<(), Interrupt> {
+        let (mut dirty, machine) = (Vec::new(), &self.bench.state.world.machine);
+        if machine.late_entries(host) > 0 {
+            return Ok(());
+        }
+        machine.dirty_in(host, &mut dirty);
+        self.for_survivors(from, &dirty, Choice::Crash(host), |state, kept, cached| {
+            state.ledger.dying &= !bit(host);
+            state.world.crash_host(host, kept, cached);
+            Ok(())
+        })
+    }
+
+    /// Makes a crash once for each way to keep some of `dirty`.
+    fn for_survivors(
+        &mut self,
+        from: &[u8],
+        dirty: &[Dirty],
+        choice: Choice,
+        crash: impl Fn(&mut State, &[Dirty], &mut Cached) -> Result<(), Fault>,
+    ) -> Result<(), Interrupt> {
+        let mut kept = dirty.to_vec();
+        loop {
+            self.load(from);
+            let Bench { state, path, tally, .. } = &mut *self.bench;
+            path.choices.push(choice);
+            path.survivors.push(kept.clone());
+            tally.crashes += 1;
+            let crashed = crash(state, &kept, &mut self.cached);
+            self.absorb(crashed)?;
+            self.reach(None)?;
+            if !next_survivors(&mut kept, dirty) {
+                return Ok(());
+            }
+        }
+    }
+
     /// Others can ask whether a process is dead, so its death is a move of its own.
     fn kill(&mut self, process: ProcessId) -> Result<(), Interrupt> {
         let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
@@ -416,6 +484,12 @@ impl Walker<'_> {
         world.kill(process, &mut self.cached);
         self.absorb(Ok(()))?;
         self.reach(None)
+    }
+
+    /// Whether the death of a process that has stopped is a move of its own.
+    #[inline]
+    fn dies_later(&self) -> bool {
+        self.rules.kills || self.bench.state.world.machine.has_hosts()
     }
 
     #[inline]
@@ -433,7 +507,7 @@ impl Walker<'_> {
         self.branch(process, |walker, is_drained| {
             let ledger = &mut walker.bench.state.ledger;
             ledger.crashes += 1;
-            if is_drained && !walker.rules.kills {
+            if is_drained && !walker.dies_later() {
                 return walker.crash(process);
             }
             ledger.dying |= bit(process);
@@ -531,21 +605,10 @@ impl Walker<'_> {
         if !can_crash {
             return Ok(());
         }
-        let mut kept = dirty.clone();
-        loop {
-            self.load(from);
-            let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
-            ledger.crashes += u32::from(std::mem::take(&mut ledger.frozen) == 0);
-            path.choices.push(Choice::CrashAll);
-            path.survivors.push(kept.clone());
-            tally.crashes += 1;
-            let crashed = world.crash_all(&kept, &mut self.cached);
-            self.absorb(crashed)?;
-            self.reach(None)?;
-            if !next_survivors(&mut kept, &dirty) {
-                return Ok(());
-            }
-        }
+        self.for_survivors(from, &dirty, Choice::CrashAll, |state, kept, cached| {
+            state.ledger.crashes += u32::from(std::mem::take(&mut state.ledger.frozen) == 0);
+            state.world.crash_all(kept, cached)
+        })
     }
 
     /// Runs the final observation, which leaves no choice.
@@ -610,7 +673,7 @@ impl Walker<'_> {
         let free = if goes_on == 0 {
             movers
         } else {
-            (goes_on | if self.rules.kills { ledger.dying } else { 0 }) as Movers | system
+            (goes_on | if self.dies_later() { ledger.dying } else { 0 }) as Movers | system
         };
         let arrival = Arrival { crashes: ledger.crashes, movers, free };
         self.bench.state.pack(self.rules, &mut self.cached)?;
@@ -618,7 +681,7 @@ impl Walker<'_> {
     }
 }
 
-/// Counts down through what a system crash can keep of `dirty`, from all of it to nothing.
+/// Counts down through what a crash can keep of `dirty`, from all of it to nothing.
 fn next_survivors(kept: &mut [Dirty], dirty: &[Dirty]) -> bool {
     for (kept, dirty) in kept.iter_mut().zip(dirty) {
         if kept.writes > 0 {

@@ -10,7 +10,7 @@ use rustc_hash::FxHashSet;
 pub struct Path {
     /// The choices.
     pub choices: Vec<Choice>,
-    /// What survives each system crash among them.
+    /// What survives each crash among them that loses a cache.
     pub survivors: Vec<Vec<Dirty>>,
     /// How many of the last choices are made again and again, for as long as they can be.
     pub period: usize,

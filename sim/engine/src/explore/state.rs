@@ -55,8 +55,15 @@ impl State {
     /// Whether it still matters which writes are durable.
     #[inline]
     pub fn may_lose_power(&self, rules: &Rules) -> bool {
-        self.world.machine.config().kind != crate::machine::MachineKind::Ppm
-            && self.ledger.system_may_crash(rules)
+        let (machine, ledger) = (&self.world.machine, &self.ledger);
+        machine.config().kind != crate::machine::MachineKind::Ppm && ledger.system_may_crash(rules)
+            || self.hosts_crash(rules) && (ledger.dying != 0 || ledger.crashes < rules.crashes_max)
+    }
+
+    /// Whether processes crash with their caches.
+    #[inline]
+    pub fn hosts_crash(&self, rules: &Rules) -> bool {
+        self.world.machine.has_hosts() && rules.process_crashes && !rules.kills
     }
 
     pub fn pack(&mut self, rules: &Rules, cached: &mut Cached) -> Result<(), Interrupt> {

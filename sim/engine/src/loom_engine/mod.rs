@@ -57,8 +57,8 @@ pub trait Host {
 
 /// Why loom cannot explore this, if it cannot.
 pub fn refusal(machine: MachineKind, processes: usize) -> Option<String> {
-    if machine == MachineKind::X86 {
-        Some("loom has no threads to spare for the store buffers of the x86 machine".to_owned())
+    if machine.has_store_buffers() {
+        Some(format!("loom has no threads to spare for the store buffers of the {machine} machine"))
     } else if processes > PROCESSES_MAX {
         Some(format!("loom runs at most {PROCESSES_MAX} processes, not {processes}"))
     } else {

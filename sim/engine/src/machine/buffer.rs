@@ -119,6 +119,12 @@ impl Buffer {
         seen
     }
 
+    /// Whether every byte of a cell comes from the buffer, so that a load needs no cache.
+    pub fn covers(&self, address: Address, bytes: u8) -> bool {
+        let ones = u128::MAX >> (128 - 8 * bytes);
+        self.forward(address, bytes, 0) == self.forward(address, bytes, ones)
+    }
+
     pub fn drainable(&self) -> impl Iterator<Item = usize> {
         (0..self.0.len()).filter(|&position| position == 0 || self.may_overtake(position))
     }

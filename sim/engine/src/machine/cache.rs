@@ -63,7 +63,7 @@ pub(super) fn unit(write: &PendingWrite, config: MachineConfig) -> Address {
 }
 
 /// Visits the writes that a crash takes back, line by line and newest first. `kept` counts the
-/// survivors of each unit, by address.
+/// survivors of each unit, by address. Lines that it leaves out lose nothing.
 fn for_lost(
     writes: &mut [PendingWrite],
     config: MachineConfig,
@@ -71,12 +71,13 @@ fn for_lost(
     mut visit: impl FnMut(&PendingWrite),
 ) {
     let position = |write: &PendingWrite| {
-        kept.binary_search_by_key(&unit(write, config), |unit| unit.address).expect("it is dirty")
+        kept.binary_search_by_key(&unit(write, config), |unit| unit.address).ok()
     };
     writes.sort_unstable_by_key(|write| (write.address.line(), write.place));
     for line in writes.chunk_by(|a, b| a.address.line() == b.address.line()) {
+        let Some(first) = position(&line[0]) else { continue };
         if config.lines_persist_in_order {
-            line[kept[position(&line[0])].writes..].iter().rev().for_each(&mut visit);
+            line[kept[first].writes..].iter().rev().for_each(&mut visit);
             continue;
         }
         let word = |write: &PendingWrite| write.address.get() as usize / 8 % 8;
@@ -87,7 +88,9 @@ fn for_lost(
         for write in line.iter().rev() {
             older[word(write)] -= 1;
             let words = if write.bytes == 16 { 3 } else { 1 } << word(write);
-            if older[word(write)] < kept[position(write)].writes || settled & words != 0 {
+            if position(write).is_none_or(|at| older[word(write)] < kept[at].writes)
+                || settled & words != 0
+            {
                 settled |= words;
             } else {
                 visit(write);
@@ -178,12 +181,20 @@ impl Cache {
         lost
     }
 
-    pub fn crash(&mut self, store: &mut Store, config: MachineConfig, kept: &[Dirty]) {
+    /// Undoes those writes, makes the rest of their lines durable, and says whether there were any.
+    pub fn take_back(&mut self, store: &mut Store, config: MachineConfig, kept: &[Dirty]) -> bool {
+        let mut any = false;
         self.log.retain(|write| is_pending(write, store));
         for_lost(&mut self.log, config, kept, |lost| {
             store.touch(lost.address).write(lost.address, lost.bytes, lost.old);
+            any = true;
         });
         kept.iter().for_each(|unit| store.write_back(unit.address));
+        any
+    }
+
+    pub fn crash(&mut self, store: &mut Store, config: MachineConfig, kept: &[Dirty]) {
+        self.take_back(store, config, kept);
         self.log.clear();
         self.flushes.iter_mut().for_each(Vec::clear);
     }

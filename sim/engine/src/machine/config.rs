@@ -13,11 +13,23 @@ pub enum MachineKind {
     SharedCache,
     /// The same, behind TSO store buffers.
     X86,
+    /// `X86` in which each process is a host with a cache of its own, which its crash loses.
+    Cxl,
 }
 
 impl MachineKind {
-    /// Every machine.
+    /// The machines on which a process's crash loses no write. An entry claims these by default.
     pub const ALL: &'static [Self] = &[Self::Ppm, Self::SharedCache, Self::X86];
+
+    /// Every machine that can be named.
+    #[doc(hidden)]
+    pub const KNOWN: &'static [Self] = &[Self::Ppm, Self::SharedCache, Self::X86, Self::Cxl];
+
+    /// Whether each process has a store buffer.
+    #[inline]
+    pub const fn has_store_buffers(self) -> bool {
+        matches!(self, Self::X86 | Self::Cxl)
+    }
 
     /// The name that `--machine` and scenario files use.
     pub const fn name(self) -> &'static str {
@@ -25,6 +37,7 @@ impl MachineKind {
             Self::Ppm => "ppm",
             Self::SharedCache => "shared-cache",
             Self::X86 => "x86",
+            Self::Cxl => "cxl",
         }
     }
 }

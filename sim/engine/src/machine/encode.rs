@@ -23,6 +23,7 @@ struct WriteImage {
     bytes: u8,
     old: u128,
     new: u128,
+    host: Option<ProcessId>,
 }
 
 impl LineImage {
@@ -46,8 +47,12 @@ fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
 
 impl WriteImage {
     #[inline]
-    fn of(&PendingWrite { address, bytes, old, new, .. }: &PendingWrite) -> Self {
-        Self { address, bytes, old, new }
+    fn of(
+        &PendingWrite { address, bytes, old, new, .. }: &PendingWrite,
+        machine: &Machine,
+    ) -> Self {
+        let host = if machine.has_hosts() { machine.dirty_host(address) } else { None };
+        Self { address, bytes, old, new, host }
     }
 }
 
@@ -97,7 +102,7 @@ impl Codec {
             parts.lines.intern(LineImage::of(address, line));
         });
         for write in machine.pending_writes() {
-            parts.writes.intern(WriteImage::of(write));
+            parts.writes.intern(WriteImage::of(write, machine));
         }
         for &entry in machine.buffers.iter().flat_map(|buffer| buffer.entries()) {
             parts.entries.intern(untagged(entry));
@@ -121,7 +126,7 @@ impl Codec {
         }
         out.put(self.writes.len() as u32);
         for write in &self.writes {
-            out.put(parts.writes.find(&WriteImage::of(write))?);
+            out.put(parts.writes.find(&WriteImage::of(write, machine))?);
             out.put(machine.flushers(write) as u32);
         }
         if machine.buffered != 0 {
@@ -262,11 +267,12 @@ impl Machine {
 
     fn restore_write(
         &mut self,
-        WriteImage { address, bytes, old, new }: WriteImage,
+        WriteImage { address, bytes, old, new, host }: WriteImage,
         flushers: u32,
     ) {
         let line = self.store.touch(address);
         line.written += 1;
+        line.host = host.unwrap_or_default();
         let place = line.written;
         self.cache.log.push(PendingWrite { address, bytes, old, new, tag: 0, place });
         for (process, flushes) in self.cache.flushes.iter_mut().enumerate() {
@@ -286,7 +292,7 @@ impl Machine {
             segment.lines.len().hash(hasher);
             segment.lines.iter().for_each(|it| (it.words, it.written, it.floor).hash(hasher));
         }
-        self.pending_writes().for_each(|it| (WriteImage::of(it), it.place).hash(hasher));
+        self.pending_writes().for_each(|it| (WriteImage::of(it, self), it.place).hash(hasher));
         for (buffer, flushes) in self.buffers.iter().zip(&self.cache.flushes) {
             (buffer.entries(), flushes.len()).hash(hasher);
             flushes.iter().for_each(|it| (it.line, it.covers).hash(hasher));

@@ -7,6 +7,7 @@ mod buffer;
 mod cache;
 mod config;
 pub(crate) mod encode;
+mod hosts;
 mod names;
 mod store;
 #[cfg(test)]
@@ -38,6 +39,8 @@ pub struct Machine {
     buffers: Vec<Buffer>,
     /// The processes whose buffers hold something, one bit each.
     buffered: u64,
+    /// The processes that have a cache of their own: all on `cxl`, and otherwise none.
+    hosts: u64,
     /// Set whenever a value that others can see changes. Spinning processes wait for it.
     changed: bool,
     /// The callers of the late operations whose last entries have left since anyone asked.
@@ -62,6 +65,7 @@ impl Machine {
             cache: Cache::new(layout.processes()),
             buffers: vec![Buffer::default(); layout.processes()],
             buffered: 0,
+            hosts: if config.kind == MachineKind::Cxl { u64::MAX } else { 0 },
             changed: false,
             closed: Vec::new(),
             tag: 0,
@@ -111,9 +115,12 @@ impl Machine {
             return self.order(process, instruction, address).map(|()| 0);
         }
         let visible = self.store.read(address, bytes)?;
-        let buffers = self.buffered >> process.index() & 1 != 0;
+        let has_own = (self.buffered | self.hosts) >> process.index() & 1 != 0;
         match instruction {
-            Instruction::Load if buffers => {
+            Instruction::Load if has_own => {
+                if self.has_hosts() && !self.buffers[process.index()].covers(address, bytes) {
+                    self.fetch(process, address);
+                }
                 Ok(self.buffers[process.index()].forward(address, bytes, visible))
             }
             Instruction::Load => Ok(visible),
@@ -125,8 +132,11 @@ impl Machine {
                 );
                 Ok(0)
             }
-            _ if buffers => {
+            _ if has_own => {
                 self.drain_all(process);
+                if self.has_hosts() {
+                    self.fetch(process, address);
+                }
                 Ok(self.read_modify_write(process, request, self.store.read(address, bytes)?))
             }
             _ => Ok(self.read_modify_write(process, request, visible)),
@@ -172,7 +182,7 @@ impl Machine {
 
     #[inline(always)]
     fn issue(&mut self, process: ProcessId, entry: Entry) {
-        if self.config.kind == MachineKind::X86 {
+        if self.config.kind.has_store_buffers() {
             self.buffers[process.index()].push(entry);
             self.buffered |= 1 << process.index();
         } else {
@@ -184,6 +194,9 @@ impl Machine {
     fn take_effect(&mut self, process: ProcessId, entry: Entry) {
         match entry {
             Entry::Store { address, bytes, non_temporal, bits, tag } => {
+                if self.config.kind == MachineKind::Cxl {
+                    self.fetch(process, address);
+                }
                 self.write(address, bytes, bits, tag);
                 if non_temporal {
                     self.cache.flush(process, address.line(), &self.store);
@@ -206,7 +219,7 @@ impl Machine {
         }
         line.write(address, bytes, bits);
         self.changed = true;
-        if self.config.kind != MachineKind::Ppm && !line.volatile {
+        if self.config.kind != MachineKind::Ppm && (!line.volatile || self.hosts != 0) {
             line.written += 1;
             let write = PendingWrite { address, bytes, old, new: bits, tag, place: line.written };
             if bytes == 16 && self.config.wide_writes_tear {

@@ -22,6 +22,8 @@ pub(super) struct Line {
     /// How many bytes, from the first, belong to an allocation.
     pub allocated: u8,
     pub volatile: bool,
+    /// On `cxl`, the host whose cache holds the writes that are not known to be durable.
+    pub host: ProcessId,
     /// Whether a reset has nothing more to learn about this line: it is listed, or it will go.
     touched: bool,
 }

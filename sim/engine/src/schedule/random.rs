@@ -5,7 +5,7 @@ use super::trigger::Trigger;
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Profile, Strategy};
 use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Stretch, TIMEOUT};
-use crate::machine::{Dirty, Machine, MachineConfig, MachineKind};
+use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::ProcessId;
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -72,7 +72,7 @@ impl Random {
     /// Also lets tasks end late in some runs, if this machine allows that.
     #[must_use]
     pub fn on(self, machine: MachineConfig) -> Self {
-        Self { draws_late: machine.kind == MachineKind::X86 && !machine.returns_drain, ..self }
+        Self { draws_late: machine.kind.has_store_buffers() && !machine.returns_drain, ..self }
     }
 
     /// Also suspends up to so many processes in some runs.

@@ -1,5 +1,6 @@
 //! The back end on real files. Kills are tested through `crashbed torture`.
 
+mod data;
 mod fork;
 mod reboot;
 mod waits;

@@ -44,6 +44,13 @@ impl World {
         self.take_down(process, processes);
     }
 
+    /// Crashes a process with its host, which must have no late entries. `kept` is as for
+    /// [`Machine::crash_host`](crate::machine::Machine::crash_host).
+    pub fn crash_host(&mut self, host: ProcessId, kept: &[Dirty], processes: &mut impl Processes) {
+        self.machine.crash_host(host, kept);
+        self.crash(host, processes);
+    }
+
     /// Crashes the system, which must not [have late entries](Self::has_late). `kept` is as for [`Machine::crash_system`].
     pub fn crash_all(
         &mut self,

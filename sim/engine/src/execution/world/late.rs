@@ -40,10 +40,13 @@ impl World {
     /// No program could tell a crash that loses one of them from a crash just before that task
     /// ended, since all its later writes are lost too. So only the latter is simulated.
     pub fn close_late(&mut self) {
-        for process in self.processes() {
-            while self.machine.late_entries(process) > 0 {
-                self.drain(process, 0);
-            }
+        self.processes().for_each(|process| self.close_late_of(process));
+    }
+
+    /// The same for one process, as must be done before its host crashes.
+    pub fn close_late_of(&mut self, process: ProcessId) {
+        while self.machine.late_entries(process) > 0 {
+            self.drain(process, 0);
         }
     }
 }

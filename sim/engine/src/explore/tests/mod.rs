@@ -34,14 +34,17 @@ const RULES: Rules = Rules {
 };
 
 fn code() -> impl Strategy<Value = Vec<Code>> {
-    use Place::{Both, Own, Volatile, X, Y, Z};
-    let place = || select(&[X, X, X, Y, Z, Z, Z, Both, Volatile, Own][..]);
+    use Instruction::{FetchXor, NonTemporalStore, Swap};
+    use Place::{Both, Byte, Own, Volatile, X, Y, Z};
+    let place = || select(&[X, X, X, Y, Z, Z, Z, Both, Byte, Volatile, Own][..]);
     const INSTRUCTIONS: &[Instruction] = &[Load, Load, Load, Store, Store, Store, Cas, FetchAdd];
     const ORDERING: &[Instruction] = &[Flush, Flush, Instruction::OrderedFlush, Fence, FullFence];
     let one = |instructions| (select(instructions), place(), 1..3u8);
     let single = |(instruction, place, value)| vec![Code::Do(instruction, place, value)];
     prop_oneof![
         30 => one(INSTRUCTIONS).prop_map(single),
+        6 => one(&[NonTemporalStore, NonTemporalStore, Swap, FetchXor]).prop_map(single),
+        2 => (place(), place()).prop_map(|(a, b)| vec![Code::Do(NonTemporalStore, a, 1), Code::Do(Store, b, 2)]),
         6 => one(ORDERING).prop_map(single),
         4 => place().prop_map(|it| [Store, Flush, Fence].map(|how| Code::Do(how, it, 1)).into()),
         4 => (place(), place()).prop_map(|(a, b)| vec![Code::Do(Store, a, 1), Code::Do(Load, b, 0)]),
@@ -235,6 +238,12 @@ fn the_native_engine_agrees_with_it_on_futexes_kills_and_suspension() {
 }
 
 #[test]
+fn the_native_engine_agrees_with_the_unreduced_search_on_cxl() {
+    agrees(native, MachineKind::Cxl, (&SIZES[2..], false), 60, 10_000);
+    agrees(native, MachineKind::Cxl, (&SIZES[2..], true), 20, 10_000);
+}
+
+#[test]
 fn loom_agrees_with_the_unreduced_search() {
     agrees(loom, MachineKind::Ppm, (LOOM_SIZES, false), 8, 400);
     agrees(loom, MachineKind::SharedCache, (LOOM_SIZES, false), 8, 400);
@@ -268,6 +277,40 @@ fn a_store_can_stay_in_its_buffer_past_a_return() {
         let truth = plain::search(&loaded, &RULES, usize::MAX).unwrap();
         assert_eq!(truth.outcomes.len(), outcomes);
         compare(native, &loaded, &RULES, &truth);
+    }
+}
+
+/// Compares the engine with the truth, under one crash, of one operation for each process.
+fn agrees_on(kind: MachineKind, initialize: &[Code], bodies: &[&[Code]], system_crashes: bool) {
+    let operations = bodies.iter().map(|body| vec![body.to_vec()]).collect();
+    let program = written(kind, operations).program.clone();
+    let loaded = Loaded::new(Program { initialize: initialize.to_vec(), ..program });
+    let rules = Rules { crashes_max: 1, system_crashes, process_crashes: !system_crashes, ..RULES };
+    compare(native, &loaded, &rules, &plain::search(&loaded, &rules, usize::MAX).unwrap());
+}
+
+#[test]
+fn private_stores_change_places_with_non_temporal_ones() {
+    let (plain, streamed) =
+        (Code::Do(Store, Place::X, 1), Code::Do(Instruction::NonTemporalStore, Place::Y, 1));
+    agrees_on(MachineKind::X86, &[], &[&[plain, streamed]], true);
+    agrees_on(MachineKind::X86, &[], &[&[streamed, plain]], true);
+}
+
+#[test]
+fn a_host_can_crash_before_another_saves_its_writes() {
+    let (store, load) = (|it| Code::Do(Store, it, 1), |it| Code::Do(Load, it, 0));
+    let (flush, first) = (Code::Do(Flush, Place::X, 0), store(Place::Z));
+    let writer = [store(Place::X), load(Place::Z)];
+    for saver in [
+        &[load(Place::Z), load(Place::Y)][..],
+        &[load(Place::Y), first, Code::Do(FullFence, Place::X, 0), load(Place::Y)],
+        &[flush, first, Code::Do(Fence, Place::X, 0)],
+        &[flush, Code::Do(FetchAdd, Place::Z, 1), flush, Code::Do(FullFence, Place::X, 0)],
+        &[flush, load(Place::Z), Code::Do(FetchAdd, Place::Own, 1)],
+    ] {
+        agrees_on(MachineKind::Cxl, &[], &[&writer, saver], false);
+        agrees_on(MachineKind::Cxl, &[store(Place::X)], &[&[load(Place::Z), first], saver], false);
     }
 }
 

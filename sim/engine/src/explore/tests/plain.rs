@@ -70,7 +70,7 @@ impl Run<'_> {
         mover(choice).is_some_and(|process| self.running.is_some_and(|it| it != process))
     }
 
-    /// Each choice, and for a system crash each way to survive it.
+    /// Each choice, and for the crash of a cache each way to survive it.
     fn choices(&self, rules: &Rules) -> Vec<(Choice, Vec<Dirty>)> {
         let (world, may_crash) = (&self.world, self.crashes < rules.crashes_max);
         let mut choices = vec![Choice::Observe];
@@ -91,7 +91,22 @@ impl Run<'_> {
         choices.retain(|&choice| self.early < EARLY_RETURNS_MAX || !self.is_early(choice));
         let may_preempt = rules.preemptions_max.is_none_or(|most| self.preemptions < most);
         choices.retain(|&choice| world.allows(choice) && (may_preempt || !self.preempts(choice)));
-        let mut choices: Vec<_> = choices.into_iter().map(|choice| (choice, Vec::new())).collect();
+        let with_survivors = |choice| {
+            let mut dirty = Vec::new();
+            let ways = match choice {
+                Choice::Crash(host) if world.machine.has_hosts() => {
+                    world.machine.dirty_in(host, &mut dirty);
+                    if world.machine.late_entries(host) > 0 {
+                        Vec::new()
+                    } else {
+                        survivals(&dirty)
+                    }
+                }
+                _ => vec![dirty],
+            };
+            ways.into_iter().map(move |kept| (choice, kept))
+        };
+        let mut choices: Vec<_> = choices.into_iter().flat_map(with_survivors).collect();
         if may_crash && rules.system_crashes && !world.has_late() {
             let mut dirty = Vec::new();
             world.machine.dirty(&mut dirty);
@@ -116,6 +131,9 @@ impl Run<'_> {
             Choice::Kill(process) => world.kill(process, threads),
             Choice::Suspend(process) => world.suspend(process, threads),
             Choice::Drain(process, position) => world.drain(process, position.into()),
+            Choice::Crash(host) if world.machine.has_hosts() => {
+                world.crash_host(host, kept, threads)
+            }
             Choice::Crash(process) => world.crash(process, threads),
             Choice::CrashAll => world.crash_all(kept, threads)?,
             Choice::Observe => {

@@ -20,6 +20,8 @@ pub enum Place {
     Z,
     /// `X` and `Y` as one cell.
     Both,
+    /// The second byte of `X`.
+    Byte,
     Volatile,
     /// One for each process.
     Own,
@@ -184,6 +186,10 @@ impl Loaded {
                 let wide = <Cell<u128>>::at(self.pair.address());
                 return Request::on(instruction, wide, 0, value << 64 | value);
             }
+            Place::Byte => {
+                let byte = <Cell<u8>>::at(self.pair.address().offset(1));
+                return Request::on(instruction, byte, 0, value % 256);
+            }
             Place::X | Place::Both => self.pair.at(0usize),
             Place::Y => self.pair.at(1usize),
             Place::Z => self.z,
@@ -200,8 +206,8 @@ impl Loaded {
             Some(Code::Wait(..)) if read == 0 && !thread.is_spinning => {
                 return thread.is_spinning = true;
             }
-            Some(Code::StoreRegister(_) | Code::Do(Instruction::Store, ..)) => {}
-            Some(Code::Do(instruction, ..)) if instruction.persists() => {}
+            Some(Code::StoreRegister(_)) => {}
+            Some(Code::Do(instruction, ..)) if instruction.persists() || instruction.stores() => {}
             _ => (thread.register, thread.digest) = (read, (thread.digest * 31 + read) % 1_000_003),
         }
         (thread.counter, thread.is_spinning) = (thread.counter + 1, false);

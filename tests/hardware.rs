@@ -119,14 +119,16 @@ fn observe(program: Program) -> BTreeSet<Outcome> {
 /// at the first read that differs, and otherwise makes its writes durable and then raises a flag.
 fn allows(machine: MachineKind, program: Program, outcome: &Outcome) -> bool {
     let statement = |(instruction, line, operand): Step| {
-        let location = has_cell(instruction).then_some(Location { line, word: 0 });
-        Statement::Run(instruction, location, 0, operand)
+        let location = has_cell(instruction).then_some(Location { line, offset: 0, bytes: 8 });
+        Statement::Run(instruction, location, 0, operand.into())
     };
     let guarded = |(thread, steps): (usize, &&[Step])| {
         let (mut code, mut values) = (Vec::new(), outcome.reads[thread].iter());
         for &step in *steps {
             code.push(statement(step));
-            code.extend(reads(step.0).then(|| Statement::StopUnless(*values.next().unwrap())));
+            code.extend(
+                reads(step.0).then(|| Statement::StopUnless((*values.next().unwrap()).into())),
+            );
         }
         let written = steps.iter().filter(|step| step.0.writes());
         let flushes = written.map(|step| (Flush, step.1, 0));

@@ -58,7 +58,7 @@ impl Point {
     fn turns_off(&self, stepper: &Stepper, process: ProcessId) -> bool {
         let load = stepper.request(process).filter(|it| it.instruction == Instruction::Load);
         load.filter(|load| self.written.contains(&load.address)).is_some_and(|load| {
-            let now = stepper.world().machine.visible(load.address, load.wide).ok();
+            let now = stepper.world().machine.visible(load.address, load.bytes()).ok();
             self.reads.get(&(load.address, load.site)).is_some_and(|&then| Some(then) != now)
         })
     }

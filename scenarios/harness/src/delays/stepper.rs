@@ -5,7 +5,7 @@ use crate::run::Instance;
 use crate::subject::Operations;
 use crashbed_engine::execution::{Completion, Control, Fault, OpId, Phase, Upcoming, World};
 use crashbed_engine::schedule::{CrashKinds, Dice};
-use crashbed_memory::{ProcessId, Request};
+use crashbed_memory::{Instruction, ProcessId, Request};
 
 /// An algorithm that takes so many accesses in a row, with no task ending, is taken never to end.
 const ACCESSES_IN_A_ROW_MAX: u64 = 100_000_000;
@@ -140,17 +140,19 @@ impl Stepper {
     /// A random number is no access, so it is given at once. It depends only on its place in its
     /// operation: a run that is made again gets the same, and so does the original.
     fn answer_random(&mut self, process: ProcessId) -> Result<(), Fault> {
-        while let Some(bound) = self.instance.execution.random_bound(process) {
+        while let Some(request) = self.instance.execution.request(process)
+            && request.instruction == Instruction::Random
+        {
             self.count(true)?;
             let (world, live, _) = self.instance.execution.parts();
             let operation = u64::from(world.control.lives[process.index()].invoked);
             let drawn = &mut self.drawn[process.index()];
             *drawn += 1;
             let place = *drawn << 32 | operation << 8 | process.index() as u64;
-            let number = Dice::new(place).below_any(bound);
+            let number = Dice::new(place).below_any(request.operand as u64);
             // The latest access has read this, and a random number is none.
             let reply = world.reply;
-            world.give_random(process, number, live)?;
+            world.pick(process, number, live)?;
             world.reply = reply;
             self.moves.push(Move::Random(process, number));
         }

@@ -1,7 +1,7 @@
 //! The worst run so far, and that run as a scenario.
 
 use super::stepper::{Move, Stepper, append};
-use crate::trace::Directive;
+use crate::trace::{Directive, Way};
 use crate::{Entry, Error, Scenario};
 use crashbed_engine::execution::OpId;
 
@@ -44,7 +44,7 @@ fn directive(made: Move) -> Directive {
     match made {
         Move::Step(process) => Directive::Step { process, label: None },
         Move::Finish(process) => Directive::Until { process, label: RETURN.into() },
-        Move::Random(process, number) => Directive::Random { process, number },
+        Move::Random(process, number) => Directive::Pick(process, Way::Random(number)),
         Move::Crash(process) => process.map_or(Directive::CrashAll, Directive::Crash),
     }
 }
@@ -61,7 +61,7 @@ pub(super) fn moves(scenario: &Scenario, processes: usize) -> Result<Vec<Move>, 
             Directive::Until { process, ref label } if label == RETURN => {
                 Some(Move::Finish(process))
             }
-            Directive::Random { process, number } => Some(Move::Random(process, number)),
+            Directive::Pick(process, Way::Random(number)) => Some(Move::Random(process, number)),
             Directive::Crash(process) => Some(Move::Crash(Some(process))),
             Directive::CrashAll => Some(Move::Crash(None)),
             _ => None,

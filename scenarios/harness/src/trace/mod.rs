@@ -6,7 +6,7 @@ mod parting;
 mod verdict;
 mod waits;
 
-pub(crate) use directive::{Directive, check_label, label_matches};
+pub(crate) use directive::{Directive, Way, check_label, label_matches};
 
 use crate::Entry;
 use crate::run::Instance;
@@ -17,7 +17,6 @@ use crashbed_engine::execution::{
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
-use directive::Way;
 use memory::MemoryView;
 use waits::Waits;
 

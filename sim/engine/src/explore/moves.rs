@@ -505,12 +505,11 @@ impl Walker<'_> {
             return Ok(());
         }
         self.branch(process, |walker, is_drained| {
-            let ledger = &mut walker.bench.state.ledger;
-            ledger.crashes += 1;
+            walker.bench.state.ledger.crashes += 1;
             if is_drained && !walker.dies_later() {
                 return walker.crash(process);
             }
-            ledger.dying |= bit(process);
+            walker.bench.state.ledger.dying |= bit(process);
             Ok(())
         })
     }

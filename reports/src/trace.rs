@@ -54,6 +54,8 @@ pub enum FailureKind {
     Expectation,
     /// The budget ran out before a verdict.
     Inconclusive,
+    /// A record is neither free nor reachable.
+    Leak,
 }
 
 impl FailureKind {
@@ -69,6 +71,7 @@ impl FailureKind {
             Self::Inadmissible => "inadmissible",
             Self::Expectation => "not as expected",
             Self::Inconclusive => "inconclusive",
+            Self::Leak => "leak",
         }
     }
 }

@@ -99,6 +99,10 @@ pub(super) struct Conditions {
     #[arg(long, value_parser = by_name::<Liveness>())]
     pub progress: Option<Liveness>,
 
+    /// Fail if, at the end of a run, a record is neither free nor reachable from the fixed cells
+    #[arg(long)]
+    pub leaks: bool,
+
     /// The step bound of one run
     #[arg(long, value_name = "N")]
     pub steps: Option<usize>,
@@ -118,6 +122,7 @@ impl Conditions {
         let entry = self.crashes.into_iter().fold(entry, Entry::crashes);
         let entry = self.crash_kinds.into_iter().fold(entry, Entry::crash_kinds);
         let entry = self.progress.into_iter().fold(entry, Entry::progress);
+        let entry = if self.leaks { entry.leaks(true) } else { entry };
         let entry = self.steps.into_iter().fold(entry, Entry::steps_max);
         entry.validate().map(|()| entry)
     }

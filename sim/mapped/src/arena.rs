@@ -1,4 +1,4 @@
-//! One process's allocator. It never frees, so all that it hands out is still durably zero.
+//! One process's allocator of fresh memory, which is still durably zero.
 //!
 //! A process takes chunks from the top of the heap, with one flush for each, and divides them in
 //! volatile memory. A crash loses the rest of a chunk. Chunks start small and double, so the loss is

@@ -25,6 +25,9 @@ pub(super) const TOP: Slot = at(192);
 /// The boot in which the pool is open, or zero. Release 0.1.0 left it zero and never reads it.
 pub(super) const OPEN_IN: Slot = at(256);
 
+/// Whether a table of freed blocks follows the pool. Release 0.1.0 left it zero too.
+pub(super) const FREES: Slot = at(320);
+
 /// What is left of a process's spare room.
 pub(super) const fn spare(process: ProcessId) -> Slot {
     at(PAGE_BYTES + process.index() as u64 * LINE_BYTES)

@@ -12,6 +12,7 @@
 mod arena;
 mod control;
 mod error;
+mod freed;
 mod futex;
 mod header;
 mod host;

@@ -2,16 +2,18 @@
 
 use crate::arena::{Arena, Spare};
 use crate::control::{self, Slot};
+use crate::freed::{Freed, GLANCE_LINES};
 use crate::futex::Futex;
 use crate::host::{self, Flusher};
 use crate::mapping::Window;
 use crate::shared::Shared;
 use crate::{PoolError, PoolErrorKind, roll};
 use crashbed_memory::{
-    Address, FlushPolicy, Instruction, LINE_BYTES, Memory, ProcessId, Request, Shape, Treatment,
+    Address, FlushPolicy, Instruction, LINE_BYTES, Layout, Memory, ProcessId, Request, Shape,
+    Treatment,
 };
 use portable_atomic::AtomicU128;
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::future::Future;
 use std::hash::{BuildHasher, RandomState};
 use std::pin::{Pin, pin};
@@ -47,7 +49,7 @@ enum Stall {
 /// A [`Memory`] on a pool. It holds its process id until it is dropped.
 ///
 /// # Panics
-/// An access panics if its address is misaligned or outside the pool.
+/// An access panics if its address is misaligned or outside the pool, and so does a double free.
 pub struct Mapped {
     /// Where accesses need nothing more done. It is shut if they all do, so that the common case
     /// pays for one comparison and there is one copy of each algorithm for every policy.
@@ -58,6 +60,7 @@ pub struct Mapped {
     /// False for the view that initializes or repairs, which runs alone and needs no id.
     joined: bool,
     arena: Arena,
+    freed: OnceCell<Freed>,
     spare_bytes: Cell<u64>,
     crashed: Cell<bool>,
     flushes: Cell<u64>,
@@ -78,6 +81,7 @@ impl Mapped {
             process,
             joined,
             arena: Arena::default(),
+            freed: OnceCell::new(),
             spare_bytes: Cell::new(Spare::of(pool, process).bytes),
             crashed: Cell::new(false),
             flushes: Cell::new(0),
@@ -265,15 +269,57 @@ impl Mapped {
 
     #[cold]
     #[inline(never)]
-    fn reserve_slowly(&self, bytes: u64) -> Option<Address> {
+    fn reserve_slowly(&self, bytes: u64, is_zeroed: bool) -> Option<Address> {
+        let reuse = |lines_max| self.reuse(bytes, is_zeroed, lines_max);
+        let bytes = whole_lines(bytes);
         let (pool, persist) = (&*self.pool, &|slot| self.persist_control(slot));
-        let start = self.arena.refill(pool, bytes, persist);
+        let start = reuse(GLANCE_LINES).or_else(|| self.arena.refill(pool, bytes, persist));
+        let start = start.or_else(|| reuse(u64::MAX));
         let start = start.or_else(|| Spare::take(pool, self.process, bytes, persist));
         self.spare_bytes.set(Spare::of(pool, self.process).bytes);
         if start.is_none() {
             self.stall.set(Some(Stall::Exhausted));
         }
         start
+    }
+
+    /// `None` if the disk has no room for the table.
+    fn freed(&self) -> Option<&Freed> {
+        self.freed
+            .get()
+            .or_else(|| Freed::open(&self.pool).ok().map(|it| self.freed.get_or_init(|| it)))
+    }
+
+    fn reuse(&self, bytes: u64, is_zeroed: bool, lines_max: u64) -> Option<Address> {
+        let freed = (bytes > 0 && Freed::exists(&self.pool)).then(|| self.freed())??;
+        let start = freed.take(&self.pool, bytes, lines_max)?;
+        if is_zeroed {
+            self.pool.words(start, whole_lines(bytes)).iter().for_each(|it| it.store(0, Release));
+            if self.policy != FlushPolicy::None {
+                start.lines(bytes).for_each(|line| self.flush_line(Instruction::Flush, line));
+                self.issue_fence(Instruction::Fence);
+            }
+        }
+        Some(start)
+    }
+
+    #[inline(never)]
+    fn give_back(&self, start: Address, bytes: u64) -> Option<u128> {
+        self.announce(Instruction::Free, start);
+        if bytes == 0 {
+            return Some(0);
+        } else if start != start.line()
+            || start < Layout::START
+            || start.offset(bytes) > self.pool.end
+        {
+            self.stray(start);
+        }
+        let Some(freed) = self.freed() else {
+            self.stall.set(Some(Stall::Exhausted));
+            return None;
+        };
+        assert!(freed.give(&self.pool, start, bytes), "the record at {start} is freed twice");
+        Some(0)
     }
 
     fn persist_control(&self, slot: Slot) {
@@ -296,6 +342,11 @@ impl Mapped {
         let path = &self.pool.path;
         panic!("address {address} is misaligned or outside pool {path:?}: a bug, or a damaged file")
     }
+}
+
+#[inline(always)]
+fn whole_lines(bytes: u64) -> u64 {
+    bytes.clamp(1, 1 << Address::BITS).next_multiple_of(LINE_BYTES)
 }
 
 /// A load, a store or a locked access; `None` if the window does not hold the cell. Acquire loads and
@@ -396,6 +447,7 @@ impl Memory for Mapped {
             }
             Random | IsDead | Sleep | Wake => seen = self.ask_kernel(instruction, address, operand),
             NonTemporalStore => self.stream(address, bytes, operand),
+            Free => return Settled(self.give_back(address, operand as u64)),
             Spin => return Settled(self.pause()),
             _ if self.policy.treat(instruction) == Treatment::Drop => {}
             Flush | OrderedFlush => self.flush_line(instruction, address),
@@ -420,8 +472,8 @@ impl Memory for Mapped {
     #[inline(always)]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
         let bytes = shape.bytes().saturating_mul(count as u64);
-        let bytes = bytes.clamp(1, 1 << Address::BITS).next_multiple_of(LINE_BYTES);
-        Settled(self.arena.bump(bytes).or_else(|| self.reserve_slowly(bytes)))
+        let start = self.arena.bump(whole_lines(bytes));
+        Settled(start.or_else(|| self.reserve_slowly(bytes, shape.is_zeroed())))
     }
 
     fn stall_for_numbers(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use crate::arena::{SPARE_BYTES, Spare};
 use crate::control::{self, BODY, BYTES_MAX, PAGE_BYTES};
+use crate::freed::Freed;
 use crate::header::Header;
 use crate::host::{self, Draft, Flusher};
 use crate::mapping::Mapping;
@@ -101,6 +102,14 @@ impl<'a> Plan<'a> {
             return mark_open(&pool).map(|()| (pool, found));
         }
         let grown = self.bytes.unwrap_or(0).max(bytes);
+        // The table of freed blocks lies where the pool would grow, and a torn one may list live ones.
+        let mut freed = Vec::new();
+        if Freed::exists(&pool) && (grown > bytes || found == Found::Torn) {
+            if found != Found::Torn {
+                freed = Freed::open(&pool)?.blocks();
+            }
+            Freed::discard(&pool)?;
+        }
         // Even at the same size, since a copy of a pool may have holes.
         host::reserve(&opening.file, grown)?;
         mark_open(&pool)?;
@@ -111,7 +120,12 @@ impl<'a> Plan<'a> {
         opening.file.sync_all()?;
         pool.word(control::SIZE).store(control::seal(grown), Release);
         pool.persist(control::SIZE);
-        Ok((self.map(opening, grown)?, found))
+        let pool = self.map(opening, grown)?;
+        if !freed.is_empty() {
+            let table = Freed::open(&pool)?;
+            freed.into_iter().for_each(|(start, bytes)| _ = table.give(&pool, start, bytes));
+        }
+        Ok((pool, found))
     }
 
     fn check_allocator(&self, pool: &Shared, found: Found) -> Result<(), PoolErrorKind> {

@@ -10,7 +10,7 @@ use crashbed_memory::{Address, FlushPolicy, Layout};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 
 pub(super) struct Shared {
     pub path: PathBuf,
@@ -46,7 +46,16 @@ impl Shared {
     }
 
     pub fn sync(&self) -> Result<(), PoolError> {
-        self.mapping.sync(Extent::All).map_err(|error| PoolError::new(&self.path, error.into()))
+        self.mapping
+            .sync(Extent::All)
+            .and_then(|()| self.sync_freed())
+            .map_err(|error| PoolError::new(&self.path, error.into()))
+    }
+
+    /// The table of freed blocks lies past the mapping.
+    fn sync_freed(&self) -> io::Result<()> {
+        let frees = self.word(control::FREES).load(Acquire) != 0;
+        if frees { self.opening.file.sync_data() } else { Ok(()) }
     }
 
     pub fn mark(&self) -> Mark<'_, Mapping> {
@@ -55,7 +64,11 @@ impl Shared {
 
     /// The last to close a pool marks it as closed.
     fn close(&self) -> io::Result<()> {
-        if self.opening.begin_closing()? { self.mark().close() } else { Ok(()) }
+        if self.opening.begin_closing()? {
+            self.sync_freed().and_then(|()| self.mark().close())
+        } else {
+            Ok(())
+        }
     }
 }
 

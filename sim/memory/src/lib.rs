@@ -48,8 +48,10 @@ pub trait Memory {
     /// Carries out one instruction, and gives the bits that it read (zero if it reads nothing).
     fn perform(&self, request: Request) -> impl Future<Output = u128>;
 
-    /// Takes `count` fresh records, side by side from a line boundary, from this process's arena.
-    /// They are durably zero. Allocation is not a step, and no crash hands an address out twice.
+    /// Takes `count` records, side by side from a line boundary: fresh ones, or a block of their size
+    /// that was [freed](Memory::free). They are durably zero, unless the shape says otherwise. No crash
+    /// hands an address out twice. It is a step only for an algorithm that frees.
+    #[track_caller]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address>;
 
     /// Reads a cell.
@@ -317,16 +319,45 @@ pub trait Memory {
         code
     }
 
-    /// Takes one fresh, durably zero record that starts a line.
+    /// Takes one durably zero record that starts a line.
+    #[track_caller]
     #[inline(always)]
     fn allocate<R: Record>(&self) -> impl Future<Output = R> {
         Decoded::new(self.reserve(R::SHAPE, 1), R::at)
     }
 
-    /// Takes `len` fresh, durably zero records, side by side from the start of a line.
+    /// Takes `len` durably zero records, side by side from the start of a line.
+    #[track_caller]
     #[inline(always)]
     fn allocate_array<R: Record>(&self, len: usize) -> impl Future<Output = Array<R>> {
         Decoded::new(self.reserve(R::SHAPE, len), move |start| Array::packed(start, len))
+    }
+
+    /// Like [`allocate`](Memory::allocate), but a record that was freed comes with its old contents.
+    #[track_caller]
+    #[inline]
+    fn allocate_unzeroed<R: Record>(&self) -> impl Future<Output = R> {
+        Decoded::new(self.reserve(const { &R::SHAPE.unzeroed() }, 1), R::at)
+    }
+
+    /// Gives an allocated record back, to be handed out again to any process.
+    ///
+    /// It waits for this process's earlier stores, but not for its flushes, and is durable at once. So
+    /// persist the write that unlinked the record first. In the simulator, an access to a freed record
+    /// is a failure, and so is freeing it twice.
+    #[track_caller]
+    #[inline]
+    fn free<R: Record>(&self, record: R) -> impl Future<Output = ()> {
+        self.free_array(Array::<R>::packed(record.address(), 1))
+    }
+
+    /// The same for all that [`allocate_array`](Memory::allocate_array) gave.
+    #[track_caller]
+    #[inline]
+    fn free_array<R: Record>(&self, array: Array<R>) -> impl Future<Output = ()> {
+        let start = Cell::<u64>::at(array.address());
+        let request = Request::on(Instruction::Free, start, 0, array.bytes().into());
+        Decoded::new(self.perform(request), drop)
     }
 
     /// This process's restart pointer: a persistent cell on a line of its own, null at first.

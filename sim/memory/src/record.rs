@@ -107,6 +107,7 @@ pub struct Shape {
     #[doc(hidden)]
     pub fields: &'static [Field],
     bytes: u64,
+    is_zeroed: bool,
 }
 
 impl Shape {
@@ -122,7 +123,19 @@ impl Shape {
             index += 1;
         }
         assert!(end > 0, "a record needs at least one cell");
-        Self { name, fields, bytes: end.next_multiple_of(alignment) }
+        Self { name, fields, bytes: end.next_multiple_of(alignment), is_zeroed: true }
+    }
+
+    /// The same, for an allocation that keeps what a freed record held.
+    #[must_use]
+    pub const fn unzeroed(self) -> Self {
+        Self { is_zeroed: false, ..self }
+    }
+
+    /// Whether an allocation clears what a freed record held.
+    #[inline]
+    pub const fn is_zeroed(&self) -> bool {
+        self.is_zeroed
     }
 
     /// The record's size.

@@ -51,6 +51,11 @@ pub enum Instruction {
     FetchXor,
     /// A write that bypasses the cache, such as `movnti`.
     NonTemporalStore,
+    /// An allocation of as many bytes as the operand says. Memory makes it a step where records are
+    /// freed: algorithms never ask for one.
+    Allocate,
+    /// Frees the allocation at the address, which has as many bytes as the operand says.
+    Free,
 }
 
 impl Instruction {
@@ -75,6 +80,8 @@ impl Instruction {
         Self::FetchOr,
         Self::FetchXor,
         Self::NonTemporalStore,
+        Self::Allocate,
+        Self::Free,
     ];
 
     /// The name that traces and scenario files use.
@@ -99,6 +106,8 @@ impl Instruction {
             Self::FetchOr => "fetch-or",
             Self::FetchXor => "fetch-xor",
             Self::NonTemporalStore => "nt-store",
+            Self::Allocate => "allocate",
+            Self::Free => "free",
         }
     }
 

@@ -226,6 +226,7 @@ impl Delays {
             }
             Ok(Err(Fault::Stopped)) => "it was interrupted".into(),
             Ok(Err(Fault::BadAccess(..))) => "it goes outside its memory".into(),
+            Ok(Err(Fault::Leak(_))) => "it leaks".into(),
             Ok(Err(Fault::Panic { message, .. })) | Err(message) => format!("it panics: {message}"),
         };
         Err(Error::new(format!("`{}` cannot be measured, because {why}", self.entry.name())))

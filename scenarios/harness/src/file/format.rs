@@ -48,6 +48,9 @@ pub(crate) struct Fields {
     /// What the algorithm promises when processes are slow.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<ByName<Liveness>>,
+    /// Whether a record that ends up neither free nor reachable is a failure.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub leaks: Option<bool>,
     /// The step bound.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub steps_max: Option<usize>,
@@ -69,8 +72,8 @@ pub(crate) struct Fields {
     pub run: Option<u64>,
     /// Choices in order: "p0", "p0 cas x", "p0 until return", "p0 until done", "p0 drain",
     /// "p0 late", "p0 random 3", "p0 wakes 1", "p0 spurious", "p0 timeout", "p0 crash",
-    /// "p0 kill", "p0 suspend", "repeat 6", "crash", "keep 1 of head" or "observe". After the last,
-    /// the processes finish one after another.
+    /// "p0 kill", "p0 suspend", "reuse", "p0 reuses 1", "repeat 6", "crash", "keep 1 of head" or
+    /// "observe". After the last, the processes finish one after another.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "schema", schemars(with = "Vec<String>"))]
     pub schedule: Vec<Directive>,
@@ -90,10 +93,13 @@ impl Fields {
     /// The lowest version that has all that these fields use.
     pub(super) fn version_needed(&self) -> u32 {
         use MachineOption::{ReturnsDrain, WideWritesTear};
-        let varies = |entry: &Directive| matches!(entry, Directive::Late(_) | Directive::Pick(..));
+        let varies = |entry: &Directive| {
+            matches!(entry, Directive::Late(_) | Directive::Pick(..) | Directive::Reuse)
+        };
         let is_new = self.schedule.iter().any(varies)
             || self.kills()
             || self.progress.is_some()
+            || self.leaks.is_some()
             || self.machine_options.iter().any(|it| matches!(it.0, ReturnsDrain | WideWritesTear));
         if is_new { 2 } else { 1 }
     }
@@ -200,4 +206,5 @@ pub(crate) enum Expected {
     Stuck,
     BadAccess,
     Nondeterminism,
+    Leak,
 }

@@ -120,6 +120,7 @@ impl Scenario {
             settings.crash_kinds = drawn.crash_kinds.map_or(settings.crash_kinds, |named| named.0);
         }
         settings.progress = fields.progress.map_or(settings.progress, |named| named.0);
+        settings.leaks = fields.leaks.unwrap_or(settings.leaks);
         if fields.kills() {
             settings.crash_kinds = CrashKinds::Kill;
         }
@@ -157,6 +158,7 @@ impl Scenario {
             steps_max: settings.steps_max,
             progress: (settings.progress != Liveness::Blocking)
                 .then_some(ByName(settings.progress)),
+            leaks: settings.leaks.then_some(true),
             operations: entry.operations.clone(),
             // Even a run without a kill then has the fresh process.
             workload: settings

@@ -60,13 +60,18 @@ impl Instance {
         if entry.operations.is_none() {
             settings.validate_width()?;
         }
-        let Parts { layout, live, spec, recovery, .. } =
+        let Parts { layout, live, spec, recovery, reads_freed, .. } =
             catch_panic(|| entry.build.parts(&settings)).map_err(|message| {
                 Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
             })?;
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
         execution.script_mut().recovery = recovery;
+        let (world, ..) = execution.parts();
+        world.cast.leaks = settings.leaks;
+        if reads_freed {
+            world.machine.allow_freed_reads();
+        }
         if settings.kills() {
             execution.set_one_aside();
         }

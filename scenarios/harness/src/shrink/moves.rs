@@ -38,6 +38,7 @@ pub(crate) enum Move {
     Suspend(ProcessId),
     /// With the cell of each of the constructor's writes that survives.
     CrashAll(Vec<Address>),
+    Reuse,
     Observe,
 }
 
@@ -49,7 +50,7 @@ impl Move {
             | Self::Crash(process, _)
             | Self::Kill(process)
             | Self::Suspend(process) => Some(process),
-            Self::CrashAll(_) | Self::Observe => None,
+            Self::CrashAll(_) | Self::Reuse | Self::Observe => None,
         }
     }
 
@@ -120,6 +121,7 @@ impl Watcher for Recorder {
             Choice::Crash(process) => Move::Crash(process, self.note_survivors(execution, choice)),
             Choice::Kill(process) => Move::Kill(process),
             Choice::Suspend(process) => Move::Suspend(process),
+            Choice::Reuse => Move::Reuse,
             Choice::Observe => Move::Observe,
             Choice::CrashAll => Move::CrashAll(self.note_survivors(execution, choice)),
         };
@@ -163,6 +165,7 @@ impl Chooser for Follower<'_> {
                 Move::Drain(process, position) => Choice::Drain(process, position),
                 Move::Crash(process, _) => Choice::Crash(process),
                 Move::CrashAll(_) => Choice::CrashAll,
+                Move::Reuse => Choice::Reuse,
                 Move::Observe => Choice::Observe,
             };
             let mut fits = world.allows(choice);

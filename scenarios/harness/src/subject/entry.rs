@@ -201,6 +201,14 @@ impl Entry {
         self
     }
 
+    /// Says whether a run fails if, at its end, a record is neither free nor reachable from the fixed
+    /// cells.
+    #[must_use]
+    pub fn leaks(mut self, fails: bool) -> Self {
+        self.settings.leaks = fails;
+        self
+    }
+
     /// Injects only crashes of the whole system.
     #[must_use]
     pub fn system_crashes_only(self) -> Self {

@@ -32,6 +32,7 @@ impl Failure {
             }
             Self::Fault(Fault::Panic { .. }) => FailureKind::Panic,
             Self::Fault(Fault::BadAccess(..)) => FailureKind::BadAccess,
+            Self::Fault(Fault::Leak(_)) => FailureKind::Leak,
             Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,
             Self::Fault(Fault::StepBound(_) | Fault::Cycle(_)) => FailureKind::StepBound,
             Self::Fault(Fault::Stopped) => unreachable!("a stopped run has no outcome"),

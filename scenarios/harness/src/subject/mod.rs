@@ -44,6 +44,10 @@ pub trait Subject: Sized + 'static {
     /// Whether the algorithm is meant to survive only crashes of all its processes together.
     const SYSTEM_CRASHES_ONLY: bool = false;
 
+    /// Whether the algorithm may read records that have been [freed](Memory::free), with a load or a
+    /// CAS that fails, as those on type-stable memory do.
+    const READS_FREED: bool = false;
+
     /// Lays out the fixed cells, which start durably zero.
     fn layout(layout: &mut Layout) -> Self;
 

@@ -91,6 +91,8 @@ pub struct Settings {
     pub crash_kinds: CrashKinds,
     /// What the algorithm promises when processes are slow.
     pub progress: Liveness,
+    /// Whether a record that ends up neither free nor reachable is a failure.
+    pub leaks: bool,
     /// The step bound, if it is not to follow from the size of the run.
     pub steps_max: Option<usize>,
     /// Flushes and fences to leave out, each with its place as `file:line`.
@@ -111,6 +113,7 @@ impl Settings {
             crashes: 2,
             crash_kinds,
             progress: Liveness::Blocking,
+            leaks: false,
             steps_max: None,
             omit: Vec::new(),
         }
@@ -214,6 +217,7 @@ impl Settings {
         if let Some(steps) = self.steps_max.filter(|_| self.steps_max != usual.steps_max) {
             add("--steps", &steps.to_string());
         }
+        flags.extend((self.leaks && !usual.leaks).then(|| "--leaks".to_owned()));
         flags
     }
 }

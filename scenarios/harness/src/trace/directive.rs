@@ -32,6 +32,8 @@ pub(crate) enum Directive {
     CrashAll,
     /// `keep 2 of head`, after a crash that loses a cache: so many of a line's pending writes survive it.
     Keep { unit: String, writes: usize },
+    /// `reuse`: allocations are steps from here on.
+    Reuse,
     /// `observe`.
     Observe,
 }
@@ -42,6 +44,8 @@ pub(crate) enum Way {
     Random(u64),
     /// `p0 wakes 1`: which set of sleepers, counting from that with the lowest numbers.
     Wakes(u64),
+    /// `p0 reuses 1`: which freed block of the right size, by address and from 1.
+    Reuses(u64),
     /// `p0 spurious`.
     Spurious,
     /// `p0 timeout`.
@@ -55,6 +59,7 @@ impl Way {
             (Instruction::Random, _) => Some(Self::Random(number)),
             (_, 0) => None,
             (Instruction::Wake, _) => Some(Self::Wakes(number)),
+            (Instruction::Allocate, _) => Some(Self::Reuses(number)),
             (_, SPURIOUS) => Some(Self::Spurious),
             _ => Some(Self::Timeout),
         }
@@ -62,7 +67,7 @@ impl Way {
 
     pub fn number(self) -> u64 {
         match self {
-            Self::Random(number) | Self::Wakes(number) => number,
+            Self::Random(number) | Self::Wakes(number) | Self::Reuses(number) => number,
             Self::Spurious => SPURIOUS,
             Self::Timeout => TIMEOUT,
         }
@@ -72,6 +77,7 @@ impl Way {
         match self {
             Self::Random(_) => Instruction::Random,
             Self::Wakes(_) => Instruction::Wake,
+            Self::Reuses(_) => Instruction::Allocate,
             Self::Spurious | Self::Timeout => Instruction::Sleep,
         }
     }
@@ -92,7 +98,9 @@ impl Directive {
             | Self::Suspend(process)
             | Self::Late(process)
             | Self::Crash(process) => Some(process),
-            Self::CrashAll | Self::Keep { .. } | Self::Repeat(_) | Self::Observe => None,
+            Self::CrashAll | Self::Keep { .. } | Self::Repeat(_) | Self::Reuse | Self::Observe => {
+                None
+            }
         }
     }
 }
@@ -128,6 +136,7 @@ impl FromStr for Directive {
         match (first, rest) {
             ("crash", "") => return Ok(Self::CrashAll),
             ("crash", _) => return Err(malformed("crash` or `p1 crash")),
+            ("reuse", "") => return Ok(Self::Reuse),
             ("observe", "") => return Ok(Self::Observe),
             ("repeat", _) => {
                 return rest.parse().map(Self::Repeat).map_err(|_| malformed("repeat 6"));
@@ -147,7 +156,7 @@ impl FromStr for Directive {
             .and_then(|digits| digits.parse().ok())
             .filter(|&index| index < PROCESSES_MAX);
         let process = index.map(ProcessId::new).ok_or_else(|| {
-            let hint = nearest_hint(first, ["p0", "crash", "keep", "observe", "repeat"]);
+            let hint = nearest_hint(first, ["p0", "crash", "keep", "observe", "repeat", "reuse"]);
             Error::new(format!(
                 "`{first}` is not a process from p0 to p63, `crash`, `keep` or `observe`{hint}"
             ))
@@ -163,11 +172,15 @@ impl FromStr for Directive {
             (verb @ ("crash" | "kill" | "suspend" | "late" | "spurious" | "timeout"), _) => {
                 return Err(malformed(&format!("p1 {verb}")));
             }
-            (verb @ ("random" | "wakes"), number) if !number.is_empty() => {
+            (verb @ ("random" | "wakes" | "reuses"), number) if !number.is_empty() => {
                 let number = number.parse().map_err(|_| malformed(&format!("p0 {verb} 1")))?;
                 Self::Pick(
                     process,
-                    if verb == "random" { Way::Random(number) } else { Way::Wakes(number) },
+                    match verb {
+                        "random" => Way::Random(number),
+                        "wakes" => Way::Wakes(number),
+                        _ => Way::Reuses(number),
+                    },
                 )
             }
             ("drain", "") => Self::Drain { process, position: 0 },
@@ -195,6 +208,8 @@ impl fmt::Display for Directive {
             Self::Late(process) => write!(f, "{process} late"),
             Self::Pick(process, Way::Random(number)) => write!(f, "{process} random {number}"),
             Self::Pick(process, Way::Wakes(number)) => write!(f, "{process} wakes {number}"),
+            Self::Pick(process, Way::Reuses(number)) => write!(f, "{process} reuses {number}"),
+            Self::Reuse => f.write_str("reuse"),
             Self::Pick(process, Way::Spurious) => write!(f, "{process} spurious"),
             Self::Pick(process, Way::Timeout) => write!(f, "{process} timeout"),
             Self::Kill(process) => write!(f, "{process} kill"),

@@ -55,6 +55,11 @@ impl MemoryView {
         self.unsettled.push(address);
     }
 
+    /// Notes that an allocation may have cleared these bytes.
+    pub fn renew(&mut self, start: Address, bytes: u64) {
+        self.unsettled.extend(self.cells.range(start..start.offset(bytes)).map(|cell| *cell.0));
+    }
+
     /// Notes that the step wrote a cell.
     pub fn wrote(&mut self, machine: &Machine, address: Address, step: usize) {
         if machine.config().kind != MachineKind::Ppm && !machine.is_volatile(address) {

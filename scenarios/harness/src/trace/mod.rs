@@ -48,8 +48,9 @@ fn access_label(
         | Instruction::FullFence
         | Instruction::Spin
         | Instruction::Random
+        | Instruction::Allocate
         | Instruction::IsDead => instruction.name().into(),
-        _ if instruction.persists() => {
+        _ if instruction.persists() || instruction == Instruction::Free => {
             format!("{} {}", instruction.name(), machine.unit_name(address))
         }
         _ => format!("{} {}", instruction.name(), machine.cell_name(address)),
@@ -223,6 +224,12 @@ impl Tracer {
                 (format!(": {} -> {}", shown(reply), shown(new)), true)
             }
             Instruction::Random => (format!(" below {operand}: {reply}"), false),
+            Instruction::Allocate => {
+                let again = if matches!(choice, Choice::Pick(_, 1..)) { ", reused" } else { "" };
+                let start = crashbed_memory::Address::new(reply as u64);
+                self.memory.renew(start, operand as u64);
+                (format!(": {}{again}", machine.unit_name(start)), false)
+            }
             Instruction::IsDead => (format!(" p{operand}: {}", reply != 0), false),
             Instruction::Wait if reply == expected => {
                 (format!(": {}, sleeps", shown(reply)), false)
@@ -270,6 +277,7 @@ impl Watcher for Tracer {
                 Choice::Drain(process, position) => Directive::Drain { process, position },
                 Choice::Crash(process) => Directive::Crash(process),
                 Choice::CrashAll => Directive::CrashAll,
+                Choice::Reuse => Directive::Reuse,
                 Choice::Observe => Directive::Observe,
             });
         }
@@ -295,7 +303,7 @@ impl Watcher for Tracer {
             Choice::Kill(process) => Some(Step::new(who(process), StepKind::Kill, "")),
             Choice::Suspend(process) => Some(Step::new(who(process), StepKind::Suspension, "")),
             Choice::CrashAll => Some(self.lossy_crash(execution, None)),
-            Choice::Drain(..) | Choice::Observe => None,
+            Choice::Drain(..) | Choice::Reuse | Choice::Observe => None,
         };
         self.step_of_choice.push(step.is_some().then_some(self.steps.len()));
         self.steps.extend(step);

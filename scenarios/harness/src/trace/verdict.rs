@@ -6,7 +6,7 @@ use crate::run::Instance;
 use crate::subject::{BROKEN_INVARIANT, Blame, Failure};
 use crashbed_engine::execution::{Event, Fault, members};
 use crashbed_engine::machine::BadAccess;
-use crashbed_memory::{Fate, ProcessId};
+use crashbed_memory::{Fate, Instruction, ProcessId};
 use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
 
 pub(super) fn explain(
@@ -158,6 +158,12 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
     let waiting = |processes: u64| {
         members(processes).map(|it| waits.describe(execution, it)).collect::<Vec<_>>().join("; ")
     };
+    let machine = &execution.world().machine;
+    let attempt = |process| {
+        let site =
+            execution.request(process).map_or(String::new(), |it| format!(" at {}", it.site));
+        format!("{} tried `{}`{site}", who(process), label(execution, process))
+    };
     let (process, text, headline) = match *fault {
         Fault::Panic { process, ref message } if message.starts_with(BROKEN_INVARIANT) => {
             (Some(process), "the invariant fails", message.clone())
@@ -172,17 +178,37 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
             (Some(process), "panics", format!("{} panicked: {message}", who(process)))
         }
         Fault::BadAccess(process, BadAccess::Outside(address)) => {
-            let (who, access) = (who(process), label(execution, process));
-            let site = execution
-                .request(process)
-                .map_or(String::new(), |request| format!(" at {}", request.site));
-            let overrun = execution.world().machine.overrun(address);
+            let (deed, overrun) = (attempt(process), machine.overrun(address));
             let overrun =
                 overrun.map_or(String::new(), |it| format!(" Is it an overrun of `{it}`?"));
-            let headline = format!(
-                "{who} tried `{access}`{site}, but {address} is not an allocated, aligned cell.{overrun}"
-            );
+            let headline =
+                format!("{deed}, but {address} is not an allocated, aligned cell.{overrun}");
             (Some(process), "outside any allocation", headline)
+        }
+        Fault::BadAccess(process, BadAccess::Freed(block)) => {
+            let (name, deed) = (machine.unit_name(block), attempt(process));
+            let freer =
+                waits.handlers.get(&block).map(|(freer, site)| format!("{freer} at {site}"));
+            let freer = freer.unwrap_or("the constructor".into());
+            let is_free =
+                execution.request(process).is_some_and(|it| it.instruction == Instruction::Free);
+            let text = if is_free { "double free" } else { "use after free" };
+            (Some(process), text, format!("{deed}, but `{name}` was freed by {freer}."))
+        }
+        Fault::BadAccess(process, BadAccess::NoAllocation(_)) => {
+            let headline =
+                format!("{}, but that is not the whole of one allocation.", attempt(process));
+            (Some(process), "frees what was not allocated", headline)
+        }
+        Fault::Leak(block) => {
+            let site = waits.handlers.get(&block).map(|it| it.1).or(machine.allocation_site(block));
+            let site = site.map_or(String::new(), |site| format!(", allocated at {site},"));
+            let name = machine.unit_name(block);
+            (
+                None,
+                "leak",
+                format!("`{name}`{site} is neither free nor reachable from the fixed cells."),
+            )
         }
         Fault::BadAccess(process, BadAccess::ArenaFull) => (
             Some(process),

@@ -1,4 +1,4 @@
-//! Who waits for what, when a run cannot end.
+//! Who did what last, which explains a run that cannot end, or a block that is misused.
 
 use crashbed_engine::execution::Execution;
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
@@ -10,6 +10,8 @@ pub(super) struct Waits {
     /// Each process's last read, with the number of its step.
     reads: BTreeMap<ProcessId, (Request, usize)>,
     writers: BTreeMap<Address, (ProcessId, Site)>,
+    /// Who last allocated or freed each block, if that was a step.
+    pub handlers: BTreeMap<Address, (ProcessId, Site)>,
     /// What each process has done since the last event of the history.
     done: BTreeSet<(ProcessId, Site, Instruction)>,
     events: usize,
@@ -33,6 +35,11 @@ impl Waits {
         }
         if self.done.insert((process, site, instruction)) {
             self.telling_steps = steps;
+        }
+        if matches!(instruction, Instruction::Allocate | Instruction::Free) {
+            let start = if address.is_null() { Address::new(world.reply as u64) } else { address };
+            self.handlers.insert(start, (process, site));
+            return;
         }
         let failed = instruction == Instruction::Cas && world.reply != expected;
         if instruction.writes() && !failed {

@@ -6,7 +6,7 @@ use super::sign::Sign;
 use super::stretch::{Kinds, Stretch};
 use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
 use crate::machine::{Machine, MachineKind};
-use crashbed_memory::{Cell, FlushPolicy, Instruction, ProcessId, Request, Site, Treatment};
+use crashbed_memory::{Cell, FlushPolicy, Instruction, ProcessId, Request, Shape, Site, Treatment};
 use std::sync::Arc;
 
 /// An algorithm's futures, one for each process, with their types hidden.
@@ -178,6 +178,10 @@ impl Processes for Live {
         self.mailbox(process).request.get()
     }
 
+    fn reservation(&self, process: ProcessId) -> (&'static Shape, usize) {
+        self.mailbox(process).reservation()
+    }
+
     fn crash(&mut self, process: ProcessId) {
         if let Some(journal) = &mut self.journal {
             journal.open(process, Order::Crash);
@@ -233,8 +237,7 @@ impl Port<'_> {
                 (None, Mail::Access) => {}
                 (Some(completion), Mail::None) => return Next::Done(completion),
                 (None, Mail::Reserve) => {
-                    let (shape, count) =
-                        self.mailbox.reserve.get().expect("it comes with the mail");
+                    let (shape, count) = self.mailbox.reservation();
                     return Next::Reserve(shape, count);
                 }
                 (None, _) => {
@@ -307,6 +310,10 @@ impl Processes for Port<'_> {
     #[inline(always)]
     fn request(&self, _: ProcessId) -> Request {
         self.mailbox.request.get()
+    }
+
+    fn reservation(&self, _: ProcessId) -> (&'static Shape, usize) {
+        self.mailbox.reservation()
     }
 
     fn crash(&mut self, process: ProcessId) {

@@ -34,7 +34,7 @@ pub(super) struct Mailbox {
     pub crashed: Cell<bool>,
     pub mail: Cell<Mail>,
     pub request: Cell<Request>,
-    pub reserve: Cell<Option<(&'static Shape, usize)>>,
+    reserve: Cell<Option<(&'static Shape, usize)>>,
     pub reply: Cell<u128>,
     /// The process's last step.
     pub last: Cell<Point>,
@@ -86,6 +86,10 @@ impl Mailbox {
 
     pub fn has_machine(&self) -> bool {
         self.machine.borrow().tag() != STAND_IN
+    }
+
+    pub fn reservation(&self) -> (&'static Shape, usize) {
+        self.reserve.get().expect("it comes with the mail")
     }
 
     #[inline(always)]
@@ -182,13 +186,17 @@ impl Mailbox {
     }
 
     #[inline(never)]
-    fn post_reserve(&self, shape: &'static Shape, count: usize) {
+    fn post_reserve(&self, shape: &'static Shape, count: usize, site: Site) {
         self.check_empty();
-        if self.has_machine()
-            && let Ok(address) = self.machine.borrow_mut().reserve(self.process, shape, count)
+        let machine = &mut **self.machine.borrow_mut();
+        if machine.tag() != STAND_IN
+            && !machine.is_reusing()
+            && let Ok(address) = machine.reserve(self.process, shape, count, site)
         {
             return self.answer(address.get().into());
         }
+        let bytes = shape.bytes().saturating_mul(count as u64).into();
+        self.request.set(Request::raw(Instruction::Allocate, Address::NULL, false, 0, bytes, site));
         self.reserve.set(Some((shape, count)));
         self.mail.set(Mail::Reserve);
     }
@@ -237,7 +245,7 @@ impl Memory for Sim {
     #[inline]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
         let mailbox = &*self.0;
-        mailbox.post_reserve(shape, count);
+        mailbox.post_reserve(shape, count, Site::caller());
         poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
     }
 }

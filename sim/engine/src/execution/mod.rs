@@ -190,7 +190,7 @@ impl Execution {
             let is_open = matches!(phase, Phase::Running | Phase::Repairing);
             let chosen = match () {
                 () if is_open && self.steps < end => chooser.choose(self),
-                () if phase == Phase::Over => return Ok(()),
+                () if phase == Phase::Over => return self.world.check_leaks(),
                 () if self.steps >= look_at => {
                     look_at = self.look(W::STEP_BYTES)?;
                     end = self.steps_max.min(look_at);
@@ -343,6 +343,10 @@ impl Execution {
                 self.set_last_points(Point::Crash);
                 self.current = ProcessId::new(0);
                 self.world.crash_all(&self.kept, &mut self.live)
+            }
+            Choice::Reuse => {
+                world.machine.begin_reuse();
+                Ok(())
             }
             Choice::Observe => {
                 world.observe(live);

@@ -10,9 +10,12 @@ pub(crate) struct Kinds(u32);
 impl Kinds {
     pub const ALL: Self = Self(u32::MAX);
     /// The accesses that can be made in several ways by a process that is awake.
-    pub const PICKED: Self = Self::access(Instruction::Random).and(Self::access(Instruction::Wake));
+    pub const PICKED: Self = Self::access(Instruction::Random)
+        .and(Self::access(Instruction::Wake))
+        .and(Self::access(Instruction::Allocate));
     /// Those that the world answers, and not the machine.
     pub const SERVED: Self = Self::PICKED
+        .and(Self::access(Instruction::Free))
         .and(Self::access(Instruction::Spin))
         .and(Self::access(Instruction::IsDead))
         .and(Self::access(Instruction::Wait))

@@ -1,7 +1,7 @@
 //! The words in which a world, its processes and its choosers talk.
 
 use crate::machine::{BadAccess, Machine};
-use crashbed_memory::{Fate, Instruction, ProcessId, Request, Sequence, Shape, Site};
+use crashbed_memory::{Address, Fate, Instruction, ProcessId, Request, Sequence, Shape, Site};
 
 /// Stands for an operation of the model. Equal operations have equal ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -79,7 +79,7 @@ pub enum Completion {
 pub enum Next {
     /// At an access, which [`Processes::request`] gives.
     Access,
-    /// At an allocation of so many records.
+    /// At an allocation of so many records. The request is then an [`Instruction::Allocate`].
     Reserve(&'static Shape, usize),
     /// At the end of its task.
     Done(Completion),
@@ -106,6 +106,9 @@ pub trait Processes {
 
     /// The access at which the process has paused.
     fn request(&self, process: ProcessId) -> Request;
+
+    /// The allocation at which it has paused.
+    fn reservation(&self, process: ProcessId) -> (&'static Shape, usize);
 
     /// Drops the process's task and all its volatile state.
     fn crash(&mut self, process: ProcessId);
@@ -134,6 +137,9 @@ pub enum Choice {
     Suspend(ProcessId),
     /// The system crashes.
     CrashAll,
+    /// Allocations are steps from now on, as after a free. One that is no step comes right after its
+    /// process's last, and so could not take what is freed later.
+    Reuse,
     /// The final observation begins. Processes that are down stay down, unless it waits for them.
     Observe,
 }
@@ -202,6 +208,8 @@ pub enum Fault {
     /// No operation returned in the last half of so many steps, though the algorithm is to be
     /// lock-free.
     Cycle(usize),
+    /// At the end, the allocation that starts here is neither free nor reachable.
+    Leak(Address),
     /// No finding: the run was [told to stop](super::Execution::ask_to_go_on).
     Stopped,
 }

@@ -11,7 +11,7 @@ use crate::execution::{
     Completion, Event, Live, Next, OpId, Processes, ResultId, Task, catch_panic,
 };
 use crate::machine::encode::Parts;
-use crashbed_memory::{ProcessId, Request};
+use crashbed_memory::{ProcessId, Request, Shape};
 use rustc_hash::FxHashMap;
 
 #[derive(Default)]
@@ -129,7 +129,7 @@ impl<'a> Cached<'a> {
         });
         self.interrupt = Some(match pause {
             Ok(Pause::Access(_)) => return Next::Access,
-            Ok(Pause::Reserve(shape, count)) => return Next::Reserve(shape, count as usize),
+            Ok(Pause::Reserve(_, shape, count)) => return Next::Reserve(shape, count as usize),
             Ok(Pause::Done(completion, kept)) => {
                 cursor.kept = kept;
                 return Next::Done(completion);
@@ -165,6 +165,13 @@ impl Processes for Cached<'_> {
     #[inline(always)]
     fn request(&self, process: ProcessId) -> Request {
         *self.source.known().tasks.request(self.cursors[process.index()].node)
+    }
+
+    fn reservation(&self, process: ProcessId) -> (&'static Shape, usize) {
+        match self.source.known().tasks.pause(self.cursors[process.index()].node) {
+            Pause::Reserve(_, shape, count) => (shape, count as usize),
+            _ => unreachable!("no allocation is due"),
+        }
     }
 
     #[inline]

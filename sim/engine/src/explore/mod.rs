@@ -189,8 +189,8 @@ enum Interrupt {
     Failed,
     /// The run is too long.
     Overlong,
-    /// A process spins, which the pass has assumed that none does.
-    FirstSpin,
+    /// A process spins or frees, which the pass has assumed that none does.
+    Surprise,
     TooRandom(Site),
     OutOfMemory,
     Stopped,

@@ -217,7 +217,10 @@ impl Walker<'_> {
                 instruction.is_locked()
                     || matches!(
                         instruction,
-                        Instruction::FullFence | Instruction::Wait | Instruction::Wake
+                        Instruction::FullFence
+                            | Instruction::Wait
+                            | Instruction::Wake
+                            | Instruction::Free
                     )
             }
             Upcoming::Complete(_) => !world.can_end_late(process),
@@ -260,7 +263,13 @@ impl Walker<'_> {
         let request = self.cached.request(process);
         let (instruction, address, wide) = (request.instruction, request.address, request.wide);
         match instruction {
-            Instruction::Spin | Instruction::IsDead => return Ok(Mover::Neither),
+            Instruction::Free if !self.cached.source.known().sharing.frees => {
+                self.cached.source.learner()?.knowledge.sharing.frees = true;
+                return Err(Interrupt::Surprise);
+            }
+            Instruction::Spin | Instruction::IsDead | Instruction::Allocate | Instruction::Free => {
+                return Ok(Mover::Neither);
+            }
             // A wake may count on it even if nobody else writes the cell.
             Instruction::Wait | Instruction::Wake => {
                 return self
@@ -350,6 +359,7 @@ impl Walker<'_> {
                 Instruction::Cas => state.world.reply == request.expected,
                 // A process that stops after its sleep has taken a wake from another.
                 Instruction::Wake | Instruction::Sleep => true,
+                Instruction::Allocate | Instruction::Free => true,
                 // A flush or a fence only rules out some of what a crash before it can leave.
                 other => other.writes(),
             })
@@ -373,7 +383,7 @@ impl Walker<'_> {
             && !self.cached.source.known().sharing.spins
         {
             self.cached.source.learner()?.knowledge.sharing.spins = true;
-            return Err(Interrupt::FirstSpin);
+            return Err(Interrupt::Surprise);
         }
         Ok(())
     }
@@ -625,7 +635,8 @@ impl Walker<'_> {
             let Bench { state: State { world, ledger, outcome, .. }, tally, .. } = &mut *self.bench;
             if world.control.phase == Phase::Over {
                 self.sink.end(outcome);
-                return if ledger.standing.holds { Ok(()) } else { Err(Interrupt::Failed) };
+                let passes = ledger.standing.holds && world.check_leaks().is_ok();
+                return if passes { Ok(()) } else { Err(Interrupt::Failed) };
             }
             tally.steps += 1;
             let done = world.default_choice(current).and_then(|choice| match choice {

@@ -6,7 +6,7 @@ use super::moves::{Arrival, Bench, Movers, Sink, Walker};
 use super::state::State;
 use super::visited::{NO_STATE, StateId, Visited, Work, hash_of};
 use super::{Budget, Ending, Exploration, Interrupt, Judge, Outcome, Path, Progress, Rules};
-use crate::execution::Execution;
+use crate::execution::{Choice, Execution};
 use rustc_hash::FxHashSet;
 
 /// Batches do not depend on the number of threads, so that the search does not either.
@@ -104,6 +104,8 @@ struct Owner<'a> {
     rules: &'a Rules,
     knowledge: Knowledge,
     bench: Bench,
+    /// Whether the search's states have allocation as a step, and the execution's first has not.
+    adds_reuse: bool,
 }
 
 impl Owner<'_> {
@@ -120,6 +122,7 @@ impl Owner<'_> {
         let parent = |&id: &StateId| Some(visited.parent(id)).filter(|&parent| parent != NO_STATE);
         let states: Vec<StateId> = std::iter::successors(Some(state), parent).collect();
         let mut path = Path::default();
+        path.choices.extend(self.adds_reuse.then_some(Choice::Reuse));
         for pair in states.windows(2).rev() {
             let mut seeker = Seeker { wanted: visited.state(pair[0]), path: &mut path };
             let (mut walker, from) = (self.walker(&mut seeker), visited.state(pair[1]));
@@ -171,7 +174,7 @@ impl<'a> Search<'a> {
         };
         Self {
             findings: std::iter::repeat_with(Findings::default).take(BATCH / SHARE).collect(),
-            owner: Owner { execution, judge, rules, knowledge, bench },
+            owner: Owner { execution, judge, rules, knowledge, bench, adds_reuse: false },
             store,
             first,
             found: Exploration::default(),
@@ -220,6 +223,12 @@ impl<'a> Search<'a> {
     fn begin_pass(&mut self) -> Result<(), Interrupt> {
         let Self { owner, store, .. } = self;
         owner.knowledge.sharing.assume_seen();
+        owner.knowledge.sharing.frees |= self.first.world.machine.is_reusing();
+        if owner.knowledge.sharing.frees && !self.first.world.machine.is_reusing() {
+            owner.adds_reuse = true;
+            self.first.world.machine.begin_reuse();
+            *owner.bench.state.world.machine = self.first.world.machine.settled();
+        }
         (store.visited, store.from) = (Visited::new(owner.rules), (NO_STATE, 0));
         (owner.bench.tally, self.overlong) = Default::default();
         self.found.passes += 1;
@@ -343,7 +352,7 @@ impl<'a> Search<'a> {
 
     fn halt(&mut self, interrupt: Interrupt, state: StateId) -> Halt {
         Halt::Over(match interrupt {
-            Interrupt::FirstSpin => return Halt::Again,
+            Interrupt::Surprise => return Halt::Again,
             Interrupt::Failed if self.owner.knowledge.tasks.unrepeatable => Ending::Unrepeatable,
             Interrupt::Failed => {
                 Ending::Failed(self.owner.path_through(&self.store.visited, state))

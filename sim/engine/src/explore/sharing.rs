@@ -5,6 +5,7 @@
 //! is made again. A pass that is not stale is sound: the first access that it missed would have a
 //! run of known accesses before it, which the pass covers, so it would have been noted.
 
+use crate::machine::is_allocated;
 use crashbed_memory::{Address, Instruction, ProcessId};
 use rustc_hash::FxHashMap;
 
@@ -131,6 +132,8 @@ pub(super) struct Sharing {
     lines: FxHashMap<Address, LineUse>,
     /// Whether any process spins. Every write can wake it, so then none is private.
     pub spins: bool,
+    /// Whether any process frees. An allocated record can change hands, so then none is private.
+    pub frees: bool,
     /// Whether this pass has taken for private an access that is not.
     pub stale: bool,
 }
@@ -150,6 +153,9 @@ impl Sharing {
         let rivals = assumed.rivals(low, may_lose_power) | assumed.rivals(high, may_lose_power);
         Some(match low {
             Use::Write(_) if self.spins => Mover::Neither,
+            Use::Read(_) | Use::Write(_) if self.frees && is_allocated(touch.address) => {
+                Mover::Neither
+            }
             _ if rivals & !own == 0 => Mover::Both,
             Use::Flush => Mover::Left,
             _ => Mover::Neither,

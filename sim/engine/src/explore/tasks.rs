@@ -22,7 +22,8 @@ pub(super) type Start = (ProcessId, u32, Task);
 pub(super) enum Pause {
     /// It asks for the request with this number.
     Access(u32),
-    Reserve(&'static Shape, u32),
+    /// The same for an allocation of so many records.
+    Reserve(u32, &'static Shape, u32),
     /// It ends, and its process keeps the state with this number.
     Done(Completion, u32),
     /// It panics, or breaks the rules of the simulator.
@@ -75,7 +76,9 @@ impl TaskTree {
 
     #[inline(always)]
     pub fn request(&self, node: NodeId) -> &Request {
-        let Pause::Access(number) = self.pause(node) else { unreachable!("no access is due") };
+        let (Pause::Access(number) | Pause::Reserve(number, ..)) = self.pause(node) else {
+            unreachable!("no access is due")
+        };
         &self.requests[number]
     }
 
@@ -138,10 +141,10 @@ impl TaskTree {
                 _ => live.resume(process, u128::from(low) | u128::from(high) << 64),
             };
             match (next, node.pause) {
-                (Next::Access, Pause::Access(asked)) => {
+                (Next::Access, Pause::Access(asked))
+                | (Next::Reserve(..), Pause::Reserve(asked, ..)) => {
                     live.request(process) == self.requests[asked]
                 }
-                (Next::Reserve(_, count), Pause::Reserve(_, asked)) => clamp(count) == asked,
                 _ => false,
             }
         })
@@ -155,7 +158,9 @@ impl TaskTree {
     ) -> Pause {
         match catch_panic(|| work(self, live)) {
             Ok(Some(Next::Access)) => Pause::Access(self.requests.intern(live.request(process))),
-            Ok(Some(Next::Reserve(shape, count))) => Pause::Reserve(shape, clamp(count)),
+            Ok(Some(Next::Reserve(shape, count))) => {
+                Pause::Reserve(self.requests.intern(live.request(process)), shape, clamp(count))
+            }
             Ok(Some(Next::Done(completion))) => Pause::Done(completion, live.save(process)),
             Ok(None) | Err(_) => Pause::Broken,
         }

@@ -79,7 +79,10 @@ impl Runs {
     pub fn step(&mut self, process: ProcessId) {
         self.guarded(|runs, host| {
             let request = host.execution().request(process);
-            if let Some(request) = request.filter(|it| it.instruction == Instruction::Random) {
+            use Instruction::{Allocate, Free, Random};
+            if let Some(request) =
+                request.filter(|it| matches!(it.instruction, Random | Allocate | Free))
+            {
                 return Err(Trouble::Random(request.site));
             }
             let (world, live, script) = host.execution().parts();
@@ -211,6 +214,7 @@ impl Runs {
         for _ in 0..self.rules.steps_max {
             if world.control.phase == Phase::Over {
                 self.outcomes.insert(Outcome::of(&world.history, script));
+                world.check_leaks()?;
                 return if host.passes() { Ok(()) } else { Err(Trouble::Failed) };
             }
             let choice = world.default_choice(current)?;

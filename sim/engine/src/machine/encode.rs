@@ -6,7 +6,7 @@
 use super::Machine;
 use super::buffer::Entry;
 use super::cache::{Flush, PendingWrite};
-use super::store::{Line, line_address, locate};
+use super::store::{Block, Line, line_address, locate};
 use crate::compact::{Interner, Packer, Unpacker};
 use crashbed_memory::{Address, LINE_BYTES, ProcessId};
 
@@ -119,6 +119,15 @@ impl Codec {
         out: &mut Packer,
     ) -> Option<()> {
         self.encode_lines(machine, parts, out)?;
+        if machine.is_reusing() {
+            out.put(machine.store.heap.freed.len() as u32);
+            for block in &machine.store.heap.freed {
+                let (segment, line) = locate(block.start);
+                for number in [segment as u32, line as u32, block.bytes as u32] {
+                    out.put(number);
+                }
+            }
+        }
         self.writes.clear();
         if may_lose_power {
             self.writes.extend(machine.pending_writes());
@@ -183,6 +192,13 @@ impl Codec {
                 false => &mut lines[index],
             };
             (line.words, line.allocated) = (image.words, image.allocated);
+        }
+        if machine.is_reusing() {
+            machine.store.heap.freed.clear();
+            for _ in 0..input.take() {
+                let start = line_address(input.take() as usize, input.take() as usize);
+                machine.store.heap.freed.push(Block { start, bytes: input.take().into() });
+            }
         }
         for _ in 0..input.take() {
             machine.restore_write(parts.writes[input.take()], input.take());
@@ -251,7 +267,8 @@ impl Machine {
         for (address, before) in &self.store.undo {
             let (segment, index) = locate(*address);
             let line = &self.store.segments[segment].lines[index];
-            if index < marked[segment] && !same(&line.words, &before.words) {
+            let differs = !same(&line.words, &before.words) || line.allocated != before.allocated;
+            if index < marked[segment] && differs {
                 visit(*address, line);
             }
         }
@@ -288,9 +305,13 @@ impl Machine {
     /// Hashes the state as it is stored, for a search that must not rely on [`Codec`].
     pub(crate) fn hash_all(&self, hasher: &mut impl std::hash::Hasher) {
         use std::hash::Hash;
+        self.store.heap.hash(hasher);
         for segment in &self.store.segments {
             segment.lines.len().hash(hasher);
-            segment.lines.iter().for_each(|it| (it.words, it.written, it.floor).hash(hasher));
+            segment
+                .lines
+                .iter()
+                .for_each(|it| (it.words, it.written, it.floor, it.allocated).hash(hasher));
         }
         self.pending_writes().for_each(|it| (WriteImage::of(it, self), it.place).hash(hasher));
         for (buffer, flushes) in self.buffers.iter().zip(&self.cache.flushes) {

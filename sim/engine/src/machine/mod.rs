@@ -7,6 +7,7 @@ mod buffer;
 mod cache;
 mod config;
 pub(crate) mod encode;
+mod heap;
 mod hosts;
 mod names;
 mod store;
@@ -18,8 +19,9 @@ pub use config::{MachineConfig, MachineKind};
 
 use buffer::{Buffer, Entry};
 use cache::Cache;
-use crashbed_memory::{Address, Instruction, Layout, ProcessId, Request, Shape};
+use crashbed_memory::{Address, Instruction, Layout, ProcessId, Request, Shape, Site};
 use store::Store;
+pub(crate) use store::{Block, is_allocated};
 
 /// An access that the machine cannot carry out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -28,6 +30,10 @@ pub enum BadAccess {
     Outside(Address),
     /// A process has allocated more than the simulator holds.
     ArenaFull,
+    /// The block that starts here has been freed.
+    Freed(Address),
+    /// What is to be freed here is not the whole of one allocation.
+    NoAllocation(Address),
 }
 
 /// Shared memory, with its caches and store buffers.
@@ -47,6 +53,8 @@ pub struct Machine {
     closed: Vec<ProcessId>,
     /// Attached to each write, so that a trace can tell which step made it.
     tag: u32,
+    /// Whether freed memory may be read.
+    reads_freed: bool,
 }
 
 impl Machine {
@@ -69,6 +77,7 @@ impl Machine {
             changed: false,
             closed: Vec::new(),
             tag: 0,
+            reads_freed: false,
         }
     }
 
@@ -103,8 +112,9 @@ impl Machine {
         process: ProcessId,
         shape: &'static Shape,
         count: usize,
+        site: Site,
     ) -> Result<Address, BadAccess> {
-        self.store.reserve(process, shape, count)
+        self.store.reserve(process, shape, count, site)
     }
 
     /// Carries out one instruction, and gives the bits that it read.
@@ -114,7 +124,9 @@ impl Machine {
         if !instruction.writes() && instruction != Instruction::Load {
             return self.order(process, instruction, address).map(|()| 0);
         }
-        let visible = self.store.read(address, bytes)?;
+        let Ok(visible) = self.store.read(address, bytes) else {
+            return self.stray(process, request);
+        };
         let has_own = (self.buffered | self.hosts) >> process.index() & 1 != 0;
         match instruction {
             Instruction::Load if has_own => {

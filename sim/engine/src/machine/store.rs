@@ -4,7 +4,7 @@
 //! only on what its own process has allocated, not on the schedule.
 
 use super::BadAccess;
-use crashbed_memory::{Address, LINE_BYTES, Layout, ProcessId, Region, Shape};
+use crashbed_memory::{Address, LINE_BYTES, Layout, ProcessId, Region, Shape, Site};
 use std::sync::Arc;
 
 const SEGMENT_SHIFT: u32 = 32;
@@ -65,6 +65,28 @@ pub(super) struct Allocation {
     pub start: Address,
     pub shape: &'static Shape,
     pub count: usize,
+    pub site: Site,
+}
+
+/// The bytes of one allocation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Block {
+    pub start: Address,
+    pub bytes: u64,
+}
+
+impl Block {
+    pub fn end(self) -> Address {
+        self.start.offset(self.bytes)
+    }
+}
+
+/// What only an algorithm that frees has.
+#[derive(Clone, Debug, Default, Hash)]
+pub(super) struct Heap {
+    pub is_reusing: bool,
+    /// By address.
+    pub freed: Vec<Block>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -81,6 +103,8 @@ pub(super) struct Store {
     pub regions: Arc<[Region]>,
     /// The marked state of each older line that has changed since the mark.
     pub undo: Vec<(Address, Line)>,
+    pub heap: Heap,
+    heap_marked: Heap,
 }
 
 #[inline(always)]
@@ -105,6 +129,12 @@ fn mask(bytes: u8) -> u64 {
 pub(super) fn locate(address: Address) -> (usize, usize) {
     let offset = (address.get() as u32).wrapping_sub(Layout::START.get() as u32);
     ((address.get() >> SEGMENT_SHIFT) as usize, offset as usize / LINE_BYTES as usize)
+}
+
+/// Whether an address lies in an arena, and not among the fixed cells.
+#[inline]
+pub(crate) fn is_allocated(address: Address) -> bool {
+    locate(address).0 > 0
 }
 
 #[inline(always)]
@@ -134,10 +164,12 @@ impl Store {
                 (0..region.len.unwrap_or(1)).for_each(|_| append(lines, record, region.volatile));
             }
         }
-        Self { segments, regions: layout.regions().into(), undo: Vec::new() }
+        let (undo, heap, heap_marked) = Default::default();
+        Self { segments, regions: layout.regions().into(), undo, heap, heap_marked }
     }
 
     pub fn mark(&mut self) {
+        self.heap_marked = self.heap.clone();
         for (address, _) in self.undo.drain(..) {
             let (segment, line) = locate(address);
             self.segments[segment].lines[line].touched = false;
@@ -151,6 +183,10 @@ impl Store {
     }
 
     pub fn reset(&mut self) {
+        if self.heap.is_reusing {
+            self.heap.is_reusing = self.heap_marked.is_reusing;
+            self.heap.freed.clone_from(&self.heap_marked.freed);
+        }
         for (address, marked) in self.undo.drain(..) {
             let (segment, line) = locate(address);
             self.segments[segment].lines[line] = marked;
@@ -167,6 +203,7 @@ impl Store {
         process: ProcessId,
         shape: &'static Shape,
         count: usize,
+        site: Site,
     ) -> Result<Address, BadAccess> {
         let segment = &mut self.segments[process.index() + 1];
         let bytes = shape.bytes().saturating_mul(count as u64);
@@ -180,7 +217,7 @@ impl Store {
                 // An overrun must not find the next allocation.
                 segment.lines.push(Line { touched: true, ..Line::default() });
             }
-            segment.allocations.push(Allocation { start, shape, count });
+            segment.allocations.push(Allocation { start, shape, count, site });
         }
         Ok(start)
     }

@@ -3,7 +3,7 @@
 use super::Dice;
 use super::trigger::{Aim, Trigger};
 use crate::execution::{Choice, Execution, Phase, Point, Watcher};
-use crashbed_memory::Address;
+use crashbed_memory::{Address, Instruction};
 use rustc_hash::FxHashMap;
 
 /// Races are learnt from so many steps of a run, which bounds the memory.
@@ -46,6 +46,11 @@ impl Profile {
     /// The points that the profiled runs reached before their final observation.
     pub fn points(&self) -> impl Iterator<Item = Point> {
         self.points.iter().map(|reached| reached.point)
+    }
+
+    /// Whether they freed anything.
+    pub(super) fn frees(&self) -> bool {
+        self.points().any(|point| matches!(point, Point::Access(_, Instruction::Free)))
     }
 
     /// The first of `count` steps spread evenly over the rest of the run.
@@ -137,6 +142,8 @@ impl Profiler {
             let (users, writers) = self.users.get(&word(address)).copied().unwrap_or_default();
             let rivals = match instruction {
                 it if it.persists() => self.line_users.get(&address.line()).copied().unwrap_or(0),
+                // Which block they meet depends on what others have done.
+                Instruction::Allocate | Instruction::Free => u64::MAX,
                 it if it.writes() => users,
                 _ => writers,
             };
@@ -187,7 +194,8 @@ impl Watcher for Profiler {
             *self.line_users.entry(request.address.line()).or_default() |= own;
             let (users, writers) = self.users.entry(word(request.address)).or_default();
             *users |= own;
-            *writers |= if request.instruction.writes() { own } else { 0 };
+            let changes = request.instruction.writes() || request.instruction == Instruction::Free;
+            *writers |= if changes { own } else { 0 };
         }
     }
 }

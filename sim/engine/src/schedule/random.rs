@@ -36,6 +36,8 @@ pub struct Random {
     late_odds: usize,
     /// The steps that come with a choice of their own.
     varied: Kinds,
+    /// Whether the algorithm frees, so that every run begins with [`Choice::Reuse`].
+    reuses: bool,
 }
 
 /// How long a buffer may be when a task ends late. Longer ones cost the checker more than they find.
@@ -51,6 +53,7 @@ impl Random {
         crash_kinds: CrashKinds,
     ) -> Self {
         Self {
+            reuses: profile.frees(),
             dice: Dice::new(seed),
             profile,
             asked: strategy,
@@ -128,6 +131,9 @@ impl Random {
     #[inline(always)]
     fn decide(&mut self, execution: &Execution, mut next: Point) -> Option<Choice> {
         let (world, now) = (execution.world(), execution.steps());
+        if self.reuses && world.allows(Choice::Reuse) {
+            return Some(Choice::Reuse);
+        }
         let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
         let switches = !runs_on || self.turns.is_over(execution, next);
         let is_eventful =

@@ -306,7 +306,7 @@ fn common_bounds(ours: &[Bounds], theirs: &[native::Bounds]) -> Vec<Bounds> {
 fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> {
     let note = match ending {
         Ending::TooRandom(site) if engine == Engine::Loom => &format!(
-            "loom cannot try each way of the `random` or `wait` at {site}; use the native engine"
+            "loom cannot try each way of the `random`, `wait` or `free` at {site}; use the native engine"
         ),
         Ending::TooRandom(site) => {
             let most = native::RANDOM_BOUND_MAX;

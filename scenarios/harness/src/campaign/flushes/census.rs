@@ -127,9 +127,9 @@ fn count_constructor(entry: &Entry) -> Counter {
                 counter.note(&machine, process, &request);
                 machine.execute(process, &request)
             }
-            Next::Reserve(shape, count) => {
-                machine.reserve(process, shape, count).map(|address| address.get().into())
-            }
+            Next::Reserve(shape, count) => machine
+                .reserve(process, shape, count, live.request(process).site)
+                .map(|address| address.get().into()),
             Next::Done(_) => return counter,
         };
         next = live.resume(process, reply.expect("the constructor has run before"));

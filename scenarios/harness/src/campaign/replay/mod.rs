@@ -317,6 +317,7 @@ impl Replay {
             Expected::Violation => Some(FailureKind::Violation),
             Expected::Panic => Some(FailureKind::Panic),
             Expected::StepBound => Some(FailureKind::StepBound),
+            Expected::Leak => Some(FailureKind::Leak),
             Expected::Stuck => Some(FailureKind::Stuck),
             Expected::BadAccess => Some(FailureKind::BadAccess),
             Expected::Nondeterminism => Some(FailureKind::Nondeterminism),

@@ -65,6 +65,7 @@ impl<'a> Scripted<'a> {
             Directive::Kill(process) => Choice::Kill(process),
             Directive::Suspend(process) => Choice::Suspend(process),
             Directive::CrashAll => Choice::CrashAll,
+            Directive::Reuse => Choice::Reuse,
             Directive::Observe => Choice::Observe,
             Directive::Keep { .. } | Directive::Repeat(_) => return Fit::Skip,
         };

@@ -34,6 +34,7 @@ pub(crate) struct Parts {
     pub live: Live,
     pub spec: Box<dyn Spec>,
     pub recovery: Option<OpId>,
+    pub reads_freed: bool,
     /// The model's [`Tables`].
     pub tables: Rc<dyn Any>,
 }
@@ -73,6 +74,7 @@ fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Part
     let filter = Filter::new(settings.machine, settings.flush, settings.omit.clone());
     Parts {
         layout,
+        reads_freed: S::READS_FREED,
         tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
         live: Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter),

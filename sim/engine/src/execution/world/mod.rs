@@ -12,7 +12,7 @@ use super::stretch::Kinds;
 use super::task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, Script, Task,
 };
-use crate::machine::Machine;
+use crate::machine::{Block, Machine};
 use crashbed_memory::{Address, Instruction, PROCESSES_MAX, ProcessId, Request, Sequence};
 
 /// The process that runs the constructor, and the repair after a system crash.
@@ -142,7 +142,7 @@ impl World {
         let (ready, down, spinning, unchanged, rare) = Default::default();
         let control =
             Control { lives, phase: Phase::Running, ready, down, spinning, unchanged, rare };
-        let cast = Cast { fresh: 0, observers: u64::MAX, checks: false };
+        let cast = Cast { fresh: 0, observers: u64::MAX, checks: false, leaks: false };
         let futexes = [Address::NULL; PROCESSES_MAX];
         Self {
             machine: Box::new(machine),
@@ -257,6 +257,7 @@ impl World {
                 matches!(self.control.phase, Phase::Running | Phase::Repairing)
                     && self.control.rare.dead == 0
             }
+            Choice::Reuse => !self.machine.is_reusing(),
             Choice::Observe => self.can_observe(),
         }
     }
@@ -386,7 +387,7 @@ impl World {
         Ok(())
     }
 
-    /// Serves allocations, which are not steps.
+    /// Serves allocations, unless they are steps.
     #[inline(never)]
     fn allocate(
         &mut self,
@@ -394,12 +395,34 @@ impl World {
         mut next: Next,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        while let Next::Reserve(shape, count) = next {
-            let reserved = self.machine.reserve(process, shape, count);
-            let address = reserved.map_err(|bad| Fault::BadAccess(process, bad))?;
+        if self.machine.is_reusing() {
+            next = Next::Access;
+        }
+        while let Next::Reserve(..) = next {
+            let address = self.take_block(process, 0, processes)?;
             next = processes.resume(process, address.get().into());
         }
         self.pause(process, next, processes)
+    }
+
+    /// Makes the allocation that a process asks for: afresh in way 0, and else from a freed block.
+    fn take_block(
+        &mut self,
+        process: ProcessId,
+        way: u64,
+        processes: &impl Processes,
+    ) -> Result<Address, Fault> {
+        let ((shape, count), request) =
+            (processes.reservation(process), processes.request(process));
+        let bytes = request.operand as u64;
+        match way.checked_sub(1).and_then(|nth| self.machine.reusable(bytes).nth(nth as usize)) {
+            Some(start) => {
+                self.machine.reuse(Block { start, bytes }, shape.is_zeroed());
+                Ok(start)
+            }
+            None => (self.machine.reserve(process, shape, count, request.site))
+                .map_err(|bad| Fault::BadAccess(process, bad)),
+        }
     }
 
     #[inline(always)]

@@ -1,7 +1,7 @@
 //! The end of a run: the check of the invariant, and the final observation.
 
 use super::{Phase, Upcoming, World, members};
-use crate::execution::task::{Processes, ResultId};
+use crate::execution::task::{Fault, Processes, ResultId};
 use crashbed_memory::ProcessId;
 
 /// Who takes part in the end of a run. The masks have a bit for a process.
@@ -13,6 +13,8 @@ pub struct Cast {
     pub observers: u64,
     /// Whether there is an invariant, to be checked before the observation and after it.
     pub checks: bool,
+    /// Whether a leak is a failure.
+    pub leaks: bool,
 }
 
 impl World {
@@ -46,6 +48,14 @@ impl World {
             self.observe_on(observer, 0, None, processes);
         }
         observer
+    }
+
+    /// Looks for a leak once the run is over. A process that is down or suspended may yet know of a
+    /// record, so then there is none.
+    #[inline]
+    pub fn check_leaks(&self) -> Result<(), Fault> {
+        let looks = self.cast.leaks && self.control.down | self.control.rare.suspended == 0;
+        looks.then(|| self.machine.leak()).flatten().map_or(Ok(()), |it| Err(Fault::Leak(it)))
     }
 
     /// Goes on after so many operations of the observation, or after a check if `last` is `None`.

@@ -1,7 +1,9 @@
-//! The steps that the world answers itself: spins, random numbers, futexes and news of deaths.
+//! The steps that the world answers itself: spins, random numbers, futexes, news of deaths, and
+//! the heap.
 
 use super::{Upcoming, World, bit, members};
 use crate::execution::task::{Fault, Processes};
+use crate::machine::Block;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use std::ops::Range;
 
@@ -35,10 +37,14 @@ fn combination(mask: u64, mut taken: u64, mut nth: u64) -> u64 {
 
 impl World {
     /// The ways in which a process can make the access that it asks for, if it has a choice: the
-    /// values of a random number, the sets of sleepers to wake, or the early ends of a sleep.
+    /// values of a random number, the sets of sleepers to wake, the blocks to allocate, or the early
+    /// ends of a sleep.
     pub fn ways(&self, process: ProcessId, request: &Request) -> Range<u64> {
         match request.instruction {
             Instruction::Random => 0..request.operand as u64,
+            Instruction::Allocate => {
+                0..1 + self.machine.reusable(request.operand as u64).count() as u64
+            }
             Instruction::Wake => {
                 let (sleepers, count) = self.to_wake(request);
                 0..combinations(sleepers.count_ones().into(), count)
@@ -108,6 +114,12 @@ impl World {
             Instruction::Sleep => {
                 self.awaken(bit(process));
                 (way == TIMEOUT).into()
+            }
+            Instruction::Allocate => self.take_block(process, way, processes)?.get().into(),
+            Instruction::Free => {
+                let block = Block { start: request.address, bytes: request.operand as u64 };
+                self.machine.free(process, block).map_err(|bad| Fault::BadAccess(process, bad))?;
+                0
             }
             _ => way.into(),
         };

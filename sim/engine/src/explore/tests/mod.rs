@@ -72,14 +72,43 @@ fn waiting_code() -> impl Strategy<Value = Vec<Code>> {
     ]
 }
 
-/// With `survivors`, processes wait on futexes, and are killed or suspended.
+/// Code that allocates, frees and reads what may have been freed.
+fn freeing_code() -> impl Strategy<Value = Vec<Code>> {
+    use Code::{Follow, Publish, Retire};
+    const PIECES: &[&[Code]] = &[
+        &[Publish],
+        &[Follow],
+        &[Retire(true)],
+        &[Retire(false)],
+        &[Retire(true), Publish],
+        &[Publish, Follow],
+        &[Code::Do(FetchAdd, Place::X, 1), Publish],
+        &[Code::Do(Flush, Place::Z, 0), Code::Do(Fence, Place::Z, 0)],
+    ];
+    select(PIECES).prop_map(<[Code]>::to_vec)
+}
+
+/// What programs do beside plain accesses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Theme {
+    Plain,
+    /// They wait on futexes, and are killed or suspended.
+    Survivors,
+    Freeing,
+}
+
 fn case(
     kind: MachineKind,
     sizes: &'static [Size],
-    survivors: bool,
+    theme: Theme,
 ) -> impl Strategy<Value = (Program, Rules)> {
     select(sizes).prop_flat_map(move |(length, ops, crashes_max)| {
-        let code = || if survivors { waiting_code().boxed() } else { code().boxed() };
+        let (survivors, frees) = (theme == Theme::Survivors, theme == Theme::Freeing);
+        let code = || match theme {
+            Theme::Plain => code().boxed(),
+            Theme::Survivors => waiting_code().boxed(),
+            Theme::Freeing => freeing_code().boxed(),
+        };
         let body = |least, most| vec(code(), least..=most).prop_map(|pieces| pieces.concat());
         let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
         let unflushed = vec(select(&[Place::X, Place::Z][..]), 0..2);
@@ -92,7 +121,11 @@ fn case(
             (machine.returns_drain, machine.wide_writes_tear) =
                 (dice[4] % 8 == 0, dice[4] % 3 == 0);
             machine.recovery_drains = dice[3] % 2 == 0;
-            let initialize = unflushed.iter().map(|&it| Code::Do(Store, it, 2)).collect();
+            let initialize = unflushed
+                .iter()
+                .map(|&it| if frees { Code::Publish } else { Code::Do(Store, it, 2) })
+                .collect();
+            let (reads_freed, leaks) = (dice[5] % 4 != 0, frees && dice[5] % 5 == 0);
             let (process_crashes, system_crashes) = (dice[2] % 3 != 0, dice[2] % 3 != 1);
             let invocations_close = dice[3] % 2 == 0;
             let (kills, lock_free) = (survivors && !system_crashes, survivors && dice[5] % 3 == 0);
@@ -104,7 +137,16 @@ fn case(
                 invocations_close,
                 ..RULES
             };
-            let program = Program { machine, initialize, operations, repair, restart, kills };
+            let program = Program {
+                machine,
+                initialize,
+                operations,
+                repair,
+                restart,
+                kills,
+                reads_freed,
+                leaks,
+            };
             (program, Rules { crashes_max, preemptions_max, ..rules })
         })
     })
@@ -186,7 +228,7 @@ fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
 fn agrees(
     engine: Engine,
     kind: MachineKind,
-    (sizes, survivors): (&'static [Size], bool),
+    (sizes, theme): (&'static [Size], Theme),
     cases: u32,
     states_max: usize,
 ) {
@@ -195,7 +237,7 @@ fn agrees(
         (config.cases, config.rng_seed) = (cases, RngSeed::Fixed(1));
     }
     config.max_global_rejects = 4 * config.cases;
-    let tested = TestRunner::new(config).run(&case(kind, sizes, survivors), |(program, rules)| {
+    let tested = TestRunner::new(config).run(&case(kind, sizes, theme), |(program, rules)| {
         let loaded = Loaded::new(program);
         let truth = plain::search(&loaded, &rules, states_max);
         compare(engine, &loaded, &rules, &truth.ok_or(TestCaseError::reject("too large"))?);
@@ -218,40 +260,55 @@ const LOOM_SIZES: &[Size] = &[(2, &[1, 1], 0), (1, &[1, 1, 1], 0), (1, &[1, 1], 
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_ppm() {
-    agrees(native, MachineKind::Ppm, (SIZES, false), 60, 10_000);
+    agrees(native, MachineKind::Ppm, (SIZES, Theme::Plain), 60, 10_000);
 }
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_shared_cache() {
-    agrees(native, MachineKind::SharedCache, (SIZES, false), 60, 10_000);
+    agrees(native, MachineKind::SharedCache, (SIZES, Theme::Plain), 60, 10_000);
 }
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_x86() {
-    agrees(native, MachineKind::X86, (SIZES, false), 60, 10_000);
+    agrees(native, MachineKind::X86, (SIZES, Theme::Plain), 60, 10_000);
 }
 
 #[test]
 fn the_native_engine_agrees_with_it_on_futexes_kills_and_suspension() {
-    agrees(native, MachineKind::Ppm, (SIZES, true), 120, 10_000);
-    agrees(native, MachineKind::X86, (SIZES, true), 60, 10_000);
+    agrees(native, MachineKind::Ppm, (SIZES, Theme::Survivors), 120, 10_000);
+    agrees(native, MachineKind::X86, (SIZES, Theme::Survivors), 60, 10_000);
 }
 
 #[test]
 fn the_native_engine_agrees_with_the_unreduced_search_on_cxl() {
-    agrees(native, MachineKind::Cxl, (&SIZES[2..], false), 60, 10_000);
-    agrees(native, MachineKind::Cxl, (&SIZES[2..], true), 20, 10_000);
+    agrees(native, MachineKind::Cxl, (&SIZES[2..], Theme::Plain), 60, 10_000);
+    agrees(native, MachineKind::Cxl, (&SIZES[2..], Theme::Survivors), 20, 10_000);
+}
+
+#[test]
+fn the_native_engine_agrees_with_it_on_freeing_reuse_and_leaks() {
+    agrees(native, MachineKind::Ppm, (SIZES, Theme::Freeing), 100, 10_000);
+    agrees(native, MachineKind::X86, (SIZES, Theme::Freeing), 50, 10_000);
 }
 
 #[test]
 fn loom_agrees_with_the_unreduced_search() {
-    agrees(loom, MachineKind::Ppm, (LOOM_SIZES, false), 8, 400);
-    agrees(loom, MachineKind::SharedCache, (LOOM_SIZES, false), 8, 400);
+    agrees(loom, MachineKind::Ppm, (LOOM_SIZES, Theme::Plain), 8, 400);
+    agrees(loom, MachineKind::SharedCache, (LOOM_SIZES, Theme::Plain), 8, 400);
 }
 
 fn written(kind: MachineKind, operations: Vec<Vec<Vec<Code>>>) -> Rc<Loaded> {
-    let (initialize, repair, restart, kills) = Default::default();
-    Loaded::new(Program { machine: kind.into(), initialize, operations, repair, restart, kills })
+    let (initialize, repair, restart, kills, reads_freed, leaks) = Default::default();
+    Loaded::new(Program {
+        machine: kind.into(),
+        initialize,
+        operations,
+        repair,
+        restart,
+        kills,
+        reads_freed,
+        leaks,
+    })
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The unreduced search: every choice that the world allows, in every state.
 
 use super::order::Order;
-use super::program::{Loaded, Thread, Threads};
+use super::program::{Code, Loaded, Program, Thread, Threads};
 use crate::execution::{Choice, Fault, Phase, Processes, Script, TIMEOUT, Upcoming, World};
 use crate::explore::{EARLY_RETURNS_MAX, Outcome, Rules};
 use crate::machine::Dirty;
@@ -34,12 +34,18 @@ struct Run<'a> {
 /// `None` if there are more than `states_max` states.
 pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<Truth> {
     let execution = loaded.execution();
-    let (world, script) = (execution.world().clone(), execution.script());
+    let (mut world, script) = (execution.world().clone(), execution.script());
+    let Program { operations, repair, restart, .. } = &loaded.program;
+    let mut codes = operations.iter().flatten().chain([repair, restart]).flatten();
+    if codes.any(|code| matches!(code, Code::Retire(_))) {
+        world.machine.begin_reuse();
+    }
     let threads = Threads { loaded, threads: vec![Thread::default(); world.control.lives.len()] };
     let first = Run { world, threads, crashes: 0, preemptions: 0, early: 0, running: None };
     let (mut truth, mut seen, mut waiting) = (Truth::default(), FxHashSet::default(), vec![first]);
     while let Some(run) = waiting.pop() {
         if run.world.control.phase == Phase::Over {
+            truth.has_fault |= run.world.check_leaks().is_err();
             truth.outcomes.insert(Outcome::of(&run.world.history, script));
             truth.orders.insert(Order::of(&run.world.history, rules.invocations_close));
             continue;
@@ -136,6 +142,7 @@ impl Run<'_> {
             }
             Choice::Crash(process) => world.crash(process, threads),
             Choice::CrashAll => world.crash_all(kept, threads)?,
+            Choice::Reuse => unreachable!("it comes before the search"),
             Choice::Observe => {
                 let observer = world.observe(threads);
                 while world.control.phase != Phase::Over {

@@ -5,7 +5,8 @@ use crate::execution::{
 };
 use crate::machine::MachineConfig;
 use crashbed_memory::{
-    Array, Cell, Fate, FlushPolicy, Instruction, Layout, Memory, ProcessId, Record, Request,
+    Address, Array, Cell, Fate, FlushPolicy, Instruction, Layout, Memory, ProcessId, Record,
+    Request, Shape,
 };
 use std::pin::Pin;
 use std::rc::Rc;
@@ -40,6 +41,12 @@ pub enum Code {
     Wait(Place, bool),
     /// Puts a fresh address in the register.
     Allocate,
+    /// Allocates a cell, writes 1 to it and publishes it in `Z`.
+    Publish,
+    /// Takes the cell that `Z` points to, if any, by a swap or else with a race, and frees it.
+    Retire(bool),
+    /// Reads the cell that `Z` points to, if any.
+    Follow,
     /// Goes outside memory if the register holds this.
     FailOn(u8),
 }
@@ -55,7 +62,11 @@ pub struct Program {
     pub restart: Vec<Code>,
     /// Whether there is a fresh process, so that the others can be killed.
     pub kills: bool,
+    pub reads_freed: bool,
+    pub leaks: bool,
 }
+
+const NODE: &Shape = &<Cell<u64>>::SHAPE.unzeroed();
 
 /// The final observation.
 pub const OBSERVE: OpId = OpId(u32::MAX);
@@ -82,6 +93,9 @@ pub struct Thread {
     counter: usize,
     is_spinning: bool,
     register: u32,
+    /// How far a code of several accesses has come, and the cell that it works on.
+    stage: u8,
+    pointer: Address,
     /// Stands for all that the task has read, and is its result.
     digest: u32,
 }
@@ -116,6 +130,10 @@ impl Loaded {
         if self.program.kills {
             execution.set_one_aside();
         }
+        if self.program.reads_freed {
+            execution.parts().0.machine.allow_freed_reads();
+        }
+        execution.parts().0.cast.leaks = self.program.leaks;
         execution.initialize().unwrap();
         let numbered = |ops: &Vec<_>| (0..ops.len() as u32).map(OpId).collect();
         let operations = self.program.operations.iter().map(numbered).collect();
@@ -142,7 +160,9 @@ impl Loaded {
             thread.counter += match self.code(process, thread) {
                 Some(Code::SkipIfZero) => 1 + usize::from(thread.register == 0),
                 Some(Code::FailOn(value)) if thread.register != value.into() => 1,
-                Some(Code::Allocate) => return Next::Reserve(<Cell<u64>>::SHAPE, 1),
+                Some(Code::Allocate | Code::Publish) if thread.stage == 0 => {
+                    return Next::Reserve(NODE, 1);
+                }
                 Some(_) => return Next::Access,
                 None => break,
             };
@@ -156,6 +176,20 @@ impl Loaded {
     }
 
     fn request(&self, process: ProcessId, thread: &Thread) -> Request {
+        let (node, pointer) = (<Cell<u64>>::at(thread.pointer), thread.pointer.get().into());
+        let staged = match (self.code(process, thread), thread.stage) {
+            (Some(Code::Allocate | Code::Publish), 0) => Some((Instruction::Allocate, node, 8)),
+            (Some(Code::Publish), 1) => Some((Instruction::FetchAdd, node, 1)),
+            (Some(Code::Publish), _) => Some((Instruction::Store, self.z, pointer)),
+            (Some(Code::Retire(true)), 0) => Some((Instruction::Swap, self.z, 0)),
+            (Some(Code::Retire(_) | Code::Follow), 0) => Some((Instruction::Load, self.z, 0)),
+            (Some(Code::Retire(_)), _) => Some((Instruction::Free, node, 8)),
+            (Some(Code::Follow), _) => Some((Instruction::Load, node, 0)),
+            _ => None,
+        };
+        if let Some((instruction, cell, operand)) = staged {
+            return Request::on(instruction, cell, 0, operand);
+        }
         let (instruction, place, value) = match self.code(process, thread) {
             Some(Code::Wait(place, is_timed)) if thread.is_spinning => {
                 (Instruction::Sleep, place, is_timed.into())
@@ -202,6 +236,14 @@ impl Loaded {
     fn answer(&self, process: ProcessId, thread: &mut Thread, reply: u128) {
         let read = (reply % 1009) as u32;
         match self.code(process, thread) {
+            Some(Code::Publish | Code::Retire(_) | Code::Follow)
+                if thread.stage == 0 && reply >> 32 != 0 =>
+            {
+                return (thread.stage, thread.pointer) = (1, Address::new(reply as u64));
+            }
+            Some(Code::Publish) if thread.stage == 1 => {
+                return (thread.stage, thread.digest) = (2, thread.digest * 2 + read);
+            }
             Some(Code::Await(_)) if read == 0 => return thread.is_spinning = !thread.is_spinning,
             Some(Code::Wait(..)) if read == 0 && !thread.is_spinning => {
                 return thread.is_spinning = true;
@@ -210,6 +252,7 @@ impl Loaded {
             Some(Code::Do(instruction, ..)) if instruction.persists() || instruction.stores() => {}
             _ => (thread.register, thread.digest) = (read, (thread.digest * 31 + read) % 1_000_003),
         }
+        (thread.stage, thread.pointer) = (0, Address::NULL);
         (thread.counter, thread.is_spinning) = (thread.counter + 1, false);
     }
 }
@@ -290,6 +333,10 @@ impl Processes for Threads<'_> {
 
     fn request(&self, process: ProcessId) -> Request {
         self.loaded.request(process, &self.threads[process.index()])
+    }
+
+    fn reservation(&self, _: ProcessId) -> (&'static Shape, usize) {
+        (NODE, 1)
     }
 
     fn crash(&mut self, process: ProcessId) {

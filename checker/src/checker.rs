@@ -1,5 +1,6 @@
 //! Judges whole histories.
 
+use crate::buffered::{Numbering, Rewritten, Rollback, is_crash_of_all};
 use crate::engine::Engine;
 use crate::explain::Explainer;
 use crate::inquiry::Inquiry;
@@ -7,7 +8,7 @@ use crate::keys::{Decide, Failure, Key, Keys, Split};
 use crate::late::{Delays, Late, Mark};
 use crate::operation::{Case, NEVER, Operation};
 use crate::projection::{Contradiction, Projection};
-use crate::{Event, EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason};
+use crate::{Event, EventOf, Inadmissible, Inconclusive, Limits, Model, Property, Reason, Spent};
 
 /// What a history amounts to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,6 +32,8 @@ pub struct Checker<M: Model> {
     engine: Engine<M>,
     /// For each event, the object that it belongs to; empty if there is only one.
     pub(crate) objects: Vec<u32>,
+    /// The events that stand for the start of a finished sync which the model knows nothing of.
+    pub(crate) syncs: Vec<usize>,
 }
 
 /// A verdict, with what an explanation starts from.
@@ -61,8 +64,8 @@ fn key<M: Model>(model: &M, objects: &[u32], events: &[EventOf<M>], operation: &
 impl<M: Model> Checker<M> {
     /// A checker of `property` for histories of `model`.
     pub fn new(model: M, property: Property) -> Self {
-        let (projection, keys, objects) = Default::default();
-        Checker { engine: Engine::new(&model), model, property, projection, keys, objects }
+        let (projection, keys, objects, syncs) = Default::default();
+        Checker { engine: Engine::new(&model), model, property, projection, keys, objects, syncs }
     }
 
     /// The model that histories are held against.
@@ -86,7 +89,7 @@ impl<M: Model> Checker<M> {
         events: &[EventOf<M>],
         limits: Limits,
     ) -> Result<Verdict, Inconclusive> {
-        Ok(self.find(events, limits)?.verdict())
+        self.judge_late_within(events, &[], limits)
     }
 
     /// Like [`judge_within`](Self::judge_within), for a history in which some operations are `late`.
@@ -94,6 +97,27 @@ impl<M: Model> Checker<M> {
     /// # Panics
     /// May panic if a [`Late`] names no answer, or an event that does not follow it.
     pub fn judge_late_within(
+        &mut self,
+        events: &[EventOf<M>],
+        late: &[Late],
+        limits: Limits,
+    ) -> Result<Verdict, Inconclusive> {
+        let verdict = self.judge_unbuffered(events, late, limits)?;
+        if verdict != Verdict::Violation || !self.may_take_back(events) {
+            return Ok(verdict);
+        }
+        let numbering = Numbering::new(&self.model, events, limits.bytes_max / 2);
+        let history = numbering.rewrite(late, &self.objects, &self.syncs);
+        let verdict = judge_rollback(numbering.model(), &history, limits)?;
+        let is_sure = verdict == Verdict::Pass || !numbering.is_full();
+        is_sure.then_some(verdict).ok_or(Inconclusive::at(Spent::Memory, 0))
+    }
+
+    pub(crate) fn may_take_back(&self, events: &[EventOf<M>]) -> bool {
+        self.property == Property::Buffered && events.iter().any(is_crash_of_all)
+    }
+
+    fn judge_unbuffered(
         &mut self,
         events: &[EventOf<M>],
         late: &[Late],
@@ -124,13 +148,31 @@ impl<M: Model> Checker<M> {
         events: &[EventOf<M>],
         limits: Limits,
     ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
-        let finding = self.find(events, limits)?;
-        self.explain_finding(events, finding, limits)
+        self.explain_late_within(events, &[], limits)
     }
 
     /// Like [`explain_within`](Self::explain_within), for a history in which some operations are
     /// `late`. The answer at fault is the first, in the order in which the operations close.
     pub fn explain_late_within(
+        &mut self,
+        events: &[EventOf<M>],
+        late: &[Late],
+        limits: Limits,
+    ) -> Result<Option<Reason<M::Output>>, Inconclusive> {
+        if !self.may_take_back(events) {
+            return self.explain_unbuffered(events, late, limits);
+        }
+        let numbering = Numbering::new(&self.model, events, limits.bytes_max / 2);
+        let history = numbering.rewrite(late, &self.objects, &self.syncs);
+        let Some(reason) = explain_rollback(numbering.model(), &history, limits)? else {
+            return Ok(None);
+        };
+        let mut reason = reason.map(|it| numbering.output(it.expect("only a call can be wrong")));
+        reason.related.retain(|&it| matches!(events[it], Event::Invoke { .. }));
+        (!numbering.is_full()).then_some(Some(reason)).ok_or(Inconclusive::at(Spent::Memory, 0))
+    }
+
+    fn explain_unbuffered(
         &mut self,
         events: &[EventOf<M>],
         late: &[Late],
@@ -224,4 +266,25 @@ impl<M: Model> Checker<M> {
         };
         Ok(Some(inquiry.into_reason(blame)))
     }
+}
+
+fn judge_rollback(
+    model: Rollback,
+    history: &Rewritten,
+    limits: Limits,
+) -> Result<Verdict, Inconclusive> {
+    let (mut checker, limits) =
+        (Checker::new(model, Property::Durable), limits.memory(limits.bytes_max / 2));
+    checker.judge_unbuffered(&history.events, &history.late, limits).map_err(|it| history.cut(it))
+}
+
+fn explain_rollback(
+    model: Rollback,
+    history: &Rewritten,
+    limits: Limits,
+) -> Result<Option<Reason<<Rollback<'static> as Model>::Output>>, Inconclusive> {
+    let (mut checker, limits) =
+        (Checker::new(model, Property::Durable), limits.memory(limits.bytes_max / 2));
+    let reason = checker.explain_unbuffered(&history.events, &history.late, limits);
+    Ok(reason.map_err(|it| history.cut(it))?.map(|it| it.renumber(&history.real)))
 }

@@ -65,10 +65,18 @@ enum Fate<Output> {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct World<State, Op, Output> {
     state: State,
+    /// Under [`Property::Buffered`], the state that a crash of all goes back to.
+    saved: Option<Box<State>>,
     /// One for each slot.
     fates: Vec<Fate<Output>>,
     /// Operations that nobody waits for and that may yet take effect, sorted by hash.
     orphans: Vec<Call<Op>>,
+}
+
+impl<State: Clone, Op, Output> World<State, Op, Output> {
+    fn save(self) -> Self {
+        World { saved: Some(Box::new(self.state.clone())), ..self }
+    }
 }
 
 type WorldOf<M> = World<<M as Model>::State, <M as Model>::Op, <M as Model>::Output>;
@@ -76,7 +84,8 @@ type WorldOf<M> = World<<M as Model>::State, <M as Model>::Op, <M as Model>::Out
 impl<M: Model> Linearizations<M> {
     /// The set for the empty history.
     pub fn new(model: &M, property: Property) -> Self {
-        let world = World { state: model.initial(), fates: Vec::new(), orphans: Vec::new() };
+        let saved = (property == Property::Buffered).then(|| Box::new(model.initial()));
+        let world = World { state: model.initial(), saved, fates: Vec::new(), orphans: Vec::new() };
         let worlds = vec![(FxBuildHasher.hash_one(&world), world)];
         Linearizations { property, slots: Vec::new(), worlds }
     }
@@ -109,6 +118,12 @@ impl<M: Model> Linearizations<M> {
                 let victims: Vec<Process> = self.slots.iter().map(|slot| slot.process).collect();
                 for process in victims {
                     self.observe_process(model, process, event, None)?;
+                }
+                if self.property == Property::Buffered {
+                    for (_, world) in &mut self.worlds {
+                        world.state.clone_from(world.saved.as_ref().expect("it is buffered"));
+                    }
+                    self.close(model);
                 }
             }
         }
@@ -241,7 +256,9 @@ impl<M: Model> Linearizations<M> {
                 let taken = self.worlds.iter_mut().map(|(_, world)| &mut world.fates[slot]);
                 taken.filter(|fate| **fate != Fate::Waiting).for_each(|fate| *fate = Fate::Settled);
             }
-            (Phase::Abandoned, _) | (Phase::CutOff, Property::Durable) => self.release(slot, true),
+            (Phase::Abandoned, _) | (Phase::CutOff, Property::Durable | Property::Buffered) => {
+                self.release(slot, true)
+            }
             _ => self.release(slot, false),
         }
     }
@@ -291,6 +308,9 @@ impl<M: Model> Linearizations<M> {
                     next
                 }));
             }
+            if world.saved.as_ref().is_some_and(|saved| **saved != world.state) {
+                unexpanded.push(world.clone().save());
+            }
             known.insert(world);
         }
         self.worlds.extend(known.into_iter().map(|world| (0, world)));
@@ -321,7 +341,7 @@ fn effects<'a, M: Model>(
     (0..model.choices(&world.state, &call.op)).map(move |choice| {
         let mut next = world.clone();
         let output = model.apply_turn(&mut next.state, &call.op, Turn::new(call.caller, choice));
-        (next, output)
+        (if next.saved.is_some() && model.is_sync(&call.op) { next.save() } else { next }, output)
     })
 }
 

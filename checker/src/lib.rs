@@ -22,6 +22,7 @@
 //! ```
 
 mod answer;
+mod buffered;
 mod checker;
 mod engine;
 mod event;

@@ -94,6 +94,13 @@ pub trait Model: Send + Sync {
         false
     }
 
+    /// Whether no crash may take back what comes before `op`, under
+    /// [`Property::Buffered`](crate::Property::Buffered). [`Synced`](crate::models::Synced) adds such
+    /// an operation to a model.
+    fn is_sync(&self, _op: &Self::Op) -> bool {
+        false
+    }
+
     /// The part of the object that `op` works on. Operations with different keys must not affect
     /// each other: they are judged apart, each key from the initial state.
     fn key(&self, _op: &Self::Op) -> u64 {

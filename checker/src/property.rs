@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// When an operation that a crash cut off takes effect, if it does at all.
 ///
-/// On a history without crashes and recoveries, all four are plain linearizability.
+/// On a history without crashes and recoveries, all are plain linearizability.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -22,12 +22,20 @@ pub enum Property {
     Durable,
     /// As recovery says. Only this property reads [`Event::Recover`](crate::Event::Recover).
     Detectable,
+    /// As under `Durable`. But a crash of all may take back the end of the order of operations, as
+    /// far as the last [sync](crate::Model::is_sync).
+    Buffered,
 }
 
 impl Property {
-    /// Every property.
+    /// The properties under which no crash takes back an operation that has returned.
     pub const ALL: [Property; 4] =
         [Property::Strict, Property::Recoverable, Property::Durable, Property::Detectable];
+
+    /// Every property.
+    #[doc(hidden)]
+    pub const KNOWN: &[Property] =
+        &[Self::Strict, Self::Recoverable, Self::Durable, Self::Detectable, Self::Buffered];
 
     /// The name used in files and on the command line.
     pub fn name(self) -> &'static str {
@@ -36,6 +44,7 @@ impl Property {
             Property::Recoverable => "recoverable",
             Property::Durable => "durable",
             Property::Detectable => "detectable",
+            Property::Buffered => "buffered",
         }
     }
 }
@@ -48,7 +57,9 @@ impl fmt::Display for Property {
 
 /// A name that no [`Property`] has.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown property {0:?}; use strict, recoverable, durable (or linearizable) or detectable")]
+#[error(
+    "unknown property {0:?}; use strict, recoverable, durable (or linearizable), detectable or buffered"
+)]
 pub struct UnknownProperty(String);
 
 impl FromStr for Property {
@@ -58,7 +69,7 @@ impl FromStr for Property {
         if name == "linearizable" {
             return Ok(Property::Durable);
         }
-        let known = Property::ALL.into_iter().find(|property| property.name() == name);
+        let known = Property::KNOWN.iter().copied().find(|property| property.name() == name);
         known.ok_or_else(|| UnknownProperty(name.to_owned()))
     }
 }

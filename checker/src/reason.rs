@@ -51,6 +51,13 @@ impl<Output> Reason<Output> {
         self.wording != Wording::SuchAs
     }
 
+    pub(crate) fn map<Other>(self, convert: impl Fn(Output) -> Other) -> Reason<Other> {
+        let Reason { event, invocation, related, sentence, wording, cause, .. } = self;
+        let observed = convert(self.observed);
+        let allowed = self.allowed.into_iter().map(convert).collect();
+        Reason { event, invocation, observed, allowed, related, sentence, wording, cause }
+    }
+
     /// Replaces each index by its entry in `real`.
     pub(crate) fn renumber(mut self, real: &[usize]) -> Self {
         let own = [&mut self.event, &mut self.invocation];

@@ -14,8 +14,8 @@ use super::records::{History, Kind, Record};
 use super::rules::{NO_BALANCES, Rules};
 use super::trial::Trial;
 use super::values::{Id, Node};
-use crate::Limits;
 use crate::models::{CasRegister, Counter, Queue, RecoverableCas, Set, Stack};
+use crate::{Limits, Property};
 
 type Judged = Result<Judgement, HistoryError>;
 
@@ -103,6 +103,15 @@ fn drained(history: &mut History, rules: &Rules, limits: Limits) -> Judged {
 
 fn judge(history: &mut History, rules: &Rules, limits: Limits) -> Judged {
     let given = rules.initial_in(&mut history.values)?;
+    // These prune what no run without lost operations could do.
+    if rules.property == Property::Buffered
+        && matches!(
+            rules.model,
+            ModelName::UnorderedQueue | ModelName::ListAppend | ModelName::Bank
+        )
+    {
+        return Err(HistoryError::Rules(format!("`buffered` cannot judge a `{}`", rules.model)));
+    }
     let history = &*history;
     let initial = &match rules.model {
         ModelName::MultiRegister => {

@@ -123,7 +123,8 @@ impl History {
             events += 2 * drain.at_once.max(drain.results.len());
             if has_crashes
                 && property != Property::Durable
-                && (drain.results.is_empty() || property == Property::Detectable)
+                && (drain.results.is_empty()
+                    || matches!(property, Property::Detectable | Property::Buffered))
             {
                 return Err(
                     self.error(call, format!("`{property}` cannot judge this drain; use dequeues"))

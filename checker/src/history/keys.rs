@@ -18,7 +18,8 @@ pub(super) enum Keyed {
 impl History {
     pub(super) fn keyed(&self) -> Keyed {
         let length = |it: &Record| it.value.and_then(|it| self.values.list(it)).map(<[Id]>::len);
-        let mut calls = self.records.iter().filter(|it| it.kind == Kind::Invoke);
+        let mut calls =
+            self.records.iter().filter(|it| it.kind == Kind::Invoke && !self.is_sync(it));
         let has_form = |it: &Record| match length(it) {
             Some(3) => self.operation_name(it) == "cas",
             length => length == Some(2),
@@ -47,6 +48,9 @@ impl History {
     pub(super) fn split_keys(&mut self) -> Result<(), HistoryError> {
         for index in 0..self.records.len() {
             let record = self.records[index];
+            if self.is_sync(&record) {
+                continue;
+            }
             let agrees = |key| record.key.is_none_or(|given| given == key);
             let (key, value) = match (record.value.and_then(|it| self.values.list(it)), record.kind)
             {

@@ -117,6 +117,11 @@ impl History {
         f.and_then(|f| self.values.word(f)).unwrap_or_default()
     }
 
+    /// Whether an event calls or closes a `sync`, which every model has.
+    pub(super) fn is_sync(&self, record: &Record) -> bool {
+        record.kind != Kind::Crash && self.operation_name(record) == "sync"
+    }
+
     /// For each call, the event that settles what became of it under `property`, if any does.
     pub(super) fn settlements(&self, property: Property) -> Vec<Option<usize>> {
         let mut settlements = vec![None; self.records.len()];

@@ -13,7 +13,9 @@ use super::judgement::{Fault, Judgement, Outcome};
 use super::records::{History, Kind, Record};
 use crate::checker::Finding;
 use crate::reason::{Cause, Wording};
-use crate::{Checker, Event, EventOf, Flaw, Inconclusive, Limits, Model, Property, Reason, Seq};
+use crate::{
+    Checker, Event, EventOf, Flaw, Inconclusive, Limits, Model, Property, Reason, Seq, Verdict,
+};
 
 #[derive(Clone, Copy)]
 pub(super) struct Trial<'a> {
@@ -78,9 +80,20 @@ impl<'a> Trial<'a> {
         let history = self.history;
         let mut checker = Checker::new(model, self.property);
         checker.objects = self.objects();
+        let is_sync = |it: &&Record| it.kind == Kind::Ok && history.is_sync(it);
+        checker.syncs = history.records.iter().filter(is_sync).map(|it| it.call as usize).collect();
+        checker.syncs.sort_unstable();
         let found = match checker.find(events, self.limits) {
             Ok(Finding::Pass) => Ok(None),
             Ok(Finding::Inadmissible(it)) => return Err(history.inadmissible(it.event, it.flaw)),
+            Ok(_) if checker.may_take_back(events) => {
+                checker.judge_within(events, self.limits).map(|verdict| {
+                    let reason = (verdict == Verdict::Violation)
+                        .then(|| checker.explain_within(events, self.limits))?;
+                    let blame = |it| self.blame(checker.model(), words, events, it);
+                    Some(reason.map(|it| blame(it.expect("a violation has a reason"))))
+                })
+            }
             Ok(finding) => Ok(match checker.explain_finding(events, finding, self.limits) {
                 Ok(reason) => {
                     let reason = reason.expect("a violation has a reason");
@@ -91,7 +104,8 @@ impl<'a> Trial<'a> {
             Err(cut) => Err(cut),
         };
         Ok(self.judgement(found, &|event| {
-            let op = op_at::<M>(events, history.records[event].last_call()?);
+            let record = Some(&history.records[event]).filter(|it| !history.is_sync(it))?;
+            let op = op_at::<M>(events, record.last_call()?);
             Some(
                 words(checker.model(), op, events[event].output()?, None, &self.reply(event).ok()?)
                     .0,
@@ -119,7 +133,9 @@ impl<'a> Trial<'a> {
             ),
         };
         let heeds_recovery = self.property == Property::Detectable;
-        let took_effect = |it: &Record| it.kind == Kind::Ok || heeds_recovery && it.gives_result();
+        let took_effect = |it: &Record| {
+            !history.is_sync(it) && (it.kind == Kind::Ok || heeds_recovery && it.gives_result())
+        };
         let vacuous = outcome == Outcome::Pass && !history.records.iter().any(took_effect);
         Judgement { vacuous, ..excerpt.into_judgement(outcome, result) }
     }
@@ -133,6 +149,16 @@ impl<'a> Trial<'a> {
         for (index, record) in history.records.iter().enumerate() {
             if index % 4096 == 4095 {
                 self.limits.check().map_err(HistoryError::Spent)?;
+            }
+            if history.is_sync(record) {
+                let cause = "a sync covers the whole history, so it cannot have a key";
+                record.key.map_or(Ok(()), |_| Err(history.error(index, cause)))?;
+                // The other properties pass over the event that stands in for it.
+                if self.property == Property::Detectable {
+                    return Err(history.error(index, "`detectable` has no sync; use `buffered`"));
+                }
+                events.push(Event::Recover { process: record.process, took_effect: None });
+                continue;
             }
             let op = || {
                 let seq = match record.last_call().map(|last| &events[last]) {

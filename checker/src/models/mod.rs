@@ -5,15 +5,19 @@
 mod bounded;
 mod collections;
 mod counter;
+mod map;
 mod recoverable_cas;
 mod registers;
+mod synced;
 mod unit;
 
 pub use bounded::BoundedQueue;
 pub use collections::{Queue, QueueOp, Set, SetOp, Stack, StackOp};
 pub use counter::{Counter, CounterOp};
+pub use map::{Map, MapAnswer, MapOp};
 pub use recoverable_cas::{RecoverableCas, RecoverableCasOp, RecoverableCasState};
 pub use registers::{CasArray, CasArrayOp, CasRegister, RegisterOp};
+pub use synced::{Synced, SyncedOp};
 pub use unit::{Unit, UnitOp};
 
 pub use crate::answer::Answer;

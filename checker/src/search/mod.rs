@@ -20,6 +20,7 @@ use std::mem;
 use rustc_hash::FxBuildHasher;
 
 use self::schedule::{Schedule, has_bit, ones, toggle_bit};
+pub(crate) use self::visited::Measuring;
 use self::visited::Visited;
 use crate::limits::{Budget, Inconclusive, Spent};
 use crate::operation::{NEVER, Operation, Time};

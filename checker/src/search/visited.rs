@@ -147,9 +147,9 @@ fn grow(buckets: &mut Vec<u32>, records: &mut [Record]) {
 /// Hashes a state and estimates its size, for any model. A slice of bytes is an allocation of its
 /// own. A single word may lie in a tree, whose nodes are half empty.
 #[derive(Default)]
-struct Measuring {
+pub(crate) struct Measuring {
     hasher: FxHasher,
-    bytes: usize,
+    pub bytes: usize,
 }
 
 impl Hasher for Measuring {

@@ -69,14 +69,18 @@ pub fn holds_late<M: Model>(
             });
         }
     }
-    extends(model, &model.initial(), &intervals, &mut Vec::new())
+    let crashes = (0..events.len()).filter(|&it| events[it] == Event::Crash { process: None });
+    let crashes: Vec<_> = crashes.filter(|_| property == Property::Buffered).collect();
+    extends(model, &[model.initial()], &intervals, &crashes, &mut Vec::new())
 }
 
-/// Tries every sequence of distinct operations that begins with `order`.
+/// Tries every sequence of distinct operations that begins with `order`. Each of the `crashes` to
+/// come may go back to any of the `states`, of which the last is the current one.
 fn extends<M: Model>(
     model: &M,
-    state: &M::State,
+    states: &[M::State],
     intervals: &[Interval<M>],
+    crashes: &[usize],
     order: &mut Vec<usize>,
 ) -> bool {
     let left: Vec<usize> = (0..intervals.len()).filter(|it| !order.contains(it)).collect();
@@ -84,8 +88,18 @@ fn extends<M: Model>(
     if needed().next().is_none() {
         return true;
     }
+    if let [crash, later @ ..] = crashes
+        && needed().all(|it| it.end > *crash)
+        && states.iter().any(|it| extends(model, std::slice::from_ref(it), intervals, later, order))
+    {
+        return true;
+    }
+    let state = &states[states.len() - 1];
     left.iter().any(|&index| {
         let next = &intervals[index];
+        if crashes.first().is_some_and(|&crash| crash < next.start) {
+            return false;
+        }
         let too_late = order.iter().any(|&done| next.end <= intervals[done].start);
         let own = |other: &Interval<M>| other.caller.process == next.caller.process;
         let precedes = |other: &Interval<M>| {
@@ -99,8 +113,9 @@ fn extends<M: Model>(
             let turn = Turn::new(M::USES_CALLER.then_some(next.caller), choice);
             let output = model.apply_turn(&mut state, next.op, turn);
             order.push(index);
+            let states = [if model.is_sync(next.op) { &[] } else { states }, &[state]].concat();
             let found = next.result.is_none_or(|result| model.matches(&output, result))
-                && extends(model, &state, intervals, order);
+                && extends(model, &states, intervals, crashes, order);
             order.pop();
             found
         })

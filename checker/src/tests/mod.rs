@@ -2,6 +2,7 @@
 
 mod agreement;
 pub(crate) mod brute_force;
+mod buffered;
 #[cfg(feature = "history")]
 mod corpus;
 #[cfg(feature = "history")]

@@ -302,3 +302,19 @@ fn a_users_nondeterministic_model_judges_a_file() {
     let error = unknown.check_with(Bag, Property::Durable, Limits::default()).unwrap_err();
     assert!(error.to_string().starts_with("line 1: the model has no operation peek()"));
 }
+
+#[test]
+fn a_crash_takes_back_only_the_end_and_nothing_before_a_sync() {
+    let rules =
+        Rules::new(crate::history::ModelName::CasRegister).property(crate::Property::Buffered);
+    let spelled = |case: &str| {
+        let (before, after) = case.split_once(" ! ").unwrap();
+        format!("{}\n{{:type :crash}}\n{}", edn(before), edn(after))
+    };
+    let cases = "
+        write 1 -> 1 | write 2 -> 2 ! read nil -> 1 => pass
+        write 1 -> 1 | sync nil -> nil | write 2 -> 2 ! read nil -> 1 => pass
+        write 1 -> 1 | write 2 -> 2 | sync nil -> nil ! read nil -> 1 => could only have returned 2
+        write 1 -> 1 | write 2 -> 2 | 1 invoke sync nil ! read nil -> 1 => pass";
+    assert_said(&rules, spelled, cases);
+}

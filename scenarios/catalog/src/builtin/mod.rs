@@ -4,7 +4,9 @@
 //! The others are laid out with their own types and then widened: see `crashbed_algorithms::any`.
 
 mod baselines;
+mod epoch_map;
 mod experiment;
+mod freeing;
 mod general;
 mod normalized;
 mod rcas;
@@ -27,6 +29,8 @@ pub(crate) fn entries() -> Vec<Entry> {
         experiment::entries(),
         baselines::entries(),
         survivors::entries(),
+        freeing::entries(),
+        epoch_map::entries(),
     ];
     // Each runs on the first machine that it lists, where a user's entry would take the weakest.
     let pinned = |entry: Entry| {

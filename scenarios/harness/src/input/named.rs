@@ -50,7 +50,7 @@ named! {
     CrashKinds: "kind of crash", Self::ALL;
     Liveness: "kind of progress", Self::ALL;
     Strategy: "strategy", Self::ALL;
-    Property: "property", &Self::ALL, &[("linearizable", Self::Durable)];
+    Property: "property", Self::KNOWN, &[("linearizable", Self::Durable)];
 }
 
 /// The end of a message about an unknown name: `; did you mean ...?`, or nothing if there are no

@@ -3,8 +3,9 @@
 use super::draw::Draw;
 use crashbed_checker::Model;
 use crashbed_checker::models::{
-    Answer, BoundedQueue, CasArray, CasArrayOp, CasRegister, Counter, CounterOp, Queue, QueueOp,
-    RecoverableCas, RecoverableCasOp, RegisterOp, Set, SetOp, Stack, StackOp, Unit, UnitOp,
+    Answer, BoundedQueue, CasArray, CasArrayOp, CasRegister, Counter, CounterOp, Map, MapAnswer,
+    MapOp, Queue, QueueOp, RecoverableCas, RecoverableCasOp, RegisterOp, Set, SetOp, Stack,
+    StackOp, Synced, SyncedOp, Unit, UnitOp,
 };
 
 /// A model that can make up operations for itself, and knows how to look at its final state.
@@ -168,4 +169,49 @@ impl Workload for CasArray {
             script.iter().map(|&(Read(object) | Write(object, _) | Cas(object, ..))| object);
         Some(each_once(objects).map(Read).collect())
     }
+}
+
+impl Workload for Map {
+    /// Three keys by default.
+    fn draw(draw: &mut Draw<'_>) -> MapOp {
+        let key = draw.key(3);
+        match draw.kind(6) {
+            0 | 4 | 5 => MapOp::Put(key, draw.fresh()),
+            1 => MapOp::Get(key),
+            2 => MapOp::Delete(key),
+            _ => {
+                let other = draw.key(3);
+                MapOp::Scan(key.min(other), key.max(other))
+            }
+        }
+    }
+
+    fn observe(script: &[MapOp], index: usize, _: Option<&MapAnswer>) -> Option<MapOp> {
+        Self::observe_all(script)?.get(index).copied()
+    }
+
+    fn observe_all(script: &[MapOp]) -> Option<Vec<MapOp>> {
+        use MapOp::{Delete, Get, Put, Scan};
+        let keys = script.iter().map(|&(Put(key, _) | Get(key) | Delete(key) | Scan(key, _))| key);
+        Some(each_once(keys).map(Get).collect())
+    }
+}
+
+impl<M: Workload<Output: From<Answer>>> Workload for Synced<M> {
+    /// One in four is a sync.
+    fn draw(draw: &mut Draw<'_>) -> Self::Op {
+        if draw.kind(4) == 1 { SyncedOp::Sync } else { SyncedOp::Op(M::draw(draw)) }
+    }
+
+    fn observe(script: &[Self::Op], index: usize, last: Option<&M::Output>) -> Option<Self::Op> {
+        M::observe(&without_syncs(script), index, last).map(SyncedOp::Op)
+    }
+
+    fn observe_all(script: &[Self::Op]) -> Option<Vec<Self::Op>> {
+        Some(M::observe_all(&without_syncs(script))?.into_iter().map(SyncedOp::Op).collect())
+    }
+}
+
+fn without_syncs<Op: Clone>(script: &[SyncedOp<Op>]) -> Vec<Op> {
+    script.iter().filter_map(SyncedOp::inner).cloned().collect()
 }

@@ -1,6 +1,7 @@
 //! What the simulated machine makes of small subjects, in every search.
 
 mod data;
+mod freeing;
 mod hosts;
 mod late;
 mod random;

@@ -2,6 +2,7 @@
 
 mod data;
 mod fork;
+mod freeing;
 mod reboot;
 mod waits;
 

@@ -3,7 +3,9 @@
 use crashbed_algorithms::Queue;
 use crashbed_algorithms::baselines::{DurableQueue, LogQueue, PbQueue, RomulusQueue};
 use crashbed_engine::machine::{Dirty, Machine, MachineKind};
-use crashbed_memory::{Address, Instruction, Layout, Memory, ProcessId, Request, Sequence, Shape};
+use crashbed_memory::{
+    Address, Instruction, Layout, Memory, ProcessId, Request, Sequence, Shape, Site,
+};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::pin::pin;
@@ -36,7 +38,7 @@ impl Memory for Direct {
     }
 
     async fn reserve(&self, shape: &'static Shape, count: usize) -> Address {
-        self.machine.borrow_mut().reserve(self.process(), shape, count).unwrap()
+        self.machine.borrow_mut().reserve(self.process(), shape, count, Site::caller()).unwrap()
     }
 }
 

@@ -51,6 +51,10 @@ impl<M: Model> Model for Watched<M> {
         self.model.is_read_only(op, observed)
     }
 
+    fn is_sync(&self, op: &M::Op) -> bool {
+        self.model.is_sync(op)
+    }
+
     fn key(&self, op: &M::Op) -> u64 {
         self.model.key(op)
     }

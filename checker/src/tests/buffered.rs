@@ -1,0 +1,52 @@
+//! The buffered property, in both checkers, against brute force.
+
+use rand::Rng;
+use rand_chacha::ChaCha8Rng;
+
+use super::generate::{Bag, Draw, Shape, history};
+use super::{Tally, brute_force, for_seeds};
+use crate::models::*;
+use crate::{Checker, Event, Linearizations, Process, Property, Verdict};
+
+impl<M: Draw> Draw for Synced<M> {
+    fn draw_op(&self, rng: &mut ChaCha8Rng, fresh: u64) -> Self::Op {
+        if rng.random_ratio(1, 5) {
+            SyncedOp::Sync
+        } else {
+            SyncedOp::Op(self.0.draw_op(rng, fresh))
+        }
+    }
+}
+
+/// Two runs from the initial state, with a crash between them, often need it to take back.
+fn agrees<M: Draw + Copy>(model: M) {
+    let (model, verdicts, taken_back) = (Synced(model), Tally::default(), Tally::default());
+    for_seeds(700, |rng| {
+        let mut run = || {
+            let shape = Shape::draw(rng, 3, 4);
+            history(&model, rng, shape)
+        };
+        let events = [run(), vec![Event::Crash { process: None }], run()].concat();
+        let holds = brute_force::holds(&model, &events, Property::Buffered);
+        let mut checker = Checker::new(model, Property::Buffered);
+        assert_eq!(checker.judge(&events) == Verdict::Pass, holds, "{events:?}");
+        let blamed = checker.explain(&events).map(|it| events[it.event].output().is_some());
+        assert_eq!(blamed, (!holds).then_some(true), "{events:?}");
+        let mut set = Linearizations::new(&model, Property::Buffered);
+        events.iter().for_each(|event| set.observe(&model, event).unwrap());
+        (0..3).for_each(|process| set.settle(Process(process)));
+        assert_eq!(set.holds(), holds, "{events:?}");
+        verdicts.count(holds);
+        taken_back.count(holds && !brute_force::holds(&model, &events, Property::Durable));
+    });
+    verdicts.assert_mixed();
+    assert!(taken_back.0[1].get() >= 10, "only {:?} needed the property", taken_back.0[1]);
+}
+
+#[test]
+fn both_checkers_agree_with_brute_force() {
+    agrees(Queue);
+    agrees(Set);
+    agrees(CasRegister::default());
+    agrees(Bag);
+}

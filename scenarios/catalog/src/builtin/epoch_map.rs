@@ -1,0 +1,115 @@
+//! A map that is only durable up to its last sync.
+//!
+//! Its state is a chain of changes that are never altered. The head is volatile. A sync persists the
+//! changes since the last one, and then moves a durable root up to them: an epoch ends.
+
+use crashbed_checker::Property;
+use crashbed_checker::models::{Map, MapAnswer, MapOp, Synced, SyncedOp};
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_harness::{Entry, Subject};
+use crashbed_memory::{Cell, Layout, Memory, Record, Sequence};
+use std::collections::BTreeMap;
+
+crashbed_memory::record! {
+    struct Change {
+        key: u64,
+        /// Zero for a deletion.
+        value: u64,
+        /// The length of the chain from here.
+        number: u64,
+        before: Option<Change>,
+    }
+}
+
+/// The faulty variant's sync gives up when another has moved the root, perhaps not far enough.
+struct EpochMap<const RETRIES: bool> {
+    head: Cell<Option<Change>>,
+    root: Cell<Option<Change>>,
+}
+
+async fn number(memory: &impl Memory, change: Option<Change>) -> u64 {
+    let Some(change) = change else { return 0 };
+    memory.load(change.number()).await
+}
+
+impl<const RETRIES: bool> EpochMap<RETRIES> {
+    async fn change(&self, memory: &impl Memory, key: u64, value: u64) -> MapAnswer {
+        let change: Change = memory.allocate().await;
+        memory.store(change.key(), key).await;
+        memory.store(change.value(), value).await;
+        loop {
+            let before = memory.load(self.head).await;
+            memory.store(change.number(), number(memory, before).await + 1).await;
+            memory.store(change.before(), before).await;
+            if memory.cas(self.head, before, Some(change)).await {
+                return MapAnswer::Done;
+            }
+        }
+    }
+
+    async fn scan(&self, memory: &impl Memory, first: u64, last: u64) -> Vec<(u64, u64)> {
+        let (mut next, mut latest) = (memory.load(self.head).await, BTreeMap::new());
+        while let Some(change) = next {
+            let key = memory.load(change.key()).await;
+            if (first..=last).contains(&key) && !latest.contains_key(&key) {
+                latest.insert(key, memory.load(change.value()).await);
+            }
+            next = memory.load(change.before()).await;
+        }
+        latest.into_iter().filter(|entry| entry.1 != 0).collect()
+    }
+
+    async fn sync(&self, memory: &impl Memory) -> MapAnswer {
+        let (head, mut root) = (memory.load(self.head).await, memory.load(self.root).await);
+        while number(memory, root).await < number(memory, head).await {
+            let mut next = head;
+            while let Some(change) = next.filter(|_| next != root) {
+                memory.flush_range(change.address(), Change::SHAPE.bytes()).await;
+                next = memory.load(change.before()).await;
+            }
+            match memory.compare_exchange(self.root, root, head).await {
+                Err(moved) if RETRIES => root = moved,
+                _ => break,
+            }
+        }
+        memory.persist(self.root).await;
+        MapAnswer::Done
+    }
+}
+
+impl<const RETRIES: bool> Subject for EpochMap<RETRIES> {
+    type Model = Synced<Map>;
+    type Local = ();
+
+    fn layout(layout: &mut Layout) -> Self {
+        Self { head: layout.volatile(|layout| layout.cell("head")), root: layout.cell("root") }
+    }
+
+    async fn apply(
+        &self,
+        memory: &impl Memory,
+        _: &mut (),
+        _: Sequence,
+        op: SyncedOp<MapOp>,
+    ) -> MapAnswer {
+        let SyncedOp::Op(op) = op else { return self.sync(memory).await };
+        match op {
+            MapOp::Put(key, value) => self.change(memory, key, value).await,
+            MapOp::Delete(key) => self.change(memory, key, 0).await,
+            MapOp::Get(key) => self.scan(memory, key, key).await.pop().map(|it| it.1).into(),
+            MapOp::Scan(first, last) => MapAnswer::Entries(self.scan(memory, first, last).await),
+        }
+    }
+
+    async fn repair(&self, memory: &impl Memory) {
+        memory.store(self.head, memory.load(self.root).await).await;
+    }
+}
+
+pub(super) fn entries() -> Vec<Entry> {
+    let entries = [
+        Entry::new::<EpochMap<true>>("epoch-map", "A map that is durable up to its last sync"),
+        Entry::new::<EpochMap<false>>("epoch-map/lost-race", "A sync trusts an older one that won"),
+    ];
+    entries.map(|it| it.property(Property::Buffered).crash_kinds(CrashKinds::System)).into()
+}

@@ -130,7 +130,7 @@ fn only_the_users_entries_run() {
 
 fn an_entry_is_held_to_its_own_promises() {
     run("sound", "torture chain/forgetful", 1);
-    assert!(run("sound", "torture roles", 2).1.contains("both enqueue and dequeue"));
+    run("sound", "torture roles", 1);
     assert!(run("sound", "torture volatile", 2).1.contains("not meant to survive"));
 }
 

@@ -135,6 +135,18 @@ mod real {
     }
 
     #[test]
+    fn entries_of_any_model_are_killed_and_judged() {
+        let sandbox = Sandbox::new();
+        sandbox.run("torture rcas stack-normalized epoch-map shm-lock shm-stack --kills 15", 0);
+        sandbox.run("torture msq --crash-kinds kill --kills 15", 0);
+        for (name, why) in [("shm-lock/ownerless", "stuck"), ("shm-slots/leaked-slot", "invariant")]
+        {
+            let said = sandbox.run(&format!("torture {name}"), 1).stdout;
+            assert!(said.contains(why), "{said}");
+        }
+    }
+
+    #[test]
     fn bench_sets_a_ratio_beside_the_papers() {
         let command = "bench log-queue msq-normalized-opt --threads 1 --size 16 --time 10ms";
         let text = Sandbox::new().run(command, 0).stdout;
@@ -147,7 +159,8 @@ mod real {
         let sandbox = Sandbox::new();
         sandbox.write("mine", "precious");
         for (command, cause) in [
-            ("torture rcas", "not a queue for real memory"),
+            ("torture rcas --crash-kinds kill", "never recovers"),
+            ("bench rcas", "cannot run on real memory"),
             ("torture locked-queue/dirty-read", "a kill loses none"),
             ("torture log-queue --pool mine", "mine: --pool takes a folder"),
             ("torture log-queue --threads 0", "--threads"),

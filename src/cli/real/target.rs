@@ -13,7 +13,7 @@ const IZRAELEVITZ: &str = "+izraelevitz";
 /// The paper measures these in that way too, and sets them beside `msq-izraelevitz`.
 const ALSO_UNDER_IZRAELEVITZ: [&str; 2] = ["msq-general", "msq-normalized"];
 
-/// A queue of the catalog.
+/// An entry of the catalog.
 #[derive(Clone)]
 pub(crate) struct Target {
     /// As it is written on a command line.
@@ -29,18 +29,14 @@ impl Target {
             Some(plain) => Ok(catalog.find(plain)?.flush(FlushPolicy::Izraelevitz)),
             None => Err(unknown),
         })?;
-        let target = Self { name: name.to_owned(), shipped: Shipped::of(&entry), entry };
-        match is_queue(&target.entry) {
-            true => Ok(target),
-            false => Err(target.refusal(format!("its model is `{}`", target.entry.model()))),
-        }
+        Ok(Self { name: name.to_owned(), shipped: Shipped::of(&entry), entry })
     }
 
     /// The targets with these names, or every correct queue if there are none.
     pub fn select(catalog: &Catalog, names: &[String]) -> Result<Vec<Self>, Error> {
         let names = if names.is_empty() { &correct_queues(catalog) } else { names };
         if names.is_empty() {
-            return Err(Error::new("the catalog has no correct queue, and only queues run here"));
+            return Err(Error::new("the catalog has no correct queue; name an entry"));
         }
         names.iter().map(|name| Self::find(catalog, name)).collect()
     }
@@ -50,7 +46,7 @@ impl Target {
     }
 
     pub fn refusal(&self, why: impl std::fmt::Display) -> Error {
-        Error::new(format!("`{}` is not a queue for real memory: {why}", self.name))
+        Error::new(format!("`{}` cannot run on real memory in this way: {why}", self.name))
     }
 }
 

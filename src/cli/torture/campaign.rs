@@ -2,6 +2,7 @@
 
 use super::history::{self, History};
 use super::round::{Round, Tally};
+use super::scripted::Scripted;
 use super::victim::Victim;
 use super::worker::Mishap;
 use super::{Args, Context, THREADS_MAX};
@@ -10,11 +11,11 @@ use crate::cli::real::scratch::{self, Scratch};
 use crate::cli::real::target::Target;
 use crashbed_checker::models::Queue;
 use crashbed_checker::{Checker, Event, Limits, Property, Verdict as Judgement};
-use crashbed_harness::{Error, Progress};
+use crashbed_harness::{Error, Progress, Record};
 use crashbed_reports::{
     Command, Plan, RunResult, Verdict, grouped, terminal_safe, write_atomically,
 };
-use rand::SeedableRng;
+use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -33,7 +34,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
     let victim = |target: Target| {
         let processes =
             args.threads.unwrap_or(target.entry.settings().processes.clamp(1, THREADS_MAX));
-        let victim = Victim { target, processes, instruction };
+        let victim = Victim::new(target, processes, instruction, args.crash_kinds);
         victim.check().map(|()| victim)
     };
     let victims = targets.into_iter().map(victim).collect::<Result<Vec<_>, _>>()?;
@@ -59,13 +60,24 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
 /// Why a campaign did not pass, with the history of its last round.
 struct Failure {
     mishap: Mishap,
-    history: History,
+    /// As JSON lines.
+    history: String,
 }
 
 impl From<Mishap> for Failure {
     fn from(mishap: Mishap) -> Self {
-        Self { mishap, history: Vec::new() }
+        Self { mishap, history: String::new() }
     }
+}
+
+/// A fault outweighs a doubt.
+fn worst(mishaps: impl IntoIterator<Item = Result<(), Mishap>>) -> Option<Mishap> {
+    mishaps.into_iter().filter_map(Result::err).min_by_key(|it| matches!(it, Mishap::Doubt(_)))
+}
+
+fn limits(clock: &Clock) -> Limits<'static> {
+    let deadline = clock.deadline.into_iter().fold(Instant::now() + JUDGING_TIME, Instant::min);
+    Limits::default().until(deadline).memory(JUDGING_BYTES)
 }
 
 struct Campaign<'a> {
@@ -91,9 +103,14 @@ impl<'a> Campaign<'a> {
         let mut random = ChaCha8Rng::seed_from_u64(self.args.seed);
         let clock = Clock::new(self.args.time, progress);
         while self.goes_on(&clock) {
-            let failure = match Round::new(self.victim, scratch, &mut random)? {
-                Ok(round) => self.play(round, &clock),
-                Err(mishap) => Some(mishap.into()),
+            let failure = if self.victim.is_scripted {
+                let round = Scripted::new(self.victim, scratch, random.random())?;
+                self.play_scripted(round, &mut random, &clock)
+            } else {
+                match Round::new(self.victim, scratch, &mut random)? {
+                    Ok(round) => self.play(round, &clock),
+                    Err(mishap) => Some(mishap.into()),
+                }
             };
             if failure.is_some() {
                 return Ok(failure);
@@ -131,10 +148,27 @@ impl<'a> Campaign<'a> {
         clock.progress.advance(self.tally.kills - kills_before);
         let recording = fault.map_or(Ok(()), |why| Err(Mishap::Fault(why.into())));
         let mishaps = [self.judge(&mut history, &finishing), recording, killing, draining];
-        // A fault outweighs a doubt.
-        let mishaps = mishaps.into_iter().filter_map(Result::err);
-        let mishap = mishaps.min_by_key(|it| matches!(it, Mishap::Doubt(_)))?;
-        Some(Failure { mishap, history })
+        Some(Failure { mishap: worst(mishaps)?, history: history::json_lines(&history) })
+    }
+
+    fn play_scripted(
+        &mut self,
+        mut round: Scripted,
+        random: &mut ChaCha8Rng,
+        clock: &Clock,
+    ) -> Option<Failure> {
+        let (kills_before, finishing) = (self.tally.kills, clock.extended(self.grace()));
+        let played = round.play(random, &mut self.tally, &finishing);
+        let (history, judged) = round.judge(&limits(&finishing));
+        self.rounds += 1;
+        self.operations +=
+            history.iter().filter(|it| matches!(it, Record::Invoke { .. })).count() as u64;
+        clock.progress.advance(self.tally.kills - kills_before);
+        let line = |it| serde_json::to_string(it).expect("a record is plain data") + "\n";
+        Some(Failure {
+            mishap: worst([judged, played])?,
+            history: history.iter().map(line).collect(),
+        })
     }
 
     fn grace(&self) -> Duration {
@@ -157,8 +191,7 @@ impl<'a> Campaign<'a> {
     /// Judges a history, and cuts a failing one short after the event at fault.
     fn judge(&self, history: &mut History, clock: &Clock) -> Result<(), Mishap> {
         let mut checker = Checker::new(Queue, self.property);
-        let deadline = clock.deadline.into_iter().fold(Instant::now() + JUDGING_TIME, Instant::min);
-        let limits = Limits::default().until(deadline).memory(JUDGING_BYTES);
+        let limits = limits(clock);
         match checker.judge_within(history, limits) {
             Ok(Judgement::Pass) => Ok(()),
             Ok(Judgement::Inadmissible(why)) => Err(Mishap::Fault(why.to_string())),
@@ -210,7 +243,10 @@ impl<'a> Campaign<'a> {
         if let Some(path) = result.counterexample.as_deref().filter(|_| !context.json) {
             let path = shlex::try_quote(path).unwrap_or_default();
             let (program, property) = (&context.program, self.property);
-            let command = format!("{program} check --model queue --property {property} -- {path}");
+            let command = match self.victim.is_scripted {
+                true => path.into_owned(),
+                false => format!("{program} check --model queue --property {property} -- {path}"),
+            };
             context.print(format!("  the history: {}", terminal_safe(&command)));
         }
         result.verdict
@@ -218,8 +254,8 @@ impl<'a> Campaign<'a> {
 
     /// The result as it is if nothing failed.
     fn result(&self, program: &str) -> RunResult {
-        let Victim { target, instruction, processes } = self.victim;
-        let Tally { kills, together, in_recovery } = self.tally;
+        let Victim { target, instruction, processes, .. } = self.victim;
+        let Tally { kills, together, in_recovery, .. } = self.tally;
         let mut result = RunResult::default();
         (result.command, result.target) = (Command::Torture, target.name.clone());
         (result.verdict, result.faulty) = (Verdict::Pass, target.entry.is_faulty());
@@ -242,17 +278,21 @@ impl<'a> Campaign<'a> {
             self.kills.unwrap_or(kills).max(1),
             self.args.seed
         );
+        if let Some(kinds) = self.args.crash_kinds {
+            result.options.push(format!("--crash-kinds {}", kinds.name()));
+            result.reproduce += &format!(" --crash-kinds {}", kinds.name());
+        }
         result
     }
 
     /// Real timing never repeats, so a history is kept under a name that no earlier one has.
-    fn save(&self, history: &History) -> Result<String, Error> {
+    fn save(&self, history: &str) -> Result<String, Error> {
         let folder = self.args.out.as_deref().unwrap_or(Path::new("crashbed-out"));
         let name = self.victim.target.name.replace(|it: char| !it.is_alphanumeric(), "-");
         let mut paths =
             (1u64..).map(|count| folder.join(format!("{name}-torture-{count}.history")));
         let path = paths.find(|path| !path.exists()).expect("the names never end");
-        write_atomically(&path, history::json_lines(history))?;
+        write_atomically(&path, history)?;
         Ok(path.to_string_lossy().into_owned())
     }
 }

@@ -1,18 +1,19 @@
 //! A child process: it opens the pool, recovers, and works until it is killed.
 
 use super::journal::{Entry, Journal, Stage};
+use super::orders::{Orders, await_kill};
 use super::victim::{Handle, Pool, Victim};
 use crate::cli::real::scratch;
 use crate::cli::real::target::Target;
 use crate::pmem::{Fate, Outcome, PoolError, PoolErrorKind, Sequence};
 use crashbed_catalog::Catalog;
 use crashbed_checker::models::QueueOp;
-use crashbed_harness::Error;
+use crashbed_engine::schedule::CrashKinds;
+use crashbed_harness::{Error, Named};
 use crashbed_mapped::Watch;
 use crashbed_memory::{Instruction, PROCESSES_MAX};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -27,21 +28,6 @@ pub(super) const ALONE_STEPS_MAX: u64 = 20_000_000;
 /// A process that is alone waits for nobody, so each of its spins counts as this many steps.
 const ALONE_SPIN_STEPS: u64 = 1000;
 
-/// What a child is told on its command line.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Orders {
-    pub target: String,
-    pub instruction: String,
-    pub processes: usize,
-    pub process: usize,
-    pub seed: u64,
-    /// Stop before this step, counted from 0, and wait to be killed. A signal sent at a random time
-    /// would seldom fall in recovery, which takes microseconds.
-    pub halt_at: Option<u64>,
-    /// Recover every process and empty the queue, instead of working.
-    pub drains: bool,
-}
-
 struct Child {
     orders: Orders,
     /// The lock is never contended. It only lets the pool's watch share the journal.
@@ -52,7 +38,7 @@ struct Child {
 
 pub(super) fn run(orders: &str, folder: &Path, catalog: &Catalog) -> Result<(), Error> {
     let orders: Orders = serde_json::from_str(orders).map_err(|it| Error::new(it).at("--child"))?;
-    if orders.processes >= PROCESSES_MAX || orders.process >= orders.processes {
+    if orders.processes >= PROCESSES_MAX || orders.process > orders.processes + 1 {
         return Err(Error::new("there is no such process").at("--child"));
     }
     // The parent never writes, so the end of input means that it has died.
@@ -60,11 +46,13 @@ pub(super) fn run(orders: &str, folder: &Path, catalog: &Catalog) -> Result<(), 
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
         process::exit(0)
     });
-    let victim = Victim {
-        target: Target::find(catalog, &orders.target)?,
-        processes: orders.processes,
-        instruction: scratch::instruction(Some(&orders.instruction))?,
-    };
+    let (target, instruction) =
+        (Target::find(catalog, &orders.target)?, scratch::instruction(Some(&orders.instruction))?);
+    let kinds = CrashKinds::from_spelling(&orders.crash_kinds)?;
+    let victim = Victim::new(target, orders.processes, instruction, Some(kinds));
+    if victim.is_scripted {
+        return super::scripted::act(&orders, &victim.target.entry, folder);
+    }
     let journal = Journal::open(folder, orders.processes, orders.process).map_err(Error::new)?;
     let child = Arc::new(Child { orders, journal: Mutex::new(journal), steps: AtomicU64::new(0) });
     let watch = child.orders.halt_at.map(|step| child.clone().halt_at(step));
@@ -74,12 +62,6 @@ pub(super) fn run(orders: &str, folder: &Path, catalog: &Catalog) -> Result<(), 
         // Children are killed one after another, and this one's turn is coming.
         Err(error) if matches!(error.kind(), PoolErrorKind::NeedsRestart(_)) => await_kill(),
         worked => worked.map_err(Error::new),
-    }
-}
-
-fn await_kill() -> ! {
-    loop {
-        thread::park();
     }
 }
 

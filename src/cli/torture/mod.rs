@@ -13,7 +13,11 @@ mod hosted;
 #[cfg(feature = "pmem")]
 mod journal;
 #[cfg(feature = "pmem")]
+mod orders;
+#[cfg(feature = "pmem")]
 mod round;
+#[cfg(feature = "pmem")]
+mod scripted;
 #[cfg(feature = "pmem")]
 mod victim;
 #[cfg(feature = "pmem")]
@@ -22,6 +26,7 @@ mod worker;
 use super::bench::Medium;
 use super::{Context, flags};
 use clap::builder::RangedU64ValueParser;
+use crashbed_engine::schedule::CrashKinds;
 use crashbed_harness::Error;
 use crashbed_reports::Verdict;
 use std::path::PathBuf;
@@ -35,9 +40,10 @@ A kill loses no cache line, so this tests recovery and atomics. Only the simulat
 Examples:
   crashbed torture msq-normalized-opt
   crashbed torture msq-normalized/crashed-twice
+  crashbed torture shm-lock/ownerless --crash-kinds kill
   crashbed torture --all --threads 4 --time 1m";
 
-/// Kill real processes that share a queue, and judge their history (needs the feature `pmem`)
+/// Kill real processes that share memory, and judge their history (needs the feature `pmem`)
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 #[cfg_attr(
@@ -45,7 +51,7 @@ Examples:
     allow(dead_code, reason = "the flags are still shown and parsed")
 )]
 pub(super) struct Args {
-    /// Queues from `crashbed list`
+    /// Entries from `crashbed list`
     #[arg(value_name = "TARGET", required_unless_present_any = ["all", "child"])]
     targets: Vec<String>,
 
@@ -61,6 +67,10 @@ pub(super) struct Args {
     /// How many kills for each target; one of all children together counts once [default: 1000]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     kills: Option<u64>,
+
+    /// Whether single children are killed, all together or both; with `kill`, none is restarted
+    #[arg(long, value_name = "KINDS", value_parser = flags::by_name::<CrashKinds>())]
+    crash_kinds: Option<CrashKinds>,
 
     /// Stop each target after this long, such as 30s or 5m. Without --kills, go on until then
     #[arg(long, value_parser = flags::duration)]

@@ -1,7 +1,8 @@
 //! One pool's life: children are started and killed, again and again, and then it is drained.
 
-use super::child::{ALONE_STEPS_MAX, Orders};
+use super::child::ALONE_STEPS_MAX;
 use super::journal::{Entry, Journal, Stage};
+use super::orders::Orders;
 use super::victim::{Pool, Victim};
 use super::worker::{Mishap, Worker};
 use crate::cli::real::clock::Clock;
@@ -18,8 +19,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 /// How long a child may take to get anywhere. Running out proves nothing, on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(20);
-const POLL: Duration = Duration::from_micros(100);
+pub(super) const PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const POLL: Duration = Duration::from_micros(100);
 
 /// The kills so far.
 #[derive(Default)]
@@ -27,6 +28,8 @@ pub(super) struct Tally {
     pub kills: u64,
     pub together: u64,
     pub in_recovery: u64,
+    /// About how many steps a process takes in a scripted round.
+    pub steps: u64,
 }
 
 /// The fields are in the order of their removal. A pool that has lost its name is closed unsynced.
@@ -111,15 +114,8 @@ impl<'a> Round<'a> {
     }
 
     fn start(&mut self, process: usize, halt_at: Option<u64>, drains: bool) -> Result<(), Mishap> {
-        let orders = Orders {
-            target: self.victim.target.name.clone(),
-            instruction: self.victim.instruction.name().to_owned(),
-            processes: self.victim.processes,
-            process,
-            seed: self.random.random(),
-            halt_at,
-            drains,
-        };
+        let orders =
+            Orders { halt_at, drains, ..self.victim.orders(process, self.random.random()) };
         self.journal.set_stage(process, Stage::Recovering);
         let child = Worker::start(&orders, &self.folder.path)
             .map_err(|error| Mishap::Doubt(format!("cannot start a child: {error}")))?;
@@ -165,11 +161,7 @@ impl<'a> Round<'a> {
         mishap
     }
 
-    /// Sends SIGKILL to these children and waits for them. It is a mishap if one had failed already.
     fn end(&mut self, processes: &[usize]) -> Result<(), Mishap> {
-        let children = processes.iter().filter_map(|&process| self.children[process].take());
-        let killed: Vec<_> = children.map(Worker::kill).collect();
-        let reaped: Vec<_> = killed.into_iter().map(Worker::reap).collect();
-        reaped.into_iter().collect()
+        Worker::end(processes.iter().filter_map(|&process| self.children[process].take()))
     }
 }

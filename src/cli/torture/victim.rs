@@ -2,13 +2,14 @@
 
 use super::hosted;
 use super::journal::VALUE_BITS;
+use super::orders::Orders;
 use crate::cli::real::shipped::{AnyHandle, AnyPool};
 use crate::cli::real::target::Target;
 use crate::pmem::{Fate, FlushInstruction, Options, Outcome, PoolError, Sequence};
 use crashbed_checker::models::QueueOp;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::CrashKinds;
-use crashbed_harness::{Error, HostedQueue};
+use crashbed_harness::{Entry, Error, HostedQueue, HostedRun};
 use crashbed_mapped::Watch;
 use std::path::Path;
 
@@ -23,6 +24,8 @@ pub(super) struct Victim {
     pub target: Target,
     pub processes: usize,
     pub instruction: FlushInstruction,
+    /// Whether it needs [scripted](super::scripted) rounds.
+    pub is_scripted: bool,
 }
 
 pub(super) enum Pool {
@@ -36,6 +39,31 @@ pub(super) enum Handle {
 }
 
 impl Victim {
+    pub fn new(
+        mut target: Target,
+        processes: usize,
+        instruction: FlushInstruction,
+        crash_kinds: Option<CrashKinds>,
+    ) -> Self {
+        target.entry = crash_kinds.into_iter().fold(target.entry, Entry::crash_kinds);
+        let is_scripted = target.entry.settings().crash_kinds == CrashKinds::Kill
+            || HostedQueue::check_roles(&target.entry, processes).is_err();
+        Self { target, processes, instruction, is_scripted }
+    }
+
+    pub fn orders(&self, process: usize, seed: u64) -> Orders {
+        Orders {
+            target: self.target.name.clone(),
+            instruction: self.instruction.name().to_owned(),
+            processes: self.processes,
+            process,
+            seed,
+            halt_at: None,
+            drains: false,
+            crash_kinds: self.target.entry.settings().crash_kinds.name().to_owned(),
+        }
+    }
+
     /// Refuses an entry about which kills could only mislead.
     pub fn check(&self) -> Result<(), Error> {
         let Self { target, processes, .. } = self;
@@ -46,15 +74,18 @@ impl Victim {
         if entry.is_faulty() && !entry.listed_machines().contains(&MachineKind::Ppm) {
             return Err(target.refusal("its fault needs a lost cache line, and a kill loses none"));
         }
+        if self.is_scripted {
+            return HostedRun::new(entry, *processes, 0).map(drop).map_err(|it| target.refusal(it));
+        }
         if entry.settings().value_bits.is_some_and(|bits| bits < VALUE_BITS) {
             return Err(target.refusal(format!("a round's distinct values need {VALUE_BITS} bits")));
         }
-        HostedQueue::check_roles(entry, *processes).map_err(|why| target.refusal(why))
+        Ok(())
     }
 
     pub fn crash_kinds(&self) -> CrashKinds {
         match self.target.shipped {
-            Some(shipped) if shipped.system_crashes_only => CrashKinds::System,
+            Some(shipped) if shipped.system_crashes_only && !self.is_scripted => CrashKinds::System,
             _ => self.target.entry.settings().crash_kinds,
         }
     }
@@ -68,7 +99,7 @@ impl Victim {
     }
 
     fn start(&self, folder: &Path, watch: Option<Watch>, creates: bool) -> Result<Pool, PoolError> {
-        let (Self { target, processes, instruction }, path) = (self, folder.join(POOL));
+        let (Self { target, processes, instruction, .. }, path) = (self, folder.join(POOL));
         let Some(shipped) = target.shipped else {
             let settings = crashbed_mapped::Settings {
                 bytes: Some(HEAP_BYTES),

@@ -1,6 +1,6 @@
 //! A child process, as its parent sees it.
 
-use super::child::Orders;
+use super::orders::Orders;
 use crate::cli::real::swept::Swept;
 use std::io::{self, Read};
 use std::path::Path;
@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 /// Why a round went wrong, apart from its history.
 pub(super) enum Mishap {
-    /// The queue is certainly at fault.
+    /// The algorithm is certainly at fault.
     Fault(String),
     /// The machine may be.
     Doubt(String),
@@ -49,16 +49,21 @@ impl Worker {
         self.child.with(|child| matches!(child.0.try_wait(), Ok(Some(_))))
     }
 
-    /// Sends SIGKILL.
-    pub fn kill(mut self) -> Self {
+    /// Sends SIGKILL to these children and waits for them. It is a mishap if one had failed already.
+    pub fn end(children: impl Iterator<Item = Self>) -> Result<(), Mishap> {
+        let killed: Vec<_> = children.map(Self::kill).collect();
+        let reaped: Vec<_> = killed.into_iter().map(Self::reap).collect();
+        reaped.into_iter().collect()
+    }
+
+    fn kill(mut self) -> Self {
         self.had_ended = self.has_ended();
         // This fails only if the child has ended.
         let _ = self.child.with(|child| child.0.kill());
         self
     }
 
-    /// Waits for a child that has been killed. It is a mishap if it had failed already.
-    pub fn reap(self) -> Result<(), Mishap> {
+    fn reap(self) -> Result<(), Mishap> {
         let (process, mut said) = (self.process, Vec::new());
         let (status, stream) = self.child.with(|child| (child.0.wait(), child.0.stderr.take()));
         let _ = stream.map(|mut stream| stream.read_to_end(&mut said));

@@ -55,6 +55,12 @@ pub(crate) trait Spec {
 
     fn op_json(&self, op: OpId) -> Value;
 
+    fn result_json(&self, result: ResultId) -> Value;
+
+    fn read_op(&self, json: &str) -> Option<OpId>;
+
+    fn read_result(&self, json: &str) -> Option<ResultId>;
+
     fn describe_op(&self, op: OpId) -> String;
 
     fn describe_result(&self, result: ResultId) -> String;
@@ -223,6 +229,18 @@ impl<M: Workload> Spec for ModelSpec<M> {
 
     fn op_json(&self, op: OpId) -> Value {
         serde_json::to_value(self.tables.op(op)).unwrap_or_default()
+    }
+
+    fn result_json(&self, result: ResultId) -> Value {
+        serde_json::to_value(self.tables.result(result)).unwrap_or_default()
+    }
+
+    fn read_op(&self, json: &str) -> Option<OpId> {
+        Some(self.tables.op_id(serde_json::from_str(json).ok()?))
+    }
+
+    fn read_result(&self, json: &str) -> Option<ResultId> {
+        Some(self.tables.result_id(&serde_json::from_str(json).ok()?))
     }
 
     fn describe_op(&self, op: OpId) -> String {

@@ -1,14 +1,10 @@
-//! An entry's own futures, served by another memory than a simulated machine's.
-//!
-//! Nothing more is compiled for the algorithm, so any entry can run on real memory, if slowly.
+//! A queue that its host calls at will.
 
+use super::serve::{parts, serve, settings};
 use crate::subject::{Parts, Tables};
 use crate::{Draw, Entry, Error, Settings};
 use crashbed_checker::models::{Answer, Queue, QueueOp};
-use crashbed_engine::execution::{
-    Completion, Invocation, Live, Next, OpId, Processes, Task, catch_panic,
-};
-use crashbed_engine::machine::MachineKind;
+use crashbed_engine::execution::{Completion, Invocation, Live, OpId, Task};
 use crashbed_engine::schedule::Dice;
 use crashbed_memory::{Fate, Layout, Memory, Sequence};
 use std::rc::Rc;
@@ -65,12 +61,12 @@ impl HostedQueue {
 
     /// Runs [`Subject::initialize`](crate::Subject::initialize).
     pub async fn initialize(&mut self, memory: &impl Memory) {
-        self.run(memory, Task::Initialize).await;
+        serve(&mut self.live, memory, Task::Initialize).await;
     }
 
     /// Runs [`Subject::repair`](crate::Subject::repair).
     pub async fn repair(&mut self, memory: &impl Memory) {
-        self.run(memory, Task::Repair).await;
+        serve(&mut self.live, memory, Task::Repair).await;
     }
 
     /// Restarts the memory's process, and gives the fate of the operation that it invoked `last`.
@@ -80,7 +76,7 @@ impl HostedQueue {
         last: Option<(QueueOp, Sequence)>,
     ) -> Fate<Answer> {
         let last = last.map(|(op, sequence)| Invocation { op: self.tables.op_id(op), sequence });
-        match self.run(memory, Task::Restart(last)).await {
+        match serve(&mut self.live, memory, Task::Restart(last)).await {
             Completion::Recovered(fate) => fate.map(|result| self.tables.result(result)),
             _ => Fate::NoEffect,
         }
@@ -89,33 +85,9 @@ impl HostedQueue {
     /// Performs an operation as the memory's process.
     pub async fn apply(&mut self, memory: &impl Memory, op: QueueOp, sequence: Sequence) -> Answer {
         let task = Task::Apply(Invocation { op: self.tables.op_id(op), sequence });
-        match self.run(memory, task).await {
+        match serve(&mut self.live, memory, task).await {
             Completion::Returned(result) => self.tables.result(result),
             _ => unreachable!("an operation ends with its result"),
         }
     }
-
-    async fn run(&mut self, memory: &impl Memory, task: Task) -> Completion {
-        let process = memory.process();
-        let mut next = self.live.begin(process, task);
-        loop {
-            let reply = match next {
-                Next::Access => memory.perform(self.live.request(process)).await,
-                Next::Reserve(shape, count) => memory.reserve(shape, count).await.get().into(),
-                Next::Done(completion) => return completion,
-            };
-            next = self.live.resume(process, reply);
-        }
-    }
-}
-
-fn settings(entry: &Entry, processes: usize) -> Settings {
-    // For `ppm` the futures would leave out their flushes.
-    Settings { processes, machine: MachineKind::X86, ..entry.settings.clone() }
-}
-
-fn parts(entry: &Entry, settings: &Settings) -> Result<Parts, Error> {
-    catch_panic(|| entry.build.parts(settings)).map_err(|why| {
-        Error::new(format!("it cannot be laid out for {} processes: {why}", settings.processes))
-    })
 }

@@ -139,7 +139,8 @@ mod real {
         let sandbox = Sandbox::new();
         sandbox.run("torture rcas stack-normalized epoch-map shm-lock shm-stack --kills 15", 0);
         sandbox.run("torture msq --crash-kinds kill --kills 15", 0);
-        for (name, why) in [("shm-lock/ownerless", "stuck"), ("shm-slots/leaked-slot", "invariant")]
+        for (name, why) in
+            [("shm-seqlock/stuck-odd", "stuck"), ("shm-slots/leaked-slot", "invariant")]
         {
             let said = sandbox.run(&format!("torture {name}"), 1).stdout;
             assert!(said.contains(why), "{said}");
@@ -160,7 +161,7 @@ mod real {
         sandbox.write("mine", "precious");
         for (command, cause) in [
             ("torture rcas --crash-kinds kill", "never recovers"),
-            ("bench rcas", "cannot run on real memory"),
+            ("bench rcas", "not a shipped queue"),
             ("torture locked-queue/dirty-read", "a kill loses none"),
             ("torture log-queue --pool mine", "mine: --pool takes a folder"),
             ("torture log-queue --threads 0", "--threads"),

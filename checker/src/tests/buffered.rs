@@ -19,7 +19,7 @@ impl<M: Draw> Draw for Synced<M> {
 }
 
 /// Two runs from the initial state, with a crash between them, often need it to take back.
-fn agrees<M: Draw + Copy>(model: M) {
+fn agrees<M: Draw + Copy>(model: M) -> u32 {
     let (model, verdicts, taken_back) = (Synced(model), Tally::default(), Tally::default());
     for_seeds(700, |rng| {
         let mut run = || {
@@ -40,13 +40,13 @@ fn agrees<M: Draw + Copy>(model: M) {
         taken_back.count(holds && !brute_force::holds(&model, &events, Property::Durable));
     });
     verdicts.assert_mixed();
-    assert!(taken_back.0[1].get() >= 10, "only {:?} needed the property", taken_back.0[1]);
+    taken_back.0[1].get()
 }
 
 #[test]
 fn both_checkers_agree_with_brute_force() {
-    agrees(Queue);
-    agrees(Set);
-    agrees(CasRegister::default());
+    let taken_back = [agrees(Queue), agrees(Set), agrees(CasRegister::default())];
+    assert!(taken_back.iter().all(|&count| count >= 10), "{taken_back:?}");
+    // A bag that keeps more can still give whatever it gave.
     agrees(Bag);
 }

@@ -40,7 +40,7 @@ A kill loses no cache line, so this tests recovery and atomics. Only the simulat
 Examples:
   crashbed torture msq-normalized-opt
   crashbed torture msq-normalized/crashed-twice
-  crashbed torture shm-lock/ownerless --crash-kinds kill
+  crashbed torture shm-seqlock/stuck-odd --crash-kinds kill
   crashbed torture --all --threads 4 --time 1m";
 
 /// Kill real processes that share memory, and judge their history (needs the feature `pmem`)

@@ -58,7 +58,8 @@ fn crashes_follow_every_step_of_the_source_and_every_kind_of_step() {
 #[test]
 fn each_strategy_and_each_kind_of_crash_finds_a_simple_bug() {
     for &strategy in Strategy::ALL {
-        for &kinds in CrashKinds::ALL {
+        // The bug is in recovery, which no kill reaches.
+        for kinds in [CrashKinds::Process, CrashKinds::System, CrashKinds::Any] {
             let entry = Catalog::builtin().find("rcas/no-notify").unwrap().crash_kinds(kinds);
             let verdict = untimed(Fuzz::new(entry).strategy(strategy).shrink(false)).verdict;
             assert_eq!(verdict, Verdict::Violation, "{strategy}, {kinds}");

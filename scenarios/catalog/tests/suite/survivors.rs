@@ -8,8 +8,7 @@ use crashbed_reports::StepKind;
 
 fn cases() -> Vec<Entry> {
     let catalog = Catalog::builtin();
-    let cases: Vec<_> =
-        catalog.iter().filter(|it| it.name().starts_with("shm-")).cloned().collect();
+    let cases: Vec<_> = catalog.iter().filter(|it| it.model() == "unit").cloned().collect();
     assert_eq!(cases.len(), 16);
     cases
 }

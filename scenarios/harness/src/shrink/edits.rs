@@ -148,7 +148,7 @@ fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
         (0..case.moves.len()).rev().filter(|&place| survivors(&case.moves[place]) > 0).nth(nth)?;
     let mut case = case.clone();
     match &mut case.moves[place] {
-        Move::Step { survives, .. } => *survives -= 1,
+        Move::Step { survives, .. } => survives[usize::from(survives[1] > 0)] -= 1,
         Move::CrashAll(initial) | Move::Crash(_, initial) => initial.truncate(initial.len() - 1),
         _ => {}
     }
@@ -171,7 +171,7 @@ pub(super) fn is_varied(each: &Move) -> bool {
 
 pub(super) fn survivors(each: &Move) -> usize {
     match each {
-        Move::Step { survives, .. } => usize::from(*survives),
+        Move::Step { survives, .. } => usize::from(survives[0] + survives[1]),
         Move::CrashAll(initial) | Move::Crash(_, initial) => initial.len(),
         _ => 0,
     }

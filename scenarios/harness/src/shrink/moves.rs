@@ -26,8 +26,9 @@ pub(crate) enum Move {
         op: u32,
         role: Role,
         /// How many parts of the step's write survive the loss of its cache: one, unless it can
-        /// tear. Naming the write, not its cell, keeps this true when allocations move.
-        survives: u8,
+        /// tear. Naming the write, not its cell, keeps this true when allocations move. Where words
+        /// persist apart, even and odd ones count apart.
+        survives: [u8; 2],
         /// The way in which the step is taken, or 1 if it ends a task late.
         variation: u64,
     },
@@ -57,6 +58,10 @@ impl Move {
     pub fn is_crash(&self) -> bool {
         matches!(self, Self::Crash(..) | Self::Kill(_) | Self::Suspend(_) | Self::CrashAll(_))
     }
+}
+
+fn half(unit: Address) -> usize {
+    (unit.get() / 8 % 2) as usize
 }
 
 fn role(upcoming: Upcoming) -> Option<Role> {
@@ -91,7 +96,7 @@ impl Recorder {
             for write in execution.world().machine.writes_of(unit).take(unit.writes) {
                 // A write's tag is the number of its step, from 1.
                 match (write.tag as usize).checked_sub(1).map(|index| &mut self.moves[index]) {
-                    Some(Move::Step { survives, .. }) => *survives += 1,
+                    Some(Move::Step { survives, .. }) => survives[half(unit.address)] += 1,
                     _ => initial.push(write.address),
                 }
             }
@@ -115,7 +120,7 @@ impl Watcher for Recorder {
                 let role = role(world.upcoming(process)).expect("the process has a step");
                 let op =
                     world.control.lives[process.index()].invoked + u32::from(role == Role::Invoke);
-                Move::Step { process, op, role, survives: 0, variation }
+                Move::Step { process, op, role, survives: [0; 2], variation }
             }
             Choice::Drain(process, position) => Move::Drain(process, position),
             Choice::Crash(process) => Move::Crash(process, self.note_survivors(execution, choice)),
@@ -134,8 +139,8 @@ pub(crate) struct Follower<'a> {
     moves: &'a [Move],
     next: usize,
     caught_up: usize,
-    /// The tag of each write, or part of one, that is to survive, in rising order.
-    survivors: Vec<u32>,
+    /// The tag of each write that is to survive, with its parts that do, in rising order.
+    survivors: Vec<(u32, [u8; 2])>,
 }
 
 /// A process's next step, with its variation if it can still have that.
@@ -189,8 +194,8 @@ impl Chooser for Follower<'_> {
                     });
                 }
                 fits = actual == Some(wanted);
-                if fits {
-                    self.survivors.extend((0..survives).map(|_| execution.steps() as u32 + 1));
+                if fits && survives != [0; 2] {
+                    self.survivors.push((execution.steps() as u32 + 1, survives));
                 }
             }
             (self.next, self.caught_up) = (self.next + 1, 0);
@@ -205,19 +210,17 @@ impl Chooser for Follower<'_> {
         let (Move::CrashAll(initial) | Move::Crash(_, initial)) = &self.moves[self.next - 1] else {
             unreachable!("a move asked for the crash")
         };
-        let wanted = |write: &PendingWrite| match write.tag {
+        let wanted = |write: &PendingWrite, unit: Address| match write.tag {
             0 => initial.iter().filter(|&&cell| cell == write.address).count(),
-            tag => {
-                self.survivors.partition_point(|&it| it <= tag)
-                    - self.survivors.partition_point(|&it| it < tag)
-            }
+            tag => (self.survivors.binary_search_by_key(&tag, |it| it.0))
+                .map_or(0, |place| self.survivors[place].1[half(unit)].into()),
         };
         let mut met = FxHashMap::default();
         for unit in dirty {
             let mut survives = |write: &PendingWrite| {
                 let nth = met.entry((write.tag, write.address)).or_insert(0);
                 *nth += 1;
-                *nth <= wanted(write)
+                *nth <= wanted(write, unit.address)
             };
             let writes = machine.writes_of(unit).zip(1..);
             unit.writes =

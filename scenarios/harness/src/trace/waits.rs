@@ -9,6 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(super) struct Waits {
     /// Each process's last read, with the number of its step.
     reads: BTreeMap<ProcessId, (Request, usize)>,
+    /// The cells that each has read since it last spun.
+    laps: BTreeMap<ProcessId, Vec<Address>>,
     writers: BTreeMap<Address, (ProcessId, Site)>,
     /// Who last allocated or freed each block, if that was a step.
     pub handlers: BTreeMap<Address, (ProcessId, Site)>,
@@ -41,11 +43,16 @@ impl Waits {
             self.handlers.insert(start, (process, site));
             return;
         }
+        let lap = self.laps.entry(process).or_default();
+        if instruction == Instruction::Spin {
+            lap.clear();
+        }
         let failed = instruction == Instruction::Cas && world.reply != expected;
         if instruction.writes() && !failed {
             self.writers.insert(address, (process, site));
         }
         if !address.is_null() && !instruction.persists() && instruction != Instruction::Store {
+            lap.push(address);
             self.reads.insert(process, (request, execution.steps()));
         }
     }
@@ -64,6 +71,15 @@ impl Waits {
             .filter(|it| matches!(it.instruction, Instruction::Spin | Instruction::Sleep));
         let at = pause.or(read).map_or(String::new(), |it| format!(" at {}", it.site));
         let Some(Request { address, .. }) = read else { return format!("{process} waits{at}") };
+        // Of the cells in a loop, one that a stopped process left tells most.
+        let is_left = |cell: &&Address| {
+            self.writers
+                .get(cell)
+                .is_some_and(|it| world.control.rare.gone() >> it.0.index() & 1 != 0)
+        };
+        let spins = pause.is_some_and(|it| it.instruction == Instruction::Spin);
+        let lap = self.laps.get(&process).filter(|_| spins).map_or(&[][..], Vec::as_slice);
+        let address = lap.iter().rfind(is_left).copied().unwrap_or(address);
         let written = match self.writers.get(&address) {
             Some(&(writer, site)) => {
                 let (rare, own) = (world.control.rare, 1 << writer.index());

@@ -61,7 +61,7 @@ fn a_scenario_says_what_survives_a_host() {
     let passed = |machine: &str, plan: &str| {
         let text = format!(
             r#"{{"version": 2, "algorithm": "publisher", "machine": "{machine}",
-                "operations": [["read"], ["read"]], {plan}}}"#
+                "operations": [[{{"f": "read"}}], [{{"f": "read"}}]], {plan}}}"#
         );
         let scenario = Scenario::from_json(&text).map_err(|error| error.to_string())?;
         Ok::<_, String>(Replay::on(scenario, publisher::<false>()).run().unwrap().passed())

@@ -14,12 +14,17 @@ use std::time::Duration;
 const HEAP_BYTES: u64 = 2 << 20;
 const POLL: Duration = Duration::from_micros(100);
 
+/// A process whose waits time out so often, with no write between, is taken to wait for good.
+const TIMEOUTS_MAX: u64 = 1000;
+
 /// The pool as the entry sees it. It halts where it is told to, and tells the parent when it waits.
 struct Observed<'a> {
     memory: Mapped,
     log: &'a RefCell<Log>,
     halt_at: Cell<Option<u64>>,
     steps: Cell<u64>,
+    /// Since its last write.
+    timeouts: Cell<u64>,
     is_waiting: Cell<bool>,
     is_recovering: Cell<bool>,
 }
@@ -54,11 +59,13 @@ fn play(orders: &Orders, entry: &Entry, folder: &Path) -> Result<(), Error> {
         log,
         halt_at: orders.halt_at.into(),
         steps: 0.into(),
+        timeouts: 0.into(),
         is_waiting: false.into(),
         is_recovering: false.into(),
     };
     let record = &|record| {
         memory.is_recovering.set(false);
+        memory.is_waiting.set(false);
         say(log, Line::Did(record));
         memory.step();
     };
@@ -122,14 +129,22 @@ impl Memory for Observed<'_> {
         let sleeps = request.instruction == Instruction::Sleep && request.operand == 0;
         if !self.is_waiting.get() {
             self.step();
-            if sleeps || request.instruction == Instruction::Spin {
+            if sleeps
+                || self.timeouts.get() > TIMEOUTS_MAX
+                || request.instruction == Instruction::Spin
+            {
                 self.is(State::Waiting);
             }
         }
         let seen = self.memory.perform(request).await;
         let changes = |new| new != seen || request.instruction.stores();
-        if self.is_waiting.get() && (sleeps || request.written(seen).is_some_and(changes)) {
-            self.is(State::Running);
+        if sleeps || request.written(seen).is_some_and(changes) {
+            self.timeouts.set(0);
+            if self.is_waiting.get() {
+                self.is(State::Running);
+            }
+        } else if request.instruction == Instruction::Sleep {
+            self.timeouts.update(|count| count + seen as u64);
         }
         seen
     }

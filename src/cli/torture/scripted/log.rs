@@ -63,6 +63,9 @@ impl Log {
     pub fn state(&self, process: usize) -> State {
         let state = |line: &Line| match *line {
             Line::Is(whose, state) if whose == process => Some(state),
+            Line::Did(Record::Ok { process: whose, .. }) if whose == process => {
+                Some(State::Running)
+            }
             _ => None,
         };
         self.lines.iter().rev().find_map(state).unwrap_or(State::Starting)

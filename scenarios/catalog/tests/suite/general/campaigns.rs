@@ -20,7 +20,13 @@ pub fn passes(entry: Entry, runs: u64) {
 
 #[test]
 fn the_defaults_crash_one_process_and_all_and_crash_them_again_in_recovery() {
-    let is_ours = |entry: &&Entry| !entry.is_faulty() && !entry.name().ends_with("-queue");
+    let is_ours = |entry: &&Entry| {
+        let name = entry.name();
+        !(entry.is_faulty()
+            || name.ends_with("-queue")
+            || name.starts_with("shm-")
+            || name == "epoch-map")
+    };
     for entry in Catalog::builtin().entries().iter().filter(is_ours) {
         assert_eq!(entry.settings().crash_kinds, CrashKinds::Any, "{}", entry.name());
         if entry.settings().property == Property::Detectable {

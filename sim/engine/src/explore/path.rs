@@ -100,7 +100,12 @@ struct Alone<C> {
 impl<C: Chooser> Chooser for Alone<C> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
         self.first.choose(execution).or_else(|| {
-            let (step, world) = (Choice::Step(self.process), execution.world());
+            let world = execution.world();
+            // A wait that nobody is left to end is no stop, if it times out and begins again.
+            let step = match world.default_choice(self.process) {
+                Ok(timeout @ Choice::Pick(sleeper, _)) if sleeper == self.process => timeout,
+                _ => Choice::Step(self.process),
+            };
             self.has_stopped |= self.steps_left == 0
                 || world.upcoming(self.process) != Upcoming::Access
                 || !world.allows(step);

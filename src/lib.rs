@@ -9,7 +9,7 @@
 //! | `algorithms` | the module of that name, `Catalog`, and subjects for its structures | yes |
 //! | `catalog` | `Catalog::builtin` | yes |
 //! | `loom` | the loom engine | yes |
-//! | `cli` | `main`, history files, report pages, `Delays` and the scenario schema | yes |
+//! | `cli` | `main`, `compiled`, history files, report pages, `Delays` and the scenario schema | yes |
 //! | `pmem` | pools on a mapped file | no |
 
 #[cfg(feature = "cli")]
@@ -22,6 +22,8 @@ pub use cli::main;
 pub use crashbed_algorithms as algorithms;
 #[cfg(feature = "pmem")]
 pub use crashbed_algorithms::pmem;
+#[cfg(feature = "cli")]
+pub use crashbed_catalog::compiled;
 #[cfg(feature = "algorithms")]
 pub use crashbed_catalog::{Catalog, QueueSubject, SetSubject, StackSubject};
 pub use crashbed_checker as checker;

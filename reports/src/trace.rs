@@ -91,6 +91,9 @@ pub struct Step {
     /// The line of the algorithm that asked for it, as `file:line`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
+    /// In compiled code, the function that the line belongs to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<String>,
     /// For a write on a machine with caches, how far it got.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub persistence: Option<Persistence>,

@@ -2,11 +2,13 @@
 
 use super::Context;
 use clap::builder::{PossibleValue, TypedValueParser};
+use crashbed_catalog::compiled;
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_harness::{Entry, Error, JOBS_MAX, MachineOption, Named, Scenario};
 use crashbed_memory::FlushPolicy;
+use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -168,12 +170,35 @@ impl Targets {
     }
 }
 
-/// A catalog name, or else a scenario file, which then comes along.
+/// A scenario file, with the entries among which its algorithm is.
+pub(super) fn read_scenario(
+    context: &Context,
+    path: &Path,
+) -> Result<(Scenario, Vec<Entry>), Error> {
+    let mut scenario = Scenario::read(path)?;
+    if context.catalog.find(scenario.algorithm()).is_ok() || !scenario.find_compiled() {
+        return Ok((scenario, context.catalog.to_vec()));
+    }
+    let entry =
+        compiled(scenario.algorithm()).map_err(|it| it.at("algorithm").at(path.display()))?;
+    Ok((scenario, vec![entry]))
+}
+
+/// Whether a target is meant as compiled code, by its name or its first bytes.
+fn is_compiled(target: &str) -> bool {
+    let mut start = [0; 4];
+    let read = || std::fs::File::open(target)?.read_exact(&mut start);
+    [".so", ".c", ".cc", ".cpp", ".a"].iter().any(|end| target.ends_with(end))
+        || Path::new(target).is_file() && { read }().is_ok() && start == *b"\x7fELF"
+}
+
+/// A catalog name, a library, or else a scenario file, which then comes along.
 pub(super) fn resolve(context: &Context, target: &str) -> Result<(Entry, Option<Scenario>), Error> {
     match context.catalog.find(target) {
+        Err(_) if is_compiled(target) => Ok((compiled(target)?, None)),
         Err(_) if target.ends_with(".json") || Path::new(target).is_file() => {
-            let scenario = Scenario::read(target)?;
-            Ok((scenario.entry(&context.catalog)?, Some(scenario)))
+            let (scenario, entries) = read_scenario(context, Path::new(target))?;
+            Ok((scenario.entry(&entries)?, Some(scenario)))
         }
         found => Ok((found?, None)),
     }

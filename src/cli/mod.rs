@@ -2,6 +2,7 @@
 
 mod bench;
 mod check;
+mod compile;
 mod context;
 mod delays;
 mod explore;
@@ -57,6 +58,15 @@ enum Command {
     Report(report::Args),
     Bench(bench::Args),
     Torture(torture::Args),
+    /// Compile C into a target
+    #[command(after_help = compile::EXAMPLES)]
+    Cc(compile::Args),
+    /// Compile C++ into a target
+    #[command(name = "c++", after_help = compile::EXAMPLES)]
+    Cpp(compile::Args),
+    /// Build a cdylib of plain Rust as a target
+    #[command(after_help = "Example:\n  crashbed cargo build --release")]
+    Cargo(compile::Args),
     /// Print the JSON Schema of scenario files
     #[command(after_help = "Example:\n  crashbed schema > scenario.schema.json")]
     Schema,
@@ -76,6 +86,11 @@ enum Command {
 /// }
 /// ```
 pub fn main(catalog: Catalog) -> ExitCode {
+    match compile::run(&std::env::args_os().skip(1).collect::<Vec<_>>()) {
+        Some(Ok(code)) => return code,
+        Some(Err(error)) => return Context::new(catalog, false).exit_code(Err(error)),
+        None => {}
+    }
     let Cli { json, command } = Cli::parse();
     let context = Context::new(catalog, json);
     let verdict = dispatch(command, &context);
@@ -95,6 +110,9 @@ fn dispatch(command: Command, context: &Context) -> Result<Verdict, Error> {
         Command::Report(args) => report::run(args, context),
         Command::Bench(args) => bench::run(args, context),
         Command::Torture(args) => torture::run(args, context),
+        Command::Cc(_) | Command::Cpp(_) | Command::Cargo(_) => {
+            Err(Error::new("a compiler takes none of crashbed's flags"))
+        }
         Command::Schema => {
             context.print(Scenario::schema().trim_end());
             Ok(Verdict::Pass)

@@ -83,7 +83,8 @@ fn replay(
     context: &Context,
 ) -> Result<Finding, Error> {
     let started = Instant::now();
-    let replay = Replay::new(Scenario::read(file)?, &context.catalog)?.exact(args.exact);
+    let (scenario, entries) = flags::read_scenario(context, file)?;
+    let replay = Replay::new(scenario, &entries)?.exact(args.exact);
     let replay = args.memory.iter().map(|&bytes| bytes as u64).fold(replay, Replay::memory);
     let time = flags::time_left(args.time.unwrap_or(Replay::TIME), started, 1);
     let mut finding = replay.time(time).progress(context.progress()).run()?;

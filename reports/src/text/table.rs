@@ -37,8 +37,7 @@ impl Table {
         let number_columns = trace.steps.len().to_string().len().max(3) + 2;
         let marks = steps().filter_map(|step| Some(step.persistence?.label().len()));
         let mark_columns = column(marks.max().map(|width| width.max(MARK_HEAD.len())));
-        let sources = steps().filter_map(|step| step.source.as_deref());
-        let source_columns = column(sources.map(|s| display_width(&short_source(s))).max());
+        let source_columns = column(steps().filter_map(origin).map(|it| display_width(&it)).max());
         let room = COLUMNS - number_columns - mark_columns - source_columns;
 
         let label_columns = lanes.last().map_or(0, |last| format!("p{last} ").len()).max(4);
@@ -77,7 +76,7 @@ impl Table {
 
     pub(super) fn row(&self, index: usize, step: &Step) -> Vec<String> {
         let mark = step.persistence.map_or("", |persistence| persistence.label());
-        let source = step.source.as_deref().map(short_source).unwrap_or_default();
+        let source = origin(step).unwrap_or_default();
         let bodies = self.bodies(index, step, &clipped(&step.text, 400));
         let lines = bodies.iter().enumerate().map(|(nth, body)| match nth {
             0 => self.line(Some(index), body, mark, &source),
@@ -157,6 +156,14 @@ fn padded(text: &str, columns: usize) -> String {
 }
 
 /// The end of a source path: what follows `src/`, less any leading folders that don't fit.
+fn origin(step: &Step) -> Option<String> {
+    let source = short_source(step.source.as_deref()?);
+    Some(match &step.function {
+        Some(function) => format!("{source} {}", clipped(&crate::terminal_safe(function), 16)),
+        None => source,
+    })
+}
+
 fn short_source(source: &str) -> String {
     let source = crate::terminal_safe(source.rsplit_once("src/").map_or(source, |(_, end)| end));
     let fits = |end: &&str| {

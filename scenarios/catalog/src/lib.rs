@@ -3,8 +3,12 @@
 mod adapters;
 #[cfg(feature = "builtin")]
 mod builtin;
+#[cfg(feature = "compiled")]
+mod compiled;
 
 pub use adapters::{QueueSubject, SetSubject, StackSubject};
+#[cfg(feature = "compiled")]
+pub use compiled::compiled;
 
 use crashbed_harness::{Entry, Error};
 use std::ops::Deref;

@@ -47,3 +47,5 @@ pub use input::{Error, Named, nearest_hint};
 pub use litmus::{LitmusOutcome, LitmusTest};
 pub use run::Progress;
 pub use subject::{Draw, Entry, MachineOption, Op, Output, Settings, Subject, Workload};
+#[doc(hidden)]
+pub use subject::{Driver, Halt};

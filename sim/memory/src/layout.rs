@@ -51,6 +51,10 @@ impl Layout {
     #[doc(hidden)]
     pub const START: Address = Address::new(1 << 24);
 
+    /// Where [`globals`](Self::globals) start: on a page, past the restart pointers.
+    #[doc(hidden)]
+    pub const GLOBALS: Address = Self::START.offset(PROCESSES_MAX as u64 * LINE_BYTES);
+
     /// A layout that holds only the restart pointers of `processes` processes.
     ///
     /// # Panics
@@ -106,6 +110,15 @@ impl Layout {
         let placed = place(self);
         self.volatile = outer;
         placed
+    }
+
+    /// The globals of compiled code, which must come first. A system crash gives them what the
+    /// constructor left there.
+    #[doc(hidden)]
+    pub fn globals(&mut self, shape: &'static Shape, bytes: u64) {
+        let (name, len, start) = (String::new(), Some(bytes as usize), Self::GLOBALS);
+        self.regions.push(Region { name, start, shape, len, stride: 1, volatile: true });
+        self.end = start.offset(bytes.next_multiple_of(LINE_BYTES));
     }
 
     /// The size of all that is laid out, in whole lines. What is asked for next begins there.

@@ -12,6 +12,7 @@ mod layout;
 mod policy;
 mod record;
 mod request;
+mod site;
 pub mod sync;
 mod word;
 
@@ -24,10 +25,13 @@ pub use layout::Region;
 pub use policy::FlushPolicy;
 #[doc(hidden)]
 pub use policy::Treatment;
-pub use record::{Field, FieldType, Record, Shape};
 #[doc(hidden)]
-pub use request::short_place;
-pub use request::{Instruction, Request, Site};
+pub use record::Compiled;
+pub use record::{Field, FieldType, Record, Shape};
+pub use request::{Instruction, Request};
+pub use site::Site;
+#[doc(hidden)]
+pub use site::short_place;
 pub use word::{Integer, Names, Word};
 
 use request::Decoded;
@@ -53,6 +57,17 @@ pub trait Memory {
     /// hands an address out twice. It is a step only for an algorithm that frees.
     #[track_caller]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address>;
+
+    /// The same, attributed to a place in compiled code.
+    #[doc(hidden)]
+    fn reserve_at(
+        &self,
+        shape: &'static Shape,
+        count: usize,
+        _site: Site,
+    ) -> impl Future<Output = Address> {
+        self.reserve(shape, count)
+    }
 
     /// Reads a cell.
     #[track_caller]

@@ -108,6 +108,20 @@ pub struct Shape {
     pub fields: &'static [Field],
     bytes: u64,
     is_zeroed: bool,
+    #[doc(hidden)]
+    pub compiled: Option<&'static Compiled>,
+}
+
+/// How compiled code sees a block of bytes.
+#[derive(Debug, Default)]
+#[doc(hidden)]
+pub struct Compiled {
+    /// Where the object starts within the block.
+    pub origin: u64,
+    /// The names of its parts, each with its start and size, by rising start.
+    pub members: Vec<(u64, u64, String)>,
+    /// Whether a system crash zeroes it.
+    pub is_volatile: bool,
 }
 
 impl Shape {
@@ -123,7 +137,19 @@ impl Shape {
             index += 1;
         }
         assert!(end > 0, "a record needs at least one cell");
-        Self { name, fields, bytes: end.next_multiple_of(alignment), is_zeroed: true }
+        Self {
+            name,
+            fields,
+            bytes: end.next_multiple_of(alignment),
+            is_zeroed: true,
+            compiled: None,
+        }
+    }
+
+    /// One byte of such a block. Unless it is zeroed, even a fresh block holds rubbish.
+    #[doc(hidden)]
+    pub const fn of_compiled(name: &'static str, compiled: &'static Compiled) -> Self {
+        Self { name, fields: &[], bytes: 1, is_zeroed: true, compiled: Some(compiled) }
     }
 
     /// The same, for an allocation that keeps what a freed record held.

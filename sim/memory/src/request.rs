@@ -1,10 +1,8 @@
 //! One instruction, as an algorithm hands it to a memory.
 
 use crate::word::{cell_bytes, check_fits};
-use crate::{Address, Cell, Word};
-use std::fmt;
+use crate::{Address, Cell, Site, Word};
 use std::future::Future;
-use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -54,8 +52,14 @@ pub enum Instruction {
     /// An allocation of as many bytes as the operand says. Memory makes it a step where records are
     /// freed: algorithms never ask for one.
     Allocate,
-    /// Frees the allocation at the address, which has as many bytes as the operand says.
+    /// Frees the allocation at the address, which has as many bytes as the operand says. With
+    /// `u64::MAX` it frees the one that holds the address, as C does.
     Free,
+    /// Reads how many bytes of its allocation lie at and after the address. Only compiled code asks.
+    Measure,
+    /// Raises the clock at the address by one, or to the operand, and reads it. It orders nothing.
+    /// Only compiled code asks.
+    Tick,
 }
 
 impl Instruction {
@@ -82,6 +86,8 @@ impl Instruction {
         Self::NonTemporalStore,
         Self::Allocate,
         Self::Free,
+        Self::Measure,
+        Self::Tick,
     ];
 
     /// The name that traces and scenario files use.
@@ -108,6 +114,8 @@ impl Instruction {
             Self::NonTemporalStore => "nt-store",
             Self::Allocate => "allocate",
             Self::Free => "free",
+            Self::Measure => "measure",
+            Self::Tick => "clock",
         }
     }
 
@@ -135,50 +143,6 @@ impl Instruction {
     pub const fn persists(self) -> bool {
         matches!(self, Self::Flush | Self::OrderedFlush | Self::Fence)
     }
-}
-
-/// The place in the source where an access is made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Site(&'static Location<'static>);
-
-impl Site {
-    /// Where this is called, or where the `#[track_caller]` function that calls it was called.
-    #[track_caller]
-    #[inline(always)]
-    pub const fn caller() -> Self {
-        Self(Location::caller())
-    }
-
-    /// The source file, as the compiler names it.
-    pub fn file(self) -> &'static str {
-        self.0.file()
-    }
-
-    /// The line, from 1.
-    pub fn line(self) -> u32 {
-        self.0.line()
-    }
-
-    /// A comparison that looks at the file's name last, since that seldom decides.
-    #[inline]
-    #[doc(hidden)]
-    pub fn is(self, other: Self) -> bool {
-        std::ptr::eq(self.0, other.0) || self.line() == other.line() && self == other
-    }
-}
-
-impl fmt::Display for Site {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&short_place(self.file(), self.line()))
-    }
-}
-
-/// `file:line` with the path below `src`, or else the file's name: the same in every checkout.
-#[doc(hidden)]
-pub fn short_place(file: &str, line: u32) -> String {
-    let path = format!("/{}", file.replace('\\', "/"));
-    let short = path.rsplit_once("/src/").or(path.rsplit_once('/')).map_or("", |split| split.1);
-    format!("{short}:{line}")
 }
 
 /// One instruction with its operands.

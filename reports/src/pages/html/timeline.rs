@@ -96,7 +96,10 @@ fn step(step: &Step, index: usize, hidden: usize, changes: Vec<[String; 3]>) -> 
         "process": step.process,
         "kind": step.kind,
         "text": if step.kind.is_crash() { step.crash_text() } else { clipped(&step.text, TEXT_MAX) },
-        "source": step.source.as_deref().map(|source| clipped(source, TEXT_MAX)),
+        "source": step.source.as_deref().map(|source| match &step.function {
+            Some(function) => clipped(&format!("{source} {function}"), TEXT_MAX).to_string(),
+            None => clipped(source, TEXT_MAX).to_string(),
+        }),
         "write": step.persistence,
         "lost": step.losses(),
         "changes": changes,

@@ -24,6 +24,7 @@ pub(super) fn qualify(result: &mut RunResult, entry: &Entry, ranges: Ranges) {
     result.value_bits = match settings.value_bits {
         _ if ranges == Ranges::default() => None,
         Some(bits) => Some(bits),
+        None if settings.is_compiled() => Some(u64::BITS),
         None => Some(bits_of(if ranges.values > 0 { values } else { ranges.keys })),
     };
     if settings.keys.is_some() && result.keys.is_none() {

@@ -41,6 +41,8 @@ impl Finding {
     /// The file is named after its contents, so saving never replaces a different counterexample.
     pub fn save_counterexample(&mut self, folder: &Path) -> Result<Option<PathBuf>, Error> {
         let Some(scenario) = &self.counterexample else { return Ok(None) };
+        let scenario =
+            scenario.seen_from(folder).map_err(|it| Error::new(it).at(folder.display()))?;
         let text = scenario.to_json();
         let plain = |letter: char| if letter.is_ascii_alphanumeric() { letter } else { '-' };
         let name: String = scenario.algorithm().chars().take(80).map(plain).collect();

@@ -3,7 +3,7 @@
 use super::finding::Finding;
 use crate::run::Budget;
 use crate::watchdog::{self, Cause, Place, Stall};
-use crate::{Entry, Error};
+use crate::{Entry, Error, Halt};
 use crashbed_engine::execution::Task;
 use crashbed_reports::{FailureKind, RunResult, Step, StepKind, Trace, Verdict};
 use std::sync::{Arc, OnceLock};
@@ -56,6 +56,11 @@ pub(super) fn run<C: Guarded>(
         let lower = lower.transpose()?.filter(Finding::failed);
         Ok::<_, Error>(lower.unwrap_or_else(|| campaign.stalled(&stall)))
     })?;
+    if let Some(trace) = &found.result.trace
+        && Halt::of(&trace.headline) == Some(Halt::Refusal)
+    {
+        return Err(Error::new(&trace.headline).at(campaign.entry().name()));
+    }
     found.result.seconds = started.elapsed().as_secs_f64();
     Ok(found)
 }

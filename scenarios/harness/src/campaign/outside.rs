@@ -65,7 +65,7 @@ fn fixed(entry: &Entry, case: &Case) -> Entry {
 /// Audits runs that are the same for every seed, shard and number of jobs. What is wrong with them
 /// in any other way is left for the campaign to find.
 pub(super) fn screen(entry: &Entry, budget: &Budget) -> Option<Exposed> {
-    if entry.operations.as_ref().is_some_and(is_long) {
+    if entry.settings.is_compiled() || entry.operations.as_ref().is_some_and(is_long) {
         return None;
     }
     let entry = &shortened(entry);
@@ -122,7 +122,7 @@ fn write_up(
 
 /// Audits one run thoroughly.
 pub(super) fn expose(entry: &Entry, budget: &Budget, case: &Case) -> Option<Exposed> {
-    if is_long(&case.operations) {
+    if entry.settings.is_compiled() || is_long(&case.operations) {
         return None;
     }
     let entry = fixed(entry, case);

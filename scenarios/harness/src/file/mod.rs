@@ -24,6 +24,8 @@ pub struct Scenario {
     pub(crate) fields: Fields,
     /// The file that it was read from.
     pub(crate) path: Option<String>,
+    /// Whether the algorithm is compiled code, named by its path from the working folder.
+    is_compiled: bool,
 }
 
 impl Scenario {
@@ -73,7 +75,7 @@ impl Scenario {
         }
         let fields = parse(text)?;
         check(&fields)?;
-        Ok(Self { fields, path: None })
+        Ok(Self { fields, path: None, is_compiled: false })
     }
 
     /// The text of the scenario file.
@@ -91,6 +93,34 @@ impl Scenario {
     /// The name of the algorithm.
     pub fn algorithm(&self) -> &str {
         &self.fields.algorithm
+    }
+
+    /// Whether the algorithm is compiled code, which a file names by a path from its own folder. If
+    /// so, its name becomes the path from the working folder.
+    #[doc(hidden)]
+    pub fn find_compiled(&mut self) -> bool {
+        let name = &self.fields.algorithm;
+        self.is_compiled = ["./", "../", "/"].iter().any(|start| name.starts_with(start));
+        let folder = self.path.as_ref().and_then(|path| Path::new(path).parent());
+        if let Some(folder) = folder.filter(|_| self.is_compiled) {
+            self.fields.algorithm = folder.join(name).display().to_string();
+        }
+        self.is_compiled
+    }
+
+    /// The scenario as a file in this folder must have it.
+    pub(crate) fn seen_from(&self, folder: &Path) -> std::io::Result<Self> {
+        let mut moved = self.clone();
+        if self.is_compiled {
+            std::fs::create_dir_all(folder)?;
+            let (from, to) = (folder.canonicalize()?, Path::new(self.algorithm()).canonicalize()?);
+            let shared = from.iter().zip(&to).take_while(|(ours, its)| ours == its).count();
+            let up = "../".repeat(from.iter().count() - shared);
+            let down: PathBuf = to.iter().skip(shared).collect();
+            moved.fields.algorithm =
+                format!("{}{}", if up.is_empty() { "./" } else { &up }, down.display());
+        }
+        Ok(moved)
     }
 
     /// The catalog's entry of the scenario's algorithm, as it is there.
@@ -167,7 +197,11 @@ impl Scenario {
             schedule,
             ..Fields::default()
         };
-        Self { fields: Fields { version: fields.version_needed(), ..fields }, path: None }
+        Self {
+            fields: Fields { version: fields.version_needed(), ..fields },
+            path: None,
+            is_compiled: settings.is_compiled(),
+        }
     }
 
     /// A failing run by its seed and its number, for when it is too long to write out.

@@ -48,7 +48,7 @@ impl Watcher for Digest {
         if let Some(process) = choice.stepper() {
             match (execution.request(process), execution.world().upcoming(process)) {
                 (Some(it), _) => {
-                    (it.instruction, it.address, it.expected, it.operand, it.site.line())
+                    (it.instruction, it.address, it.expected, it.operand, it.site.digest())
                         .hash(&mut hasher)
                 }
                 (None, Upcoming::Complete(completion)) => completion.hash(&mut hasher),

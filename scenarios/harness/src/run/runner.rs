@@ -100,8 +100,8 @@ impl Runner {
     #[inline]
     pub fn make(&mut self, entry: &Entry, run: u64) -> Result<Outcome, Spent> {
         let make = || {
-            let audited =
-                if run.is_multiple_of(AUDIT_EVERY) { self.audit(entry, run) } else { Ok(()) };
+            let audits = run.is_multiple_of(AUDIT_EVERY) && !entry.settings.is_compiled();
+            let audited = if audits { self.audit(entry, run) } else { Ok(()) };
             let outcome = match run % REPEAT_EVERY {
                 0 => Digest::compare(2, |digest| self.run(run, digest)),
                 _ => self.run(run, &mut ()),

@@ -56,6 +56,8 @@ pub struct Draw<'a> {
     latest: [u32; PROCESSES_MAX],
     /// If not zero, decides which kind of operation each process favours.
     leanings: usize,
+    /// For compiled code, decides on this run's range of keys and width of values.
+    mood: usize,
     /// How often the present operation has been refused. Rules give the next answer each time.
     pub(super) attempt: usize,
 }
@@ -65,7 +67,9 @@ impl<'a> Draw<'a> {
     pub(crate) fn new(mut dice: Option<&'a mut Dice>, settings: &'a Settings) -> Self {
         let leanings =
             dice.as_mut().map_or(0, |dice| if dice.one_in(2) { 0 } else { dice.below(1 << 30) });
+        let mood = dice.as_mut().filter(|_| settings.is_compiled()).map(|it| it.below(1 << 30));
         Self {
+            mood: mood.unwrap_or(0),
             dice,
             steering: None,
             settings,
@@ -143,7 +147,9 @@ impl<'a> Draw<'a> {
     /// How many keys to use: those of [`Entry::keys`](crate::Entry::keys), or else `usual`.
     #[inline]
     pub fn keys(&mut self, usual: u64) -> u64 {
-        self.keys = self.settings.keys.unwrap_or(usual).max(1);
+        let all = self.filled_keys().unwrap_or(64);
+        let varied = [usual, 2, usual, 8, all][self.mood / 4 % 5];
+        self.keys = self.settings.keys.unwrap_or(varied).max(1);
         self.keys
     }
 
@@ -162,14 +168,23 @@ impl<'a> Draw<'a> {
             }
             _ => process as u64 / 2 % keys,
         };
+        if let Some(all) = self.filled_keys() {
+            let first = if self.mood == 0 { all / 2 } else { self.mood as u64 / 20 % all };
+            return 1 + (first + nth) % all.max(keys);
+        }
         let needed = bits_of(keys - 1).max(1);
         1 + (nth << self.value_bits().map_or(0, |bits| bits.saturating_sub(needed)))
+    }
+
+    /// How many keys lie among and just beyond those of a prefilled structure, which are even.
+    fn filled_keys(&self) -> Option<u64> {
+        self.settings.prefilled.filter(|&count| count > 0).map(|count| 2 * count as u64 + 4)
     }
 
     /// How wide values are to be, if [`Entry::value_bits`](crate::Entry::value_bits) says.
     #[inline]
     pub fn value_bits(&self) -> Option<u32> {
-        self.settings.value_bits
+        self.settings.value_bits.or((self.mood % 4 == 3).then_some(u64::BITS))
     }
 
     /// A value that this workload has not used: 1, then 2, and so on. Under
@@ -185,7 +200,13 @@ impl<'a> Draw<'a> {
     /// The fresh value with this number, or zero.
     #[inline]
     fn value(&self, number: u64) -> u64 {
-        let Some(bits) = self.value_bits().filter(|_| number != 0) else { return number };
+        // The explorer has few workloads, so for compiled code each has values of both widths.
+        let by_rule =
+            self.dice.is_none() && self.settings.is_compiled() && number.is_multiple_of(2);
+        let Some(bits) = self.value_bits().or(by_rule.then_some(u64::BITS)).filter(|_| number != 0)
+        else {
+            return number;
+        };
         // Each bit is set in one value and clear in the next. The lowest tells which mask was used.
         let mask = if number % 2 == 1 { 0x5555_5555_5555_5554 } else { 0xaaaa_aaaa_aaaa_aaaa };
         let top = 1 << (bits - 1);

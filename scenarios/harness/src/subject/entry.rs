@@ -8,6 +8,7 @@ use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::{FlushPolicy, Instruction, Layout};
 use std::any::TypeId;
+use std::panic::RefUnwindSafe;
 
 /// A named [`Subject`] with its settings: what is fuzzed, explored or listed in a catalog.
 ///
@@ -60,6 +61,19 @@ impl Entry {
     ) -> Self {
         let crash_kinds = if S::SYSTEM_CRASHES_ONLY { CrashKinds::System } else { CrashKinds::Any };
         Self::of(name, summary, S::Model::default().name(), crash_kinds, Build::new(lay_out))
+    }
+
+    /// An entry for compiled code at a path, whose constructor performs so many operations.
+    #[doc(hidden)]
+    pub fn compiled<S: Subject>(
+        path: &str,
+        prefilled: usize,
+        lay_out: impl Fn(&mut Layout) -> S + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Self {
+        let (model, build) = (S::Model::default().name(), Build::new(lay_out));
+        let mut entry = Self::of(path, "", model, CrashKinds::System, build);
+        entry.settings.prefilled = Some(prefilled);
+        entry.faulty(false).machine(MachineKind::X86).settled()
     }
 
     fn of(name: &str, summary: &str, model: &'static str, kinds: CrashKinds, build: Build) -> Self {

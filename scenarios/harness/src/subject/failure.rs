@@ -1,5 +1,6 @@
 //! The ways in which a subject can fail.
 
+use super::compiled::Halt;
 use crashbed_engine::execution::Fault;
 use crashbed_memory::ProcessId;
 use crashbed_reports::FailureKind;
@@ -30,7 +31,11 @@ impl Failure {
             Self::Fault(Fault::Panic { message, .. }) if message.starts_with(BROKEN_INVARIANT) => {
                 FailureKind::Violation
             }
-            Self::Fault(Fault::Panic { .. }) => FailureKind::Panic,
+            Self::Fault(Fault::Panic { message, .. }) => match Halt::of(message) {
+                Some(Halt::Segfault) => FailureKind::BadAccess,
+                Some(Halt::Hang) => FailureKind::Stuck,
+                _ => FailureKind::Panic,
+            },
             Self::Fault(Fault::BadAccess(..)) => FailureKind::BadAccess,
             Self::Fault(Fault::Leak(_)) => FailureKind::Leak,
             Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,

@@ -1,5 +1,6 @@
 //! What an algorithm implements in order to be tested.
 
+mod compiled;
 mod draw;
 mod entry;
 mod erased;
@@ -8,6 +9,7 @@ mod settings;
 mod workload;
 mod written;
 
+pub use compiled::{Driver, Halt};
 pub use draw::Draw;
 pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
@@ -111,6 +113,12 @@ pub trait Subject: Sized + 'static {
     /// `detectable`, a restarted process invokes it, under its last operation's number, and
     /// [`recover`](Self::recover) is not called.
     fn recovery_operation() -> Option<Op<Self>> {
+        None
+    }
+
+    /// Only compiled code has one.
+    #[doc(hidden)]
+    fn driver(&self) -> Option<Driver<Op<Self>>> {
         None
     }
 }

@@ -97,6 +97,8 @@ pub struct Settings {
     pub steps_max: Option<usize>,
     /// Flushes and fences to leave out, each with its place as `file:line`.
     pub omit: Vec<(String, Instruction)>,
+    /// For compiled code, how many operations its constructor performs.
+    pub(crate) prefilled: Option<usize>,
 }
 
 impl Settings {
@@ -116,7 +118,13 @@ impl Settings {
             leaks: false,
             steps_max: None,
             omit: Vec::new(),
+            prefilled: None,
         }
+    }
+
+    /// Such code can keep no state outside its memory, so it needs no audit.
+    pub(crate) fn is_compiled(&self) -> bool {
+        self.prefilled.is_some()
     }
 
     pub(crate) fn kills(&self) -> bool {
@@ -139,7 +147,7 @@ impl Settings {
     /// Far above what any operation or recovery in the catalog takes, even one that scans all
     /// processes.
     pub(crate) fn step_bound(&self) -> usize {
-        let tasks = self.processes * (self.ops + self.crashes + 1);
+        let tasks = self.processes * (self.ops + self.crashes + 1) + self.prefilled.unwrap_or(0);
         self.steps_max
             .unwrap_or((tasks.saturating_mul(2_000 + 200 * self.processes)).min(STEPS_MAX))
     }

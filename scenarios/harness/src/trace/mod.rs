@@ -49,6 +49,7 @@ fn access_label(
         | Instruction::Spin
         | Instruction::Random
         | Instruction::Allocate
+        | Instruction::Tick
         | Instruction::IsDead => instruction.name().into(),
         _ if instruction.persists() || instruction == Instruction::Free => {
             format!("{} {}", instruction.name(), machine.unit_name(address))
@@ -179,6 +180,7 @@ impl Tracer {
         }
         let mut step = Step::new(who, StepKind::Access, label(execution, process));
         step.source = Some(request.site.to_string());
+        step.function = request.site.function().map(str::to_owned);
         Some(step)
     }
 
@@ -222,6 +224,10 @@ impl Tracer {
             _ if instruction.is_locked() => {
                 let new = request.written(reply).unwrap_or(reply);
                 (format!(": {} -> {}", shown(reply), shown(new)), true)
+            }
+            // Compiled code marks these.
+            Instruction::Random if expected != 0 => {
+                (format!(" place in a line: {} of {operand}", reply + 1), false)
             }
             Instruction::Random => (format!(" below {operand}: {reply}"), false),
             Instruction::Allocate => {

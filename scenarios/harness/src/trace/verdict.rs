@@ -3,10 +3,10 @@
 use super::label;
 use super::waits::Waits;
 use crate::run::Instance;
-use crate::subject::{BROKEN_INVARIANT, Blame, Failure};
+use crate::subject::{BROKEN_INVARIANT, Blame, Failure, Halt};
 use crashbed_engine::execution::{Event, Fault, members};
 use crashbed_engine::machine::BadAccess;
-use crashbed_memory::{Fate, Instruction, ProcessId};
+use crashbed_memory::{Fate, Instruction, ProcessId, Site};
 use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
 
 pub(super) fn explain(
@@ -160,8 +160,11 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
     };
     let machine = &execution.world().machine;
     let attempt = |process| {
-        let site =
-            execution.request(process).map_or(String::new(), |it| format!(" at {}", it.site));
+        let place = |site: Site| match site.function() {
+            Some(function) => format!(" at {site} in {function}"),
+            None => format!(" at {site}"),
+        };
+        let site = execution.request(process).map_or(String::new(), |it| place(it.site));
         format!("{} tried `{}`{site}", who(process), label(execution, process))
     };
     let (process, text, headline) = match *fault {
@@ -174,9 +177,10 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
                 format!("A schedule can go on for ever with no operation returning: {who}.");
             (None, "and so on for ever", headline)
         }
-        Fault::Panic { process, ref message } => {
-            (Some(process), "panics", format!("{} panicked: {message}", who(process)))
-        }
+        Fault::Panic { process, ref message } => match Halt::of(message) {
+            Some(halt) => (Some(process), halt.title(), message.clone()),
+            None => (Some(process), "panics", format!("{} panicked: {message}", who(process))),
+        },
         Fault::BadAccess(process, BadAccess::Outside(address)) => {
             let (deed, overrun) = (attempt(process), machine.overrun(address));
             let overrun =

@@ -40,7 +40,7 @@ impl Waits {
         }
         if matches!(instruction, Instruction::Allocate | Instruction::Free) {
             let start = if address.is_null() { Address::new(world.reply as u64) } else { address };
-            self.handlers.insert(start, (process, site));
+            self.handlers.insert(start.line(), (process, site));
             return;
         }
         let lap = self.laps.entry(process).or_default();
@@ -51,7 +51,8 @@ impl Waits {
         if instruction.writes() && !failed {
             self.writers.insert(address, (process, site));
         }
-        if !address.is_null() && !instruction.persists() && instruction != Instruction::Store {
+        let is_read = !matches!(instruction, Instruction::Store | Instruction::Tick);
+        if !address.is_null() && !instruction.persists() && is_read {
             lap.push(address);
             self.reads.insert(process, (request, execution.steps()));
         }

@@ -65,7 +65,7 @@ impl Filter {
     }
 
     fn omits(&mut self, site: Site, instruction: Instruction) -> bool {
-        let known = self.met.iter().find(|met| met.1 == instruction && met.0.is(site));
+        let known = self.met.iter().find(|met| met.1 == instruction && met.0 == site);
         known.map(|met| met.2).unwrap_or_else(|| {
             let omits = self.omitted.contains(&(site.to_string(), instruction));
             self.met.push((site, instruction, omits));

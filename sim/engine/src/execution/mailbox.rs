@@ -244,8 +244,18 @@ impl Memory for Sim {
 
     #[inline]
     fn reserve(&self, shape: &'static Shape, count: usize) -> impl Future<Output = Address> {
+        self.reserve_at(shape, count, Site::caller())
+    }
+
+    #[inline]
+    fn reserve_at(
+        &self,
+        shape: &'static Shape,
+        count: usize,
+        site: Site,
+    ) -> impl Future<Output = Address> {
         let mailbox = &*self.0;
-        mailbox.post_reserve(shape, count, Site::caller());
+        mailbox.post_reserve(shape, count, site);
         poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
     }
 }

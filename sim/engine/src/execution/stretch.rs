@@ -16,6 +16,8 @@ impl Kinds {
     /// Those that the world answers, and not the machine.
     pub const SERVED: Self = Self::PICKED
         .and(Self::access(Instruction::Free))
+        .and(Self::access(Instruction::Measure))
+        .and(Self::access(Instruction::Tick))
         .and(Self::access(Instruction::Spin))
         .and(Self::access(Instruction::IsDead))
         .and(Self::access(Instruction::Wait))
@@ -66,7 +68,7 @@ pub struct Stretch {
     until: u32,
     /// or before a step of these kinds,
     kinds: Kinds,
-    /// or before an access whose source line, modulo 32, is among these bits.
+    /// or before an access whose site's digest, modulo 32, is among these bits.
     lines: u32,
 }
 
@@ -86,7 +88,7 @@ impl Stretch {
     /// It may end before the accesses of some other lines as well.
     #[inline(always)]
     pub(crate) fn ending_at(self, site: Site) -> Self {
-        Self { lines: self.lines | 1 << (site.line() % 32), ..self }
+        Self { lines: self.lines | 1 << (site.digest() % 32), ..self }
     }
 
     /// Whether it includes the step `next`, made after so many choices.
@@ -94,6 +96,6 @@ impl Stretch {
     pub(crate) fn covers(&self, steps: usize, next: Point) -> bool {
         steps < self.until as usize
             && !self.kinds.holds(next)
-            && !matches!(next, Point::Access(site, _) if self.lines >> (site.line() % 32) & 1 != 0)
+            && !matches!(next, Point::Access(site, _) if self.lines >> (site.digest() % 32) & 1 != 0)
     }
 }

@@ -267,7 +267,12 @@ impl Walker<'_> {
                 self.cached.source.learner()?.knowledge.sharing.frees = true;
                 return Err(Interrupt::Surprise);
             }
-            Instruction::Spin | Instruction::IsDead | Instruction::Allocate | Instruction::Free => {
+            Instruction::Spin
+            | Instruction::IsDead
+            | Instruction::Allocate
+            | Instruction::Free
+            | Instruction::Measure
+            | Instruction::Tick => {
                 return Ok(Mover::Neither);
             }
             // A wake may count on it even if nobody else writes the cell.
@@ -359,7 +364,7 @@ impl Walker<'_> {
                 Instruction::Cas => state.world.reply == request.expected,
                 // A process that stops after its sleep has taken a wake from another.
                 Instruction::Wake | Instruction::Sleep => true,
-                Instruction::Allocate | Instruction::Free => true,
+                Instruction::Allocate | Instruction::Free | Instruction::Tick => true,
                 // A flush or a fence only rules out some of what a crash before it can leave.
                 other => other.writes(),
             })

@@ -15,6 +15,7 @@ struct LineImage {
     address: Address,
     words: [u64; 8],
     allocated: u8,
+    volatile: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -29,12 +30,12 @@ struct WriteImage {
 impl LineImage {
     #[inline]
     fn of(address: Address, line: &Line) -> Self {
-        Self { address, words: line.words, allocated: line.allocated }
+        Self { address, words: line.words, allocated: line.allocated, volatile: line.volatile }
     }
 
     #[inline]
     fn shows(&self, address: Address, line: &Line) -> bool {
-        (self.address, self.allocated) == (address, line.allocated)
+        (self.address, self.allocated, self.volatile) == (address, line.allocated, line.volatile)
             && same(&self.words, &line.words)
     }
 }
@@ -191,7 +192,8 @@ impl Codec {
                 true => machine.store.touch(image.address),
                 false => &mut lines[index],
             };
-            (line.words, line.allocated) = (image.words, image.allocated);
+            (line.words, line.allocated, line.volatile) =
+                (image.words, image.allocated, image.volatile);
         }
         if machine.is_reusing() {
             machine.store.heap.freed.clear();
@@ -275,7 +277,7 @@ impl Machine {
         for (number, segment) in self.store.segments.iter().enumerate() {
             for (index, line) in segment.lines.iter().enumerate().skip(marked[number]) {
                 let is_blank = line.allocated == LINE_BYTES as u8 && same(&line.words, &[0; 8]);
-                if !is_blank || index + 1 == segment.lines.len() {
+                if !is_blank || line.volatile || index + 1 == segment.lines.len() {
                     visit(line_address(number, index), line);
                 }
             }

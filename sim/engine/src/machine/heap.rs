@@ -29,9 +29,20 @@ impl Machine {
         self.store.heap.freed.iter().filter(move |it| it.bytes == bytes).map(|it| it.start)
     }
 
-    pub(crate) fn free(&mut self, process: ProcessId, block: Block) -> Result<(), BadAccess> {
+    pub(crate) fn free(&mut self, process: ProcessId, mut block: Block) -> Result<(), BadAccess> {
         self.drain_all(process);
         self.begin_reuse();
+        if block.bytes == u64::MAX {
+            // C's blocks start within their first line, unless they are aligned to more.
+            let (pointer, whole) = (block.start, self.block_around(block.start)?);
+            let alignment = if pointer.line() == whole.start { 16 } else { 2 * LINE_BYTES };
+            if !pointer.get().is_multiple_of(alignment) {
+                return Err(BadAccess::NoAllocation(pointer));
+            } else if self.is_volatile(pointer) {
+                return Ok(());
+            }
+            block = whole;
+        }
         if block.bytes == 0 {
             return Ok(());
         }
@@ -86,6 +97,11 @@ impl Machine {
         Ok(seen)
     }
 
+    pub(crate) fn block_around(&self, address: Address) -> Result<Block, BadAccess> {
+        let freed = || self.freed_around(address).map(BadAccess::Freed);
+        self.block_at(address).ok_or_else(|| freed().unwrap_or(BadAccess::NoAllocation(address)))
+    }
+
     /// The live allocation that holds an address. Each ends with a line that it does not fill, so the
     /// lines alone tell, as they must in the explorer.
     fn block_at(&self, address: Address) -> Option<Block> {
@@ -105,7 +121,8 @@ impl Machine {
     pub fn leak(&self) -> Option<Address> {
         let segments = &self.store.segments;
         let mut reached: Vec<_> = segments.iter().map(|it| vec![false; it.lines.len()]).collect();
-        let mut unread: Vec<_> = segments[0].lines.iter().collect();
+        let volatile = segments[1..].iter().flat_map(|it| &it.lines).filter(|it| it.volatile);
+        let mut unread: Vec<_> = segments[0].lines.iter().chain(volatile).collect();
         while let Some(line) = unread.pop() {
             let words = line.words.iter().filter(|&&word| word != 0);
             let shifts = 0..=u64::BITS - Address::BITS;
@@ -124,7 +141,8 @@ impl Machine {
         }
         (1..segments.len()).find_map(|segment| {
             let mut lines = segments[segment].lines.iter().zip(&reached[segment]);
-            let index = lines.position(|(line, &reached)| line.allocated > 0 && !reached)?;
+            let index = lines
+                .position(|(line, &reached)| line.allocated > 0 && !line.volatile && !reached)?;
             Some(line_address(segment, index))
         })
     }

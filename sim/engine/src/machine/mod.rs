@@ -364,6 +364,14 @@ impl Machine {
         self.store.clear_volatile();
     }
 
+    /// Advances a clock, which no crash sets back and which wakes nobody.
+    pub(crate) fn tick(&mut self, clock: Address, at_least: u128) -> u128 {
+        let line = self.store.touch(clock);
+        let now = at_least.max(line.read(clock, 8) + 1);
+        line.write(clock, 8, now);
+        now
+    }
+
     /// Says whether memory has changed since the last call.
     #[inline(always)]
     pub fn take_changed(&mut self) -> bool {

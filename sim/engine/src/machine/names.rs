@@ -2,7 +2,7 @@
 
 use super::Machine;
 use super::store::locate;
-use crashbed_memory::{Address, Field, Names, Shape, Word};
+use crashbed_memory::{Address, Compiled, Field, Names, Shape, Word};
 
 /// An address, resolved to the record that holds it.
 struct Place {
@@ -27,6 +27,16 @@ impl Place {
     }
 }
 
+/// The name of the byte at `offset` in a block of compiled code, after the block's own.
+fn member(compiled: &Compiled, offset: u64) -> String {
+    let before = compiled.members.partition_point(|it| it.0 <= offset);
+    match compiled.members[..before].last().filter(|it| offset - it.0 < it.1) {
+        Some((start, _, name)) if *start == offset => name.clone(),
+        Some((start, _, name)) => format!("{name}+{}", offset - start),
+        None => format!("+{offset}"),
+    }
+}
+
 impl Machine {
     fn place(&self, address: Address) -> Option<Place> {
         self.store.line(address)?;
@@ -39,11 +49,17 @@ impl Machine {
             let count = allocations.partition_point(|allocation| allocation.start <= address);
             let allocation = allocations[count.checked_sub(1)?];
             let shape = allocation.shape;
-            let name = format!("p{}.{}{count}", segment - 1, shape.name.to_lowercase());
+            let name = match shape.compiled {
+                Some(_) => format!("p{}.{}#{count}", segment - 1, shape.name),
+                None => format!("p{}.{}{count}", segment - 1, shape.name.to_lowercase()),
+            };
             (name, allocation.start, shape, shape.bytes(), allocation.count > 1)
         };
         let within = address.get() - start.get();
         let (record, offset) = match indexed {
+            _ if shape.compiled.is_some() => {
+                (name, within.saturating_sub(shape.compiled.map_or(0, |it| it.origin)))
+            }
             true => (format!("{name}[{}]", within / stride), within % stride),
             false => (name, within),
         };
@@ -53,6 +69,9 @@ impl Machine {
     /// The name of the cell at `address`, such as `A[1]` or `p0.node2.next`.
     pub fn cell_name(&self, address: Address) -> String {
         let Some(place) = self.place(address) else { return address.describe(self) };
+        if let Some(compiled) = place.shape.compiled {
+            return place.record + &member(compiled, place.offset);
+        }
         match place.field() {
             Some((_, cell)) => place.record + &cell,
             None => format!("{}+{}", place.record, place.offset),
@@ -62,7 +81,7 @@ impl Machine {
     /// The fixed cells or the allocation that a bad address lies just past or amid, if any.
     pub fn overrun(&self, address: Address) -> Option<String> {
         let may_overrun = address.get().is_multiple_of(8) || self.visible(address, 1).is_err();
-        let record = self.place(address).filter(|_| may_overrun)?.record;
+        let record = self.place(address).filter(|it| may_overrun && !it.record.is_empty())?.record;
         Some(record.rsplit_once('[').map_or(record.clone(), |(name, _)| name.to_owned()))
     }
 
@@ -74,6 +93,9 @@ impl Machine {
     /// The `bytes` bytes of `bits` as a value of the type of the cell at `address`, or else as they are.
     pub fn describe(&self, address: Address, bytes: u8, bits: u128) -> String {
         let field = self.place(address).and_then(|place| place.field()).map(|found| found.0);
+        if bytes < 8 && self.place(address).is_some_and(|it| it.shape.compiled.is_some()) {
+            return bits.to_string();
+        }
         let cell_bytes = field.map_or(8, |field| field.cell_bytes as u8);
         // Untransformed programs use the low part of a cell, and leave the rest zero.
         let is_whole = |all: u128| bytes < cell_bytes && all >> (8 * bytes) == 0;
@@ -96,6 +118,10 @@ impl Machine {
 impl Names for Machine {
     fn name(&self, address: Address) -> Option<String> {
         let place = self.place(address)?;
-        Some(if place.offset == 0 { place.record } else { self.cell_name(address) })
+        Some(if place.offset == 0 && !place.record.is_empty() {
+            place.record
+        } else {
+            self.cell_name(address)
+        })
     }
 }

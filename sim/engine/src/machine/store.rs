@@ -12,6 +12,9 @@ const SEGMENT_SHIFT: u32 = 32;
 /// The most lines in one arena: 256 MiB of simulated memory.
 const ARENA_LINES_MAX: u64 = 1 << 22;
 
+/// What compiled code finds in a block that it has not written. No pointer looks like it.
+const RUBBISH: u64 = 0xa5a5_a5a5_a5a5_a5a5;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Line {
     pub words: [u64; 8],
@@ -105,6 +108,8 @@ pub(super) struct Store {
     pub undo: Vec<(Address, Line)>,
     pub heap: Heap,
     heap_marked: Heap,
+    /// The volatile lines of the arenas in the marked state.
+    volatile_marked: Vec<Address>,
 }
 
 #[inline(always)]
@@ -164,8 +169,15 @@ impl Store {
                 (0..region.len.unwrap_or(1)).for_each(|_| append(lines, record, region.volatile));
             }
         }
-        let (undo, heap, heap_marked) = Default::default();
-        Self { segments, regions: layout.regions().into(), undo, heap, heap_marked }
+        let (undo, heap, heap_marked, volatile_marked) = Default::default();
+        Self {
+            segments,
+            regions: layout.regions().into(),
+            undo,
+            heap,
+            heap_marked,
+            volatile_marked,
+        }
     }
 
     pub fn mark(&mut self) {
@@ -174,8 +186,11 @@ impl Store {
             let (segment, line) = locate(address);
             self.segments[segment].lines[line].touched = false;
         }
-        for segment in &mut self.segments {
+        for (number, segment) in self.segments.iter_mut().enumerate() {
             let fresh = &mut segment.lines[segment.lines_marked..];
+            let volatile =
+                (segment.lines_marked..).zip(&*fresh).filter(|it| number > 0 && it.1.volatile);
+            self.volatile_marked.extend(volatile.map(|it| line_address(number, it.0)));
             fresh.iter_mut().for_each(|line| line.touched = false);
             segment.lines_marked = segment.lines.len();
             segment.allocations_marked = segment.allocations.len();
@@ -212,9 +227,13 @@ impl Store {
         }
         let start = line_address(process.index() + 1, segment.lines.len());
         if count > 0 {
-            append(&mut segment.lines, bytes, false);
-            if bytes.is_multiple_of(LINE_BYTES) {
-                // An overrun must not find the next allocation.
+            let first = segment.lines.len();
+            append(&mut segment.lines, bytes, shape.compiled.is_some_and(|it| it.is_volatile));
+            if shape.compiled.is_some() && !shape.is_zeroed() {
+                segment.lines[first..].iter_mut().for_each(|line| line.words = [RUBBISH; 8]);
+            }
+            // An overrun must not find the next allocation, and C may flush one line too many.
+            if bytes.is_multiple_of(LINE_BYTES) || shape.compiled.is_some() {
                 segment.lines.push(Line { touched: true, ..Line::default() });
             }
             segment.allocations.push(Allocation { start, shape, count, site });
@@ -265,12 +284,27 @@ impl Store {
     pub fn clear_volatile(&mut self) {
         for index in 0..self.regions.len() {
             let region = &self.regions[index];
-            if region.volatile {
+            if region.shape.compiled.is_some() {
+                self.reboot_compiled(region.start..region.start.offset(region.bytes()));
+            } else if region.volatile {
                 for line in region.start.lines(region.bytes()) {
                     self.touch(line).words = [0; 8];
                 }
             }
         }
+    }
+
+    /// Gives globals their marked values, and clears the volatile blocks.
+    #[cold]
+    fn reboot_compiled(&mut self, globals: std::ops::Range<Address>) {
+        for (address, marked) in self.undo.iter().filter(|it| globals.contains(&it.0)) {
+            self.segments[0].lines[locate(*address).1].words = marked.words;
+        }
+        for index in 0..self.volatile_marked.len() {
+            self.touch(self.volatile_marked[index]).words = [0; 8];
+        }
+        let fresh = self.segments.iter_mut().flat_map(|it| &mut it.lines[it.lines_marked..]);
+        fresh.filter(|line| line.volatile).for_each(|line| line.words = [0; 8]);
     }
 
     pub fn bytes_used(&self) -> u64 {

@@ -33,7 +33,7 @@ impl Trigger {
             && match (self.aim, next) {
                 (Aim::Any(kinds), _) => kinds.holds(next),
                 (Aim::At(Point::Access(site, kind)), Point::Access(other, other_kind)) => {
-                    kind == other_kind && site.is(other)
+                    kind == other_kind && site == other
                 }
                 (Aim::At(point), _) => point == next,
                 (Aim::Of(wanted), _) => wanted == process,

@@ -48,9 +48,7 @@ impl Counter {
         if !instruction.persists() && instruction != Instruction::FullFence {
             return;
         }
-        let same = |known: &(Site, Instruction, _)| {
-            known.0.line() == site.line() && (known.0, known.1) == (site, instruction)
-        };
+        let same = |known: &(Site, Instruction, _)| (known.0, known.1) == (site, instruction);
         let index = self.0.iter().position(same).unwrap_or_else(|| {
             self.0.push((site, instruction, Visits::default()));
             self.0.len() - 1

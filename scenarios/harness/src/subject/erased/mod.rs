@@ -16,7 +16,7 @@ pub(crate) use spec::{Blame, LooseOp, Spec};
 pub(crate) use tables::Tables;
 
 use crate::watchdog::{Pulse, Stage};
-use crate::{Op, Settings, Subject};
+use crate::{Driver, Op, Settings, Subject};
 use crashbed_checker::Property;
 use crashbed_engine::execution::{Filter, Live, OpId, Sim};
 use crashbed_memory::Layout;
@@ -44,8 +44,10 @@ pub(crate) struct Parts {
 pub(crate) struct Build(Arc<dyn Fn(&Settings) -> Parts + Send + Sync + RefUnwindSafe>);
 
 impl Build {
-    pub fn new<S: Subject>(lay_out: fn(&mut Layout) -> S) -> Self {
-        Self(Arc::new(move |settings| parts(settings, lay_out)))
+    pub fn new<S: Subject>(
+        lay_out: impl Fn(&mut Layout) -> S + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Self {
+        Self(Arc::new(move |settings| parts(settings, &lay_out)))
     }
 
     pub fn parts(&self, settings: &Settings) -> Parts {
@@ -64,20 +66,24 @@ impl fmt::Debug for Build {
 }
 
 /// Only `lay_out` may make the subject: entries of one type can differ in it.
-fn parts<S: Subject>(settings: &Settings, lay_out: fn(&mut Layout) -> S) -> Parts {
+fn parts<S: Subject>(settings: &Settings, lay_out: &dyn Fn(&mut Layout) -> S) -> Parts {
     let mut layout = Layout::with_gaps(settings.all_processes());
     let subject = lay_out(&mut layout);
     let memories = Sim::for_processes(settings.all_processes());
-    let tables = Rc::new(Tables::<S::Model>::default());
+    let (may, prefill, reads_freed) = match subject.driver() {
+        Some(Driver { may, prefill, reads_freed }) => (Some(may), prefill, reads_freed),
+        None => (None, Vec::new(), S::READS_FREED),
+    };
+    let tables = Rc::new(Tables::<S::Model>::new(prefill));
     let recovery: Option<Op<S>> =
         S::recovery_operation().filter(|_| settings.property != Property::Detectable);
     let filter = Filter::new(settings.machine, settings.flush, settings.omit.clone());
     Parts {
         layout,
-        reads_freed: S::READS_FREED,
+        reads_freed,
         tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
         live: Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter),
-        spec: Box::new(ModelSpec::new(tables, settings.property, Roles::of::<S>())),
+        spec: Box::new(ModelSpec::new(tables, settings.property, Roles::of::<S>(may))),
     }
 }

@@ -23,8 +23,8 @@ pub(super) struct Monitor<M: Workload> {
 impl<M: Workload> Monitor<M> {
     pub fn new(tables: Rc<Tables<M>>, property: Property) -> Self {
         Self {
+            model: Watched::after(&tables.prefill),
             tables,
-            model: Watched::default(),
             property,
             sets: Interner::default(),
             linearizations: 0,

@@ -9,11 +9,14 @@ const REDRAWS_MAX: usize = 64;
 
 type Admit<Op> = fn(&[Vec<Op>]) -> Result<(), String>;
 
+type May<Op> = Box<dyn Fn(ProcessId, &Op) -> bool>;
+
 /// A subject's say in its workloads.
 pub(super) struct Roles<Op> {
     draw: fn(&mut Draw<'_>) -> Result<Op, Op>,
     may: fn(ProcessId, &Op) -> bool,
     admit: Admit<Op>,
+    driver: Option<May<Op>>,
 }
 
 /// The subject's operation, as an error if the process may not perform it.
@@ -23,21 +26,35 @@ fn draw_allowed<S: Subject>(draw: &mut Draw<'_>) -> Result<Op<S>, Op<S>> {
 }
 
 impl<O: Clone> Roles<O> {
-    pub fn of<S: Subject<Model: crashbed_checker::Model<Op = O>>>() -> Self {
-        Self { draw: draw_allowed::<S>, may: S::may, admit: S::admit }
+    pub fn of<S: Subject<Model: crashbed_checker::Model<Op = O>>>(driver: Option<May<O>>) -> Self {
+        Self { draw: draw_allowed::<S>, may: S::may, admit: S::admit, driver }
+    }
+
+    fn may(&self, process: ProcessId, op: &O) -> bool {
+        self.driver.as_ref().map_or((self.may)(process, op), |may| may(process, op))
+    }
+
+    #[inline]
+    fn attempt(&self, draw: &mut Draw<'_>) -> Result<O, O> {
+        let op = (self.draw)(draw)?;
+        if self.driver.as_ref().is_none_or(|may| may(draw.process(), &op)) {
+            Ok(op)
+        } else {
+            Err(op)
+        }
     }
 
     /// An operation that the process may perform, or else one that it may not.
     #[inline]
     pub fn draw(&self, draw: &mut Draw<'_>) -> Result<O, O> {
-        (self.draw)(draw).or_else(|refused| self.redraw(draw).ok_or(refused))
+        self.attempt(draw).or_else(|refused| self.redraw(draw).ok_or(refused))
     }
 
     #[cold]
     fn redraw(&self, draw: &mut Draw<'_>) -> Option<O> {
         let allowed = (1..=REDRAWS_MAX).find_map(|attempt| {
             draw.attempt = attempt;
-            (self.draw)(draw).ok()
+            self.attempt(draw).ok()
         });
         draw.attempt = 0;
         allowed
@@ -47,7 +64,7 @@ impl<O: Clone> Roles<O> {
     pub fn check(&self, script: &[Vec<O>]) -> Result<(), Error> {
         let check = || {
             for (process, ops) in ProcessId::all(script.len()).zip(script) {
-                if let Some(index) = ops.iter().position(|op| !(self.may)(process, op)) {
+                if let Some(index) = ops.iter().position(|op| !self.may(process, op)) {
                     let place = format!("operations[{}][{index}]", process.index());
                     return Err(Error::new(format!("{process} may not perform this")).at(place));
                 }
@@ -64,7 +81,7 @@ impl<O: Clone> Roles<O> {
 
     /// Which of so many processes may perform `op` after the script, one bit each.
     pub fn observers(&self, script: &[Vec<O>], op: &O, processes: usize) -> u64 {
-        let allowed = ProcessId::all(processes).filter(|&process| (self.may)(process, op));
+        let allowed = ProcessId::all(processes).filter(|&process| self.may(process, op));
         let admitted = allowed.clone().filter(|process| {
             let mut script = script.to_vec();
             script.resize(script.len().max(process.index() + 1), Vec::new());

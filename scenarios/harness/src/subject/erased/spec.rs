@@ -87,8 +87,8 @@ pub(super) struct ModelSpec<M: Workload> {
 impl<M: Workload> ModelSpec<M> {
     pub fn new(tables: Rc<Tables<M>>, property: Property, roles: Roles<M::Op>) -> Self {
         Self {
+            checker: Checker::new(Watched::after(&tables.prefill), property),
             tables,
-            checker: Checker::new(Watched::default(), property),
             events: Vec::new(),
             late: Vec::new(),
             passed: Passed::default(),
@@ -124,7 +124,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
     fn draw(&mut self, draw: &mut Draw<'_>, ops: usize, script: &mut [Vec<OpId>]) {
         let (mut numbers, mut all) =
             (self.tables.ops.borrow_mut(), self.tables.script.borrow_mut());
-        all.clear();
+        all.clone_from(&self.tables.prefill);
         script.iter_mut().for_each(Vec::clear);
         let pulse = Pulse::own(Clone::clone);
         for index in 0..ops {
@@ -151,7 +151,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
             typed.push(written.iter().enumerate().map(read).collect::<Result<Vec<M::Op>, _>>()?);
         }
         self.roles.check(&typed)?;
-        *self.tables.script.borrow_mut() = typed.concat();
+        *self.tables.script.borrow_mut() = [self.tables.prefill.clone(), typed.concat()].concat();
         self.tables.whole_observation.replace(M::observe_all(&self.tables.script.borrow()));
         Ok(typed
             .into_iter()

@@ -16,20 +16,21 @@ pub(crate) struct Tables<M: Workload> {
     pub script: RefCell<Vec<M::Op>>,
     /// What [`Workload::observe_all`] makes of them.
     pub whole_observation: RefCell<Option<Vec<M::Op>>>,
+    /// What the constructor has done.
+    pub prefill: Vec<M::Op>,
 }
 
-impl<M: Workload> Default for Tables<M> {
-    fn default() -> Self {
+impl<M: Workload> Tables<M> {
+    pub fn new(prefill: Vec<M::Op>) -> Self {
         Self {
+            prefill,
             ops: RefCell::default(),
             results: RefCell::default(),
             script: RefCell::default(),
             whole_observation: RefCell::default(),
         }
     }
-}
 
-impl<M: Workload> Tables<M> {
     pub fn op_id(&self, op: M::Op) -> OpId {
         OpId(self.ops.borrow_mut().number(&op))
     }

@@ -4,14 +4,22 @@ use crate::watchdog::{Pulse, Stage};
 use crashbed_checker::{Model, Monitor, Turn};
 use std::sync::Arc;
 
-pub(super) struct Watched<M> {
+pub(super) struct Watched<M: Model> {
     model: M,
+    /// The first state, if it is not the model's own.
+    filled: Option<M::State>,
     pulse: Arc<Pulse>,
 }
 
-impl<M: Default> Default for Watched<M> {
-    fn default() -> Self {
-        Self { model: M::default(), pulse: Pulse::own(Arc::clone) }
+impl<M: Model + Default> Watched<M> {
+    pub fn after(prefill: &[M::Op]) -> Self {
+        let model = M::default();
+        let filled = prefill.first().map(|_| {
+            let mut state = model.initial();
+            prefill.iter().for_each(|op| drop(model.apply(&mut state, op)));
+            state
+        });
+        Self { model, filled, pulse: Pulse::own(Arc::clone) }
     }
 }
 
@@ -28,7 +36,9 @@ impl<M: Model> Model for Watched<M> {
     }
 
     fn initial(&self) -> M::State {
-        self.pulse.during(Stage::Model, || self.model.initial())
+        self.filled
+            .clone()
+            .unwrap_or_else(|| self.pulse.during(Stage::Model, || self.model.initial()))
     }
 
     fn apply(&self, state: &mut M::State, op: &M::Op) -> M::Output {
@@ -72,6 +82,6 @@ impl<M: Model> Model for Watched<M> {
     }
 
     fn monitor(&self) -> Option<&dyn Monitor<M::Op, M::Output>> {
-        self.model.monitor()
+        self.model.monitor().filter(|_| self.filled.is_none())
     }
 }

@@ -172,6 +172,8 @@ impl World {
                 return Err(Fault::Stopped);
             }
             self.access(FIRST, processes)?;
+            // Nobody can tell, and each load would search a buffer that kept growing.
+            self.machine.drain_all(FIRST);
             if self.control.rare.sleeping != self.control.rare.timed {
                 return Err(Fault::Stuck(bit(FIRST)));
             } else if self.control.rare.timed != 0 {
@@ -415,7 +417,12 @@ impl World {
         let ((shape, count), request) =
             (processes.reservation(process), processes.request(process));
         let bytes = request.operand as u64;
-        match way.checked_sub(1).and_then(|nth| self.machine.reusable(bytes).nth(nth as usize)) {
+        let is_volatile = shape.compiled.is_some_and(|it| it.is_volatile);
+        match way
+            .checked_sub(1)
+            .filter(|_| !is_volatile)
+            .and_then(|nth| self.machine.reusable(bytes).nth(nth as usize))
+        {
             Some(start) => {
                 self.machine.reuse(Block { start, bytes }, shape.is_zeroed());
                 Ok(start)

@@ -121,6 +121,12 @@ impl World {
                 self.machine.free(process, block).map_err(|bad| Fault::BadAccess(process, bad))?;
                 0
             }
+            Instruction::Measure => {
+                let block = self.machine.block_around(request.address);
+                let block = block.map_err(|bad| Fault::BadAccess(process, bad))?;
+                (block.end().get() - request.address.get()).into()
+            }
+            Instruction::Tick => self.machine.tick(request.address, request.operand),
             _ => way.into(),
         };
         self.answer(process, reply, processes)?;

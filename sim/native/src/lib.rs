@@ -1,0 +1,27 @@
+//! Runs C, C++ and plain Rust on a [`Memory`](crashbed_memory::Memory).
+//!
+//! The stock compiler builds an ordinary shared library, with a small C library of ours linked in.
+//! Its x86-64 machine code is then interpreted. So no access can escape, inline assembly needs no
+//! rewriting, the optimizer's reorderings are tested as they ship, and code that goes wild harms
+//! nothing. Stacks, thread-locals and constants are the interpreter's; all else is a step.
+
+// The compiler's command line.
+mod compile;
+
+// A library as bytes, symbols and source lines.
+mod image;
+mod source;
+
+// One process's registers and private memory, and what each instruction does to them.
+mod x86;
+
+// A library's code, decoded on demand.
+mod program;
+
+// Calls into a library, with its accesses and system calls served by a memory.
+mod instance;
+
+pub use compile::{Language, cargo_command, compiler_command};
+pub use instance::{Instance, Local, Returned, out_pointer};
+pub use program::{Function, Program};
+pub use x86::{Halt, HaltKind};

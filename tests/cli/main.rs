@@ -1,6 +1,7 @@
 //! The command as users run it, in one binary because linking takes most of the tests' time.
 
 mod check;
+mod compiled;
 mod delays;
 mod explore;
 mod flushes;

@@ -107,7 +107,7 @@ pub(crate) struct Tracer {
     memory: MemoryView,
     waits: Waits,
     /// The access that the step in progress makes.
-    request: Option<Request>,
+    request: Option<(Request, Choice)>,
 }
 
 fn step_of_tag(step_of_choice: &[Option<usize>]) -> impl Fn(u32) -> Option<usize> {
@@ -136,6 +136,13 @@ impl Tracer {
         // A step that ended in a fault may have added an event first.
         let events = instance.execution.world().history.len();
         self.step_of_event.resize(events, self.steps.len().saturating_sub(1));
+        // The code after an access may have ended the run, and what it read tells why.
+        if let (Some((request, choice)), Some(Failure::Fault(Fault::Panic { .. }))) =
+            (self.request, failure)
+            && self.steps.len() < DETAILED_STEPS_MAX
+        {
+            self.describe_access(&instance.execution, request, choice);
+        }
         let mut trace = outline(entry, failure);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;
@@ -149,7 +156,12 @@ impl Tracer {
         (trace, self.schedule)
     }
 
-    fn process_step(&mut self, execution: &Execution, process: ProcessId) -> Option<Step> {
+    fn process_step(
+        &mut self,
+        execution: &Execution,
+        process: ProcessId,
+        choice: Choice,
+    ) -> Option<Step> {
         let (world, who) = (execution.world(), Some(process.index() as u32));
         let Some(request) = execution.request(process) else {
             // Steps that make events get their texts from the history, once the run is over.
@@ -171,7 +183,7 @@ impl Tracer {
                 _ => Step::new(who, StepKind::Invoke, ""),
             });
         };
-        self.request = Some(request);
+        self.request = Some((request, choice));
         if self.steps.len() >= DETAILED_STEPS_MAX {
             return None;
         }
@@ -289,7 +301,7 @@ impl Watcher for Tracer {
         }
         let step = match choice {
             Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {
-                self.process_step(execution, process)
+                self.process_step(execution, process, choice)
             }
             Choice::Drain(process, position) if self.steps.len() < DETAILED_STEPS_MAX => {
                 let entry = world.machine.buffered_at(process, position.into());
@@ -316,7 +328,7 @@ impl Watcher for Tracer {
     }
 
     fn after(&mut self, execution: &Execution, choice: Choice) {
-        let request = self.request.take();
+        let request = self.request.take().map(|it| it.0);
         if let Some((process, request)) = choice.stepper().zip(request) {
             self.waits.note(execution, process, request, self.steps.len());
         }

@@ -1,6 +1,6 @@
 //! Who did what last, which explains a run that cannot end, or a block that is misused.
 
-use crashbed_engine::execution::Execution;
+use crashbed_engine::execution::{Execution, members};
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,6 +12,8 @@ pub(super) struct Waits {
     /// The cells that each has read since it last spun.
     laps: BTreeMap<ProcessId, Vec<Address>>,
     writers: BTreeMap<Address, (ProcessId, Site)>,
+    /// The same for each cell and process.
+    own_writes: BTreeMap<(Address, ProcessId), Site>,
     /// Who last allocated or freed each block, if that was a step.
     pub handlers: BTreeMap<Address, (ProcessId, Site)>,
     /// What each process has done since the last event of the history.
@@ -50,6 +52,7 @@ impl Waits {
         let failed = instruction == Instruction::Cas && world.reply != expected;
         if instruction.writes() && !failed {
             self.writers.insert(address, (process, site));
+            self.own_writes.insert((address, process), site);
         }
         let is_read = !matches!(instruction, Instruction::Store | Instruction::Tick);
         if !address.is_null() && !instruction.persists() && is_read {
@@ -81,13 +84,24 @@ impl Waits {
         let spins = pause.is_some_and(|it| it.instruction == Instruction::Spin);
         let lap = self.laps.get(&process).filter(|_| spins).map_or(&[][..], Vec::as_slice);
         let address = lap.iter().rfind(is_left).copied().unwrap_or(address);
+        let state = |writer: ProcessId| {
+            let rare = world.control.rare;
+            let states = [(rare.dead, " (dead)"), (rare.suspended, " (suspended)")];
+            states.iter().find(|it| it.0 >> writer.index() & 1 != 0).map_or("", |it| it.1)
+        };
         let written = match self.writers.get(&address) {
             Some(&(writer, site)) => {
-                let (rare, own) = (world.control.rare, 1 << writer.index());
-                let states = [(rare.dead, " (dead)"), (rare.suspended, " (suspended)")];
-                let state =
-                    states.iter().find(|state| state.0 & own != 0).map_or("", |state| state.1);
-                format!("{writer}{state} last wrote at {site}")
+                // Waiters mark a lock's word, which would hide its holder.
+                let mut gone =
+                    members(world.control.rare.gone()).filter(|_| state(writer).is_empty());
+                let earlier = gone.find_map(|it| Some((it, self.own_writes.get(&(address, it))?)));
+                let earlier =
+                    earlier.map(|(it, site)| format!(", after {it}{} at {site}", state(it)));
+                format!(
+                    "{writer}{} last wrote at {site}{}",
+                    state(writer),
+                    earlier.unwrap_or_default()
+                )
             }
             None => "no process has written".to_owned(),
         };

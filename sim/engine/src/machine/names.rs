@@ -1,7 +1,7 @@
 //! The names and values that traces show for simulated memory.
 
 use super::Machine;
-use super::store::locate;
+use super::store::{RUBBISH, locate};
 use crashbed_memory::{Address, Compiled, Field, Names, Shape, Word};
 
 /// An address, resolved to the record that holds it.
@@ -93,8 +93,14 @@ impl Machine {
     /// The `bytes` bytes of `bits` as a value of the type of the cell at `address`, or else as they are.
     pub fn describe(&self, address: Address, bytes: u8, bits: u128) -> String {
         let field = self.place(address).and_then(|place| place.field()).map(|found| found.0);
-        if bytes < 8 && self.place(address).is_some_and(|it| it.shape.compiled.is_some()) {
-            return bits.to_string();
+        if self.place(address).is_some_and(|it| it.shape.compiled.is_some()) {
+            let is_rubbish =
+                bits.to_le_bytes()[..bytes.into()].iter().all(|&it| it == RUBBISH as u8);
+            match bytes {
+                4.. if is_rubbish => return "rubbish".into(),
+                ..8 => return bits.to_string(),
+                _ => {}
+            }
         }
         let cell_bytes = field.map_or(8, |field| field.cell_bytes as u8);
         // Untransformed programs use the low part of a cell, and leave the rest zero.

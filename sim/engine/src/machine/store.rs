@@ -13,7 +13,7 @@ const SEGMENT_SHIFT: u32 = 32;
 const ARENA_LINES_MAX: u64 = 1 << 22;
 
 /// What compiled code finds in a block that it has not written. No pointer looks like it.
-const RUBBISH: u64 = 0xa5a5_a5a5_a5a5_a5a5;
+pub(super) const RUBBISH: u64 = 0xa5a5_a5a5_a5a5_a5a5;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Line {

@@ -1,0 +1,99 @@
+//! Getting a target: compilers, build systems, plain Rust, and files that are none.
+
+use super::{build, has, program};
+use crate::support::{CRASHBED, Sandbox};
+use std::process::Command;
+
+#[track_caller]
+fn shell(sandbox: &Sandbox, script: &str) {
+    let mut command = Command::new("sh");
+    command.args(["-ec", script]).env("BED", CRASHBED).current_dir(sandbox.path(""));
+    let output = command.env_remove("CARGO_TARGET_DIR").output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+fn make_and_cmake_take_it_as_their_compiler() {
+    let sandbox = Sandbox::new();
+    shell(&sandbox, &format!("cp {} t.c", program("twins.c")));
+    if has("make --version") {
+        sandbox.write(
+            "Makefile",
+            "CFLAGS = -O2 -mclwb -DSTACK -MD\nt.so: t.o\n\t$(CC) -shared t.o -o $@\n",
+        );
+        shell(&sandbox, r#"make CC="$BED cc""#);
+        sandbox.run("fuzz t.so --runs 300", 0);
+    }
+    if has("cmake --version") {
+        let lines = "cmake_minimum_required(VERSION 3.13)\nproject(t C)\nadd_library(t SHARED t.c)\n\
+                     target_compile_options(t PRIVATE -mclwb -DQUEUE)\n";
+        sandbox.write("CMakeLists.txt", lines);
+        shell(&sandbox, r#"CC="$BED cc" cmake -B out . && cmake --build out"#);
+        sandbox.run("fuzz out/libt.so --runs 300", 0);
+    }
+}
+
+#[test]
+fn a_scenario_finds_its_target_from_anywhere_and_after_a_rebuild() {
+    let sandbox = Sandbox::new();
+    let source = format!("-DSTRADDLE {}", program("faults.c"));
+    build(&sandbox, "gcc", &format!("-O2 {source}"));
+    let found = sandbox.run("--json fuzz t.so --out saved/deep", 1).json();
+    let step = &found[0]["trace"]["steps"][2];
+    assert_eq!(step["function"], "crashbed_run", "{step}");
+    assert!(sandbox.read(found[0]["counterexample"].as_str().unwrap()).contains(r#""../../t.so""#));
+    build(&sandbox, "gcc", &format!("-O1 {source}"));
+    shell(&sandbox, "mkdir moved && mv t.so saved moved");
+    sandbox.run("replay moved/saved", 1);
+    shell(&sandbox, "rm moved/t.so");
+    assert!(sandbox.run("replay moved/saved", 2).stderr.contains("t.so"));
+}
+
+#[test]
+fn what_is_no_target_is_refused_with_the_cause() {
+    let sandbox = Sandbox::new();
+    let create = "void *crashbed_create(int n) { return 0; }";
+    for (source, cause) in [
+        ("int other;", "no driver"),
+        ("void crashbed_run(void *s, int p) {}", "lacks `crashbed_create`"),
+        (&format!("{create} void crashbed_push() {{}}"), "lacks `crashbed_pop`"),
+        (&format!("{create} void crashbed_push() {{}} void crashbed_run() {{}}"), "two models"),
+        (
+            &format!(
+                "{create} void crashbed_run() {{}} int n; int crashbed_prefill() {{ return n; }}"
+            ),
+            "may only compute",
+        ),
+    ] {
+        sandbox.write("t.c", source);
+        build(&sandbox, "gcc", "t.c");
+        assert!(sandbox.run("fuzz t.so", 2).stderr.contains(cause), "{cause}");
+    }
+    shell(&sandbox, "gcc -shared -fPIC t.c -o plain.so; gcc -c t.c; head -c 900 t.so > cut.so");
+    for target in ["plain.so", "t.o", "t.c", "cut.so"] {
+        assert!(sandbox.run(&format!("explore {target}"), 2).stderr.contains("`crashbed cc`"));
+    }
+    let missing =
+        sandbox.command("cc t.c").env("CRASHBED_CC", "no-such-compiler").output().unwrap();
+    assert_eq!(missing.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&missing.stderr).contains("no-such-compiler"));
+}
+
+#[test]
+fn plain_rust_is_a_target() {
+    let sandbox = Sandbox::new();
+    let manifest = "[package]\nname = 't'\nedition = '2021'\n[lib]\npath = 't.rs'\ncrate-type = ['cdylib']\n\
+                    [features]\nracy = []\n[workspace]\n";
+    sandbox.write("Cargo.toml", manifest);
+    shell(&sandbox, &format!("cp {} t.rs", program("stack.rs")));
+    let fuzz = |profile| {
+        format!("fuzz target/x86_64-unknown-linux-gnu/{profile}/libt.so --crashes 0 --runs 500")
+    };
+    shell(
+        &sandbox,
+        "$BED cargo build --offline && $BED cargo build --offline --release --features racy",
+    );
+    sandbox.run(&fuzz("debug"), 0);
+    let said = sandbox.run(&fuzz("release"), 1).stdout;
+    assert!(said.contains("t.rs:") && said.contains("a push went unseen"), "{said}");
+}

@@ -65,6 +65,10 @@ API int open(const char *path, int flags, ...) {
 ALIAS(open64, open);
 ALIAS(shm_open, open);
 
+/* No file has anything to read, and none can be written. */
+API void *fopen(void) { return fail(ENOENT), (void *)0; }
+ALIAS(fopen64, fopen);
+
 API int access(const char *path, int mode) { return open(path, 0) < 0 ? -1 : 0; }
 
 API int unlink(const char *path) {

@@ -60,8 +60,12 @@ pub enum Language {
 impl Language {
     fn compiler(self) -> Vec<String> {
         let (variable, usual) = if self == Self::C { ("CC", "cc") } else { ("CXX", "c++") };
-        // Under `make CC="crashbed cc"`, `$CC` is this command.
-        let is_ours = |words: &String| words.ends_with(" cc") || words.ends_with(" c++");
+        // Under make and CMake, `$CC` is this program.
+        let own = env::current_exe().unwrap_or_default();
+        let is_own = |word: &str| {
+            word.ends_with("crashbed") || Path::new(word).file_name() == own.file_name()
+        };
+        let is_ours = |words: &String| words.split_whitespace().any(is_own);
         let named = env::var(format!("CRASHBED_{variable}"))
             .ok()
             .or_else(|| env::var(variable).ok().filter(|it| !is_ours(it)));

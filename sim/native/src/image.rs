@@ -192,17 +192,21 @@ impl Image {
     }
 }
 
-/// The last identifier of a mangled name, apart from Rust's hash.
+/// The last identifier of a mangled name, apart from Rust's hash. Each follows its length.
 fn plain_name(symbol: &str) -> &str {
-    let (mut name, Some(mut rest)) = (symbol, symbol.strip_prefix("_Z")) else { return symbol };
-    while let Some(start) = rest.find(|it: char| it.is_ascii_digit()) {
-        let after = rest[start..].trim_start_matches(|it: char| it.is_ascii_digit());
-        let length = rest[start..rest.len() - after.len()].parse().unwrap_or(0);
-        let Some((word, next)) = after.split_at_checked(length) else { break };
-        let is_hash = length == 17 && word.starts_with('h');
-        (name, rest) = (if is_hash || word.is_empty() { name } else { word }, next);
+    fn split(name: &str) -> Option<(&str, &str)> {
+        (1..name.len()).find_map(|start| {
+            let (before, word) = name.split_at_checked(start)?;
+            Some((before.strip_suffix(&word.len().to_string())?, word))
+        })
     }
-    name
+    let name = symbol.split('.').next().filter(|it| it.starts_with("_Z") || it.starts_with("_R"));
+    let last = name.and_then(|name| split(name).or_else(|| split(name.strip_suffix('E')?)));
+    match last {
+        Some((before, hash)) if hash.len() == 17 && hash.starts_with('h') => split(before),
+        last => last,
+    }
+    .map_or(symbol, |it| it.1)
 }
 
 #[cfg(test)]
@@ -212,5 +216,6 @@ mod tests {
         let symbols =
             ["head", "_ZL4head", "_ZN2v25Queue4headE", "_ZN5queue4head17h0123456789abcdefE"];
         assert_eq!(symbols.map(super::plain_name), ["head"; 4]);
+        assert_eq!(super::plain_name("_RNvNtCsjrHS3l9_3std9panicking4HOOK.0"), "HOOK");
     }
 }

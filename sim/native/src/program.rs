@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 const FILE_BYTES_MAX: u64 = 1 << 30;
 const PAGE: usize = 256;
+const NAME_LETTERS_MAX: usize = 16;
 
 /// The blocks that start at each of some bytes of code.
 type Page = [OnceLock<Box<Block>>; PAGE];
@@ -102,7 +103,11 @@ impl Program {
                 lock(&self.source).allocated(caller.wrapping_sub(self.image.base), site, bytes);
             let (name, members) =
                 typed.unwrap_or((site.function().unwrap_or("block").into(), Vec::new()));
-            let shape = shape(name.replace(' ', "_"), Compiled { origin, members, is_volatile });
+            let name = name.trim_start_matches("crashbed_").replace(' ', "_");
+            let shape = shape(
+                name.chars().take(NAME_LETTERS_MAX).collect(),
+                Compiled { origin, members, is_volatile },
+            );
             Box::leak(Box::new(if is_zeroed { shape } else { shape.unzeroed() }))
         })
     }

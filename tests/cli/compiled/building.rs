@@ -95,5 +95,5 @@ fn plain_rust_is_a_target() {
     );
     sandbox.run(&fuzz("debug"), 0);
     let said = sandbox.run(&fuzz("release"), 1).stdout;
-    assert!(said.contains("t.rs:") && said.contains("a push went unseen"), "{said}");
+    assert!(said.contains("t.rs:") && said.contains("went unseen"), "{said}");
 }

@@ -18,6 +18,7 @@ use crashbed_engine::machine::Machine;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
 use memory::MemoryView;
+use std::collections::BTreeSet;
 use waits::Waits;
 
 /// How many choices are kept of a run that never ends. The fair default supplies the rest.
@@ -125,6 +126,20 @@ fn fold_cycle(schedule: &mut Vec<Directive>) {
     schedule.push(Directive::Repeat(period));
 }
 
+/// Where a crash loses too many writes to show, puts first those that a later step misses.
+fn rank_losses(steps: &mut [Step]) {
+    const FEW: usize = 8;
+    for index in (0..steps.len()).rev() {
+        if let ([.., crash], later) = steps.split_at_mut(index + 1)
+            && crash.lost.len() > FEW
+        {
+            let read: BTreeSet<_> =
+                later.iter().filter_map(|it| it.text.split([' ', ':']).nth(1)).collect();
+            crash.lost.sort_by_key(|write| !read.contains(&*write.cell));
+        }
+    }
+}
+
 impl Tracer {
     /// The trace, and the schedule that gives the same run. `instance` is as the run left it.
     pub fn finish(
@@ -143,6 +158,7 @@ impl Tracer {
         {
             self.describe_access(&instance.execution, request, choice);
         }
+        rank_losses(&mut self.steps);
         let mut trace = outline(entry, failure);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;

@@ -40,7 +40,7 @@ void *crashbed_create(int processes) {
 
 static __attribute__((noinline)) struct block filled(uint64_t word) { return (struct block){{word, 0, 0, 0, 0, 0, 0, word}}; }
 static __attribute__((noinline)) bool is_whole(struct block block) { return block.words[0] == block.words[7]; }
-static __attribute__((noinline)) int deep(volatile int *above) { return deep(&(volatile int){*above}) + 1; }
+static __attribute__((noinline)) int deep(volatile int *above) { return *above < 0 ? 0 : deep(&(volatile int){*above}) + *above; }
 static int flag = 1;
 static __thread int calls;
 
@@ -68,7 +68,7 @@ RUN(volatile struct { unsigned low : 3, high : 3; } *bits = s; p ? (bits->low = 
 RUN(*(volatile long double *)s += 1)
 
 #elif defined STREAM
-RUN(_mm_stream_si64((long long *)it, 1); if (MENDED) _mm_sfence(); it->count = 1)
+RUN(_mm_stream_si64((long long *)it, 1); asm("" ::: "memory"); if (MENDED) _mm_sfence(); it->count = 1)
 void crashbed_repair(void *s) { assert(((struct shared *)s)->count <= ((struct shared *)s)->block.words[0]); }
 #elif defined STRADDLE
 /* One flush covers a block only if it starts its line. */
@@ -98,7 +98,8 @@ RUN(volatile char *text = malloc(5); text[4 + !MENDED] = 0)
 #elif defined NUL
 RUN(it->count = *(long *)it->pointer)
 #elif defined HOISTED
-RUN(if (p) flag = 2; while (flag == 1) {})
+/* This is what gcc makes of a wait for a plain variable. */
+RUN(if (p) flag = 2; if (flag == 1) for (;;) {})
 #elif defined RECURSION
 RUN(it->count = deep(&p))
 #elif defined DIVISION

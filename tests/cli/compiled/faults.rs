@@ -61,6 +61,8 @@ fn memory_is_as_the_manual_says() {
     let cases = [
         ("STREAM", "", "nt-store"),
         ("STRADDLE", "", "place in a line: 2 of 2"),
+        ("DEAD_STORE", "--processes 1", "the assertion"),
+        ("DIRTY_READ", "", "could only have returned"),
         ("UNZEROED", "", "never written"),
         ("REBOOT", "", "the assertion"),
         ("FREED", "", "use after free"),

@@ -74,6 +74,15 @@ void crashbed_repair(void *s) { assert(((struct shared *)s)->count <= ((struct s
 /* One flush covers a block only if it starts its line. */
 RUN(volatile uint64_t *block = malloc(32); block[0] = block[3] = 1; pmem_persist((void *)block, MENDED ? 32 : 1); it->pointer = (void *)block)
 void crashbed_repair(void *s) { assert(!((struct shared *)s)->pointer || ((uint64_t *)((struct shared *)s)->pointer)[3] == 1); }
+#elif defined DEAD_STORE
+/* The entry is made invalid before its key changes, but the optimizer drops that store. */
+#define VALUE(new) (MENDED ? (void)(*(volatile uint64_t *)&it->block.words[1] = new) : (void)(it->block.words[1] = new))
+RUN(VALUE(0); ((volatile uint64_t *)it->block.words)[0] = it->block.words[0] + 1; VALUE(it->block.words[0]))
+void crashbed_repair(void *s) { uint64_t *words = s; assert(!words[1] || words[1] == words[0]); }
+#elif defined DIRTY_READ
+/* A reader answers with a count that a crash can still take back. */
+uint64_t crashbed_read(void *s, int p) { uint64_t seen = *(volatile uint64_t *)s; return MENDED ? pmem_persist(s, 8), seen : seen; }
+uint64_t crashbed_fetch_add(void *s, int p, uint64_t v) { v = __sync_fetch_and_add((uint64_t *)s, v); return pmem_persist(s, 8), v; }
 #elif defined UNZEROED
 RUN(void *volatile *volatile *block = MENDED ? calloc(1, 8) : malloc(8); if (*block) it->pointer = **block)
 #elif defined REBOOT

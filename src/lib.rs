@@ -9,6 +9,7 @@
 //! | `algorithms` | the module of that name, `Catalog`, and subjects for its structures | yes |
 //! | `catalog` | `Catalog::builtin` | yes |
 //! | `loom` | the loom engine | yes |
+//! | `mend` | the module of that name | yes |
 //! | `cli` | `main`, `compiled`, history files, report pages, `Delays` and the scenario schema | yes |
 //! | `pmem` | pools on a mapped file | no |
 
@@ -30,6 +31,8 @@ pub use crashbed_checker as checker;
 pub use crashbed_checker::{Model, Property, models};
 pub use crashbed_engine::machine::MachineKind;
 pub use crashbed_engine::schedule::{CrashKinds, Liveness, Strategy};
+#[cfg(feature = "mend")]
+pub use crashbed_harness::mend;
 #[cfg(feature = "cli")]
 pub use crashbed_harness::{Delays, MeasuredDelays};
 pub use crashbed_harness::{

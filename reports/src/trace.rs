@@ -28,6 +28,9 @@ pub struct Trace {
     pub operations: Vec<Operation>,
     /// The shell command that runs it again, already quoted.
     pub replay: String,
+    /// Where a flush would have prevented the run, if it rests on a lost write.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hint: Option<String>,
 }
 
 /// The ways in which an execution can fail.

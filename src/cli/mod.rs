@@ -11,6 +11,7 @@ mod flushes;
 mod fuzz;
 mod list;
 mod litmus;
+mod mend;
 #[cfg(feature = "pmem")]
 mod real;
 mod replay;
@@ -55,6 +56,7 @@ enum Command {
     Litmus(litmus::Args),
     Delays(delays::Args),
     Flushes(flushes::Args),
+    Mend(mend::Args),
     Report(report::Args),
     Bench(bench::Args),
     Torture(torture::Args),
@@ -107,6 +109,7 @@ fn dispatch(command: Command, context: &Context) -> Result<Verdict, Error> {
         Command::Litmus(args) => litmus::run(args, context),
         Command::Delays(args) => delays::run(args, context),
         Command::Flushes(args) => flushes::run(args, context),
+        Command::Mend(args) => mend::run(args, context),
         Command::Report(args) => report::run(args, context),
         Command::Bench(args) => bench::run(args, context),
         Command::Torture(args) => torture::run(args, context),

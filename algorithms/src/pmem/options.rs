@@ -4,6 +4,7 @@ use super::cells::Cells;
 use super::{FlushInstruction, FlushPolicy, Pool, PoolError, PoolErrorKind};
 use crate::Structure;
 use crashbed_mapped::{self as mapped, Mapped, Settings, Watch};
+use crashbed_memory::plan::{Addition, Additions};
 use crashbed_memory::{Layout, PROCESSES_MAX};
 use std::cell::Cell;
 use std::path::Path;
@@ -15,6 +16,7 @@ use std::{fmt, io};
 pub struct Options {
     settings: Settings,
     processes: usize,
+    additions: Vec<Addition>,
 }
 
 impl Options {
@@ -23,7 +25,11 @@ impl Options {
     /// Both arguments are stored in the pool, and it opens only with the same again. Let the name, of
     /// up to 104 bytes, stand for the algorithm: two algorithms may lay out their cells alike.
     pub fn new(name: &str, processes: usize) -> Self {
-        Self { settings: Settings { name: name.to_owned(), ..Settings::default() }, processes }
+        Self {
+            settings: Settings { name: name.to_owned(), ..Settings::default() },
+            processes,
+            additions: Vec::new(),
+        }
     }
 
     /// The file's size, which is reserved at once. By default a new pool has 64 MiB to allocate from.
@@ -42,11 +48,19 @@ impl Options {
         self
     }
 
-    /// Where flushes come from. By default the algorithm's own are used.
+    /// Where flushes come from. By default the algorithm's own are used. `Flit` has cells of its own,
+    /// so a pool that is made with it opens only with it.
     #[must_use]
     pub fn flush(mut self, policy: FlushPolicy) -> Self {
         self.settings.policy = policy;
         self
+    }
+
+    /// Lets `crashbed bench` time a plan of `crashbed mend`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn adding(self, additions: &[Addition]) -> Self {
+        Self { additions: additions.to_vec(), ..self }
     }
 
     /// Lets `crashbed torture` stop a process between any two steps.
@@ -96,7 +110,7 @@ impl Options {
     /// As [`open`](Self::open), but for that one.
     pub fn salvage<S: Structure>(&self, path: impl AsRef<Path>) -> Result<Pool<S>, PoolError> {
         let settings = Settings { salvages: true, ..self.settings.clone() };
-        Self { settings, ..*self }.open(path)
+        Self { settings, ..self.clone() }.open(path)
     }
 
     /// Opens a pool, or makes it if there is no such file. Many processes may call this at once.
@@ -122,7 +136,8 @@ impl Options {
         let mut layout = self.empty_layout(path)?;
         let cells = Cells::layout(&mut layout);
         let system_crashes_only = S::SYSTEM_CRASHES_ONLY;
-        Ok((Settings { system_crashes_only, ..self.settings.clone() }, layout, cells))
+        let additions = Additions::new(self.settings.policy, &self.additions, &mut layout);
+        Ok((Settings { system_crashes_only, additions, ..self.settings.clone() }, layout, cells))
     }
 
     fn empty_layout(&self, path: &Path) -> Result<Layout, PoolError> {

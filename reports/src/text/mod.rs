@@ -28,6 +28,10 @@ impl fmt::Display for Trace {
             lines.push(String::new());
             lines.extend(self.step_lines());
         }
+        if let Some(hint) = &self.hint {
+            lines.push(String::new());
+            lines.extend(wrap(&format!("hint: {}", clipped(hint, 2000)), COLUMNS));
+        }
         if !self.replay.is_empty() {
             lines.push(String::new());
             lines.extend(command::fold("replay: ", &self.replay));

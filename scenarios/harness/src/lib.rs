@@ -35,6 +35,8 @@ mod delays;
 #[cfg(feature = "litmus")]
 mod litmus;
 
+#[cfg(feature = "mend")]
+pub use campaign::mend;
 #[doc(hidden)]
 pub use campaign::print_overflows_with;
 pub use campaign::{Finding, Fuzz, JOBS_MAX, Replay, cores, explore, flushes};

@@ -8,11 +8,14 @@ use crate::host::{self, Flusher};
 use crate::mapping::Window;
 use crate::shared::Shared;
 use crate::{PoolError, PoolErrorKind, roll};
+use crashbed_memory::Site;
+use crashbed_memory::plan::Planner;
 use crashbed_memory::{
     Address, FlushPolicy, Instruction, LINE_BYTES, Layout, Memory, ProcessId, Request, Shape,
     Treatment,
 };
 use portable_atomic::AtomicU128;
+use std::cell::RefCell;
 use std::cell::{Cell, OnceCell};
 use std::future::Future;
 use std::hash::{BuildHasher, RandomState};
@@ -56,6 +59,7 @@ pub struct Mapped {
     direct: Window,
     whole: Window,
     policy: FlushPolicy,
+    planner: Option<Box<RefCell<Planner>>>,
     process: ProcessId,
     /// False for the view that initializes or repairs, which runs alone and needs no id.
     joined: bool,
@@ -78,6 +82,9 @@ impl Mapped {
             direct: Window::shut(&pool.mapping),
             whole: Window::whole(&pool.mapping),
             policy: pool.settings.policy,
+            planner: Some(&pool.settings.additions)
+                .filter(|it| it.is_planned())
+                .map(|it| Box::new(Planner::new(it.clone()).into())),
             process,
             joined,
             arena: Arena::default(),
@@ -98,7 +105,9 @@ impl Mapped {
     /// Runs the steps that follow under another policy.
     pub fn set_policy(&mut self, policy: FlushPolicy) {
         let plain = |&step: &Instruction| policy.treat(step) != Treatment::RunAndPersist;
-        let direct = self.pool.settings.watch.is_none() && Instruction::ALL.iter().all(plain);
+        let direct = self.pool.settings.watch.is_none()
+            && self.planner.is_none()
+            && Instruction::ALL.iter().all(plain);
         self.direct = if direct { Window::whole } else { Window::shut }(&self.pool.mapping);
         self.policy = policy;
     }
@@ -118,7 +127,11 @@ impl Mapped {
         // Pinned after the check, it would be copied.
         let code = pin!(code);
         self.check_owner()?;
-        Settled::by(code).0.ok_or_else(|| self.why_stalled())
+        let output = Settled::by(code).0;
+        if self.planner.is_some() {
+            self.follow_plan(Planner::end);
+        }
+        output.ok_or_else(|| self.why_stalled())
     }
 
     /// Fails in a child that inherited this view through `fork`: the process id is its parent's.
@@ -175,7 +188,12 @@ impl Mapped {
         bytes: u8,
         expected: u128,
         operand: u128,
+        site: Site,
     ) -> u128 {
+        if self.planner.is_some() {
+            let request = Request::on_bytes(instruction, address, bytes.into(), expected, operand);
+            return self.follow_plan(|planner| Some(planner.begin(request.at(site))));
+        }
         self.announce(instruction, address);
         let seen = access(&self.whole, instruction, address, bytes, expected, operand);
         let seen = seen.unwrap_or_else(|| self.stray(address));
@@ -186,17 +204,45 @@ impl Mapped {
         seen
     }
 
+    /// Makes the steps of the plan from a first one, and gives what the algorithm's own has read.
+    #[cold]
+    fn follow_plan(&self, first: impl FnOnce(&mut Planner) -> Option<Request>) -> u128 {
+        let planner = &mut *self.planner.as_ref().expect("there is a plan").borrow_mut();
+        let mut next = first(planner).ok_or(0);
+        while let Ok(request @ Request { instruction, address, expected, operand, .. }) = next {
+            let mut seen = 0;
+            match instruction {
+                Instruction::Flush => self.flush_line(instruction, address),
+                Instruction::Fence => self.issue_fence(instruction),
+                _ => {
+                    self.announce(instruction, address);
+                    seen = access(
+                        &self.whole,
+                        instruction,
+                        address,
+                        request.bytes(),
+                        expected,
+                        operand,
+                    )
+                    .unwrap_or_else(|| self.stray(address));
+                }
+            }
+            next = planner.next(seen);
+        }
+        next.err().unwrap_or_default()
+    }
+
     /// A non-temporal store. Only 8 bytes get `movnti`; for others a store and a flush promise as much.
     /// Under a policy that drops the fences it is a plain store, which needs none to stay in order.
     #[inline(never)]
-    fn stream(&self, address: Address, bytes: u8, bits: u128) {
+    fn stream(&self, address: Address, bytes: u8, bits: u128, site: Site) {
         let is_fenced = self.policy.treat(Instruction::Fence) != Treatment::Drop;
         if is_fenced && bytes == 8 {
             self.announce(Instruction::NonTemporalStore, address);
             let word = self.whole.narrow(address).unwrap_or_else(|| self.stray(address));
             return host::store_non_temporal(word, bits as u64);
         }
-        self.access_slowly(Instruction::Store, address, bytes, 0, bits);
+        self.access_slowly(Instruction::Store, address, bytes, 0, bits, site);
         if is_fenced {
             self.flush_line(Instruction::Flush, address);
         }
@@ -429,7 +475,7 @@ impl Memory for Mapped {
     #[inline(always)]
     fn perform(&self, request: Request) -> impl Future<Output = u128> {
         use Instruction::*;
-        let Request { mut instruction, address, wide, expected, operand, .. } = request;
+        let Request { mut instruction, address, wide, expected, operand, site, .. } = request;
         if instruction == Wait {
             self.awaited.set(self.futex(address).word.load(SeqCst));
             instruction = Load;
@@ -440,13 +486,15 @@ impl Memory for Mapped {
             Load | Store | Cas | FetchAdd | Swap | FetchAnd | FetchOr | FetchXor => {
                 seen = match access(&self.direct, instruction, address, bytes, expected, operand) {
                     Some(seen) => seen,
-                    None => self.access_slowly(instruction, address, bytes, expected, operand),
+                    None => {
+                        self.access_slowly(instruction, address, bytes, expected, operand, site)
+                    }
                 };
                 // This tells the compiler that the slow path too gives a narrow cell 64 bits.
                 seen = if wide { seen } else { u128::from(seen as u64) };
             }
             Random | IsDead | Sleep | Wake => seen = self.ask_kernel(instruction, address, operand),
-            NonTemporalStore => self.stream(address, bytes, operand),
+            NonTemporalStore => self.stream(address, bytes, operand, site),
             Free => return Settled(self.give_back(address, operand as u64)),
             Spin => return Settled(self.pause()),
             _ if self.policy.treat(instruction) == Treatment::Drop => {}

@@ -41,6 +41,8 @@ pub struct Settings {
     pub instruction: FlushInstruction,
     /// Where flushes come from.
     pub policy: FlushPolicy,
+    /// What FliT's rule or a plan adds.
+    pub additions: crashbed_memory::plan::Additions,
     /// Whether a process that has stopped must stay away until the pool has been repaired.
     pub system_crashes_only: bool,
     /// Whether to open a pool that a power loss may have torn.

@@ -9,6 +9,8 @@ mod fate;
 mod futex;
 mod ids;
 mod layout;
+#[doc(hidden)]
+pub mod plan;
 mod policy;
 mod record;
 mod request;

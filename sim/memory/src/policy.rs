@@ -15,6 +15,10 @@ pub enum FlushPolicy {
     /// The algorithm runs as written.
     #[default]
     Hand,
+    /// FliT's rule (Wei, Ben-David, Friedman, Blelloch and Petrank): the algorithm's own flushes and
+    /// store fences are dropped. A writer flushes, and counts that as pending meanwhile. A reader
+    /// flushes only while a flush is pending.
+    Flit,
 }
 
 /// What a policy does with one instruction.
@@ -28,7 +32,7 @@ pub enum Treatment {
 
 impl FlushPolicy {
     /// Every policy.
-    pub const ALL: &'static [Self] = &[Self::None, Self::Izraelevitz, Self::Hand];
+    pub const ALL: &'static [Self] = &[Self::None, Self::Izraelevitz, Self::Hand, Self::Flit];
 
     /// The name that `--flush` and scenario files use.
     pub const fn name(self) -> &'static str {
@@ -36,16 +40,18 @@ impl FlushPolicy {
             Self::None => "none",
             Self::Izraelevitz => "izraelevitz",
             Self::Hand => "hand",
+            Self::Flit => "flit",
         }
     }
 
     #[inline(always)]
     #[doc(hidden)]
     pub const fn treat(self, instruction: Instruction) -> Treatment {
-        let accesses = instruction.writes() || matches!(instruction, Instruction::Load);
         match self {
-            Self::None | Self::Izraelevitz if instruction.persists() => Treatment::Drop,
-            Self::Izraelevitz if accesses => Treatment::RunAndPersist,
+            Self::None | Self::Izraelevitz | Self::Flit if instruction.persists() => {
+                Treatment::Drop
+            }
+            Self::Izraelevitz if instruction.accesses() => Treatment::RunAndPersist,
             _ => Treatment::Run,
         }
     }

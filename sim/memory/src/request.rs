@@ -125,6 +125,12 @@ impl Instruction {
         self.stores() || self.is_locked()
     }
 
+    /// Whether it reads or writes a cell.
+    #[inline(always)]
+    pub const fn accesses(self) -> bool {
+        self.writes() || matches!(self, Self::Load)
+    }
+
     /// Whether it writes a cell without reading it.
     #[inline(always)]
     pub const fn stores(self) -> bool {

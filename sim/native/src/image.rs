@@ -201,7 +201,9 @@ fn plain_name(symbol: &str) -> &str {
         })
     }
     let name = symbol.split('.').next().filter(|it| it.starts_with("_Z") || it.starts_with("_R"));
-    let last = name.and_then(|name| split(name).or_else(|| split(name.strip_suffix('E')?)));
+    let last = name.and_then(|name| {
+        name.strip_suffix('E').filter(|_| name.starts_with("_ZN")).map_or(split(name), split)
+    });
     match last {
         Some((before, hash)) if hash.len() == 17 && hash.starts_with('h') => split(before),
         last => last,

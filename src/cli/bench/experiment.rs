@@ -241,7 +241,7 @@ fn prepare(
     clock: &Clock,
 ) -> Result<Option<Vec<Case>>, Error> {
     let case = |(target, queue): &(Target, Shipped)| {
-        let rig = Rig::new(&results.setup, *queue, target.policy(), size, clock);
+        let rig = Rig::new(&results.setup, *queue, target.entry.settings(), size, clock);
         Ok(rig.map_err(|error| Error::new(error).at(&target.name))?.map(|rig| {
             let (name, recoveries) = (target.name.clone(), rig.recoveries.clone());
             let (samples, pool_use) =

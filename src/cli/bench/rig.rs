@@ -4,7 +4,7 @@ use crate::cli::real::clock::Clock;
 use crate::cli::real::scratch::Scratch;
 use crate::cli::real::shipped::{AnyHandle, AnyPool, Shipped};
 use crate::pmem::{FlushInstruction, FlushPolicy, Options, PoolError};
-use crashbed_harness::Error;
+use crashbed_harness::{Error, Settings};
 use crashbed_mapped::pin_thread;
 use serde::Serialize;
 use std::path::Path;
@@ -75,11 +75,12 @@ impl Rig {
     pub fn new(
         setup: &Setup,
         queue: Shipped,
-        policy: FlushPolicy,
+        settings: &Settings,
         size: u64,
         clock: &Clock,
     ) -> Result<Option<Self>, PoolError> {
         let options = Options::new("bench", setup.processes).instruction(setup.instruction);
+        let (policy, options) = (settings.flush, options.adding(&settings.plan));
         let options = options.flush(policy).bytes(pool_bytes(queue, size, setup.processes));
         // The folder goes at once, so that no pool outlives even a killed benchmark.
         let (_folder, filled) = setup.scratch.folder(|folder| {

@@ -4,13 +4,10 @@ use super::shipped::Shipped;
 use crashbed_catalog::Catalog;
 use crashbed_checker::Model;
 use crashbed_checker::models::Queue;
-use crashbed_harness::{Entry, Error};
+use crashbed_harness::{Entry, Error, Named, Scenario};
 use crashbed_memory::FlushPolicy;
 
-/// Ends the name of an entry that is to run under Izraelevitz's flushes, in place of its own.
-const IZRAELEVITZ: &str = "+izraelevitz";
-
-/// The paper measures these in that way too, and sets them beside `msq-izraelevitz`.
+/// The paper measures these under Izraelevitz's flushes too, and sets them beside `msq-izraelevitz`.
 const ALSO_UNDER_IZRAELEVITZ: [&str; 2] = ["msq-general", "msq-normalized"];
 
 /// An entry of the catalog.
@@ -24,9 +21,13 @@ pub(crate) struct Target {
 }
 
 impl Target {
+    /// A name, which may end in `+` and a flush policy, or else a scenario file.
     pub fn find(catalog: &Catalog, name: &str) -> Result<Self, Error> {
-        let entry = catalog.find(name).or_else(|unknown| match name.strip_suffix(IZRAELEVITZ) {
-            Some(plain) => Ok(catalog.find(plain)?.flush(FlushPolicy::Izraelevitz)),
+        let entry = catalog.find(name).or_else(|unknown| match name.rsplit_once('+') {
+            _ if name.ends_with(".json") => Scenario::read(name)?.entry(catalog),
+            Some((plain, policy)) => {
+                Ok(catalog.find(plain)?.flush(FlushPolicy::from_spelling(policy)?))
+            }
             None => Err(unknown),
         })?;
         Ok(Self { name: name.to_owned(), shipped: Shipped::of(&entry), entry })
@@ -61,7 +62,7 @@ fn correct_queues(catalog: &Catalog) -> Vec<String> {
     let place = beside.map_or(names.len(), |place| place + 1);
     let twice = queues().filter(|it| ALSO_UNDER_IZRAELEVITZ.contains(&it.name()));
     let twice = twice.filter(|entry| Shipped::of(entry).is_some());
-    names.splice(place..place, twice.map(|entry| format!("{}{IZRAELEVITZ}", entry.name())));
+    names.splice(place..place, twice.map(|entry| format!("{}+izraelevitz", entry.name())));
     names
 }
 

@@ -111,7 +111,10 @@ impl Victim {
             return Ok(Pool::Hosted(Box::new(pool)));
         };
         let options = Options::new(POOL, *processes).bytes(HEAP_BYTES);
-        let options = options.flush(target.policy()).instruction(*instruction);
+        let options = options
+            .flush(target.policy())
+            .adding(&target.entry.settings().plan)
+            .instruction(*instruction);
         let options = watch.into_iter().fold(options, Options::watch);
         (if creates { shipped.create } else { shipped.open })(&options, &path).map(Pool::Shipped)
     }

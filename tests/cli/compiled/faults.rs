@@ -65,7 +65,7 @@ fn memory_is_as_the_manual_says() {
         ("DIRTY_READ", "", "could only have returned"),
         ("UNZEROED", "", "never written"),
         ("REBOOT", "", "the assertion"),
-        ("FREED", "", "use after free"),
+        ("FREED", "--crashes 0", "use after free"),
         ("LEAK", "--leaks --crashes 0", "allocated at faults.c:"),
         ("OVERRUN", "", "an overrun of"),
     ];

@@ -31,6 +31,9 @@ pub(super) fn view(trace: &Trace) -> Markup {
         let all = grouped(steps as u64);
         view += markup!("<p class=\"note\">Showing {} of {} steps.</p>\n", STEPS_MAX, all);
     }
+    if let Some(hint) = &trace.hint {
+        view += markup!("<p class=\"note\">{}</p>\n", hint);
+    }
     view += command(&trace.replay, "Replay");
     view
 }

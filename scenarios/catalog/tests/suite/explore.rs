@@ -42,7 +42,7 @@ fn exposing(entry: &Entry) -> Option<Explore> {
         "writable-cas/wrong-mark" => operations_of("wrong-mark"),
         "writable-cas/helper-number" => operations_of("helper-number"),
         "msq-normalized/seq-by-value" => operations_of("seq-by-value"),
-        "shm-stack/aba" => sized(name, 2, 3, 0),
+        "shm-stack/aba" => return Some(Explore::new(sized(name, 2, 3, 0)).workloads(60)),
         "romulus-queue/recovery-flushes-source" => sized(name, 1, 1, 2),
         "msq-general/two-cases" | "executor/as-printed" | "executor/signed-wrap-up" => {
             sized(name, 2, 1, 1).crash_kinds(CrashKinds::Process)

@@ -47,7 +47,9 @@ pub(super) fn finding(
         (_, failure @ Failure::Nondeterminism(_)) => failure,
         _ => Failure::Nondeterminism(0),
     };
-    let (trace, schedule) = tracer.finish(&entry, &mut instance, Some(&failure));
+    let (mut trace, schedule) = tracer.finish(&entry, &mut instance, Some(&failure));
+    let case = Case { operations: instance.operations(), moves: case.moves };
+    trace.hint = shrink::lesson::hint(&entry, &mut instance, &case);
     let scenario = Scenario::of_failure(&entry, &trace.headline, schedule);
     result.verdict = Verdict::Violation;
     result.trace = Some(trace);

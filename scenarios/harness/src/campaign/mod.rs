@@ -10,6 +10,8 @@ pub mod flushes;
 mod fuzz;
 mod guarded;
 mod jobs;
+#[cfg(feature = "mend")]
+pub mod mend;
 mod outside;
 mod replay;
 

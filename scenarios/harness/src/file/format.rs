@@ -1,12 +1,13 @@
 //! The fields of a scenario file. The comments on them become the schema's descriptions.
 
-use crate::MachineOption;
 use crate::input::json::ByName;
 use crate::subject::Operations;
 use crate::trace::Directive;
+use crate::{Error, MachineOption, Named};
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness};
+use crashbed_memory::plan::{Addition, Place, When};
 use crashbed_memory::{FlushPolicy, Instruction};
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +29,8 @@ pub(crate) struct Fields {
     /// What the scenario shows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
-    /// A name from `crashbed list`.
+    /// A name from `crashbed list`, or the path of compiled code from this file, starting with `./`
+    /// or `../`.
     pub algorithm: String,
     /// The machine to run on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -42,6 +44,9 @@ pub(crate) struct Fields {
     /// Flushes and fences to leave out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub omit: Vec<Omission>,
+    /// Flushes and fences to add, as `crashbed mend` writes them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub add: Vec<Added>,
     /// What the history must satisfy.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub property: Option<ByName<Property>>,
@@ -100,6 +105,7 @@ impl Fields {
             || self.kills()
             || self.progress.is_some()
             || self.leaks.is_some()
+            || !self.add.is_empty()
             || self.machine_options.iter().any(|it| matches!(it.0, ReturnsDrain | WideWritesTear));
         if is_new { 2 } else { 1 }
     }
@@ -114,6 +120,41 @@ pub(crate) struct Omission {
     pub instruction: ByName<Instruction>,
     /// The place, as traces show it: `file.rs:12`.
     pub at: String,
+}
+
+/// A flush or a fence that goes with the accesses at one place in the source.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Added {
+    /// Just `before` or `after` the access, after a CAS that `won`, or before the operation ends if
+    /// it was the `last` access.
+    pub when: ByName<When>,
+    /// The access, such as "cas queue.rs:12".
+    pub access: String,
+    /// It flushes the line that the operation last touched by this access. Without it, it is a fence.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flush: Option<String>,
+}
+
+impl Added {
+    pub(super) fn of(addition: &Addition) -> Self {
+        let written = |(place, access): &Place| format!("{} {place}", access.name());
+        let flush = addition.flushes.as_ref().map(written);
+        Self { when: ByName(addition.when), access: written(&addition.at), flush }
+    }
+
+    pub(super) fn read(&self) -> Result<Addition, Error> {
+        let read = |text: &String| {
+            let (name, place) = text.split_once(' ').unwrap_or_default();
+            match Instruction::from_spelling(name) {
+                Ok(access) if access.accesses() => Ok((place.to_owned(), access)),
+                _ => Err(Error::new(format!("`{text}` should read like `cas queue.rs:12`"))),
+            }
+        };
+        let flushes = self.flush.as_ref().map(read).transpose()?;
+        Ok(Addition { at: read(&self.access)?, when: self.when.0, flushes })
+    }
 }
 
 /// The size of a drawn workload.

@@ -12,7 +12,7 @@ use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::Instruction;
 use crashbed_reports::RESULT_SUFFIX;
-use format::{Drawn, Omission, VERSION};
+use format::{Added, Drawn, Omission, VERSION};
 use std::path::{Path, PathBuf};
 
 /// More than any source has flushes. Each is compared with the others.
@@ -141,6 +141,9 @@ impl Scenario {
                 settings.omit.push(omission);
             }
         }
+        if !fields.add.is_empty() {
+            settings.plan = fields.add.iter().flat_map(Added::read).collect();
+        }
         if let Some(drawn) = &fields.workload {
             settings.processes = drawn.processes.unwrap_or(settings.processes);
             settings.ops = drawn.ops.unwrap_or(settings.ops);
@@ -184,6 +187,7 @@ impl Scenario {
             machine_options: settings.machine_options.iter().copied().map(ByName).collect(),
             flush: Some(ByName(settings.flush)),
             omit: settings.omit.iter().map(omission).collect(),
+            add: settings.plan.iter().map(Added::of).collect(),
             property: Some(ByName(settings.property)),
             steps_max: settings.steps_max,
             progress: (settings.progress != Liveness::Blocking)
@@ -202,6 +206,22 @@ impl Scenario {
             path: None,
             is_compiled: settings.is_compiled(),
         }
+    }
+
+    /// An entry under a plan, as a target.
+    #[cfg(feature = "mend")]
+    pub(crate) fn of_plan(entry: &Entry) -> Self {
+        let mut scenario =
+            Self::of_failure(entry, "The flushes that `crashbed mend` has placed", Vec::new());
+        let (settings, is_drawn) = (&entry.settings, entry.operations.is_none());
+        scenario.fields.version = VERSION;
+        scenario.fields.workload = Some(Drawn {
+            keys: settings.keys.filter(|_| is_drawn),
+            value_bits: settings.value_bits.filter(|_| is_drawn),
+            crash_kinds: Some(ByName(settings.crash_kinds)),
+            ..Drawn::default()
+        });
+        scenario
     }
 
     /// A failing run by its seed and its number, for when it is too long to write out.
@@ -245,6 +265,12 @@ fn check(fields: &Fields) -> Result<(), Error> {
     }
     if fields.omit.len() > OMISSIONS_MAX {
         return refuse("omit", &format!("more than {OMISSIONS_MAX}"));
+    }
+    if fields.add.len() > OMISSIONS_MAX {
+        return refuse("add", &format!("more than {OMISSIONS_MAX}"));
+    }
+    for (index, added) in fields.add.iter().enumerate() {
+        added.read().map_err(|error| error.at(format!("add[{index}]")))?;
     }
     if fields.crashes.len() > CRASHES_MAX {
         return refuse("crashes", &format!("more than {CRASHES_MAX}"));

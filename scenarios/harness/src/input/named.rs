@@ -4,6 +4,7 @@ use crate::Error;
 use crashbed_checker::Property;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness, Strategy};
+use crashbed_memory::plan::When;
 use crashbed_memory::{FlushPolicy, Instruction};
 
 /// A value that users choose by name.
@@ -46,6 +47,7 @@ macro_rules! named {
 named! {
     MachineKind: "machine", Self::KNOWN;
     FlushPolicy: "flush policy", Self::ALL;
+    When: "moment", Self::ALL;
     Instruction: "instruction", Self::ALL;
     CrashKinds: "kind of crash", Self::ALL;
     Liveness: "kind of progress", Self::ALL;

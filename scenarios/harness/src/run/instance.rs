@@ -8,8 +8,9 @@ use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Execution, Fault, OpId, Watcher, catch_panic};
+use crashbed_engine::machine::Machine;
 use crashbed_engine::schedule::{Dice, Liveness};
-use crashbed_memory::{Instruction, ProcessId};
+use crashbed_memory::{Instruction, ProcessId, Request};
 use serde_json::Value;
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -51,6 +52,12 @@ impl Instance {
         instance.set_budget(budget.clone());
         instance.broken = instance.execution.initialize().err();
         Ok(instance)
+    }
+
+    /// Runs start where the constructor ends. This runs it once more, and shows each step beforehand.
+    pub fn watch_constructor(entry: &Entry, watch: &mut dyn FnMut(&Machine, &Request)) {
+        // How it fails, if it does, is for a run to report.
+        let _ = Self::laid_out(entry).map(|mut it| it.execution.initialize_watched(watch));
     }
 
     /// All that can refuse an entry. The constructor has not run.

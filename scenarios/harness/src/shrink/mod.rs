@@ -6,7 +6,9 @@
 
 mod case;
 mod edits;
+pub(crate) mod lesson;
 mod moves;
+pub(crate) mod timeline;
 
 pub(crate) use case::Case;
 pub(crate) use moves::{Recorder, follow};
@@ -76,6 +78,17 @@ pub(crate) fn shrink(
     failure: Failure,
     budget: &Budget,
 ) -> (Case, Failure) {
+    shrink_by(entry, case, failure, budget, true)
+}
+
+/// Unless it `fuzzes` too, it only edits the run, which is far quicker.
+pub(crate) fn shrink_by(
+    entry: &Entry,
+    case: Case,
+    failure: Failure,
+    budget: &Budget,
+    fuzzes: bool,
+) -> (Case, Failure) {
     // No edit can be judged on a subject that does not follow its choices.
     // Nor does a cycle that has been edited still go round.
     if matches!(failure, Failure::Nondeterminism(_) | Failure::Fault(Fault::Cycle(_))) {
@@ -92,7 +105,7 @@ pub(crate) fn shrink(
         fuzz_steps: 0,
     };
     shrinker.edit();
-    while shrinker.fuzz_smaller_shapes() || shrinker.fuzz_smaller_scripts() {
+    while fuzzes && (shrinker.fuzz_smaller_shapes() || shrinker.fuzz_smaller_scripts()) {
         shrinker.edit();
     }
     (shrinker.best, shrinker.failure)

@@ -4,7 +4,8 @@ use crate::{Error, Named};
 use crashbed_checker::Property;
 use crashbed_engine::machine::{MachineConfig, MachineKind};
 use crashbed_engine::schedule::{CrashKinds, Liveness};
-use crashbed_memory::{FlushPolicy, Instruction, PROCESSES_MAX};
+use crashbed_memory::plan::{Addition, Additions};
+use crashbed_memory::{FlushPolicy, Instruction, Layout, PROCESSES_MAX};
 
 pub(crate) const OPERATIONS_MAX: usize = 1_000_000;
 pub(crate) const CRASHES_MAX: usize = 10_000;
@@ -97,6 +98,9 @@ pub struct Settings {
     pub steps_max: Option<usize>,
     /// Flushes and fences to leave out, each with its place as `file:line`.
     pub omit: Vec<(String, Instruction)>,
+    /// Flushes and fences to add.
+    #[doc(hidden)]
+    pub plan: Vec<Addition>,
     /// For compiled code, how many operations its constructor performs.
     pub(crate) prefilled: Option<usize>,
 }
@@ -118,12 +122,22 @@ impl Settings {
             leaks: false,
             steps_max: None,
             omit: Vec::new(),
+            plan: Vec::new(),
             prefilled: None,
         }
     }
 
-    /// Such code can keep no state outside its memory, so it needs no audit.
-    pub(crate) fn is_compiled(&self) -> bool {
+    /// Where every write is durable at once, a flush is not worth a step.
+    pub(crate) fn additions(&self, layout: &mut Layout) -> Additions {
+        match self.machine {
+            MachineKind::Ppm => Additions::new(FlushPolicy::None, &[], layout),
+            _ => Additions::new(self.flush, &self.plan, layout),
+        }
+    }
+
+    /// Whether the algorithm is compiled code. That can keep no state outside its memory.
+    #[doc(hidden)]
+    pub fn is_compiled(&self) -> bool {
         self.prefilled.is_some()
     }
 

@@ -5,8 +5,9 @@ use super::mailbox::{Mail, Mailbox, Sim, misused};
 use super::sign::Sign;
 use super::stretch::{Kinds, Stretch};
 use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
-use crate::machine::{Machine, MachineKind};
-use crashbed_memory::{Cell, FlushPolicy, Instruction, ProcessId, Request, Shape, Site, Treatment};
+use crate::machine::Machine;
+use crashbed_memory::plan::{Additions, Planner};
+use crashbed_memory::{FlushPolicy, Instruction, ProcessId, Request, Shape, Site, Treatment};
 use std::sync::Arc;
 
 /// An algorithm's futures, one for each process, with their types hidden.
@@ -33,7 +34,9 @@ pub trait Tasks {
 /// Decides which of an algorithm's flushes and fences reach the machine, and adds others.
 #[derive(Clone, Debug)]
 pub struct Filter {
-    policy: FlushPolicy,
+    additions: Additions,
+    /// Whether reads and writes go through a [`Planner`].
+    adds: bool,
     omitted: Vec<(String, Instruction)>,
     /// What `omitted` says of each site met so far, as comparing names is slow.
     met: Vec<(Site, Instruction, bool)>,
@@ -50,18 +53,14 @@ fn treated(policy: FlushPolicy, treatment: Treatment) -> Kinds {
 }
 
 impl Filter {
-    /// Applies a policy, and leaves out the flushes or fences at the `omitted` places (`file:line`).
-    pub fn new(
-        machine: MachineKind,
-        policy: FlushPolicy,
-        omitted: Vec<(String, Instruction)>,
-    ) -> Self {
-        // Where every write is durable at once, a flush is not worth a step.
-        let policy = if machine == MachineKind::Ppm { FlushPolicy::None } else { policy };
+    /// Makes the additions, and leaves out the flushes or fences at the `omitted` places (`file:line`).
+    pub fn new(additions: Additions, omitted: Vec<(String, Instruction)>) -> Self {
+        let adds = additions.is_planned() || additions.policy() == FlushPolicy::Izraelevitz;
+        let accesses = treated(FlushPolicy::Izraelevitz, Treatment::RunAndPersist);
         let filtered = (omitted.iter().map(|omitted| Kinds::access(omitted.1)))
-            .fold(treated(policy, Treatment::RunAndPersist), Kinds::and);
-        let attended = filtered.and(Kinds::SERVED);
-        Self { policy, omitted, met: Vec::new(), attended, is_plain: filtered == Kinds::default() }
+            .fold(if adds { accesses } else { Kinds::default() }, Kinds::and);
+        let (attended, is_plain) = (filtered.and(Kinds::SERVED), filtered == Kinds::default());
+        Self { additions, adds, omitted, met: Vec::new(), attended, is_plain }
     }
 
     fn omits(&mut self, site: Site, instruction: Instruction) -> bool {
@@ -74,13 +73,11 @@ impl Filter {
     }
 }
 
-/// What the Izraelevitz policy still has to do before a process gets its reply.
-#[derive(Clone, Copy)]
-enum Owed {
-    Nothing,
-    FlushAndFence,
-    Fence(u128),
-    Reply(u128),
+/// What is added to one process's steps.
+struct Owed {
+    planner: Planner,
+    /// How its task has ended, while steps are still owed.
+    completion: Option<Completion>,
 }
 
 /// Processes that are real futures.
@@ -95,10 +92,11 @@ pub struct Live {
 impl Live {
     /// Joins tasks to the mailboxes that their futures await.
     pub fn new(tasks: Box<dyn Tasks>, memories: Vec<Sim>, filter: Filter) -> Self {
-        memories
-            .iter()
-            .for_each(|memory| memory.0.dropped.set(treated(filter.policy, Treatment::Drop)));
-        let ports = memories.into_iter().map(|memory| (memory, Owed::Nothing)).collect();
+        memories.iter().for_each(|memory| {
+            memory.0.dropped.set(treated(filter.additions.policy(), Treatment::Drop))
+        });
+        let owed = || Owed { planner: Planner::new(filter.additions.clone()), completion: None };
+        let ports = memories.into_iter().map(|memory| (memory, owed())).collect();
         Self { tasks, ports, filter, journal: None }
     }
 
@@ -212,7 +210,10 @@ impl Port<'_> {
     fn clear(&mut self, crashed: bool) {
         self.mailbox.mail.set(Mail::None);
         self.mailbox.crashed.set(crashed);
-        *self.owed = Owed::Nothing;
+        if self.filter.adds {
+            self.owed.planner.clear();
+            self.owed.completion = None;
+        }
     }
 
     #[inline(always)]
@@ -224,7 +225,7 @@ impl Port<'_> {
     fn advance(&mut self, process: ProcessId) -> Next {
         match (self.poll(process), self.mailbox.mail.get()) {
             (None, Mail::Access) if self.filter.is_plain => Next::Access,
-            (Some(completion), Mail::None) => Next::Done(completion),
+            (Some(completion), Mail::None) if !self.filter.adds => Next::Done(completion),
             (polled, _) => self.attend(process, polled),
         }
     }
@@ -235,7 +236,14 @@ impl Port<'_> {
         loop {
             match (polled, self.mailbox.mail.get()) {
                 (None, Mail::Access) => {}
-                (Some(completion), Mail::None) => return Next::Done(completion),
+                (Some(completion), Mail::None) => {
+                    let Some(first) = self.owed.planner.end() else {
+                        return Next::Done(completion);
+                    };
+                    self.owed.completion = Some(completion);
+                    self.mailbox.request.set(first);
+                    return Next::Access;
+                }
                 (None, Mail::Reserve) => {
                     let (shape, count) = self.mailbox.reservation();
                     return Next::Reserve(shape, count);
@@ -245,9 +253,9 @@ impl Port<'_> {
                 }
                 (Some(_), _) => self.mailbox.forgotten(),
             }
-            let Request { instruction, site, .. } = self.mailbox.request.get();
-            if self.filter.policy.treat(instruction) == Treatment::RunAndPersist {
-                *self.owed = Owed::FlushAndFence;
+            let request @ Request { instruction, site, .. } = self.mailbox.request.get();
+            if self.filter.adds && instruction.accesses() {
+                self.mailbox.request.set(self.owed.planner.begin(request));
                 return Next::Access;
             } else if !self.filter.omits(site, instruction) {
                 return Next::Access;
@@ -257,22 +265,19 @@ impl Port<'_> {
         }
     }
 
-    /// Posts the next step that the Izraelevitz policy adds, or else gives the reply held back.
+    /// Posts the next step that is added, or else lets the process have what was held back.
     #[inline(never)]
-    fn pay(&mut self, reply: u128) -> Option<u128> {
-        let Request { address, site, .. } = self.mailbox.request.get();
-        let (owed, request) = match std::mem::replace(self.owed, Owed::Nothing) {
-            Owed::FlushAndFence => (
-                Owed::Fence(reply),
-                Request::on(Instruction::Flush, Cell::<u64>::at(address), 0, 0),
-            ),
-            Owed::Fence(held) => (Owed::Reply(held), Request::bare(Instruction::Fence)),
-            Owed::Reply(held) => return Some(held),
-            Owed::Nothing => return Some(reply),
-        };
-        *self.owed = owed;
-        self.mailbox.request.set(request.at(site));
-        None
+    fn pay(&mut self, process: ProcessId, reply: u128) -> Next {
+        match self.owed.planner.next(reply) {
+            Ok(request) => {
+                self.mailbox.request.set(request);
+                Next::Access
+            }
+            Err(held) => self.owed.completion.take().map(Next::Done).unwrap_or_else(|| {
+                self.mailbox.answer(held);
+                self.advance(process)
+            }),
+        }
     }
 }
 
@@ -289,8 +294,9 @@ impl Processes for Port<'_> {
 
     #[inline(always)]
     fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
-        let reply = if self.filter.is_plain { Some(reply) } else { self.pay(reply) };
-        let Some(reply) = reply else { return Next::Access };
+        if self.filter.adds && self.owed.planner.is_busy() {
+            return self.pay(process, reply);
+        }
         self.mailbox.answer(reply);
         self.advance(process)
     }

@@ -120,8 +120,16 @@ impl Execution {
 
     /// Runs the constructor, alone, and makes the state that it leaves the start of every run.
     pub fn initialize(&mut self) -> Result<(), Fault> {
+        self.initialize_watched(&mut |_, _| {})
+    }
+
+    /// The same, and shows each step before it is made.
+    pub fn initialize_watched(
+        &mut self,
+        watch: &mut dyn FnMut(&Machine, &Request),
+    ) -> Result<(), Fault> {
         let Self { world, live, goes_on, .. } = self;
-        catch_panic(|| world.initialize(live, INITIALIZE_STEPS_MAX, goes_on))
+        catch_panic(|| world.initialize(live, INITIALIZE_STEPS_MAX, goes_on, watch))
             .unwrap_or_else(|message| Err(Fault::Panic { process: ProcessId::new(0), message }))
     }
 

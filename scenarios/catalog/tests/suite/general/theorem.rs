@@ -160,7 +160,9 @@ fn simulate<X: Runner, R: Recycling>(case: &Case, crashes: usize) -> Result<Vec<
         (first..).take(OPERATIONS).map(OpId).collect()
     };
     let script = memories.iter().map(operations).collect();
-    let live = Live::new(Box::new(driver), memories, Filter::new(machine, flush, Vec::new()));
+    let flush = if machine == MachineKind::Ppm { FlushPolicy::None } else { flush };
+    let additions = crashbed_memory::plan::Additions::new(flush, &[], &mut layout);
+    let live = Live::new(Box::new(driver), memories, Filter::new(additions, Vec::new()));
     let mut execution = Execution::new(machine.into(), &layout, live);
     execution.script_mut().operations = script;
     execution.set_steps_max(1_000_000);

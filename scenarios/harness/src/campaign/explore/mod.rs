@@ -325,7 +325,8 @@ fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> 
 /// The entry with at most 2 processes, 2 operations each and 1 crash, which is soon exhausted. One
 /// from a scenario file stays as it is.
 pub fn cut_down(entry: Entry) -> Entry {
-    if entry.file.is_some() || entry.operations.is_some() {
+    // A plan of `mend` says what to run, and not how much.
+    if entry.file.is_some() && entry.settings.plan.is_empty() || entry.operations.is_some() {
         return entry;
     }
     let crate::Settings { processes, ops, crashes, .. } = entry.settings;

@@ -1,10 +1,9 @@
 //! Finds the places that flush or fence, and counts how often they do so in vain.
 
-use crate::run::{Budget, Runner};
-use crate::subject::Parts;
+use crate::run::{Budget, Instance, Runner};
 use crate::{Entry, Error};
 use crashbed_checker::Spent;
-use crashbed_engine::execution::{Choice, Execution, Next, Processes, Task, Watcher};
+use crashbed_engine::execution::{Choice, Execution, Watcher};
 use crashbed_engine::machine::Machine;
 use crashbed_engine::schedule::Strategy;
 use crashbed_memory::{Instruction, ProcessId, Request, Site};
@@ -112,24 +111,10 @@ fn add_up(counters: impl Iterator<Item = Counter>) -> BTreeMap<Place, Visits> {
     places
 }
 
-/// Runs start where the constructor ends, so it is run once more here, on a machine of its own.
 fn count_constructor(entry: &Entry) -> Counter {
-    let Parts { layout, mut live, .. } = entry.build.parts(&entry.settings);
-    let mut machine = Machine::new(entry.settings.machine_config(), &layout);
     let (process, mut counter) = (ProcessId::new(0), Counter::default());
-    let mut next = live.begin(process, Task::Initialize);
-    loop {
-        let reply = match next {
-            Next::Access => {
-                let request = live.request(process);
-                counter.note(&machine, process, &request);
-                machine.execute(process, &request)
-            }
-            Next::Reserve(shape, count) => machine
-                .reserve(process, shape, count, live.request(process).site)
-                .map(|address| address.get().into()),
-            Next::Done(_) => return counter,
-        };
-        next = live.resume(process, reply.expect("the constructor has run before"));
-    }
+    Instance::watch_constructor(entry, &mut |machine, request| {
+        counter.note(machine, process, request)
+    });
+    counter
 }

@@ -22,6 +22,17 @@ const LONGER_PROCESSES: usize = 2;
 const LONGER_OPS: usize = 8;
 const LONGER_CRASHES: usize = 4;
 
+/// The entry at that size, unless its operations are given or it refuses it.
+pub(super) fn longer(entry: &Entry) -> Option<Entry> {
+    let Entry { settings, operations, file, .. } = entry;
+    let longer = (entry.clone())
+        .processes(settings.processes.min(LONGER_PROCESSES))
+        .ops(settings.ops.max(LONGER_OPS))
+        .crashes(settings.crashes.max(LONGER_CRASHES));
+    let is_drawn = operations.is_none() && file.is_none();
+    (is_drawn && longer.settings != *settings && longer.validate().is_ok()).then_some(longer)
+}
+
 /// A search for the flushes and fences that an entry can do without.
 ///
 /// Without a time limit, its result depends only on the entry, the seed and the number of runs.
@@ -97,7 +108,7 @@ impl Flushes {
         self.check_settings().map_err(locate)?;
         let (started, budget) = (Instant::now(), self.common.budget());
         let runs = self.common.total_runs();
-        let longer = self.longer_entry().filter(|_| runs != Some(1));
+        let longer = longer(&self.common.entry).filter(|_| self.longer_runs && runs != Some(1));
         let passes = 1 + u32::from(longer.is_some());
         let first_runs = runs.map(|runs| runs.div_ceil(passes.into()));
         let mut sites = Sites::new();
@@ -131,17 +142,6 @@ impl Flushes {
         sites.retain(|place, _| self.chooses(place));
         let (sites, seconds) = (sites.into_values().collect(), started.elapsed().as_secs_f64());
         Ok(FlushAudit { as_written, longer_runs, sites, seconds })
-    }
-
-    fn longer_entry(&self) -> Option<Entry> {
-        let Entry { settings, operations, file, .. } = &self.common.entry;
-        let longer = (self.common.entry.clone())
-            .processes(settings.processes.min(LONGER_PROCESSES))
-            .ops(settings.ops.max(LONGER_OPS))
-            .crashes(settings.crashes.max(LONGER_CRASHES));
-        let is_drawn = operations.is_none() && file.is_none();
-        (self.longer_runs && is_drawn && longer.settings != *settings && longer.validate().is_ok())
-            .then_some(longer)
     }
 
     fn chooses(&self, place: &Place) -> bool {

@@ -12,6 +12,7 @@ use super::counterexample::TRACE_GRACE;
 use super::guarded;
 use crate::file::Expected;
 use crate::run::{Budget, Digest, Runner, stopped_by};
+use crate::shrink::{Case, Recorder, lesson};
 use crate::subject::{Failure, Outcome};
 use crate::trace::{self, Tracer};
 use crate::{Entry, Error, Finding, MachineOption, Scenario};
@@ -200,7 +201,13 @@ impl Replay {
         let trace = match self.play(&mut runner, &mut tracer) {
             Ok(traced) => {
                 failure = failure.or(traced.outcome.err());
-                Some(tracer.finish(&entry, &mut runner.instance, failure.as_ref()).0)
+                let mut trace = tracer.finish(&entry, &mut runner.instance, failure.as_ref()).0;
+                if failure.is_some()
+                    && let Ok((case, _)) = self.record(&mut runner)
+                {
+                    trace.hint = lesson::hint(&entry, &mut runner.instance, &case);
+                }
+                Some(trace)
             }
             // The results that are expected are read from the trace.
             Err(spent) if self.expects_results_with(failure.as_ref()) => {
@@ -218,6 +225,22 @@ impl Replay {
             .caveats
             .extend(caveats::on_ppm(&entry.settings).filter(|_| result.verdict == Verdict::Pass));
         Ok(())
+    }
+
+    fn record(&self, runner: &mut Runner) -> Result<(Case, Outcome), Spent> {
+        let mut recorder = Recorder::default();
+        let outcome = self.play(runner, &mut recorder)?.outcome;
+        Ok((
+            Case { operations: runner.instance.operations(), moves: recorder.finish(&outcome) },
+            outcome,
+        ))
+    }
+
+    /// The run in the shrinker's form, if it fails.
+    #[cfg(feature = "mend")]
+    pub(super) fn failing_case(&self, budget: &Budget) -> Option<(Case, Failure)> {
+        let (case, outcome) = self.record(&mut self.runner(&self.entry(), budget).ok()?).ok()?;
+        Some((case, outcome.err()?))
     }
 
     /// Plays the scenario several times, and gives the first if all agree.

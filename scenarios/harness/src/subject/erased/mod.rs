@@ -77,7 +77,7 @@ fn parts<S: Subject>(settings: &Settings, lay_out: &dyn Fn(&mut Layout) -> S) ->
     let tables = Rc::new(Tables::<S::Model>::new(prefill));
     let recovery: Option<Op<S>> =
         S::recovery_operation().filter(|_| settings.property != Property::Detectable);
-    let filter = Filter::new(settings.machine, settings.flush, settings.omit.clone());
+    let filter = Filter::new(settings.additions(&mut layout), settings.omit.clone());
     Parts {
         layout,
         reads_freed,

@@ -160,6 +160,7 @@ impl World {
         processes: &mut impl Processes,
         steps_max: usize,
         goes_on: &dyn Fn(usize) -> bool,
+        watch: &mut dyn FnMut(&Machine, &Request),
     ) -> Result<(), Fault> {
         let next = processes.begin(FIRST, Task::Initialize);
         self.pause(FIRST, next, processes)?;
@@ -171,6 +172,7 @@ impl World {
             } else if steps % super::LOOK_EVERY == 0 && !goes_on(self.machine.bytes()) {
                 return Err(Fault::Stopped);
             }
+            watch(&self.machine, &processes.request(FIRST));
             self.access(FIRST, processes)?;
             // Nobody can tell, and each load would search a buffer that kept growing.
             self.machine.drain_all(FIRST);

@@ -5,8 +5,7 @@ use crate::execution::{
 };
 use crate::machine::MachineConfig;
 use crashbed_memory::{
-    Address, Array, Cell, Fate, FlushPolicy, Instruction, Layout, Memory, ProcessId, Record,
-    Request, Shape,
+    Address, Array, Cell, Fate, Instruction, Layout, Memory, ProcessId, Record, Request, Shape,
 };
 use std::pin::Pin;
 use std::rc::Rc;
@@ -124,7 +123,7 @@ impl Loaded {
             futures: memories.iter().map(|_| None).collect(),
             registers: vec![0; processes],
         };
-        let filter = Filter::new(crate::machine::MachineKind::X86, FlushPolicy::Hand, Vec::new());
+        let filter = Filter::new(Default::default(), Vec::new());
         let live = Live::new(Box::new(tasks), memories, filter);
         let mut execution = Execution::new(self.program.machine, &self.layout, live);
         if self.program.kills {

@@ -1,0 +1,124 @@
+//! `crashbed mend`.
+
+mod line;
+mod patch;
+
+use super::Context;
+use super::flags::{self, Conditions};
+use crashbed_harness::Error;
+use crashbed_harness::mend::{Mend, Mended};
+use crashbed_reports::{Verdict, terminal_safe, write_atomically};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+const EXAMPLES: &str = "\
+Examples:
+  crashbed mend msq
+  crashbed mend locked-queue/dirty-read --keep
+  crashbed mend ./stack.so --patch flushes.patch
+
+Without --machine, the plan must pass on shared-cache and on x86.
+Exit codes: 0 mended; 1 no flush can mend it; 2 bad usage or input; 3 out of time.";
+
+/// Find few flushes and fences that make an algorithm pass
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// Names from `crashbed list`, compiled code, or scenario files
+    #[arg(value_name = "TARGET", required = true)]
+    targets: Vec<String>,
+
+    /// Keep the target's own flushes and fences, and add to them
+    #[arg(long)]
+    keep: bool,
+
+    /// For C and C++, write the plan as a unified diff [default: mend.patch in --out]
+    #[arg(long, value_name = "FILE")]
+    patch: Option<Option<PathBuf>>,
+
+    /// The seed
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+
+    /// How many runs the plan must pass at last, on each machine [default: 200000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    runs: Option<u64>,
+
+    /// Give up on a target after this long, such as 30s or 5m
+    #[arg(long, value_parser = flags::duration)]
+    time: Option<Duration>,
+
+    /// Give up on a run that takes more than this, such as 500M or 8G [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = flags::size)]
+    memory: Option<usize>,
+
+    /// How many threads to use [default: all cores]
+    #[arg(long, value_name = "N", value_parser = flags::jobs())]
+    jobs: Option<usize>,
+
+    /// Save the plan and the counterexamples here
+    #[arg(long, value_name = "DIR", default_value = "crashbed-out/mend")]
+    out: PathBuf,
+
+    #[command(flatten)]
+    conditions: Conditions,
+}
+
+impl Args {
+    fn search(&self, target: &str, context: &Context) -> Result<Mend, Error> {
+        let entry = self.conditions.apply(flags::resolve(context, target)?.0)?;
+        if self.patch.is_some() && (self.targets.len() > 1 || !entry.settings().is_compiled()) {
+            return Err(Error::new("a patch is for one target, in C or C++").at("--patch"));
+        }
+        let search = Mend::new(entry).seed(self.seed).keep(self.keep).plain(self.patch.is_some());
+        let search = self.conditions.machine.into_iter().fold(search, Mend::machine);
+        let search = self.runs.into_iter().fold(search, Mend::runs);
+        let search = self.memory.iter().map(|&bytes| bytes as u64).fold(search, Mend::memory);
+        Ok(self.jobs.into_iter().fold(search, Mend::jobs))
+    }
+}
+
+pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
+    let started = Instant::now();
+    let searches = args.targets.iter().map(|target| args.search(target, context));
+    let searches = searches.collect::<Result<Vec<_>, _>>()?;
+    let time = args.time.map(|time| flags::time_left(time, started, searches.len()));
+    let mut verdict = Verdict::Pass;
+    for (target, search) in args.targets.iter().zip(searches) {
+        if context.is_interrupted() {
+            return Ok(verdict.and(Verdict::Inconclusive));
+        }
+        let (search, label) =
+            (time.into_iter().fold(search, Mend::time), format!("mending {target}"));
+        let mut mended = context.with_progress(&label, None, |it| search.progress(it).run())?;
+        if let Err(error) = mended.save(&args.out) {
+            context.complain(&error);
+        }
+        for failure in mended.sites.iter_mut().map(|it| &mut it.failure).chain(&mut mended.failure)
+        {
+            failure.result.rename_program(&context.program);
+        }
+        let patch = args.patch.clone().filter(|_| mended.verdict == Verdict::Pass);
+        deliver(
+            &mended,
+            patch.map(|it| it.unwrap_or(args.out.join("mend.patch"))).as_deref(),
+            context,
+        );
+        verdict = verdict.and(mended.verdict);
+    }
+    Ok(verdict)
+}
+
+fn deliver(mended: &Mended, patch: Option<&Path>, context: &Context) {
+    let (mut line, mut text) = (mended.to_json(), mended.to_string());
+    if let Some(path) = patch {
+        let (diff, left) = patch::of(&mended.sites);
+        if let Err(error) = write_atomically(path, diff) {
+            context.complain(&error.into());
+        }
+        text += &format!("patch: {}\n", terminal_safe(&path.to_string_lossy()));
+        text.extend(left.iter().map(|it| format!("  NOT IN THE PATCH: {}\n", terminal_safe(it))));
+        (line["patch"], line["unpatched"]) = (path.to_string_lossy().into(), left.into());
+    }
+    context.print(if context.json { line.to_string() } else { text.trim_end().to_owned() });
+}

@@ -210,9 +210,10 @@ mod tests {
         const SIZE: u64 = 400_000;
         let (scratch, instruction) = (Scratch::new(None).unwrap(), FlushInstruction::default());
         let setup = Setup { scratch, instruction, processes: 2, boundary: false };
-        let queue = Shipped::of(&crate::Catalog::builtin().find("log-queue").unwrap()).unwrap();
+        let entry = crate::Catalog::builtin().find("log-queue").unwrap();
+        let queue = Shipped::of(&entry).unwrap();
         let clock = Clock::new(None, crate::Progress::default());
-        let mut rig = Rig::new(&setup, queue, FlushPolicy::Hand, SIZE, &clock).unwrap().unwrap();
+        let mut rig = Rig::new(&setup, queue, entry.settings(), SIZE, &clock).unwrap().unwrap();
         let second = &mut rig.handles[1];
         second.measure(FlushPolicy::None, false);
         for value in 0..SIZE {

@@ -4,6 +4,7 @@
 
 #[cfg(feature = "pmem")]
 mod atomics;
+mod compiled;
 mod loom;
 mod measure;
 mod peer_queue;
@@ -14,6 +15,7 @@ mod shuttle;
 
 const PARTS: &[(&str, fn())] = &[
     ("shuttle", shuttle::run),
+    ("compiled", compiled::run),
     ("scaling", scaling::run),
     ("search", search::run),
     ("porcupine", porcupine::run),

@@ -1,11 +1,14 @@
 //! Choosing which steps of a long trace to show.
 
-use crate::Trace;
+use crate::{StepKind, Trace};
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 /// How many of the last crashes are sure to stay in view.
 const CRASHES_KEPT: usize = 6;
+
+/// And how many of the last preemptions.
+const SWITCHES_KEPT: usize = 4;
 
 impl Trace {
     /// The indices of at most `budget` steps, rising: those that matter, and their neighbours.
@@ -54,7 +57,18 @@ impl Trace {
             anchors.push(crash);
             anchors.extend(self.steps[crash].lost.iter().filter_map(|lost| lost.step).take(4));
         }
+        // A race is decided where one process is cut off in mid-operation, and where it goes on.
+        for switch in (1..=fault).rev().filter(|&it| self.is_preemption(it)).take(SWITCHES_KEPT) {
+            let process = self.steps[switch - 1].process;
+            anchors.push(switch - 1);
+            anchors.extend((switch..=fault).find(|&it| self.steps[it].process == process));
+        }
         anchors
+    }
+
+    fn is_preemption(&self, step: usize) -> bool {
+        let [before, after] = [&self.steps[step - 1], &self.steps[step]];
+        before.kind == StepKind::Access && before.process != after.process && !after.kind.is_crash()
     }
 
     /// The processes that take the `shown` steps, rising.

@@ -3,18 +3,20 @@
 use super::Context;
 use super::flags::{self, Conditions, Targets};
 use crashbed_engine::machine::MachineKind;
-use crashbed_harness::explore::{Engine, Explore, cut_down};
+use crashbed_harness::explore::{Engine, Explore, cut_down, is_sized};
 use crashbed_harness::{Entry, Error};
-use crashbed_reports::{Plan, Verdict};
+use crashbed_reports::{Plan, Verdict, counted};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 const EXAMPLES: &str = "\
 A catalog name is explored with 2 processes, 2 operations each and 1 crash, unless --processes,
---ops or --crashes say otherwise. Without any of these, loom is held to 1 preemption.
+--ops or --crashes say otherwise. Without any of these, loom is held to 1 preemption, and
+--time makes the native engine go on to larger sizes.
 
 Examples:
   crashbed explore rcas/no-notify
+  crashbed explore rcas --time 30s
   crashbed explore rcas --processes 3 --ops 2 --crashes 2
   crashbed explore log-queue --machine x86 --preemptions 2 --time 5m
   crashbed explore rcas --engine loom";
@@ -43,7 +45,7 @@ pub(super) struct Args {
     #[arg(long, default_value_t = 0)]
     seed: u64,
 
-    /// Give up on each target after this long, such as 30s or 5m
+    /// Stop each target after this long, such as 30s or 5m. Without a size, grow until then
     #[arg(long, value_parser = flags::duration)]
     time: Option<Duration>,
 
@@ -68,11 +70,17 @@ pub(super) struct Args {
 }
 
 impl Args {
-    fn exploration(&self, entry: Entry) -> Result<(String, Explore), Error> {
+    /// Also gives the entry at its own size, if the exploration is to grow.
+    fn exploration(&self, entry: Entry) -> Result<(String, Explore, Option<Entry>), Error> {
         let entry = entry.on_weakest(|it| self.engine != Engine::Loom || it != MachineKind::X86);
+        let Conditions { processes, ops, crashes, .. } = self.conditions;
+        let is_bounded = processes.or(ops).or(crashes).or(self.preemptions).is_some()
+            || self.workloads.is_some()
+            || self.engine == Engine::Loom
+            || is_sized(&entry);
+        let whole = (!is_bounded).then(|| self.conditions.apply(entry.clone())).transpose()?;
         let entry = self.conditions.apply(cut_down(entry))?;
         let label = format!("{} on {}", entry.name(), entry.settings().machine);
-        let Conditions { processes, ops, crashes, .. } = self.conditions;
         let explore = match processes.or(ops).or(crashes) {
             Some(_) => Explore::new(entry).engine(self.engine),
             None => Explore::small(entry, self.engine),
@@ -82,7 +90,7 @@ impl Args {
         let explore = self.workloads.into_iter().fold(explore, Explore::workloads);
         let explore = self.memory.iter().map(|&bytes| bytes as u64).fold(explore, Explore::memory);
         let explore = self.jobs.into_iter().fold(explore, Explore::jobs);
-        explore.validate().map(|()| (label, explore))
+        explore.validate().map(|()| (label, explore, whole))
     }
 }
 
@@ -93,16 +101,24 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         entries.into_iter().map(|entry| args.exploration(entry)).collect();
     let mut verdict = Verdict::Pass;
     let (explorations, mut plan) = (explorations?, Plan::new("explore"));
-    explorations.iter().for_each(|(_, explore)| plan.add(&explore.blank_result()));
+    explorations.iter().for_each(|(_, explore, _)| plan.add(&explore.blank_result()));
     context.announce(&plan, args.out.as_deref());
     let time = args.time.map(|time| flags::time_left(time, started, explorations.len()));
-    for (nth, (label, explore)) in explorations.into_iter().enumerate() {
+    for (nth, (label, explore, whole)) in explorations.into_iter().enumerate() {
         if context.is_interrupted() {
             return Ok(verdict.and(Verdict::Inconclusive));
         }
         let explore = time.into_iter().fold(explore, Explore::time);
-        let finding =
-            context.with_progress(&label, None, |progress| explore.progress(progress).run())?;
+        let mut finding =
+            context.with_progress(&label, None, |it| match whole.as_ref().zip(time) {
+                Some((whole, time)) => explore.progress(it).run_growing(whole, time),
+                None => explore.progress(it).run(),
+            })?;
+        if finding.passed() && whole.is_some() && time.is_none() {
+            let workloads = counted(finding.result.workloads.len() as u64, "workload", "workloads");
+            let caveat = format!("it rests on {workloads} of this size: --time goes on to more");
+            finding.result.caveats.push(caveat);
+        }
         verdict = verdict.and(context.deliver(finding, &plan, nth, args.out.as_deref()));
     }
     Ok(verdict)

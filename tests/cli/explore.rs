@@ -124,3 +124,16 @@ fn no_loom_variable_panics_or_changes_a_search() {
         assert_eq!(run(name, "x"), usual, "{name}");
     }
 }
+
+#[test]
+fn time_without_a_size_goes_on_to_larger_ones() {
+    let sandbox = Sandbox::new();
+    let line = sandbox.run("explore shm-ring --time 2s --jobs 1 --json", 0).json().remove(0);
+    let is_larger = |it: &serde_json::Value| it["ops"].as_u64() > line["bounds"]["ops"].as_u64();
+    assert!(line["completed"].as_array().unwrap().iter().any(is_larger), "{line}");
+
+    let text = sandbox.run("explore writable-cas/wrong-mark", 0).stdout;
+    assert!(text.contains("workloads of this size"), "{text}");
+    let text = sandbox.run("explore writable-cas/wrong-mark --time 10m", 1).stdout;
+    assert!(text.contains("steps not shown") && text.lines().count() <= 60, "{text}");
+}

@@ -8,6 +8,7 @@ mod flushes;
 mod fuzz;
 mod litmus;
 mod manual;
+mod mend;
 mod paper;
 mod pmem;
 mod released;

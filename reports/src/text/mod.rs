@@ -14,6 +14,10 @@ use width::wrap;
 const COLUMNS: usize = 100;
 /// A longer trace is cut down to this many steps.
 const STEPS_MAX: usize = 160;
+/// A failure is folded until it has this many lines, which leaves four of 60 for the result above it.
+const FAILURE_LINES: usize = 56;
+/// But so many steps stay.
+const STEPS_MIN: usize = 12;
 /// The most lost writes listed for one crash.
 const LOST_MAX: usize = 12;
 
@@ -24,10 +28,7 @@ impl fmt::Display for Trace {
         if !self.headline.is_empty() {
             lines.extend(wrap(&clipped(&self.headline, 2000), COLUMNS));
         }
-        if !self.steps.is_empty() {
-            lines.push(String::new());
-            lines.extend(self.step_lines());
-        }
+        let head = lines.len();
         if let Some(hint) = &self.hint {
             lines.push(String::new());
             lines.extend(wrap(&format!("hint: {}", clipped(hint, 2000)), COLUMNS));
@@ -35,6 +36,11 @@ impl fmt::Display for Trace {
         if !self.replay.is_empty() {
             lines.push(String::new());
             lines.extend(command::fold("replay: ", &self.replay));
+        }
+        if !self.steps.is_empty() {
+            let room = self.failure.map(|_| FAILURE_LINES.saturating_sub(lines.len() + 1));
+            let table = self.folded(room.unwrap_or(usize::MAX));
+            lines.splice(head..head, std::iter::once(String::new()).chain(table));
         }
         lines.iter().try_for_each(|line| writeln!(f, "{}", line.trim_end()))
     }
@@ -54,8 +60,14 @@ impl Trace {
         title
     }
 
-    fn step_lines(&self) -> Vec<String> {
-        let shown = self.focus(STEPS_MAX);
+    /// The table with as many steps as fit in so many lines.
+    fn folded(&self, room: usize) -> Vec<String> {
+        let mut tables = (STEPS_MIN..=STEPS_MAX.min(room)).rev().map(|it| self.step_lines(it));
+        tables.find(|table| table.len() <= room).unwrap_or_else(|| self.step_lines(STEPS_MIN))
+    }
+
+    fn step_lines(&self, most: usize) -> Vec<String> {
+        let shown = self.focus(most);
         let table = Table::new(self, &shown);
         let at_fault = self.operations.iter().find(|operation| operation.at_fault);
         let fault_step = self.fault_step();

@@ -5,6 +5,7 @@
 
 mod building;
 mod faults;
+mod in_rust;
 mod libraries;
 mod litmus;
 mod twins;

@@ -5,6 +5,7 @@
 //! - `sh` runs it in the page's own empty folder. Add `exit=N` for an exit code other than 0, `pmem`
 //!   if it needs that feature, or `no-run` to check only the flags of its `crashbed` commands.
 //! - `output` must be what the block before it printed, apart from the time taken.
+//! - `excerpt` must have only lines that it printed, apart from spaces.
 //! - `file=NAME` writes it to that file first.
 //! - `rust` makes it a doctest, through `src/testing/manual.rs`.
 //! - Any other language is only shown.
@@ -137,6 +138,10 @@ fn check_output(shown: &str, printed: &str) -> Result<(), String> {
 fn run_block(block: &Block, sandbox: &Sandbox, printed: &mut String) -> Result<(), String> {
     if block.has("output") {
         check_output(&block.text, printed)
+    } else if block.has("excerpt") {
+        let words = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
+        let is_printed = |line| printed.lines().any(|other| words(other) == words(line));
+        block.text.lines().all(is_printed).then_some(()).ok_or(format!("it prints:\n{printed}"))
     } else if let Some(name) = block.option("file") {
         fs::create_dir_all(sandbox.path(name).parent().unwrap()).unwrap();
         sandbox.write(name, &block.text);
@@ -158,7 +163,8 @@ fn run_block(block: &Block, sandbox: &Sandbox, printed: &mut String) -> Result<(
 #[test]
 fn the_commands_of_every_page_work() {
     let mut failures = Vec::new();
-    for page in pages() {
+    let compiles_c = cfg!(all(target_os = "linux", target_arch = "x86_64"));
+    for page in pages().into_iter().filter(|page| compiles_c || !page.ends_with("c.md")) {
         let sandbox = Sandbox::new();
         for folder in ["scenarios/library", "examples", "tests/data"] {
             copy_folder(&repository(folder), &sandbox.path(folder));

@@ -1,16 +1,18 @@
-//! Makes a batch of moves on several threads, ahead of the thread that owns the search.
+//! Makes a batch of moves on several threads, and then stores what they reach, shard by shard.
 //!
-//! The threads only read. The owner then goes through their findings in the batch's order, and
-//! makes the moves that they had to leave. So the search is the same for any number of threads.
+//! While they move, the threads only read. A move that needs more than is known is left to the thread
+//! that owns the search. Each shard takes its states in the batch's order, so the search is the same
+//! for any number of threads.
 
 use super::knowledge::{Cached, Knowledge, Source};
 use super::moves::{Arrival, Bench, Movers, Sink, Walker};
-use super::visited::{Visited, Work, hash_of};
+use super::visited::{Full, SHARDS, StateId, Visited, Work, hash_of, shard_of};
 use super::{Interrupt, Outcome, Path, Rules, Tally};
 use crate::execution::Script;
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// How many states a thread takes at a time.
 pub(super) const SHARE: usize = 128;
@@ -24,26 +26,22 @@ pub(super) fn each(movers: Movers) -> impl Iterator<Item = Movers> {
     rest.take_while(|&rest| rest != 0).map(|rest| rest & rest.wrapping_neg())
 }
 
-pub(super) struct Successor {
-    pub bytes: Range<usize>,
-    pub hash: u64,
-    pub arrival: Arrival,
-}
-
-/// What one state's moves came to.
-pub(super) struct Made {
-    pub successors: Range<usize>,
-    pub outcome: Option<Outcome>,
-    pub tally: Tally,
+struct Successor {
+    bytes: Range<u32>,
+    hash: u64,
+    arrival: Arrival,
+    parent: StateId,
 }
 
 /// The findings for one share of a batch. Outcomes that the search already has are left out.
 #[derive(Default)]
 pub(super) struct Findings {
-    /// One for each state, unless its moves are left to the owner.
-    pub made: Vec<Option<Made>>,
-    pub successors: Vec<Successor>,
-    pub bytes: Vec<u8>,
+    /// The states whose moves are left to the owner.
+    pub left: Vec<Work>,
+    pub outcomes: Vec<Outcome>,
+    pub tally: Tally,
+    successors: [Vec<Successor>; SHARDS],
+    bytes: Vec<u8>,
 }
 
 /// What the threads read.
@@ -55,24 +53,25 @@ pub(super) struct View<'a> {
     pub script: &'a Script,
 }
 
+/// Holds what one state's moves reach, until all of them are made.
 struct Collector<'a> {
     view: &'a View<'a>,
-    findings: &'a mut Findings,
+    parent: StateId,
+    reached: &'a mut Vec<Successor>,
+    bytes: &'a mut Vec<u8>,
+    bytes_max: usize,
     outcome: Option<Outcome>,
-    bytes_met: usize,
 }
 
 impl Sink for Collector<'_> {
     fn reach(&mut self, state: &[u8], arrival: Arrival, _: &Path) -> Result<(), Interrupt> {
-        self.bytes_met += state.len();
-        if self.bytes_met > SUCCESSOR_BYTES_MAX {
+        let (start, end) = (self.bytes.len(), self.bytes.len() + state.len());
+        if end > self.bytes_max {
             return Err(Interrupt::Unknown);
         }
-        // The owner looks it up: doing that here too costs more cache misses than it saves.
-        let Findings { successors, bytes, .. } = self.findings;
-        let range = bytes.len()..bytes.len() + state.len();
-        successors.push(Successor { bytes: range, hash: hash_of(state), arrival });
-        bytes.extend_from_slice(state);
+        let (bytes, parent) = (start as u32..end as u32, self.parent);
+        self.reached.push(Successor { bytes, hash: hash_of(state), arrival, parent });
+        self.bytes.extend_from_slice(state);
         Ok(())
     }
 
@@ -81,47 +80,85 @@ impl Sink for Collector<'_> {
     }
 }
 
+/// Has up to so many threads run `work`, which takes items from a common supply.
+fn share_out<T>(
+    items: impl ExactSizeIterator<Item = T> + Send,
+    threads: usize,
+    work: impl Fn(&mut dyn Iterator<Item = T>) + Sync,
+) {
+    let (threads, items) = (threads.min(items.len()), Mutex::new(items));
+    let work = || work(&mut std::iter::from_fn(|| items.lock().ok()?.next()));
+    std::thread::scope(|scope| {
+        for _ in 1..threads {
+            // If the system has no thread to give, the others do its part.
+            drop(std::thread::Builder::new().spawn_scoped(scope, work));
+        }
+        work();
+    });
+}
+
 impl View<'_> {
-    /// Fills one of `findings` for each share of the batch, on up to so many threads.
+    /// Fills one of `findings` for each share of the batch.
     pub fn run(&self, batch: &[Work], bench: &Bench, threads: usize, findings: &mut [Findings]) {
-        let shares = Mutex::new(batch.chunks(SHARE).zip(findings));
-        let next = || shares.lock().ok()?.next();
-        let work = || {
+        share_out(batch.chunks(SHARE).zip(findings), threads, |shares| {
             // Each thread allocates what it writes, or the threads would fight over cache lines.
             let mut bench = bench.clone();
-            while let Some((share, findings)) = next() {
+            for (share, findings) in shares {
                 let mut own = std::mem::take(findings);
                 self.run_share(share, &mut bench, &mut own);
                 *findings = own;
             }
-        };
-        std::thread::scope(|scope| {
-            for _ in 1..threads.min(batch.len() / SHARE) {
-                // If the system has no thread to give, the others do its part.
-                drop(std::thread::Builder::new().spawn_scoped(scope, work));
-            }
-            work();
         });
     }
 
     fn run_share(&self, share: &[Work], bench: &mut Bench, findings: &mut Findings) {
-        findings.made.clear();
-        findings.successors.clear();
-        findings.bytes.clear();
-        for work in share {
-            let first = findings.successors.len();
-            let mut sink = Collector { view: self, findings, outcome: None, bytes_met: 0 };
+        let Findings { left, outcomes, tally, successors, bytes } = findings;
+        successors.iter_mut().for_each(Vec::clear);
+        bytes.clear();
+        let reached = &mut Vec::new();
+        // In a loop of their own, the cache misses overlap.
+        let states: Vec<_> = share.iter().map(|work| self.visited.state(work.state)).collect();
+        for (&work, from) in share.iter().zip(states) {
+            let (parent, bytes_max) = (work.state, bytes.len() + SUCCESSOR_BYTES_MAX);
+            let mut sink =
+                Collector { view: self, parent, reached, bytes, bytes_max, outcome: None };
             bench.tally = Tally::default();
             let cached = Cached::new(Source::Known(self.knowledge));
-            let (rules, script, from) = (self.rules, self.script, self.visited.state(work.state));
+            let (rules, script) = (self.rules, self.script);
             let mut walker = Walker { bench, cached, rules, script, sink: &mut sink };
-            let done = each(work.movers).try_for_each(|mover| walker.make_moves(from, mover));
-            let (outcome, successors) = (sink.outcome, first..findings.successors.len());
-            findings.made.push(done.ok().map(|()| Made {
-                successors,
-                outcome,
-                tally: bench.tally,
-            }));
+            if each(work.movers).try_for_each(|mover| walker.make_moves(from, mover)).is_ok() {
+                outcomes.extend(sink.outcome);
+                *tally += bench.tally;
+                reached.drain(..).for_each(|next| successors[shard_of(next.hash)].push(next));
+            } else {
+                reached.clear();
+                left.push(work);
+            }
         }
     }
+}
+
+/// Stores the states that a batch has reached with so many preemptions.
+pub(super) fn store(
+    findings: &[Findings],
+    visited: &mut Visited,
+    preemptions: u8,
+    threads: usize,
+) -> Result<(), Full> {
+    let is_full = AtomicBool::new(false);
+    share_out(visited.shards.iter_mut().enumerate(), threads, |shards| {
+        for (number, shard) in shards {
+            let all = findings.iter().flat_map(|it| &it.successors[number]);
+            all.for_each(|next| shard.warm(next.hash));
+            for Findings { successors, bytes, .. } in findings {
+                for Successor { bytes: range, hash, arrival, parent } in &successors[number] {
+                    let state = (&bytes[range.start as usize..range.end as usize], *hash);
+                    if shard.reach(state, *arrival, (*parent, preemptions)).is_err() {
+                        is_full.store(true, Relaxed);
+                    }
+                }
+            }
+        }
+    });
+    if is_full.into_inner() { Err(Full) } else { Ok(()) }
 }

@@ -1,10 +1,10 @@
 //! The loop of the search: passes, batches and budgets, and the way back from a failure.
 
-use super::batch::{Findings, SHARE, View, each};
+use super::batch::{self, Findings, SHARE, View, each};
 use super::knowledge::{Cached, Knowledge, Learner, Source};
 use super::moves::{Arrival, Bench, Movers, Sink, Walker};
 use super::state::State;
-use super::visited::{NO_STATE, StateId, Visited, Work, hash_of};
+use super::visited::{NO_STATE, StateId, Visited, Work, hash_of, shard_of};
 use super::{Budget, Ending, Exploration, Interrupt, Judge, Outcome, Path, Progress, Rules};
 use crate::execution::{Choice, Execution};
 use rustc_hash::FxHashSet;
@@ -51,22 +51,19 @@ impl Store<'_> {
 
     fn look_at_budget(&mut self) -> Result<(), Interrupt> {
         self.until_look = LOOK_EVERY;
-        (self.progress.states, self.progress.bytes) = (self.visited.count, self.bytes());
+        (self.progress.states, self.progress.bytes) = (self.visited.count(), self.bytes());
         if self.progress.bytes > self.budget.bytes_max {
             return Err(Interrupt::OutOfMemory);
         }
         if (self.budget.goes_on)(&self.progress) { Ok(()) } else { Err(Interrupt::Stopped) }
     }
-
-    #[inline]
-    fn add(&mut self, state: (&[u8], u64), arrival: Arrival) -> Result<(), Interrupt> {
-        self.visited.reach(state, arrival, self.from).map_err(|_| Interrupt::OutOfMemory)
-    }
 }
 
 impl Sink for Store<'_> {
     fn reach(&mut self, state: &[u8], arrival: Arrival, _: &Path) -> Result<(), Interrupt> {
-        self.add((state, hash_of(state)), arrival)?;
+        let hash = hash_of(state);
+        let shard = &mut self.visited.shards[shard_of(hash)];
+        shard.reach((state, hash), arrival, self.from).map_err(|_| Interrupt::OutOfMemory)?;
         // One system crash can have more results than any budget allows.
         self.until_look -= 1;
         if self.until_look == 0 { self.look_at_budget() } else { Ok(()) }
@@ -195,7 +192,7 @@ impl<'a> Search<'a> {
         };
         let mut outcomes: Vec<Outcome> = self.store.outcomes.drain().collect();
         outcomes.sort_unstable();
-        let (states, tally) = (self.store.visited.count, self.owner.bench.tally);
+        let (states, tally) = (self.store.visited.count(), self.owner.bench.tally);
         Exploration { ending, outcomes, states, tally, ..self.found }
     }
 
@@ -205,7 +202,7 @@ impl<'a> Search<'a> {
         let (mut batch, mut stale_until) = (Vec::new(), None);
         while let Some(layer) = self.store.visited.take(BATCH, &mut batch) {
             self.run_batch(&batch, layer.preemptions)?;
-            let count = self.store.visited.count;
+            let count = self.store.visited.count();
             if self.owner.knowledge.sharing.stale {
                 // Going on a little finds more of what is shared, and so saves passes.
                 if count > *stale_until.get_or_insert(count + count / 4 + 2000) {
@@ -239,6 +236,7 @@ impl<'a> Search<'a> {
         }
         let reached = walker.reach(None);
         owner.bench.state = working;
+        store.visited.gather();
         reached
     }
 
@@ -253,35 +251,44 @@ impl<'a> Search<'a> {
     }
 
     fn run_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<(), Halt> {
-        let is_shared = self.store.budget.jobs > 1 && batch.len() >= 2 * SHARE;
-        if is_shared {
-            let (Owner { knowledge, rules, execution, .. }, store) = (&self.owner, &self.store);
-            let (visited, outcomes, script) = (&store.visited, &store.outcomes, execution.script());
-            let view = View { knowledge, visited, outcomes, rules, script };
-            view.run(batch, &self.owner.bench, store.budget.jobs, &mut self.findings);
-        }
-        for (index, work) in batch.iter().enumerate() {
-            if index % SHARE == 0 {
-                self.store.bytes_elsewhere =
-                    self.owner.knowledge.bytes() + self.owner.judge.bytes();
-                self.store.look_at_budget().map_err(|it| self.halt(it, work.state))?;
+        let left = match batch.len() >= 2 * SHARE {
+            true => &self.share_batch(batch, preemptions)?,
+            false => batch,
+        };
+        self.look()?;
+        for (index, work) in left.iter().enumerate() {
+            if index % SHARE == SHARE - 1 {
+                self.look()?;
             }
-            self.store.from = (work.state, preemptions);
-            self.store.until_look = LOOK_EVERY;
-            let findings = &mut self.findings[index / SHARE];
-            let Some(made) = is_shared.then(|| findings.made[index % SHARE].take()).flatten()
-            else {
-                self.make_moves(work.state, work.movers)?;
-                continue;
-            };
-            self.owner.bench.tally += made.tally;
-            self.store.outcomes.extend(made.outcome);
-            let added = findings.successors[made.successors].iter().try_for_each(|next| {
-                self.store.add((&findings.bytes[next.bytes.clone()], next.hash), next.arrival)
-            });
-            added.map_err(|interrupt| self.halt(interrupt, work.state))?;
+            (self.store.from, self.store.until_look) = ((work.state, preemptions), LOOK_EVERY);
+            self.make_moves(work.state, work.movers)?;
         }
+        self.store.visited.gather();
         Ok(())
+    }
+
+    /// Makes the moves that need nothing new to be learnt, and gives the rest.
+    fn share_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<Vec<Work>, Halt> {
+        let (Owner { knowledge, rules, execution, bench, .. }, store) =
+            (&mut self.owner, &mut self.store);
+        let (findings, jobs) =
+            (&mut self.findings[..batch.len().div_ceil(SHARE)], store.budget.jobs);
+        let (visited, outcomes, script) = (&store.visited, &store.outcomes, execution.script());
+        View { knowledge, visited, outcomes, rules, script }.run(batch, bench, jobs, findings);
+        batch::store(findings, &mut store.visited, preemptions, jobs)
+            .map_err(|_| Halt::Over(Ending::OutOfMemory))?;
+        let mut left = Vec::new();
+        for findings in findings {
+            bench.tally += std::mem::take(&mut findings.tally);
+            store.outcomes.extend(findings.outcomes.drain(..));
+            left.append(&mut findings.left);
+        }
+        Ok(left)
+    }
+
+    fn look(&mut self) -> Result<(), Halt> {
+        self.store.bytes_elsewhere = self.owner.knowledge.bytes() + self.owner.judge.bytes();
+        self.store.look_at_budget().map_err(|interrupt| self.halt(interrupt, NO_STATE))
     }
 
     fn make_moves(&mut self, state: StateId, movers: Movers) -> Result<(), Halt> {
@@ -337,7 +344,7 @@ impl<'a> Search<'a> {
     /// A run that is too long is a failure only if it does not end under a fair schedule either.
     fn try_overlong(&mut self, state: StateId) -> Result<(), Halt> {
         if self.overlong == 0 {
-            self.overlong_at = self.store.visited.count;
+            self.overlong_at = self.store.visited.count();
         }
         self.overlong = self.overlong.saturating_add(1);
         if self.overlong <= OVERLONG_TRIALS {

@@ -11,18 +11,19 @@ use rustc_hash::FxBuildHasher;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
-/// Where a state's record starts, in units of [`ALIGN`] bytes.
+/// A state's shard, and where its record starts there, in units of [`ALIGN`] bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct StateId(u32);
 
 pub(super) const NO_STATE: StateId = StateId(u32::MAX);
 
+/// States are split by their hashes, so that threads can add them at once.
+pub(super) const SHARDS: usize = 1 << (32 - SHARD_SHIFT);
+const SHARD_SHIFT: u32 = 27;
 const ALIGN: usize = 8;
-const CHUNK_SHIFT: u32 = 20;
+const CHUNK_SHIFT: u32 = 18;
 const CHUNK_BYTES: usize = ALIGN << CHUNK_SHIFT;
-const CHUNKS_MAX: usize = (1 << (32 - CHUNK_SHIFT)) - 1;
-/// Many tables grow one at a time, so memory never doubles at once.
-const TABLES: usize = 64;
+const CHUNKS_MAX: usize = (1 << (SHARD_SHIFT - CHUNK_SHIFT)) - 1;
 
 // A record: the first state that led here, the length, then the fields of `Marks`, then the state.
 const LENGTH: usize = 4;
@@ -69,12 +70,21 @@ pub(super) struct Work {
 /// The store has no room for a state.
 pub(super) struct Full;
 
-pub(super) struct Visited {
+/// The states whose hashes fall to one shard. It is aligned so that threads share no cache line.
+#[repr(align(128))]
+pub(super) struct Shard {
+    number: u32,
     chunks: Vec<Vec<u8>>,
-    tables: Vec<HashTable<(StateId, u32)>>,
+    table: HashTable<(StateId, u32)>,
+    /// The moves that have been queued since the search last [gathered](Visited::gather) them.
+    queued: Vec<(Layer, Work)>,
+    preemptions_max: Option<u32>,
+}
+
+pub(super) struct Visited {
+    pub shards: Vec<Shard>,
     layers: BTreeMap<Layer, Vec<Work>>,
     preemptions_max: Option<u32>,
-    pub count: u64,
 }
 
 #[inline]
@@ -83,42 +93,36 @@ pub(super) fn hash_of(state: &[u8]) -> u64 {
 }
 
 #[inline]
-fn table_of(hash: u64) -> usize {
-    (hash >> 40) as usize % TABLES
+pub(super) fn shard_of(hash: u64) -> usize {
+    (hash >> 40) as usize % SHARDS
 }
 
-#[inline]
-fn place(id: StateId) -> (usize, usize) {
-    ((id.0 >> CHUNK_SHIFT) as usize, (id.0 as usize % (1 << CHUNK_SHIFT)) * ALIGN)
-}
-
-impl Visited {
-    pub fn new(rules: &Rules) -> Self {
-        Self {
-            chunks: Vec::new(),
-            tables: vec![HashTable::new(); TABLES],
-            layers: BTreeMap::new(),
-            preemptions_max: rules.preemptions_max,
-            count: 0,
-        }
+impl StateId {
+    #[inline]
+    fn shard(self) -> usize {
+        (self.0 >> SHARD_SHIFT) as usize
     }
 
+    /// The chunk within the shard, and the offset within that.
+    #[inline]
+    fn place(self) -> (usize, usize) {
+        let within = self.0 as usize % (1 << SHARD_SHIFT);
+        (within >> CHUNK_SHIFT, within % (1 << CHUNK_SHIFT) * ALIGN)
+    }
+}
+
+impl Shard {
     #[inline]
     fn record(&self, id: StateId) -> &[u8] {
-        let (chunk, start) = place(id);
+        let (chunk, start) = id.place();
         &self.chunks[chunk][start..]
     }
 
     #[inline]
-    pub fn state(&self, id: StateId) -> &[u8] {
+    fn state(&self, id: StateId) -> &[u8] {
         let record = self.record(id);
         let length = [record[LENGTH], record[LENGTH + 1], record[LENGTH + 2], 0];
         &record[STATE..][..u32::from_le_bytes(length) as usize]
-    }
-
-    pub fn parent(&self, id: StateId) -> StateId {
-        let record = self.record(id);
-        StateId(u32::from_le_bytes([record[0], record[1], record[2], record[3]]))
     }
 
     #[inline]
@@ -130,20 +134,16 @@ impl Visited {
 
     #[inline]
     fn set_marks(&mut self, id: StateId, Marks { preemptions, queued, moved }: Marks) {
-        let (chunk, start) = place(id);
+        let (chunk, start) = id.place();
         let ([a, b], [c, d]) = (queued.to_le_bytes(), moved.to_le_bytes());
         self.chunks[chunk][start..][MARKS..STATE].copy_from_slice(&[preemptions, a, b, c, d]);
     }
 
-    /// The movers that have moved from a state.
-    pub fn moved(&self, id: StateId) -> Movers {
-        self.marks(id).moved
-    }
-
+    /// Reads what [`reach`](Self::reach) will. In a loop of its own, the cache misses overlap.
     #[inline]
-    fn find(&self, state: &[u8], hash: u64) -> Option<StateId> {
-        let equal = |&(id, other): &(StateId, u32)| other == fold(hash) && self.state(id) == state;
-        self.tables[table_of(hash)].find(widen(fold(hash)), equal).map(|entry| entry.0)
+    pub fn warm(&self, hash: u64) {
+        let found = self.table.find(widen(fold(hash)), |entry| entry.1 == fold(hash));
+        std::hint::black_box(found.map(|entry| self.record(entry.0)[MARKS]));
     }
 
     /// Notes that a move from `parent` leads to `state`, and queues what that makes possible.
@@ -154,8 +154,9 @@ impl Visited {
         (parent, preemptions): (StateId, u8),
     ) -> Result<(), Full> {
         let Arrival { crashes, movers, free } = arrival;
-        let (id, before) = match self.find(state, hash) {
-            Some(id) => (id, Some(self.marks(id))),
+        let equal = |&(id, other): &(StateId, u32)| other == fold(hash) && self.state(id) == state;
+        let (id, before) = match self.table.find(widen(fold(hash)), equal) {
+            Some(&(id, _)) => (id, Some(self.marks(id))),
             None => (self.insert(state, hash, parent)?, None),
         };
         let moved = before.map_or(0, |marks| marks.moved);
@@ -177,18 +178,19 @@ impl Visited {
     fn queue(&mut self, layer: Layer, state: StateId, movers: Movers) {
         if movers != 0 && self.preemptions_max.is_none_or(|max| u32::from(layer.preemptions) <= max)
         {
-            self.layers.entry(layer).or_default().push(Work { state, movers });
+            self.queued.push((layer, Work { state, movers }));
         }
     }
 
     fn insert(&mut self, state: &[u8], hash: u64, parent: StateId) -> Result<StateId, Full> {
         let bytes = (STATE + state.len()).next_multiple_of(ALIGN);
         if self.chunks.last().is_none_or(|chunk| chunk.len() + bytes > CHUNK_BYTES) {
-            let mut chunk = Vec::new();
             if bytes > CHUNK_BYTES || self.chunks.len() == CHUNKS_MAX {
                 return Err(Full);
             }
-            chunk.try_reserve_exact(CHUNK_BYTES).map_err(|_| Full)?;
+            // The first grows by itself, since most searches are small.
+            let (mut chunk, is_first) = (Vec::new(), self.chunks.is_empty());
+            chunk.try_reserve_exact(if is_first { 0 } else { CHUNK_BYTES }).map_err(|_| Full)?;
             self.chunks.push(chunk);
         }
         let number = self.chunks.len() - 1;
@@ -198,11 +200,53 @@ impl Visited {
         chunk.extend_from_slice(&(state.len() as u64).to_le_bytes());
         chunk.extend_from_slice(state);
         chunk.resize(start + bytes, 0);
-        let id = StateId((number << CHUNK_SHIFT | (start / ALIGN)) as u32);
-        let table = &mut self.tables[table_of(hash)];
-        table.insert_unique(widen(fold(hash)), (id, fold(hash)), |entry| widen(entry.1));
-        self.count += 1;
+        let within = (number << CHUNK_SHIFT | (start / ALIGN)) as u32;
+        let id = StateId(self.number << SHARD_SHIFT | within);
+        self.table.insert_unique(widen(fold(hash)), (id, fold(hash)), |entry| widen(entry.1));
         Ok(id)
+    }
+
+    fn bytes(&self) -> usize {
+        let full = self.chunks.len().saturating_sub(1) * CHUNK_BYTES;
+        let queued = size_of_val(&self.queued[..]);
+        full + self.chunks.last().map_or(0, Vec::len) + self.table.allocation_size() + queued
+    }
+}
+
+impl Visited {
+    pub fn new(&Rules { preemptions_max, .. }: &Rules) -> Self {
+        let shard = |number| {
+            let (chunks, table, queued) = Default::default();
+            Shard { number, chunks, table, queued, preemptions_max }
+        };
+        let shards = (0..SHARDS as u32).map(shard).collect();
+        Self { shards, layers: BTreeMap::new(), preemptions_max }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.table.len() as u64).sum()
+    }
+
+    #[inline]
+    pub fn state(&self, id: StateId) -> &[u8] {
+        self.shards[id.shard()].state(id)
+    }
+
+    pub fn parent(&self, id: StateId) -> StateId {
+        let record = self.shards[id.shard()].record(id);
+        StateId(u32::from_le_bytes([record[0], record[1], record[2], record[3]]))
+    }
+
+    /// The movers that have moved from a state.
+    pub fn moved(&self, id: StateId) -> Movers {
+        self.shards[id.shard()].marks(id).moved
+    }
+
+    /// Puts the moves that the shards have queued in their layers, in an order that is always the same.
+    pub fn gather(&mut self) {
+        for (layer, work) in self.shards.iter_mut().flat_map(|shard| shard.queued.drain(..)) {
+            self.layers.entry(layer).or_default().push(work);
+        }
     }
 
     /// Takes up to `count` states' moves from the lowest layer, and counts them as made. The
@@ -213,9 +257,10 @@ impl Visited {
         while batch.len() < count
             && let Some(Work { state, movers }) = queue.pop()
         {
-            let marks = self.marks(state);
+            let shard = &mut self.shards[state.shard()];
+            let marks = shard.marks(state);
             if movers & !marks.moved != 0 {
-                self.set_marks(state, Marks { moved: marks.moved | movers, ..marks });
+                shard.set_marks(state, Marks { moved: marks.moved | movers, ..marks });
                 batch.push(Work { state, movers: movers & !marks.moved });
             }
         }
@@ -241,9 +286,7 @@ impl Visited {
     }
 
     pub fn bytes(&self) -> usize {
-        let full = self.chunks.len().saturating_sub(1) * CHUNK_BYTES;
-        let tables: usize = self.tables.iter().map(HashTable::allocation_size).sum();
         let waiting: usize = self.layers.values().map(Vec::capacity).sum();
-        full + self.chunks.last().map_or(0, Vec::len) + tables + waiting * size_of::<Work>()
+        self.shards.iter().map(Shard::bytes).sum::<usize>() + waiting * size_of::<Work>()
     }
 }

@@ -1,4 +1,4 @@
-/* Five durable algorithms, chosen with -D. `twins.rs` has each in Rust, step for step. */
+/* Five durable algorithms, chosen with -D. `in_rust.rs` has each in Rust, step for step. */
 #include <crashbed.h>
 #include <immintrin.h>
 #include <stdatomic.h>

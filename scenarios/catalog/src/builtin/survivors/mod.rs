@@ -79,7 +79,9 @@ pub(super) fn entries() -> Vec<Entry> {
         entry::<readers::Readers<readers::MovesLast>>(
             "shm-readers",
             "A table of readers that no kill tears",
-        ),
+        )
+        .processes(4)
+        .ops(1),
         entry::<lock::Guarded<lock::OwnerLock>>(
             "shm-lock",
             "A lock that is one word, with its owner",
@@ -106,7 +108,9 @@ pub(super) fn entries() -> Vec<Entry> {
         entry::<readers::Readers<faulty::Shifts>>(
             "shm-readers/torn-table",
             "A kill amid a removal loses a living reader",
-        ),
+        )
+        .processes(4)
+        .ops(1),
         entry::<lock::Guarded<faulty::Semaphore>>(
             "shm-lock/ownerless",
             "A kill leaves a semaphore taken, with no owner",

@@ -1,6 +1,7 @@
 //! Exhaustive exploration: every schedule, crash point and surviving cache state within bounds.
 
 mod engines;
+mod growth;
 mod pairing;
 
 use super::caveats;
@@ -322,11 +323,16 @@ fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> 
     Some(note.to_owned())
 }
 
+/// Whether a scenario file gives the entry its size. A plan of `mend` says what to run, not how much.
+#[doc(hidden)]
+pub fn is_sized(entry: &Entry) -> bool {
+    entry.file.is_some() && entry.settings.plan.is_empty() || entry.operations.is_some()
+}
+
 /// The entry with at most 2 processes, 2 operations each and 1 crash, which is soon exhausted. One
 /// from a scenario file stays as it is.
 pub fn cut_down(entry: Entry) -> Entry {
-    // A plan of `mend` says what to run, and not how much.
-    if entry.file.is_some() && entry.settings.plan.is_empty() || entry.operations.is_some() {
+    if is_sized(&entry) {
         return entry;
     }
     let crate::Settings { processes, ops, crashes, .. } = entry.settings;

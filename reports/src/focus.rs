@@ -10,6 +10,9 @@ const CRASHES_KEPT: usize = 6;
 /// And how many of the last preemptions.
 const SWITCHES_KEPT: usize = 4;
 
+/// And of the last operations that bear on the fault.
+const RELATED_KEPT: usize = 3;
+
 impl Trace {
     /// The indices of at most `budget` steps, rising: those that matter, and their neighbours.
     pub(crate) fn focus(&self, budget: usize) -> Vec<usize> {
@@ -48,7 +51,8 @@ impl Trace {
         let fault = self.fault_step();
         let mut anchors = vec![fault];
         let at_fault = self.operations.iter().filter(|operation| operation.at_fault);
-        for operation in at_fault.chain(self.operations.iter().filter(|other| other.related)) {
+        let related = self.operations.iter().rev().filter(|other| other.related);
+        for operation in at_fault.chain(related.take(RELATED_KEPT)) {
             anchors.push(operation.first_step);
             anchors.extend(operation.last_step);
         }

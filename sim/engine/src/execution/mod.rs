@@ -211,27 +211,45 @@ impl Execution {
                 () if self.steps >= 2 * self.steps_max => return Err(Fault::StepBound(self.steps)),
                 () => None,
             };
-            let choice = match chosen {
-                Some(choice) => choice,
-                None => fair.choose(&self.world, self.current, self.steps >= self.steps_max)?,
+            let (process, stretch, is_chosen) = match chosen {
+                Some(Choice::Step(process)) if !W::WATCHES => (process, chooser.stretch(), true),
+                Some(choice) => {
+                    self.make(choice, chooser, watcher)?;
+                    continue;
+                }
+                None => {
+                    match fair.choose(&self.world, self.current, self.steps >= self.steps_max)? {
+                        Choice::Step(process) if !W::WATCHES => {
+                            (process, fair.stretch(&self.world, process, self.steps), false)
+                        }
+                        choice => {
+                            self.make(choice, chooser, watcher)?;
+                            continue;
+                        }
+                    }
+                }
             };
-            if let (Choice::Step(process), false) = (choice, W::WATCHES) {
-                let stretch = match chosen {
-                    Some(_) => chooser.stretch(),
-                    None => fair.stretch(&self.world, process, self.steps),
-                };
-                let further = self.run_through(process, stretch.ending_by(end))?;
-                fair.pass(if chosen.is_none() { further } else { 0 });
-                continue;
-            }
-            if self.loses_writes(choice) {
-                self.list_dirty(choice);
-                chooser.survivors(&self.world.machine, &mut self.kept);
-            }
-            watcher.before(self, choice);
-            self.apply(choice)?;
-            watcher.after(self, choice);
+            let further = self.run_through(process, stretch.ending_by(end))?;
+            fair.pass(if is_chosen { 0 } else { further });
         }
+    }
+
+    /// Makes a single choice. Apart from the loop, it leaves that its registers.
+    #[inline(never)]
+    fn make(
+        &mut self,
+        choice: Choice,
+        chooser: &mut impl Chooser,
+        watcher: &mut impl Watcher,
+    ) -> Result<(), Fault> {
+        if self.loses_writes(choice) {
+            self.list_dirty(choice);
+            chooser.survivors(&self.world.machine, &mut self.kept);
+        }
+        watcher.before(self, choice);
+        self.apply(choice)?;
+        watcher.after(self, choice);
+        Ok(())
     }
 
     /// Whether the choice is a crash that loses a cache: the system's, or on `cxl` a host's.

@@ -80,9 +80,12 @@ impl Machine {
     pub(super) fn stray(
         &mut self,
         process: ProcessId,
-        request: &Request,
+        instruction: Instruction,
+        address: Address,
+        bytes: u8,
+        [expected, operand]: [u128; 2],
     ) -> Result<u128, BadAccess> {
-        let (address, bytes) = (request.address, request.bytes());
+        let request = &Request::on_bytes(instruction, address, bytes.into(), expected, operand);
         let is_aligned = address.get().is_multiple_of(bytes.into());
         let block = self.freed_around(address).filter(|_| is_aligned);
         let block = block.ok_or(BadAccess::Outside(address))?;

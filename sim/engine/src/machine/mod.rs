@@ -125,7 +125,9 @@ impl Machine {
             return self.order(process, instruction, address).map(|()| 0);
         }
         let Ok(visible) = self.store.read(address, bytes) else {
-            return self.stray(process, request);
+            // By parts, or the common path too would have to put the request in memory.
+            let Request { expected, operand, .. } = *request;
+            return self.stray(process, instruction, address, bytes, [expected, operand]);
         };
         let has_own = (self.buffered | self.hosts) >> process.index() & 1 != 0;
         match instruction {

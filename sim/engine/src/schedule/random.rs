@@ -254,9 +254,9 @@ impl Random {
         } else {
             self.crashes.watch(now, current, next);
         }
-        let triggers = self.stalls.iter().chain([&self.ambush, &self.crashes.trigger]);
         let until_due = Stretch::ENDLESS.ending_by(self.crashes.due_at);
-        self.unwatched = triggers.fold(until_due, |stretch, by| by.limit(stretch, now));
+        let stretch = self.ambush.limit(self.crashes.trigger.limit(until_due, now), now);
+        self.unwatched = self.stalls.iter().fold(stretch, |stretch, by| by.limit(stretch, now));
         !is_ambushed
             && fired.is_none()
             && (self.crashes.due_at > now || self.crashes.due_at == due_before)

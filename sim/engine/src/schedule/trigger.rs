@@ -27,7 +27,7 @@ impl Trigger {
     }
 
     /// Whether it fires at the step that `process` is about to take.
-    #[inline]
+    #[inline(always)]
     pub fn fires(&self, now: usize, process: ProcessId, next: Point) -> bool {
         now >= self.from
             && match (self.aim, next) {

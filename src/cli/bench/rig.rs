@@ -131,7 +131,9 @@ impl Rig {
 /// Process 0 fills the whole queue, and the nth then comes to own about one part in n of it.
 fn pool_bytes(queue: Shipped, size: u64, processes: usize) -> u64 {
     let copies = if queue.hoards_nodes { 1 + processes.next_power_of_two().ilog2() } else { 1 };
-    BYTES_FIXED + size * BYTES_PER_VALUE * u64::from(copies)
+    // A line has at most four recoverable cells, and a table has a word for each process.
+    let tables = if queue.has_tables { (4 * 8 * processes as u64).next_multiple_of(64) } else { 0 };
+    BYTES_FIXED + size * (BYTES_PER_VALUE * u64::from(copies) + tables)
 }
 
 type Filled = (Vec<Recovery>, Box<dyn AnyPool>);
@@ -204,6 +206,22 @@ fn pairs(
 #[cfg(all(test, target_arch = "x86_64", target_os = "linux"))]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_pool_has_room_for_nodes_with_tables() {
+        const SIZE: u64 = 20_000;
+        let (scratch, instruction) = (Scratch::new(None).unwrap(), FlushInstruction::default());
+        let setup = Setup { scratch, instruction, processes: 9, boundary: false };
+        let clock = Clock::new(None, crate::Progress::default());
+        for name in ["msq-single-per-object", "msq-general-per-object", "msq-normalized-per-object"]
+        {
+            let entry = crate::Catalog::builtin().find(name).unwrap();
+            let queue = Shipped::of(&entry).unwrap();
+            let rig = Rig::new(&setup, queue, entry.settings(), SIZE, &clock).unwrap().unwrap();
+            let room = pool_bytes(queue, SIZE, setup.processes) - BYTES_FIXED;
+            assert!(rig.pool_use().bytes < room, "{name}");
+        }
+    }
 
     #[test]
     fn the_pool_has_room_for_a_second_process_to_replace_every_value() {

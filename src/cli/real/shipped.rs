@@ -19,6 +19,8 @@ pub(crate) struct Shipped {
     pub system_crashes_only: bool,
     /// Whether each process keeps nodes for the largest share of the queue that it has ever had.
     pub hoards_nodes: bool,
+    /// Whether each node comes with an announcement table for each of its cells.
+    pub has_tables: bool,
     pub create: Open,
     pub open: Open,
     is: fn(&Entry) -> bool,
@@ -32,9 +34,9 @@ const ALL: &[Shipped] = &[
     Shipped::new::<MsqGeneralOpt>(),
     Shipped::new::<NormalizedQueue>(),
     Shipped::new::<NormalizedOptQueue>(),
-    Shipped::new::<MsqSingle<PerObjectCas>>(),
-    Shipped::new::<MsqGeneral<PerObjectCas>>(),
-    Shipped::new::<NormalizedQueue<PerObjectCas>>(),
+    Shipped::new::<MsqSingle<PerObjectCas>>().with_tables(),
+    Shipped::new::<MsqGeneral<PerObjectCas>>().with_tables(),
+    Shipped::new::<NormalizedQueue<PerObjectCas>>().with_tables(),
     Shipped::new::<MsqGeneral<AttiyaCas>>(),
     Shipped::new::<NormalizedQueue<AttiyaCas>>(),
     Shipped::new::<FlushShared<MsqGeneral<AttiyaCas>>>(),
@@ -55,6 +57,7 @@ impl Shipped {
         Self {
             system_crashes_only: Q::SYSTEM_CRASHES_ONLY,
             hoards_nodes: false,
+            has_tables: false,
             create: |options, path| Ok(Box::new(options.create::<Q>(path)?)),
             open: |options, path| Ok(Box::new(options.open::<Q>(path)?)),
             is: Entry::is::<QueueSubject<Q>>,
@@ -63,6 +66,10 @@ impl Shipped {
 
     const fn hoarding(self) -> Self {
         Self { hoards_nodes: true, ..self }
+    }
+
+    const fn with_tables(self) -> Self {
+        Self { has_tables: true, ..self }
     }
 }
 

@@ -169,3 +169,16 @@ impl<R: Record> Array<R> {
         (0..self.len).map(move |index| array.at(index))
     }
 }
+
+/// A pointer to a cell.
+impl<T: Word> Word for Cell<T> {
+    #[inline(always)]
+    fn to_bits(self) -> u128 {
+        self.address().to_bits()
+    }
+
+    #[inline(always)]
+    fn from_bits(bits: u128) -> Self {
+        Self::at(Address::from_bits(bits))
+    }
+}

@@ -1,6 +1,6 @@
 //! The values that a cell can hold.
 
-use crate::{Address, Cell, ProcessId, Record, Sequence};
+use crate::{Address, ProcessId, Record, Sequence};
 
 /// Gives addresses the names that traces show.
 pub trait Names {
@@ -198,18 +198,5 @@ impl<R: Record> Word for Option<R> {
 
     fn describe(self, names: &dyn Names) -> String {
         Address::from_bits(self.to_bits()).describe(names)
-    }
-}
-
-/// A pointer to a cell.
-impl<T: Word> Word for Cell<T> {
-    #[inline(always)]
-    fn to_bits(self) -> u128 {
-        self.address().to_bits()
-    }
-
-    #[inline(always)]
-    fn from_bits(bits: u128) -> Self {
-        Self::at(Address::from_bits(bits))
     }
 }

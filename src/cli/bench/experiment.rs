@@ -1,14 +1,14 @@
 //! Times every case in turn, again and again, so that noise falls on all alike.
 
-use super::rig::{Recovery, Rig, Sample, Setup, Use};
+use super::results::{Measured, Results};
+use super::rig::{Rig, Setup, Use};
 use super::{Args, Context, figures, tables};
 use crate::cli::real::clock::{Clock, grace};
 use crate::cli::real::scratch::{self, Scratch};
 use crate::cli::real::shipped::Shipped;
 use crate::cli::real::target::Target;
 use crashbed_harness::{Error, cores};
-use crashbed_reports::{BenchRow, Curve, Plan, Verdict, write_atomically};
-use serde::Serialize;
+use crashbed_reports::{BenchRow, Curve, Verdict, write_atomically};
 use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
@@ -18,129 +18,14 @@ pub(super) const TIME_DEFAULT: Duration = Duration::from_secs(2);
 /// The paper stops here, since queues do not scale.
 const THREADS_DEFAULT_MAX: usize = 8;
 
-/// All that was measured of one queue at one size.
-pub(super) struct Measured {
-    pub name: String,
-    pub size: u64,
-    /// The repeats, for each of the experiment's thread counts.
-    pub samples: Vec<Vec<Sample>>,
-    pub recoveries: Vec<Recovery>,
-    /// After the warm-up, and at the end.
-    pub pool_use: [Use; 2],
-}
-
-pub(super) struct Results {
-    pub setup: Setup,
-    /// Whether the targets are the queues of the paper's figures.
-    pub is_paper: bool,
-    /// What is shown: each target, once for each figure that has it.
-    series: Vec<(String, Option<Curve>)>,
-    pub threads: Vec<usize>,
-    pub sizes: Vec<u64>,
-    /// By size, and then in the order of the targets.
-    pub queues: Vec<Measured>,
-}
-
-impl Results {
-    pub fn at(&self, size: u64) -> impl Iterator<Item = &Measured> {
-        self.queues.iter().filter(move |queue| queue.size == size)
+fn save(results: &Results, folder: &Path) -> Result<(), Error> {
+    write_atomically(folder.join("bench.jsonl"), results.json_lines().join("\n") + "\n")?;
+    for (name, plot) in figures::all(results) {
+        write_atomically(folder.join(name), plot.svg())?;
     }
-
-    pub fn size_max(&self) -> u64 {
-        self.sizes.iter().copied().max().unwrap_or_default()
-    }
-
-    /// A row for each thread count.
-    pub fn rows(&self, queue: &Measured) -> Vec<BenchRow> {
-        let row = |(&threads, samples): (&usize, &Vec<Sample>)| {
-            let total = |part: fn(&Sample) -> u64| samples.iter().map(part).sum::<u64>() as f64;
-            let mut row = BenchRow::default();
-            (row.target, row.threads, row.size) = (queue.name.clone(), threads, queue.size);
-            [row.ops_per_second_min, row.ops_per_second, row.ops_per_second_max] =
-                spread(samples.iter().map(Sample::rate));
-            row.repeats = samples.len();
-            row.flushes_per_op = total(|it| it.flushes) / total(|it| it.operations);
-            row.fences_per_op = total(|it| it.fences) / total(|it| it.operations);
-            row.recovery_seconds = queue.recoveries.last().map(|recovery| recovery.seconds);
-            row
-        };
-        self.threads.iter().zip(&queue.samples).map(row).collect()
-    }
-
-    /// The rows that are to come, in order, with nothing measured yet.
-    fn blank_rows(&self) -> Vec<BenchRow> {
-        let mut rows = Vec::new();
-        for (target, curve) in &self.series {
-            for &size in &self.sizes {
-                rows.extend(self.threads.iter().map(|&threads| {
-                    let mut row = BenchRow::default();
-                    (row.target, row.threads, row.size) = (target.clone(), threads, size);
-                    (row.figure, row.curve) = curve.map(|it| (it.figure, it.name.into())).unzip();
-                    row
-                }));
-            }
-        }
-        rows
-    }
-
-    fn plan(&self) -> Plan {
-        let mut plan = Plan::new("bench");
-        for BenchRow { target, threads, size, figure, .. } in self.blank_rows() {
-            let figure = figure.map(|figure| format!("figure {figure}, ")).unwrap_or_default();
-            plan.add_named(&format!("{target} ({figure}threads {threads}, items {size})"));
-        }
-        plan
-    }
-
-    /// The same rows once they are measured, each with its queue.
-    fn all_rows(&self) -> impl Iterator<Item = (&Measured, BenchRow)> {
-        self.blank_rows().into_iter().filter_map(|blank| {
-            let queue = self.at(blank.size).find(|queue| queue.name == blank.target)?;
-            let mut row = self.rows(queue).into_iter().find(|row| row.threads == blank.threads)?;
-            (row.figure, row.curve) = (blank.figure, blank.curve);
-            Some((queue, row))
-        })
-    }
-
-    fn json_lines(&self) -> Vec<String> {
-        #[derive(Serialize)]
-        struct Line<'a> {
-            #[serde(flatten)]
-            row: BenchRow,
-            instruction: &'static str,
-            boundary: bool,
-            recovery: &'a [Recovery],
-            pool_use: [Use; 2],
-        }
-        let lines = self.all_rows().map(|(queue, row)| Line {
-            row,
-            instruction: self.setup.instruction.name(),
-            boundary: self.setup.boundary,
-            recovery: &queue.recoveries,
-            pool_use: queue.pool_use,
-        });
-        let lines = lines.map(|line| serde_json::to_string(&line).expect("rows are plain data"));
-        let plan = self.plan();
-        lines.enumerate().map(|(nth, line)| plan.stamp(nth, &line)).collect()
-    }
-
-    fn save_in(&self, folder: &Path) -> Result<(), Error> {
-        write_atomically(folder.join("bench.jsonl"), self.json_lines().join("\n") + "\n")?;
-        for (name, plot) in figures::all(self) {
-            write_atomically(folder.join(name), plot.svg())?;
-        }
-        let plan = self.plan();
-        (0..self.blank_rows().len()).try_for_each(|nth| plan.settle(nth, folder))?;
-        Ok(())
-    }
-}
-
-/// The least, the median and the greatest of some numbers.
-pub(super) fn spread(numbers: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut sorted: Vec<f64> = numbers.collect();
-    sorted.sort_by(f64::total_cmp);
-    let last = sorted.len() - 1;
-    [sorted[0], sorted[last / 2].midpoint(sorted[last.div_ceil(2)]), sorted[last]]
+    let plan = results.plan();
+    (0..results.blank_rows().len()).try_for_each(|nth| plan.settle(nth, folder))?;
+    Ok(())
 }
 
 pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
@@ -155,7 +40,7 @@ pub(super) fn run(args: &Args, context: &Context) -> Result<Verdict, Error> {
         true => results.json_lines().iter().for_each(|line| context.print(line)),
         false => context.print(tables::all(&results)),
     }
-    args.out.as_deref().map_or(Ok(()), |out| results.save_in(out))?;
+    args.out.as_deref().map_or(Ok(()), |out| save(&results, out))?;
     Ok(Verdict::Pass)
 }
 
@@ -284,13 +169,4 @@ fn measure(
 fn distinct<T: Clone + PartialEq>(list: &[T]) -> Vec<T> {
     let is_first = |&place: &usize| !list[..place].contains(&list[place]);
     (0..list.len()).filter(is_first).map(|place| list[place].clone()).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_median_of_an_even_count_lies_between_the_middle_two() {
-        assert_eq!(super::spread([9.0, 1.0, 2.0, 4.0].into_iter()), [1.0, 3.0, 9.0]);
-        assert_eq!(super::spread([9.0, 1.0, 2.0].into_iter()), [1.0, 2.0, 9.0]);
-    }
 }

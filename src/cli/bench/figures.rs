@@ -1,6 +1,6 @@
 //! The paper's three figures, and one of recovery time, all at the largest size.
 
-use super::experiment::{Measured, Results};
+use super::results::{Measured, Results};
 use crashbed_reports::{BenchRow, Curve, Plot, Point, grouped};
 
 const TRANSFORMED: [&str; 5] = [

@@ -5,6 +5,8 @@ mod experiment;
 #[cfg(feature = "pmem")]
 mod figures;
 #[cfg(feature = "pmem")]
+mod results;
+#[cfg(feature = "pmem")]
 mod rig;
 #[cfg(feature = "pmem")]
 mod tables;

@@ -1,6 +1,6 @@
 //! The results for people, as tables that are also Markdown.
 
-use super::experiment::{Measured, Results, spread};
+use super::results::{Measured, Results, spread};
 use crashbed_harness::cores;
 use crashbed_reports::{Curve, counted, grouped};
 

@@ -78,6 +78,10 @@ API void __stack_chk_fail(void) { say("the stack is smashed"), abort(); }
 /* Says what `crashbed_check` has returned. */
 __attribute__((used, retain)) void crashbed__say(const char *text) { say(text); }
 
+/* Holds what `crashbed_create` has returned, so that the search for leaks starts there. */
+static void *volatile crashbed_root;
+__attribute__((used, retain)) void crashbed__keep(void *root) { crashbed_root = root; }
+
 /* Both save and restore the registers that a call keeps. */
 __asm__(".text; .weak setjmp, _setjmp, __sigsetjmp, longjmp, _longjmp, siglongjmp\n"
         "setjmp: _setjmp: __sigsetjmp:\n"

@@ -160,21 +160,23 @@ fn run_block(block: &Block, sandbox: &Sandbox, printed: &mut String) -> Result<(
     }
 }
 
+fn failures_of(page: &Path) -> Vec<String> {
+    let (sandbox, mut printed) = (Sandbox::new(), String::new());
+    for folder in ["scenarios/library", "examples", "tests/data"] {
+        copy_folder(&repository(folder), &sandbox.path(folder));
+    }
+    let failure = |block: &Block| {
+        run_block(block, &sandbox, &mut printed).err().map(|why| format!("{}: {why}", block.place))
+    };
+    blocks(page).iter().filter_map(failure).collect()
+}
+
 #[test]
 fn the_commands_of_every_page_work() {
-    let mut failures = Vec::new();
     let compiles_c = cfg!(all(target_os = "linux", target_arch = "x86_64"));
-    for page in pages().into_iter().filter(|page| compiles_c || !page.ends_with("c.md")) {
-        let sandbox = Sandbox::new();
-        for folder in ["scenarios/library", "examples", "tests/data"] {
-            copy_folder(&repository(folder), &sandbox.path(folder));
-        }
-        let mut printed = String::new();
-        for block in blocks(&page) {
-            let failure = run_block(&block, &sandbox, &mut printed).err();
-            failures.extend(failure.map(|why| format!("{}: {why}", block.place)));
-        }
-    }
+    let pages = pages().into_iter().filter(|page| compiles_c || !page.ends_with("c.md"));
+    let runs = Vec::from_iter(pages.map(|page| std::thread::spawn(move || failures_of(&page))));
+    let failures = Vec::from_iter(runs.into_iter().flat_map(|run| run.join().unwrap()));
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 

@@ -124,7 +124,7 @@ fn the_bug_is_found_saved_replayed_and_mended() {
         assert!(test(&sandbox, name, &[], true).contains("1 passed"));
     }
     let workloads = test(&sandbox, "explored", &[], true);
-    assert!(workloads.contains("workload:  p0: fetch-add(1), read(); p1: read(), "), "{workloads}");
+    assert!(workloads.contains("), read(); p1: read(), fetch-add("), "{workloads}");
     let unfinished = test(&sandbox, "too_large", &[("CRASHBED_TIME", "20ms")], false);
     assert!(unfinished.contains("inconclusive"), "{unfinished}");
     let results = sandbox.run("report out --json", 0).json();

@@ -136,6 +136,7 @@ impl<M: Driven> Subject for Compiled<M> {
         let create =
             self.instance.call(memory, local, Sequence::ZERO, self.definitions.create, arguments);
         self.root.set(survive(create.await).value);
+        self.optional(memory, local, Sequence::ZERO, "_keep").await;
         for op in self.definitions.prefill::<M>() {
             self.apply(memory, local, Sequence::ZERO, op).await;
         }

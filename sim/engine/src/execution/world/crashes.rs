@@ -51,7 +51,8 @@ impl World {
         self.crash(host, processes);
     }
 
-    /// Crashes the system, which must not [have late entries](Self::has_late). `kept` is as for [`Machine::crash_system`].
+    /// Crashes the system, which must not [have late entries](Self::has_late). `kept` is as for
+    /// [`crash_system`](crate::machine::Machine::crash_system).
     pub fn crash_all(
         &mut self,
         kept: &[Dirty],

@@ -78,8 +78,9 @@ impl Args {
             || self.workloads.is_some()
             || self.engine == Engine::Loom
             || is_sized(&entry);
-        let whole = (!is_bounded).then(|| self.conditions.apply(entry.clone())).transpose()?;
-        let entry = self.conditions.apply(cut_down(entry))?;
+        let (whole, entry) = (entry.clone(), self.conditions.apply(cut_down(entry))?);
+        // Conditions that fit only the small size, such as few value bits, are sampled at that.
+        let whole = (!is_bounded).then(|| self.conditions.apply(whole).unwrap_or(entry.clone()));
         let label = format!("{} on {}", entry.name(), entry.settings().machine);
         let explore = match processes.or(ops).or(crashes) {
             Some(_) => Explore::new(entry).engine(self.engine),

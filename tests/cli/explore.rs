@@ -137,3 +137,10 @@ fn time_without_a_size_goes_on_to_larger_ones() {
     let text = sandbox.run("explore writable-cas/wrong-mark --time 10m", 1).stdout;
     assert!(text.contains("steps not shown") && text.lines().count() <= 60, "{text}");
 }
+
+#[test]
+fn conditions_need_fit_only_the_size_that_is_explored() {
+    let sandbox = Sandbox::new();
+    sandbox.run("fuzz msq --value-bits 4", 2);
+    sandbox.run("explore msq --value-bits 4", 0);
+}

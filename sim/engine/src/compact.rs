@@ -28,6 +28,15 @@ pub(crate) fn fold(hash: u64) -> u32 {
     (hash ^ hash >> 32) as u32
 }
 
+/// The number at a place in the random series of SplitMix64 (Steele, Lea and Flood, OOPSLA 2014).
+#[inline(always)]
+pub(crate) fn split_mix(place: u64) -> u64 {
+    let bits = place.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ bits >> 31
+}
+
 impl<T: Eq + Hash> Interner<T> {
     /// The value's number, if it has one.
     #[inline]

@@ -26,10 +26,11 @@ pub(super) fn finding(
 ) -> Result<Finding, Error> {
     let entry = &common.entry;
     // State outside memory would make any other account of the failure a puzzle.
-    if let Some(exposed) = outside::expose(entry, &budget.extended(SHRINK_GRACE), &case) {
-        return Ok(exposed.finding(result));
-    }
+    let exposed = |case: &Case| outside::expose(entry, &budget.extended(SHRINK_GRACE), case);
     if common.shrink {
+        if let Some(exposed) = exposed(&case) {
+            return Ok(exposed.finding(result));
+        }
         // Whoever interrupts does not wait for more shrinking.
         let budget = Budget { progress: budget.progress.clone(), ..budget.extended(SHRINK_GRACE) };
         (case, failure) = shrink::shrink(entry, case, failure, &budget);
@@ -37,8 +38,14 @@ pub(super) fn finding(
     }
     // Pinned, because a bound that followed from the smaller size would be another bound.
     let steps_max = entry.settings.step_bound();
-    let entry = entry.clone().steps_max(steps_max).with_operations(case.operations);
+    let entry = entry.clone().steps_max(steps_max).with_operations(case.operations.clone());
     let mut instance = Instance::within(&entry, &budget.extended(TRACE_GRACE))?;
+    if !common.shrink
+        && outside::is_suspect(&entry, &mut instance, &case)
+        && let Some(exposed) = exposed(&case)
+    {
+        return Ok(exposed.finding(result));
+    }
     let mut tracer = Tracer::default();
     // A subject that does not follow its choices may well pass this time.
     let failure = match (instance.run(&mut shrink::follow(&case.moves), &mut tracer), failure) {

@@ -147,3 +147,13 @@ pub(super) fn expose(entry: &Entry, budget: &Budget, case: &Case) -> Option<Expo
     }
     None
 }
+
+/// Audits the run that an instance has the operations of, once and without a trace.
+pub(super) fn is_suspect(entry: &Entry, instance: &mut Instance, case: &Case) -> bool {
+    if entry.settings.is_compiled() || is_long(&case.operations) {
+        return false;
+    }
+    let mut audit = Audit::default();
+    audit.record(instance, &mut shrink::follow(&case.moves), &mut EveryStep);
+    audit.parting(entry, instance.budget()).is_some()
+}

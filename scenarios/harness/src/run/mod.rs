@@ -4,6 +4,7 @@ mod audit;
 mod budget;
 mod digest;
 mod instance;
+mod profiles;
 mod progress;
 mod runner;
 

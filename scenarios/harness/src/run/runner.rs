@@ -1,12 +1,13 @@
 //! The seeded runs of one entry, on one thread.
 
+use super::profiles::{Profiles, Stage};
 use super::{Audit, Budget, Digest, EveryStep, Instance};
-use crate::subject::{Failure, Outcome};
+use crate::subject::{Failure, Outcome, Ranges};
 use crate::watchdog::Pulse;
 use crate::{Entry, Error};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Watcher;
-use crashbed_engine::schedule::{Liveness, Profile, Profiler, Random, Strategy};
+use crashbed_engine::schedule::{Edition, Liveness, Profile, Random, Strategy};
 use std::ops::Range;
 
 /// One run in so many is made twice, to see that the subject follows its choices. It is prime so
@@ -16,76 +17,123 @@ const REPEAT_EVERY: u64 = 251;
 /// One in so many, a prime too, is audited for state outside memory.
 const AUDIT_EVERY: u64 = 2_003;
 
-const PROFILE_SEED: u64 = u64::MAX;
-
 /// Makes the seeded runs of one entry, by index.
 pub(crate) struct Runner {
     pub instance: Instance,
-    pub profile: Profile,
+    profiles: Profiles,
+    seed: u64,
+    strategy: Strategy,
+    edition: Edition,
     random: Random,
+    /// The runs for which `random` has the right profile.
+    aimed: Range<u64>,
+}
+
+fn chooser(
+    Instance { settings, .. }: &Instance,
+    seed: u64,
+    profile: Profile,
+    (strategy, edition): (Strategy, Edition),
+) -> Random {
+    let is_lock_free = settings.progress == Liveness::LockFree;
+    Random::new(seed, profile, strategy, settings.crashes, settings.crash_kinds)
+        .edition(edition)
+        .on(settings.machine_config())
+        .suspending(if is_lock_free { settings.processes - 1 } else { 0 })
+}
+
+fn guess(Instance { settings, .. }: &Instance) -> Profile {
+    Profile::guess(settings.processes * settings.ops)
 }
 
 impl Runner {
-    /// First profiles the entry, with runs that are the same for every seed. Each round aims at the
-    /// steps that the rounds before it found, and so finds rarer ones. If the budget runs out
-    /// meanwhile, the runner makes no run.
+    /// A runner that profiles the entry as far as its runs need. If the budget runs out meanwhile,
+    /// it makes no run.
     pub fn new(
         entry: &Entry,
         seed: u64,
         strategy: Strategy,
         budget: &Budget,
     ) -> Result<Self, Error> {
-        const ROUNDS: [Range<u64>; 3] = [0..16, 16..64, 64..128];
-        const ROUND_STEPS: usize = 70_000;
-        let (mut runner, mut profiler) = (Self::unprofiled(entry, budget)?, Profiler::default());
-        for round in ROUNDS {
-            let mut steps = 0;
-            for run in round {
-                if runner.instance.has_time().is_err() {
-                    return Ok(runner);
-                }
-                let (instance, random) = runner.prepare(run);
-                // A failure here is left for the campaign to find, under a number to report.
-                let _ = instance.play(random, &mut profiler);
-                steps += runner.instance.execution.steps();
-                if steps > ROUND_STEPS {
-                    break;
-                }
-            }
-            let profile = profiler.profile();
-            runner = Self::with_profile(runner.instance, profile, PROFILE_SEED, Strategy::Mix);
-        }
-        Ok(Self::with_profile(runner.instance, runner.profile, seed, strategy))
+        Ok(Self::with(Instance::within(entry, budget)?, Profiles::default(), seed, strategy))
     }
 
     /// A runner that only guesses how long a run is, with a seed of its own.
     pub fn unprofiled(entry: &Entry, budget: &Budget) -> Result<Self, Error> {
         let instance = Instance::within(entry, budget)?;
-        let guess = Profile::guess(entry.settings.processes * entry.settings.ops);
-        Ok(Self::with_profile(instance, guess, PROFILE_SEED, Strategy::Mix))
+        let profile = guess(&instance);
+        Ok(Self::with_profile(instance, profile, u64::MAX, Strategy::Mix))
     }
 
+    /// A runner that aims all its runs by one profile.
     pub fn with_profile(
         instance: Instance,
         profile: Profile,
         seed: u64,
         strategy: Strategy,
     ) -> Self {
-        let settings = &instance.settings;
-        let random =
-            Random::new(seed, profile.clone(), strategy, settings.crashes, settings.crash_kinds)
-                .on(settings.machine_config())
-                .suspending(if settings.progress == Liveness::LockFree {
-                    settings.processes - 1
-                } else {
-                    0
-                });
-        Self { instance, profile, random }
+        Self::with(instance, Profiles::fixed(profile), seed, strategy)
+    }
+
+    fn with(instance: Instance, profiles: Profiles, seed: u64, strategy: Strategy) -> Self {
+        let edition = Edition::Latest;
+        let random = chooser(&instance, seed, guess(&instance), (strategy, edition));
+        Self { instance, profiles, seed, strategy, edition, random, aimed: 0..0 }
+    }
+
+    /// The same, but with the runs of this edition.
+    pub fn edition(self, edition: Edition) -> Self {
+        Self { edition, ..self }
+    }
+
+    fn profile(&mut self, stage: Stage) -> Option<Profile> {
+        let new = |it: &_, seed, profile| chooser(it, seed, profile, (Strategy::Mix, self.edition));
+        self.profiles.get(stage, &mut self.instance, &new)
+    }
+
+    /// The runs that share a run's profile, and that profile: a guess if the budget is spent.
+    pub fn profile_of(&mut self, run: u64) -> (Range<u64>, Profile) {
+        let mut made = || {
+            self.profile(Stage::FIRST)?;
+            let (stage, runs) = match self.edition {
+                Edition::First => (Stage::COMPLETE, 0..u64::MAX),
+                Edition::Latest => self.profiles.stage_of(run),
+            };
+            Some((runs, self.profile(stage)?))
+        };
+        made().unwrap_or_else(|| (0..0, guess(&self.instance)))
+    }
+
+    /// How many runs come before those with the complete profile.
+    pub fn opening(&mut self) -> u64 {
+        self.profile(Stage::FIRST);
+        self.profiles.stage_of(u64::MAX).1.start
+    }
+
+    /// What the operations of the profile's runs have used, which is the same in every shard.
+    pub fn ranges(&self) -> Ranges {
+        self.profiles.ranges
+    }
+
+    /// Gets ready for a run, which may take runs of its own.
+    #[inline]
+    fn aim(&mut self, run: u64) {
+        if !self.aimed.contains(&run) {
+            self.aim_anew(run);
+        }
+    }
+
+    #[cold]
+    fn aim_anew(&mut self, run: u64) {
+        let (runs, profile) = self.profile_of(run);
+        self.random = chooser(&self.instance, self.seed, profile, (self.strategy, self.edition));
+        self.aimed = runs;
     }
 
     /// Draws a run's operations, and gives the chooser that will make its choices.
     #[inline]
     pub fn prepare(&mut self, run: u64) -> (&mut Instance, &mut Random) {
+        self.aim(run);
         self.instance.draw(Some(self.random.start(run, self.instance.settings.all_processes())));
         (&mut self.instance, &mut self.random)
     }
@@ -99,8 +147,10 @@ impl Runner {
     /// Makes a run of the entry's campaign. Some are repeated or audited.
     #[inline]
     pub fn make(&mut self, entry: &Entry, run: u64) -> Result<Outcome, Spent> {
+        // A hang in a profile's run is not this run's.
+        self.aim(run);
         let make = || {
-            let audits = run.is_multiple_of(AUDIT_EVERY) && !entry.settings.is_compiled();
+            let audits = run % AUDIT_EVERY == AUDIT_EVERY - 1 && !entry.settings.is_compiled();
             let audited = if audits { self.audit(entry, run) } else { Ok(()) };
             let outcome = match run % REPEAT_EVERY {
                 0 => Digest::compare(2, |digest| self.run(run, digest)),

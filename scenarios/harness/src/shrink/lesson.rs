@@ -5,12 +5,12 @@
 //! and fence after that. Flushes are taken to come as early as they can, and fences as late.
 
 use super::Case;
-use super::moves::{Follower, follow};
+use super::moves::{Follower, Move, follow};
 use super::timeline::{self, Deed, Loss, Timeline};
 use crate::Entry;
 use crate::run::Instance;
 use crashbed_engine::execution::{Choice, Chooser, Execution};
-use crashbed_engine::machine::{Dirty, Machine};
+use crashbed_engine::machine::{Dirty, Machine, MachineKind};
 use crashbed_memory::plan::{Addition, When};
 use crashbed_memory::{Address, Instruction, Request, Site};
 use std::collections::BTreeMap;
@@ -214,8 +214,9 @@ pub(crate) fn describe_moment<P: std::fmt::Display>(
 /// The plainest thing that would have prevented the case, if it rests on a lost write.
 pub(crate) fn hint(entry: &Entry, instance: &mut Instance, case: &Case) -> Option<String> {
     use crashbed_memory::FlushPolicy::{Hand, None as Dropped};
-    if !matches!(entry.settings.flush, Hand | Dropped) || !case.moves.iter().any(|it| it.is_crash())
-    {
+    let may_lose =
+        entry.settings.machine != MachineKind::Ppm && case.moves.iter().any(Move::is_crash);
+    if !may_lose || !matches!(entry.settings.flush, Hand | Dropped) {
         return None;
     }
     let remedies = remedies(entry, instance, case)?;

@@ -15,9 +15,10 @@ use crashbed_engine::execution::{
     Choice, Completion, Execution, Fault, Phase, Point, TIMEOUT, Upcoming, Watcher,
 };
 use crashbed_engine::machine::Machine;
-use crashbed_memory::{Instruction, ProcessId, Request};
+use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
 use memory::MemoryView;
+use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 use waits::Waits;
 
@@ -39,11 +40,7 @@ pub(crate) fn point_name(point: Point) -> (String, &'static str) {
     }
 }
 
-fn access_label(
-    machine: &Machine,
-    instruction: Instruction,
-    address: crashbed_memory::Address,
-) -> String {
+fn access_label(machine: &Machine, instruction: Instruction, address: Address) -> String {
     match instruction {
         Instruction::Fence
         | Instruction::FullFence
@@ -109,6 +106,9 @@ pub(crate) struct Tracer {
     waits: Waits,
     /// The access that the step in progress makes.
     request: Option<(Request, Choice)>,
+    /// The names met so far, as long runs meet the same again and again.
+    labels: FxHashMap<(Instruction, Address), String>,
+    sources: FxHashMap<Site, String>,
 }
 
 fn step_of_tag(step_of_choice: &[Option<usize>]) -> impl Fn(u32) -> Option<usize> {
@@ -172,6 +172,14 @@ impl Tracer {
         (trace, self.schedule)
     }
 
+    fn label(&mut self, execution: &Execution, process: ProcessId) -> String {
+        let label = || label(execution, process);
+        let Some(Request { instruction, address, .. }) = execution.request(process) else {
+            return label();
+        };
+        self.labels.entry((instruction, address)).or_insert_with(label).clone()
+    }
+
     fn process_step(
         &mut self,
         execution: &Execution,
@@ -206,8 +214,9 @@ impl Tracer {
         if request.instruction.writes() || request.instruction == Instruction::Load {
             self.memory.meet(&world.machine, request.address, request.bytes());
         }
-        let mut step = Step::new(who, StepKind::Access, label(execution, process));
-        step.source = Some(request.site.to_string());
+        let mut step = Step::new(who, StepKind::Access, self.label(execution, process));
+        let source = self.sources.entry(request.site).or_insert_with(|| request.site.to_string());
+        step.source = Some(source.clone());
         step.function = request.site.function().map(str::to_owned);
         Some(step)
     }
@@ -260,7 +269,7 @@ impl Tracer {
             Instruction::Random => (format!(" below {operand}: {reply}"), false),
             Instruction::Allocate => {
                 let again = if matches!(choice, Choice::Pick(_, 1..)) { ", reused" } else { "" };
-                let start = crashbed_memory::Address::new(reply as u64);
+                let start = Address::new(reply as u64);
                 self.memory.renew(start, operand as u64);
                 (format!(": {}{again}", machine.unit_name(start)), false)
             }
@@ -296,14 +305,17 @@ impl Watcher for Tracer {
         let world = execution.world();
         let who = |process: ProcessId| Some(process.index() as u32);
         if !matches!(world.control.phase, Phase::Observing(_)) {
-            self.schedule.push(match choice {
+            let directive = match choice {
                 Choice::Step(process) | Choice::Pick(process, _) => {
                     let way = execution
                         .request(process)
                         .and_then(|it| Way::of(it.instruction, execution.way_of(choice)));
-                    let plain =
-                        || Directive::Step { process, label: Some(label(execution, process)) };
-                    way.map_or_else(plain, |way| Directive::Pick(process, way))
+                    match way {
+                        Some(way) => Directive::Pick(process, way),
+                        None => {
+                            Directive::Step { process, label: Some(self.label(execution, process)) }
+                        }
+                    }
                 }
                 Choice::Late(process) => Directive::Late(process),
                 Choice::Kill(process) => Directive::Kill(process),
@@ -313,7 +325,8 @@ impl Watcher for Tracer {
                 Choice::CrashAll => Directive::CrashAll,
                 Choice::Reuse => Directive::Reuse,
                 Choice::Observe => Directive::Observe,
-            });
+            };
+            self.schedule.push(directive);
         }
         let step = match choice {
             Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {

@@ -6,7 +6,7 @@
 //! once.
 
 use super::sign::Sign;
-use super::stretch::{Kinds, Stretch};
+use super::stretch::{Kinds, Steps, Stretch};
 use super::task::Point;
 use crate::machine::{Machine, MachineKind};
 use crashbed_memory::{Address, Instruction, Layout, Memory, ProcessId, Request, Shape, Site};
@@ -135,7 +135,7 @@ impl Mailbox {
         let machine = &mut **self.machine.borrow_mut();
         let steps = machine.tag();
         self.sign.access(request.site, request.instruction, steps);
-        if self.stretch.get().covers(steps as usize, point) {
+        if self.stretch.get().covers(steps as usize, Steps::of(point)) {
             machine.set_tag(steps + 1);
             if let Ok(reply) = machine.execute(self.process, &request) {
                 self.last.set(point);
@@ -149,22 +149,60 @@ impl Mailbox {
         self.sign.check_depth();
     }
 
-    // One copy of `post` for each common instruction, so that none has to ask which it is.
+    // One copy of `post` for each common instruction and size, so that none has to ask which it is.
+
+    /// Most steps are loads within a stretch. These call nothing, and so save no registers.
+    #[inline(always)]
+    fn post_load(&self, address: Address, wide: bool, site: Site) {
+        let point = Point::Access(site, Instruction::Load);
+        if self.mail.get() == Mail::None
+            && let Ok(mut machine) = self.machine.try_borrow_mut()
+            && let steps = machine.tag()
+            && self.stretch.get().covers(steps as usize, Steps::of(point))
+            && let Some(reply) = machine.glance(self.process, address, if wide { 16 } else { 8 })
+        {
+            self.sign.access(site, Instruction::Load, steps);
+            machine.set_tag(steps + 1);
+            self.last.set(point);
+            return self.answer(reply);
+        }
+        self.post_any_load(address, site, wide);
+    }
 
     #[inline(never)]
-    fn post_load(&self, address: Address, wide: bool, site: Site) {
+    fn post_narrow_load(&self, address: Address, site: Site) {
+        self.post_load(address, false, site);
+    }
+
+    #[inline(never)]
+    fn post_wide_load(&self, address: Address, site: Site) {
+        self.post_load(address, true, site);
+    }
+
+    #[inline(never)]
+    fn post_any_load(&self, address: Address, site: Site, wide: bool) {
         self.post(Request::raw(Instruction::Load, address, wide, 0, 0, site));
     }
 
     #[inline(never)]
-    fn post_store(&self, address: Address, wide: bool, site: Site, operand: u128) {
-        self.post(Request::raw(Instruction::Store, address, wide, 0, operand, site));
+    fn post_narrow_store(&self, address: Address, site: Site, operand: u128) {
+        self.post(Request::raw(Instruction::Store, address, false, 0, operand, site));
     }
 
     #[inline(never)]
-    fn post_cas(&self, request: &Request) {
-        let Request { address, wide, expected, operand, site, .. } = *request;
-        self.post(Request::raw(Instruction::Cas, address, wide, expected, operand, site));
+    fn post_wide_store(&self, address: Address, site: Site, operand: u128) {
+        self.post(Request::raw(Instruction::Store, address, true, 0, operand, site));
+    }
+
+    #[inline(never)]
+    fn post_narrow_cas(&self, address: Address, site: Site, expected: u64, operand: u64) {
+        let (expected, operand) = (expected.into(), operand.into());
+        self.post(Request::raw(Instruction::Cas, address, false, expected, operand, site));
+    }
+
+    #[inline(never)]
+    fn post_wide_cas(&self, address: Address, site: Site, expected: u128, operand: u128) {
+        self.post(Request::raw(Instruction::Cas, address, true, expected, operand, site));
     }
 
     #[inline(never)]
@@ -230,13 +268,18 @@ impl Memory for Sim {
 
     #[inline(always)]
     fn perform(&self, request: Request) -> impl Future<Output = u128> {
-        let (mailbox, Request { address, wide, site, operand, .. }) = (&*self.0, request);
+        let (mailbox, Request { address, wide, site, expected, operand, .. }) = (&*self.0, request);
         match request.instruction {
             it if it.persists() => mailbox.post_order(it, address, site),
             _ if request.is_small() => mailbox.post_other(&request),
-            Instruction::Load => mailbox.post_load(address, wide, site),
-            Instruction::Store => mailbox.post_store(address, wide, site, operand),
-            Instruction::Cas => mailbox.post_cas(&request),
+            Instruction::Load if wide => mailbox.post_wide_load(address, site),
+            Instruction::Load => mailbox.post_narrow_load(address, site),
+            Instruction::Store if wide => mailbox.post_wide_store(address, site, operand),
+            Instruction::Store => mailbox.post_narrow_store(address, site, operand),
+            Instruction::Cas if wide => mailbox.post_wide_cas(address, site, expected, operand),
+            Instruction::Cas if (expected | operand) >> 64 == 0 => {
+                mailbox.post_narrow_cas(address, site, expected as u64, operand as u64)
+            }
             _ => mailbox.post_other(&request),
         }
         poll_fn(move |_| mailbox.take_reply())

@@ -18,8 +18,8 @@ pub use live::{Filter, Live, Tasks};
 pub use mailbox::Sim;
 pub use panics::catch_panic;
 pub use sign::{DEPTH_BYTES_MAX, Door, Sign};
-pub(crate) use stretch::Kinds;
 pub use stretch::Stretch;
+pub(crate) use stretch::{Kinds, Steps};
 pub use task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, ResultId, Script,
     Task,
@@ -303,7 +303,8 @@ impl Execution {
             mailbox.last.set(point);
             world.machine.set_tag(world.machine.tag() + 1);
         };
-        let covers = |world: &World, point| stretch.covers(world.machine.tag() as usize, point);
+        let covers =
+            |world: &World, point| stretch.covers(world.machine.tag() as usize, Steps::of(point));
         port.allow(stretch);
         count(world, world.point(process, port));
         let mut outcome = world.step(process, script, port);
@@ -443,6 +444,12 @@ impl Execution {
     #[inline(always)]
     pub fn next_point(&self, process: ProcessId) -> Point {
         self.world.point(process, &self.live)
+    }
+
+    /// The kind and the line of that step.
+    #[inline(always)]
+    pub(crate) fn next(&self, process: ProcessId) -> Steps {
+        self.world.next(process, &self.live)
     }
 
     /// The process that stepped or crashed last, and what it did.

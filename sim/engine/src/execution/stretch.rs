@@ -60,42 +60,71 @@ impl Kinds {
     }
 }
 
+/// A set of steps, by their kinds and their lines. Lines that are 32 apart share a bit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Steps(u64);
+
+impl Steps {
+    #[inline(always)]
+    pub const fn of_kinds(kinds: Kinds) -> Self {
+        Self(kinds.0 as u64)
+    }
+
+    #[inline(always)]
+    pub fn at(site: Site) -> Self {
+        Self(1 << (32 | site.digest() & 31))
+    }
+
+    /// The kind and the line of one step.
+    #[inline(always)]
+    pub fn of(point: Point) -> Self {
+        let line = if let Point::Access(site, _) = point { Self::at(site).0 } else { 0 };
+        Self(line | u64::from(Kinds::of(point).0))
+    }
+
+    /// Whether they have a kind or a line in common.
+    #[inline(always)]
+    pub fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    #[inline(always)]
+    pub fn has(self, kinds: Kinds) -> bool {
+        self.meets(Self::of_kinds(kinds))
+    }
+}
+
 /// The steps for which a chooser would go on choosing the same process, with no change to itself.
 /// An execution that nobody watches makes them without suspending the process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stretch {
     /// It ends once the run has made so many choices,
-    until: u32,
-    /// or before a step of these kinds,
-    kinds: Kinds,
-    /// or before an access whose site's digest, modulo 32, is among these bits.
-    lines: u32,
+    until: usize,
+    /// or before one of these.
+    stops: Steps,
 }
 
 impl Stretch {
-    pub(crate) const ENDLESS: Self = Self { until: u32::MAX, kinds: Kinds(0), lines: 0 };
+    pub(crate) const ENDLESS: Self = Self { until: u32::MAX as usize, stops: Steps(0) };
 
     #[inline(always)]
     pub(crate) fn ending_by(self, steps: usize) -> Self {
-        Self { until: (self.until as usize).min(steps) as u32, ..self }
+        Self { until: self.until.min(steps), ..self }
     }
 
     #[inline(always)]
     pub(crate) fn ending_before(self, kinds: Kinds) -> Self {
-        Self { kinds: self.kinds.and(kinds), ..self }
+        self.ending_at(Steps::of_kinds(kinds))
     }
 
-    /// It may end before the accesses of some other lines as well.
     #[inline(always)]
-    pub(crate) fn ending_at(self, site: Site) -> Self {
-        Self { lines: self.lines | 1 << (site.digest() % 32), ..self }
+    pub(crate) fn ending_at(self, steps: Steps) -> Self {
+        Self { stops: Steps(self.stops.0 | steps.0), ..self }
     }
 
     /// Whether it includes the step `next`, made after so many choices.
     #[inline(always)]
-    pub(crate) fn covers(&self, steps: usize, next: Point) -> bool {
-        steps < self.until as usize
-            && !self.kinds.holds(next)
-            && !matches!(next, Point::Access(site, _) if self.lines >> (site.digest() % 32) & 1 != 0)
+    pub(crate) fn covers(&self, steps: usize, next: Steps) -> bool {
+        (steps < self.until) & !self.stops.meets(next)
     }
 }

@@ -129,7 +129,7 @@ impl Machine {
             let Request { expected, operand, .. } = *request;
             return self.stray(process, instruction, address, bytes, [expected, operand]);
         };
-        let has_own = (self.buffered | self.hosts) >> process.index() & 1 != 0;
+        let has_own = self.has_own(process);
         match instruction {
             Instruction::Load if has_own => {
                 if self.has_hosts() && !self.buffers[process.index()].covers(address, bytes) {
@@ -155,6 +155,18 @@ impl Machine {
             }
             _ => Ok(self.read_modify_write(process, request, visible)),
         }
+    }
+
+    /// What a load reads, unless it has to look in a buffer, to fetch a line or to fail.
+    #[inline(always)]
+    pub(crate) fn glance(&self, process: ProcessId, address: Address, bytes: u8) -> Option<u128> {
+        self.store.read(address, bytes).ok().filter(|_| !self.has_own(process))
+    }
+
+    /// Whether a process may see other values than the rest.
+    #[inline(always)]
+    fn has_own(&self, process: ProcessId) -> bool {
+        (self.buffered | self.hosts) >> process.index() & 1 != 0
     }
 
     #[inline(always)]

@@ -1,28 +1,43 @@
 //! The names and values that traces show for simulated memory.
 
 use super::Machine;
-use super::store::{RUBBISH, locate};
+use super::store::{Allocation, RUBBISH, locate};
 use crashbed_memory::{Address, Compiled, Field, Names, Shape, Word};
 
+/// What a record is part of.
+enum Owner<'a> {
+    Region(&'a str),
+    /// A process, and which of its allocations this is.
+    Arena(usize, usize),
+}
+
 /// An address, resolved to the record that holds it.
-struct Place {
-    record: String,
+struct Place<'a> {
+    owner: Owner<'a>,
+    /// Which record, if there are several.
+    index: Option<u64>,
     shape: &'static Shape,
     offset: u64,
 }
 
-impl Place {
-    /// The field at this place, with the name of the cell within the record.
-    fn field(&self) -> Option<(&'static Field, String)> {
+impl Place<'_> {
+    fn record(&self) -> String {
+        let shape = self.shape.name;
+        let name = match self.owner {
+            Owner::Region(name) => name.to_owned(),
+            Owner::Arena(process, nth) if self.shape.compiled.is_some() => {
+                format!("p{process}.{shape}#{nth}")
+            }
+            Owner::Arena(process, nth) => format!("p{process}.{}{nth}", shape.to_lowercase()),
+        };
+        if let Some(index) = self.index { format!("{name}[{index}]") } else { name }
+    }
+
+    /// The field at this place, and how far into it the place lies.
+    fn field(&self) -> Option<(&'static Field, u64)> {
         self.shape.fields.iter().enumerate().find_map(|(index, field)| {
             let within = self.offset.checked_sub(self.shape.offset(index))?;
-            let dot = if field.name.is_empty() { "" } else { "." };
-            (within < field.bytes()).then(|| {
-                let index = field.len.map(|_| format!("[{}]", within / field.cell_bytes));
-                let amid = Some(within % field.cell_bytes).filter(|&bytes| bytes > 0);
-                let amid = amid.map(|bytes| format!("+{bytes}")).unwrap_or_default();
-                (field, format!("{dot}{}{}{amid}", field.name, index.unwrap_or_default()))
-            })
+            (within < field.bytes()).then_some((field, within))
         })
     }
 }
@@ -38,50 +53,50 @@ fn member(compiled: &Compiled, offset: u64) -> String {
 }
 
 impl Machine {
-    fn place(&self, address: Address) -> Option<Place> {
+    fn place(&self, address: Address) -> Option<Place<'_>> {
         self.store.line(address)?;
         let (segment, _) = locate(address);
-        let (name, start, shape, stride, indexed) = if segment == 0 {
+        let (owner, start, shape, stride, indexed) = if segment == 0 {
             let region = self.store.regions.iter().rev().find(|region| region.start <= address)?;
-            (region.name.clone(), region.start, region.shape, region.stride, region.len.is_some())
+            let owner = Owner::Region(&region.name);
+            (owner, region.start, region.shape, region.stride, region.len.is_some())
         } else {
             let allocations = &self.store.segments[segment].allocations;
-            let count = allocations.partition_point(|allocation| allocation.start <= address);
-            let allocation = allocations[count.checked_sub(1)?];
-            let shape = allocation.shape;
-            let name = match shape.compiled {
-                Some(_) => format!("p{}.{}#{count}", segment - 1, shape.name),
-                None => format!("p{}.{}{count}", segment - 1, shape.name.to_lowercase()),
-            };
-            (name, allocation.start, shape, shape.bytes(), allocation.count > 1)
+            let nth = allocations.partition_point(|allocation| allocation.start <= address);
+            let Allocation { start, shape, count, .. } = allocations[nth.checked_sub(1)?];
+            (Owner::Arena(segment - 1, nth), start, shape, shape.bytes(), count > 1)
         };
         let within = address.get() - start.get();
-        let (record, offset) = match indexed {
-            _ if shape.compiled.is_some() => {
-                (name, within.saturating_sub(shape.compiled.map_or(0, |it| it.origin)))
-            }
-            true => (format!("{name}[{}]", within / stride), within % stride),
-            false => (name, within),
+        let (index, offset) = match shape.compiled {
+            Some(compiled) => (None, within.saturating_sub(compiled.origin)),
+            None if indexed => (Some(within / stride), within % stride),
+            None => (None, within),
         };
-        Some(Place { record, shape, offset })
+        Some(Place { owner, index, shape, offset })
     }
 
     /// The name of the cell at `address`, such as `A[1]` or `p0.node2.next`.
     pub fn cell_name(&self, address: Address) -> String {
         let Some(place) = self.place(address) else { return address.describe(self) };
+        let record = place.record();
         if let Some(compiled) = place.shape.compiled {
-            return place.record + &member(compiled, place.offset);
+            return record + &member(compiled, place.offset);
         }
-        match place.field() {
-            Some((_, cell)) => place.record + &cell,
-            None => format!("{}+{}", place.record, place.offset),
-        }
+        let Some((field, within)) = place.field() else {
+            return format!("{record}+{}", place.offset);
+        };
+        let dot = if field.name.is_empty() { "" } else { "." };
+        let index = field.len.map(|_| format!("[{}]", within / field.cell_bytes));
+        let amid = Some(within % field.cell_bytes).filter(|&bytes| bytes > 0);
+        let amid = amid.map(|bytes| format!("+{bytes}")).unwrap_or_default();
+        [&record, dot, field.name, &index.unwrap_or_default(), &amid].concat()
     }
 
     /// The fixed cells or the allocation that a bad address lies just past or amid, if any.
     pub fn overrun(&self, address: Address) -> Option<String> {
         let may_overrun = address.get().is_multiple_of(8) || self.visible(address, 1).is_err();
-        let record = self.place(address).filter(|it| may_overrun && !it.record.is_empty())?.record;
+        let record =
+            Some(self.place(address)?.record()).filter(|it| may_overrun && !it.is_empty())?;
         Some(record.rsplit_once('[').map_or(record.clone(), |(name, _)| name.to_owned()))
     }
 
@@ -92,8 +107,9 @@ impl Machine {
 
     /// The `bytes` bytes of `bits` as a value of the type of the cell at `address`, or else as they are.
     pub fn describe(&self, address: Address, bytes: u8, bits: u128) -> String {
-        let field = self.place(address).and_then(|place| place.field()).map(|found| found.0);
-        if self.place(address).is_some_and(|it| it.shape.compiled.is_some()) {
+        let place = self.place(address);
+        let field = place.as_ref().and_then(Place::field).map(|found| found.0);
+        if place.is_some_and(|it| it.shape.compiled.is_some()) {
             let is_rubbish =
                 bits.to_le_bytes()[..bytes.into()].iter().all(|&it| it == RUBBISH as u8);
             match bytes {
@@ -124,10 +140,7 @@ impl Machine {
 impl Names for Machine {
     fn name(&self, address: Address) -> Option<String> {
         let place = self.place(address)?;
-        Some(if place.offset == 0 && !place.record.is_empty() {
-            place.record
-        } else {
-            self.cell_name(address)
-        })
+        let record = (place.offset == 0).then(|| place.record()).filter(|it| !it.is_empty());
+        Some(record.unwrap_or_else(|| self.cell_name(address)))
     }
 }

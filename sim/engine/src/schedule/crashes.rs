@@ -2,7 +2,7 @@
 
 use super::trigger::{Aim, Trigger};
 use super::{CrashKinds, Dice, Profile};
-use crate::execution::{Choice, Execution, Kinds, Phase, Point};
+use crate::execution::{Choice, Execution, Kinds, Phase, Point, Steps};
 use crashbed_memory::ProcessId;
 
 /// What happens when the trigger fires.
@@ -98,7 +98,7 @@ impl Crashes {
                 (Kinds::WRITES, Then::Before),
                 (Kinds::of(Point::Return), Then::After),
             ]);
-            (Trigger { from: profile.first_of(self.left, now, dice), aim: Aim::Any(kinds) }, then)
+            (Trigger::new(profile.first_of(self.left, now, dice), Aim::Any(kinds)), then)
         };
     }
 
@@ -115,7 +115,7 @@ impl Crashes {
         let kinds = dice.pick(&[returns, returns, Kinds::WRITES, Kinds::ALL]);
         let within = profile.operation_steps << dice.below(2);
         let from = now + dice.below(within);
-        (self.trigger, self.then) = (Trigger { from, aim: Aim::Any(kinds) }, Then::After);
+        (self.trigger, self.then) = (Trigger::new(from, Aim::Any(kinds)), Then::After);
         self.sleeper = Some(sleeper);
     }
 
@@ -134,7 +134,7 @@ impl Crashes {
         // A system crash is followed by its repair, if there is one.
         let at_once = crash == Choice::CrashAll && dice.one_in(2);
         let kinds = if at_once { Kinds::ALL } else { Kinds::of(Point::Restart) };
-        self.trigger = Trigger { from: now, aim: Aim::Any(kinds) };
+        self.trigger = Trigger::new(now, Aim::Any(kinds));
         self.then = match dice.any_scale(profile.operation_steps) - 1 {
             0 if dice.one_in(4) => Then::Before,
             steps => Then::Later(steps),
@@ -143,16 +143,15 @@ impl Crashes {
 
     /// Looks at the step that `process` is about to take.
     #[inline]
-    pub fn watch(&mut self, now: usize, process: ProcessId, next: Point) {
-        if self.trigger.fires(now, process, next) {
+    pub fn watch(&mut self, execution: &Execution, process: ProcessId, next: Steps) {
+        if self.trigger.fires(execution, process, next) {
+            let now = execution.steps();
             (self.trigger, self.then, self.due_at) = match self.then {
                 Then::Before => (Trigger::NEVER, Then::Before, now),
                 Then::After | Then::Later(0) => (Trigger::NEVER, Then::After, now + 1),
-                Then::Later(steps) => (
-                    Trigger { from: now + 1, aim: Aim::Of(process) },
-                    Then::Later(steps - 1),
-                    usize::MAX,
-                ),
+                Then::Later(steps) => {
+                    (Trigger::new(now + 1, Aim::Of(process)), Then::Later(steps - 1), usize::MAX)
+                }
             };
         }
     }

@@ -1,5 +1,7 @@
-//! Small random numbers from ChaCha, the same on every platform.
+//! Small random numbers, the same on every platform.
 
+use super::Edition;
+use crate::compact::split_mix;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
@@ -17,56 +19,71 @@ const SET_BITS: [(u8, [u8; 4]); 16] = {
     table
 };
 
-/// The randomness of one run. Each run of a seed has a ChaCha stream of its own, so no run depends
-/// on which others were made, or by which thread.
+/// The randomness of one run. Each run of a seed has a stream of its own, so no run depends on which
+/// others were made, or by which thread.
 #[derive(Clone, Debug)]
 pub struct Dice {
-    chacha: ChaCha8Rng,
+    seed: u64,
+    /// The place in the series of [`split_mix`], where a draw takes no branch.
+    place: u64,
+    /// What the first edition draws from instead.
+    chacha: Option<Box<ChaCha>>,
+}
+
+#[derive(Clone, Debug)]
+struct ChaCha {
+    stream: ChaCha8Rng,
     /// Unused random bits, below a marker bit.
     spare: u64,
 }
 
+impl ChaCha {
+    #[cold]
+    fn below(&mut self, bound: u64) -> usize {
+        if bound > 256 {
+            return ((u64::from(self.stream.next_u32()) * bound.min(u32::MAX.into())) >> 32)
+                as usize;
+        } else if self.spare == 1 {
+            self.spare = self.stream.next_u64() >> 4 | 1 << 60;
+        }
+        let bits = self.spare & 0xfff;
+        self.spare >>= 12;
+        ((bits * bound) >> 12) as usize
+    }
+}
+
 impl Dice {
-    /// The dice for run 0 of a seed.
+    /// The dice for run 0 of a seed, which are the same in every release.
     pub fn new(seed: u64) -> Self {
-        Self { chacha: ChaCha8Rng::seed_from_u64(seed), spare: 1 }
+        let mut dice = Self { seed, place: 0, chacha: None };
+        dice.start(0, Edition::First);
+        dice
     }
 
     /// Moves to the start of a run's stream.
-    pub fn start(&mut self, run: u64) {
-        self.chacha = ChaCha8Rng::from_seed(self.chacha.get_seed());
-        self.chacha.set_stream(run);
-        self.spare = 1;
+    pub(super) fn start(&mut self, run: u64, edition: Edition) {
+        self.place = split_mix(split_mix(self.seed).wrapping_add(run));
+        self.chacha = (edition == Edition::First).then(|| {
+            let mut stream = ChaCha8Rng::seed_from_u64(self.seed);
+            stream.set_stream(run);
+            Box::new(ChaCha { stream, spare: 1 })
+        });
     }
 
     /// A number below `bound`, or 0 if that is 0.
     #[inline]
     pub fn below(&mut self, bound: usize) -> usize {
-        // Most draws are tiny, and making ChaCha blocks is a large part of a short run.
-        if bound > 256 {
-            return self.below_large(bound);
+        match &mut self.chacha {
+            None => self.below_any(bound as u64) as usize,
+            Some(chacha) => chacha.below(bound as u64),
         }
-        if self.spare == 1 {
-            self.refill();
-        }
-        let bits = self.spare as usize & 0xfff;
-        self.spare >>= 12;
-        (bits * bound) >> 12
-    }
-
-    #[inline(never)]
-    fn refill(&mut self) {
-        self.spare = self.chacha.next_u64() >> 4 | 1 << 60;
-    }
-
-    #[inline(never)]
-    fn below_large(&mut self, bound: usize) -> usize {
-        ((u64::from(self.chacha.next_u32()) * bound.min(u32::MAX as usize) as u64) >> 32) as usize
     }
 
     /// A number below `bound`, however large that is.
+    #[inline]
     pub fn below_any(&mut self, bound: u64) -> u64 {
-        ((u128::from(self.chacha.next_u64()) * u128::from(bound)) >> 64) as u64
+        self.place = self.place.wrapping_add(1);
+        ((u128::from(split_mix(self.place)) * u128::from(bound)) >> 64) as u64
     }
 
     /// True once in `times`.

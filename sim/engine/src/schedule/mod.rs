@@ -11,4 +11,4 @@ mod turns;
 pub use dice::Dice;
 pub use profile::{Profile, Profiler};
 pub use random::Random;
-pub use strategy::{CrashKinds, Liveness, Strategy};
+pub use strategy::{CrashKinds, Edition, Liveness, Strategy};

@@ -82,7 +82,7 @@ impl Profile {
         let Reached { point, visits } = dice.pick(points);
         // It is armed early enough for one visit to be left.
         let rest = self.steps.saturating_sub(now + self.steps / visits);
-        Trigger { from: now + dice.below(rest), aim: Aim::At(point) }
+        Trigger::new(now + dice.below(rest), Aim::At(point))
     }
 }
 

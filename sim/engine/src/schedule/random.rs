@@ -3,8 +3,8 @@
 use super::crashes::Crashes;
 use super::trigger::Trigger;
 use super::turns::Turns;
-use super::{CrashKinds, Dice, Profile, Strategy};
-use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Stretch, TIMEOUT};
+use super::{CrashKinds, Dice, Edition, Profile, Strategy};
+use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT};
 use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::ProcessId;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -78,6 +78,13 @@ impl Random {
         Self { draws_late: machine.kind.has_store_buffers() && !machine.returns_drain, ..self }
     }
 
+    /// Draws the runs of this edition, and not of the latest.
+    #[must_use]
+    pub fn edition(mut self, edition: Edition) -> Self {
+        self.turns.edition = edition;
+        self
+    }
+
     /// Also suspends up to so many processes in some runs.
     #[must_use]
     pub fn suspending(mut self, most: usize) -> Self {
@@ -92,8 +99,9 @@ impl Random {
             if self.draws_late { [2, 0, 1, 0, 2, 0, 0][(run % 7) as usize] } else { 0 };
         let ends = if self.late_odds > 0 { Kinds::of(Point::Return) } else { Kinds::default() };
         self.varied = ends.and(Kinds::PICKED);
-        let (dice, profile, strategy) = (&mut self.dice, &self.profile, self.asked.of_run(run));
-        dice.start(run);
+        let (dice, profile, strategy) =
+            (&mut self.dice, &self.profile, self.asked.of_run(run, self.turns.edition));
+        dice.start(run, self.turns.edition);
         self.turns.start(strategy, processes, profile, dice);
         self.crashes.start(dice);
         self.drain_odds = dice.pick(&[1, 8, 20, 31]);
@@ -129,7 +137,7 @@ impl Random {
 
     /// Makes a choice that is not part of a stretch.
     #[inline(always)]
-    fn decide(&mut self, execution: &Execution, mut next: Point) -> Option<Choice> {
+    fn decide(&mut self, execution: &Execution, mut next: Steps) -> Option<Choice> {
         let (world, now) = (execution.world(), execution.steps());
         if self.reuses && world.allows(Choice::Reuse) {
             return Some(Choice::Reuse);
@@ -149,14 +157,14 @@ impl Random {
             if self.crashes.wakes(self.turns.current) {
                 return self.decide_again(execution);
             }
-            next = execution.next_point(self.turns.current);
+            next = execution.next(self.turns.current);
         }
-        if !self.unwatched.covers(now, next) && !self.lets_pass(now, next) {
+        if !self.unwatched.covers(now, next) && !self.lets_pass(execution, next) {
             return self.decide_again(execution);
         }
         self.stalled &= !(1 << self.turns.current.index());
         self.stretch = self.unwatched.ending_by(self.turns.end).ending_before(self.varied);
-        Some(if self.varied.holds(next) {
+        Some(if next.has(self.varied) {
             self.vary(execution)
         } else {
             Choice::Step(self.turns.current)
@@ -195,7 +203,7 @@ impl Random {
 
     #[inline(never)]
     fn decide_again(&mut self, execution: &Execution) -> Option<Choice> {
-        self.decide(execution, execution.next_point(self.turns.current))
+        self.decide(execution, execution.next(self.turns.current))
     }
 
     /// A drain, a crash or the end of the run, if it is time for one.
@@ -239,12 +247,13 @@ impl Random {
 
     /// Shows the triggers the current process's next step, and says whether it may take it now.
     #[inline(never)]
-    fn lets_pass(&mut self, now: usize, next: Point) -> bool {
-        let (current, due_before) = (self.turns.current, self.crashes.due_at);
+    fn lets_pass(&mut self, execution: &Execution, next: Steps) -> bool {
+        let (now, current, due_before) =
+            (execution.steps(), self.turns.current, self.crashes.due_at);
         let is_fresh = self.stalled >> current.index() & 1 == 0;
         let fired =
-            self.stalls.iter().position(|stall| is_fresh && stall.fires(now, current, next));
-        let is_ambushed = self.ambush.fires(now, current, next);
+            self.stalls.iter().position(|stall| is_fresh && stall.fires(execution, current, next));
+        let is_ambushed = self.ambush.fires(execution, current, next);
         if is_ambushed {
             self.ambush = Trigger::NEVER;
             self.crashes.aim_past(current, now, &self.profile, &mut self.dice);
@@ -252,7 +261,7 @@ impl Random {
         } else if let Some(index) = fired {
             self.stall(index, now);
         } else {
-            self.crashes.watch(now, current, next);
+            self.crashes.watch(execution, current, next);
         }
         let until_due = Stretch::ENDLESS.ending_by(self.crashes.due_at);
         let stretch = self.ambush.limit(self.crashes.trigger.limit(until_due, now), now);
@@ -311,9 +320,9 @@ impl Random {
 impl Chooser for Random {
     #[inline(always)]
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        let (current, next) = (self.turns.current, execution.next_point(self.turns.current));
+        let (current, next) = (self.turns.current, execution.next(self.turns.current));
         if self.stretch.covers(execution.steps(), next)
-            && execution.world().runnable() >> current.index() & 1 != 0
+            & (execution.world().runnable() >> current.index() & 1 != 0)
         {
             return Some(Choice::Step(current));
         }

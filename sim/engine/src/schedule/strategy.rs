@@ -26,13 +26,21 @@ impl Strategy {
 
     /// The strategy of one run. The first four runs try each, and the turns are prime in number so
     /// that every shard gets them all.
-    pub(super) fn of_run(self, run: u64) -> Self {
+    pub(super) fn of_run(self, run: u64, edition: Edition) -> Self {
         use Strategy::{Bursts, Pct, Stalls, Uniform};
-        const TURNS: [Strategy; 13] = [
+        const FIRST: [Strategy; 13] = [
             Uniform, Stalls, Bursts, Pct, Stalls, Bursts, Stalls, Uniform, Stalls, Stalls, Bursts,
             Stalls, Stalls,
         ];
-        if self == Self::Mix { TURNS[(run % TURNS.len() as u64) as usize] } else { self }
+        const LATEST: [Strategy; 17] = [
+            Uniform, Stalls, Bursts, Pct, Stalls, Stalls, Stalls, Bursts, Stalls, Stalls, Stalls,
+            Stalls, Bursts, Stalls, Stalls, Stalls, Stalls,
+        ];
+        match edition {
+            _ if self != Self::Mix => self,
+            Edition::First => FIRST[(run % FIRST.len() as u64) as usize],
+            Edition::Latest => LATEST[(run % LATEST.len() as u64) as usize],
+        }
     }
 
     /// The name that `--strategy` uses.
@@ -51,6 +59,15 @@ impl fmt::Display for Strategy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
     }
+}
+
+/// Which runs a seed stands for. A scenario file names a run by its seed, so no edition changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edition {
+    /// That of version 1 of scenario files, which switches more often.
+    First,
+    /// That of campaigns, and of later files.
+    Latest,
 }
 
 /// What an algorithm promises when processes are slow.

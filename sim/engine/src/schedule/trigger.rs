@@ -1,7 +1,8 @@
 //! The moments that crashes and stalls are aimed at.
 
-use crate::execution::{Kinds, Point, Stretch};
+use crate::execution::{Execution, Kinds, Point, Steps, Stretch};
 use crashbed_memory::ProcessId;
+use std::hint::select_unpredictable;
 
 /// What a step must be.
 #[derive(Clone, Copy, Debug)]
@@ -15,40 +16,47 @@ pub(super) enum Aim {
 /// Fires at the first step that fits its aim, once the run has made `from` choices.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Trigger {
-    pub from: usize,
-    pub aim: Aim,
+    from: usize,
+    aim: Aim,
+    /// At least the steps that fit. Asking this takes no branch, which chance would make costly.
+    near: Steps,
 }
 
 impl Trigger {
     pub const NEVER: Self = Self::anything(usize::MAX);
 
     pub const fn anything(from: usize) -> Self {
-        Self { from, aim: Aim::Any(Kinds::ALL) }
+        Self { from, aim: Aim::Any(Kinds::ALL), near: Steps::of_kinds(Kinds::ALL) }
     }
 
-    /// Whether it fires at the step that `process` is about to take.
+    #[inline]
+    pub fn new(from: usize, aim: Aim) -> Self {
+        let near = match aim {
+            Aim::Any(kinds) => Steps::of_kinds(kinds),
+            Aim::At(Point::Access(site, _)) => Steps::at(site),
+            Aim::At(point) => Steps::of_kinds(Kinds::of(point)),
+            Aim::Of(_) => Steps::of_kinds(Kinds::ALL),
+        };
+        Self { from, aim, near }
+    }
+
+    /// Whether it fires at the step `next`, which `process` is about to take.
     #[inline(always)]
-    pub fn fires(&self, now: usize, process: ProcessId, next: Point) -> bool {
-        now >= self.from
-            && match (self.aim, next) {
-                (Aim::Any(kinds), _) => kinds.holds(next),
-                (Aim::At(Point::Access(site, kind)), Point::Access(other, other_kind)) => {
-                    kind == other_kind && site == other
-                }
-                (Aim::At(point), _) => point == next,
-                (Aim::Of(wanted), _) => wanted == process,
+    pub fn fires(&self, execution: &Execution, process: ProcessId, next: Steps) -> bool {
+        (execution.steps() >= self.from) & self.near.meets(next)
+            && match self.aim {
+                Aim::Any(_) => true,
+                Aim::At(point) => point == execution.next_point(process),
+                Aim::Of(wanted) => wanted == process,
             }
     }
 
     /// Cuts a stretch short wherever this may fire.
-    #[inline]
+    #[inline(always)]
     pub fn limit(&self, stretch: Stretch, now: usize) -> Stretch {
-        match self.aim {
-            _ if now < self.from => stretch.ending_by(self.from),
-            Aim::Any(kinds) => stretch.ending_before(kinds),
-            Aim::At(Point::Access(site, _)) => stretch.ending_at(site),
-            Aim::At(point) => stretch.ending_before(Kinds::of(point)),
-            Aim::Of(_) => stretch.ending_before(Kinds::ALL),
-        }
+        let is_armed = now >= self.from;
+        stretch
+            .ending_by(select_unpredictable(is_armed, usize::MAX, self.from))
+            .ending_at(select_unpredictable(is_armed, self.near, Steps::default()))
     }
 }

@@ -6,6 +6,7 @@ use crate::subject::Failure;
 use crate::{Entry, watchdog};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Point;
+use crashbed_engine::schedule::Profile;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -84,44 +85,70 @@ pub(super) fn search(
     if let Err(spent) = runner.instance.unspent() {
         return Tally { halt: Some((spent, Duration::ZERO)), ..Tally::default() };
     }
-    let size = (BATCH_STEPS / runner.profile.steps()).clamp(1, 1_024) as u64;
     let end = fuzz.planned_runs().unwrap_or(u64::MAX);
-    let mut jobs = end.div_ceil(size).clamp(1, fuzz.common.jobs as u64) as usize;
-    let (mut tally, mut past_a_gap) = (Tally::default(), None);
-    loop {
-        let batches = Batches {
-            fuzz,
-            size,
-            last_start,
-            next: AtomicU64::new(tally.executions),
-            end: AtomicU64::new(end),
-            done: Mutex::new(Prefix { tally, waiting: BTreeMap::new() }),
-        };
-        batches.share(
-            runner,
-            jobs,
-            Budget { bytes_max: budget.bytes_max / jobs, ..budget.clone() },
-        );
-        let done = batches.done.into_inner().expect("no thread panicked");
-        tally = done.tally;
-        past_a_gap = done.waiting.into_values().find(|it| it.failure.is_some()).or(past_a_gap);
-        // Fewer threads have more memory each, so the verdict does not depend on their number.
-        if jobs == 1 || tally.halt.take_if(|halt| halt.0 == Spent::Memory).is_none() {
-            break;
+    // Most failures come early, and sooner than other threads could start.
+    let opening = fuzz.shard.share(runner.opening()).min(end);
+    let tally = Leg { fuzz, last_start, end: opening, profile: None }.make(runner, budget, None);
+    if tally.failure.is_some() || tally.halt.is_some() || opening == end {
+        return tally;
+    }
+    let profile = Some(runner.profile_of(u64::MAX).1);
+    if let Err(spent) = runner.instance.unspent() {
+        return Tally { halt: Some((spent, Duration::ZERO)), ..tally };
+    }
+    Leg { fuzz, last_start, end, profile }.make(runner, budget, Some(tally))
+}
+
+/// A shard's runs up to an end.
+struct Leg<'a> {
+    fuzz: &'a Fuzz,
+    last_start: Option<Instant>,
+    end: u64,
+    /// The profile that they all share, without which one thread makes them.
+    profile: Option<Profile>,
+}
+
+impl Leg<'_> {
+    fn make(&self, runner: &mut Runner, budget: &Budget, before: Option<Tally>) -> Tally {
+        let (mut tally, mut past_a_gap) = (before.unwrap_or_default(), None);
+        let (size, mut jobs) = self.profile.as_ref().map_or((LOOK_EVERY, 1), |profile| {
+            let size = (BATCH_STEPS / profile.steps().max(1)).clamp(1, 1_024) as u64;
+            let batches = (self.end - tally.executions).div_ceil(size);
+            (size, batches.clamp(1, self.fuzz.common.jobs as u64) as usize)
+        });
+        loop {
+            let batches = Batches {
+                leg: self,
+                size,
+                next: AtomicU64::new(tally.executions),
+                end: AtomicU64::new(self.end),
+                done: Mutex::new(Prefix { tally, waiting: BTreeMap::new() }),
+            };
+            batches.share(
+                runner,
+                jobs,
+                Budget { bytes_max: budget.bytes_max / jobs, ..budget.clone() },
+            );
+            let done = batches.done.into_inner().expect("no thread panicked");
+            tally = done.tally;
+            past_a_gap = done.waiting.into_values().find(|it| it.failure.is_some()).or(past_a_gap);
+            // Fewer threads have more memory each, so the verdict does not depend on their number.
+            if jobs == 1 || tally.halt.take_if(|halt| halt.0 == Spent::Memory).is_none() {
+                break;
+            }
+            jobs /= 2;
         }
-        jobs /= 2;
+        // A failure stands even if an earlier run was left unjudged.
+        if let Some(failed) = past_a_gap.filter(|_| tally.failure.is_none()) {
+            tally.append(failed);
+        }
+        tally
     }
-    // A failure stands even if an earlier run was left unjudged.
-    if let Some(failed) = past_a_gap.filter(|_| tally.failure.is_none()) {
-        tally.append(failed);
-    }
-    tally
 }
 
 struct Batches<'a> {
-    fuzz: &'a Fuzz,
+    leg: &'a Leg<'a>,
     size: u64,
-    last_start: Option<Instant>,
     next: AtomicU64,
     /// No run from here on is wanted: the plan's end, or the lowest that failed or was stopped.
     end: AtomicU64,
@@ -130,12 +157,12 @@ struct Batches<'a> {
 
 impl Batches<'_> {
     fn share(&self, runner: &mut Runner, jobs: usize, budget: Budget) {
-        let (Fuzz { common, strategy, .. }, profile) = (self.fuzz, runner.profile.clone());
+        let Leg { fuzz: Fuzz { common, strategy, .. }, profile, .. } = self.leg;
         let help = || {
-            if let Ok(instance) = Instance::within(&common.entry, &budget)
+            if let Some(profile) = profile.clone()
+                && let Ok(instance) = Instance::within(&common.entry, &budget)
                 && instance.unspent().is_ok()
             {
-                let profile = profile.clone();
                 self.work(&mut Runner::with_profile(instance, profile, common.seed, *strategy));
             }
         };
@@ -157,7 +184,7 @@ impl Batches<'_> {
                 return self.done.lock().expect("no thread panicked").tally.reached.extend(reached);
             }
             let tally = self.make(runner, first);
-            self.fuzz.common.progress.advance(tally.executions);
+            self.leg.fuzz.common.progress.advance(tally.executions);
             self.done.lock().expect("no thread panicked").add(first, tally);
         }
     }
@@ -171,10 +198,10 @@ impl Batches<'_> {
             let mut made = Ok(());
             if (nth - first).is_multiple_of(LOOK_EVERY) {
                 looked = Instant::now();
-                let is_late = nth > 0 && self.last_start.is_some_and(|last| looked >= last);
+                let is_late = nth > 0 && self.leg.last_start.is_some_and(|last| looked >= last);
                 made = if is_late { Err(Spent::Time) } else { runner.instance.has_time() };
             }
-            let (entry, run) = (&self.fuzz.common.entry, self.fuzz.shard.run(nth));
+            let (entry, run) = (&self.leg.fuzz.common.entry, self.leg.fuzz.shard.run(nth));
             if let Err(spent) = made.and_then(|()| tally.count(runner, entry, run)) {
                 tally.halt = Some((spent, looked.elapsed()));
             } else if tally.failure.is_none() {

@@ -9,6 +9,7 @@ use super::counterexample::{self, SHRINK_GRACE};
 use super::{guarded, outside};
 use crate::run::{Budget, Runner, stopped_by};
 use crate::shrink::Case;
+use crate::subject::Failure;
 use crate::{Entry, Error, Finding, Scenario};
 use batches::Tally;
 use crashbed_checker::Spent;
@@ -77,29 +78,36 @@ impl Fuzz {
     fn search(&self, budget: &Budget, must_omit: bool) -> Result<Finding, Error> {
         let (started, Common { entry, seed, .. }) = (Instant::now(), &self.common);
         let last_start = self.common.budget().deadline;
+        let mut runner = Runner::new(entry, *seed, self.strategy, budget)?;
+        let mut tally = batches::search(self, &mut runner, budget, last_start);
+        let (elapsed, failing) = (started.elapsed(), tally.failure.as_ref().map(|it| it.0));
+        let grace = budget.extended(SHRINK_GRACE);
+        // A failure that is not to be shrunk is wanted at once, and has an audit of its own.
+        let is_wanted = tally.failure.as_ref().is_some_and(|(_, failure)| {
+            !self.common.shrink && !matches!(failure, Failure::Nondeterminism(_))
+        });
         // `flushes` has screened the algorithm as written, and then omits each of many places.
-        if entry.settings.omit.is_empty()
-            && let Some(exposed) = outside::screen(entry, budget)
+        if !is_wanted
+            && entry.settings.omit.is_empty()
+            && let Some(exposed) = outside::screen(entry, &grace)
         {
             return Ok(exposed.finding(self.blank_result()));
         }
-        let mut runner = Runner::new(entry, *seed, self.strategy, budget)?;
-        // Those of the profile, which are the same in every shard.
-        let ranges = runner.instance.ranges;
-        let mut tally = batches::search(self, &mut runner, budget, last_start);
-        let mut result = self.result(&tally, &runner.profile, started.elapsed());
+        runner.instance.set_budget(grace);
+        let profile = runner.profile_of(failing.unwrap_or(u64::MAX)).1;
+        let mut result = self.result(&tally, &profile, elapsed);
         Ok(match tally.failure.take() {
             None if result.verdict == Verdict::Pass => {
                 if must_omit {
+                    tally.reached.extend(runner.instance.reached());
                     caveats::check_omitted(entry, &tally.reached)?;
                 }
-                caveats::qualify(&mut result, entry, ranges);
+                caveats::qualify(&mut result, entry, runner.ranges());
                 Finding::new(result)
             }
             None => Finding::new(result),
             Some((run, failure)) => {
                 result.failing_run = Some(run);
-                runner.instance.set_budget(budget.extended(SHRINK_GRACE));
                 let recorded = Case::of_failure(&mut runner, run, failure.clone());
                 drop(runner);
                 let finding = match recorded {

@@ -18,7 +18,7 @@ use crate::trace::{self, Tracer};
 use crate::{Entry, Error, Finding, MachineOption, Scenario};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::Watcher;
-use crashbed_engine::schedule::Strategy;
+use crashbed_engine::schedule::{Edition, Strategy};
 use crashbed_reports::{Command, FailureKind, RunResult, Trace, Verdict};
 use placed::Placed;
 use scripted::Scripted;
@@ -159,8 +159,10 @@ impl Replay {
 
     fn runner(&self, entry: &Entry, budget: &Budget) -> Result<Runner, Error> {
         self.check_processes(entry.settings.processes)?;
+        let edition =
+            if self.scenario.fields.version == 1 { Edition::First } else { Edition::Latest };
         match self.scenario.fields.seed {
-            Some(seed) => Runner::new(entry, seed, Strategy::Mix, budget),
+            Some(seed) => Ok(Runner::new(entry, seed, Strategy::Mix, budget)?.edition(edition)),
             None => Runner::unprofiled(entry, budget),
         }
     }

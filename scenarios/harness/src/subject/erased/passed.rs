@@ -45,7 +45,7 @@ impl Passed {
     #[inline]
     pub fn keep(&mut self, history: &[Event]) {
         if let Some(slot) = self.slot.take() {
-            self.slots.resize_with(SLOTS, || Vec::with_capacity(EVENTS_MAX));
+            self.slots.resize_with(SLOTS, Vec::new);
             history.clone_into(&mut self.slots[slot]);
         }
     }

@@ -16,6 +16,7 @@ use crashbed_memory::ProcessId;
 use serde_json::Value;
 use std::any::Any;
 use std::rc::Rc;
+use std::sync::Arc;
 
 /// An operation apart from any instance's numbering.
 pub(crate) struct LooseOp(Box<dyn Any + Send + Sync>);
@@ -82,6 +83,7 @@ pub(super) struct ModelSpec<M: Workload> {
     roles: Roles<M::Op>,
     /// Whether any process may make the final observation, once a script has shown that.
     is_open_to_all: Option<bool>,
+    pulse: Arc<Pulse>,
 }
 
 impl<M: Workload> ModelSpec<M> {
@@ -94,6 +96,7 @@ impl<M: Workload> ModelSpec<M> {
             passed: Passed::default(),
             roles,
             is_open_to_all: None,
+            pulse: Pulse::own(Arc::clone),
         }
     }
 
@@ -126,11 +129,12 @@ impl<M: Workload> Spec for ModelSpec<M> {
             (self.tables.ops.borrow_mut(), self.tables.script.borrow_mut());
         all.clone_from(&self.tables.prefill);
         script.iter_mut().for_each(Vec::clear);
-        let pulse = Pulse::own(Clone::clone);
         for index in 0..ops {
             for (process, own) in ProcessId::all(script.len()).zip(&mut *script) {
                 draw.move_to(process, index);
-                let Ok(op) = pulse.during(Stage::Draw, || self.roles.draw(draw)) else { continue };
+                let Ok(op) = self.pulse.during(Stage::Draw, || self.roles.draw(draw)) else {
+                    continue;
+                };
                 own.push(OpId(numbers.number(&op)));
                 all.push(op);
             }

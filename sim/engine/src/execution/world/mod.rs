@@ -8,7 +8,7 @@ mod waits;
 pub use observation::Cast;
 pub use waits::{SPURIOUS, TIMEOUT};
 
-use super::stretch::Kinds;
+use super::stretch::{Kinds, Steps};
 use super::task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, Script, Task,
 };
@@ -36,6 +36,18 @@ pub enum Upcoming {
     Check,
     /// It has done all its operations, or has stopped for good.
     Nothing,
+}
+
+impl Upcoming {
+    #[inline(always)]
+    fn point(self, access: Point) -> Point {
+        match self {
+            Self::Access => access,
+            Self::Invoke(_) | Self::InvokeRecovery(_) | Self::Check => Point::Invoke,
+            Self::Complete(_) | Self::Nothing => Point::Return,
+            Self::Restart => Point::Restart,
+        }
+    }
 }
 
 /// One process's progress, as the harness outside the machine knows it. Crashes do not erase it.
@@ -224,12 +236,17 @@ impl World {
     #[inline(always)]
     pub(super) fn point(&self, process: ProcessId, processes: &impl Processes) -> Point {
         let Request { site, instruction, .. } = processes.request(process);
-        match self.upcoming(process) {
-            Upcoming::Access => Point::Access(site, instruction),
-            Upcoming::Invoke(_) | Upcoming::InvokeRecovery(_) | Upcoming::Check => Point::Invoke,
-            Upcoming::Complete(_) | Upcoming::Nothing => Point::Return,
-            Upcoming::Restart => Point::Restart,
-        }
+        self.upcoming(process).point(Point::Access(site, instruction))
+    }
+
+    /// The kind and the line of that point. It takes no branch, as the schedule's chance decides.
+    #[inline(always)]
+    pub(super) fn next(&self, process: ProcessId, processes: &impl Processes) -> Steps {
+        let Request { site, instruction, .. } = processes.request(process);
+        let upcoming = self.upcoming(process);
+        let (access, other) = (Point::Access(site, instruction), upcoming.point(Point::Start));
+        let is_access = matches!(upcoming, Upcoming::Access);
+        std::hint::select_unpredictable(is_access, Steps::of(access), Steps::of(other))
     }
 
     /// The processes that can step now, one bit each.

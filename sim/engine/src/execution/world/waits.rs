@@ -2,6 +2,7 @@
 //! the heap.
 
 use super::{Upcoming, World, bit, members};
+use crate::compact::split_mix;
 use crate::execution::task::{Fault, Processes};
 use crate::machine::Block;
 use crashbed_memory::{Instruction, ProcessId, Request};
@@ -55,15 +56,12 @@ impl World {
         }
     }
 
-    /// The way that a plain step takes. Random numbers come from a fixed series (SplitMix64).
+    /// The way that a plain step takes. Random numbers come from a fixed series.
     pub fn unchosen_way(&self, request: &Request) -> u64 {
         if request.instruction != Instruction::Random {
             return 0;
         }
-        let bits = (self.unchosen + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        (bits ^ bits >> 31) % (request.operand as u64).max(1)
+        split_mix(self.unchosen + 1) % (request.operand as u64).max(1)
     }
 
     /// Those asleep on the cell of a wake, and how many of them it wakes.

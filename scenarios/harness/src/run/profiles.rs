@@ -1,0 +1,97 @@
+//! An entry's profiles, each made only when a run needs it.
+//!
+//! Most faults show within a few runs, and watching a run costs several times as much as making it.
+//! So early runs aim by rough profiles. All are made of runs that are the same for every seed.
+
+use super::Instance;
+use crate::subject::Ranges;
+use crashbed_engine::schedule::{Profile, Profiler, Random};
+use std::ops::Range;
+
+const SEED: u64 = u64::MAX;
+
+/// Each round aims at the steps that the rounds before it found, and so finds rarer ones.
+const ROUNDS: [Range<u64>; 3] = [0..16, 16..64, 64..128];
+
+/// A round ends early after so many steps.
+const ROUND_STEPS: usize = 70_000;
+
+/// How many runs each rough profile rests on, and how many short ones it serves.
+const ROUGH: [(u64, u64); 3] = [(3, 24), (16, 256), (64, 2_048)];
+
+/// A run counts as one short run for so many of its steps.
+const SHORT_STEPS: usize = 500;
+
+/// One of the rough profiles, or the complete one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Stage(usize);
+
+impl Stage {
+    pub const FIRST: Self = Self(0);
+    pub const COMPLETE: Self = Self(ROUGH.len());
+}
+
+/// Makes the chooser for a seed and a profile.
+pub(super) type Choosers<'a> = &'a dyn Fn(&Instance, u64, Profile) -> Random;
+
+#[derive(Default)]
+pub(super) struct Profiles {
+    /// By stage.
+    made: Vec<Profile>,
+    profiler: Profiler,
+    /// The present round's chooser, and its steps so far.
+    round: Option<(Random, usize)>,
+    next_run: u64,
+    /// What the operations of the profiles' runs have used.
+    pub ranges: Ranges,
+}
+
+impl Profiles {
+    /// One profile for all runs.
+    pub fn fixed(profile: Profile) -> Self {
+        Self { made: vec![profile; ROUGH.len() + 1], ..Self::default() }
+    }
+
+    /// The stage of a run, and the runs that share it. Until the first profile is made, it is a guess.
+    pub fn stage_of(&self, run: u64) -> (Stage, Range<u64>) {
+        let weight = self.made.first().map_or(1, |it| it.steps().div_ceil(SHORT_STEPS).max(1));
+        let ends = ROUGH.map(|rough| rough.1 / weight as u64);
+        let stage = ends.partition_point(|&end| end <= run);
+        let start = stage.checked_sub(1).map_or(0, |before| ends[before]);
+        (Stage(stage), start..ends.get(stage).copied().unwrap_or(u64::MAX))
+    }
+
+    /// The profile of a stage, or `None` if the instance's budget runs out first.
+    pub fn get(&mut self, stage: Stage, instance: &mut Instance, new: Choosers) -> Option<Profile> {
+        while self.made.len() <= stage.0 {
+            let runs = ROUGH.get(self.made.len()).map_or(ROUNDS[2].end, |rough| rough.0);
+            while self.next_run < runs && instance.has_time().is_ok() {
+                self.watch_run(instance, new);
+            }
+            if instance.unspent().is_err() {
+                // A run may have been cut short, and a later budget must give the same profiles.
+                *self = Self::default();
+                return None;
+            }
+            self.made.push(self.profiler.profile());
+        }
+        Some(self.made[stage.0].clone())
+    }
+
+    fn watch_run(&mut self, instance: &mut Instance, new: Choosers) {
+        let (run, settings) = (self.next_run, &instance.settings);
+        let (random, steps) = self.round.get_or_insert_with(|| {
+            let guess = || Profile::guess(settings.processes * settings.ops);
+            (new(instance, SEED, if run == 0 { guess() } else { self.profiler.profile() }), 0)
+        });
+        std::mem::swap(&mut instance.ranges, &mut self.ranges);
+        instance.draw(Some(random.start(run, instance.settings.all_processes())));
+        std::mem::swap(&mut instance.ranges, &mut self.ranges);
+        // A failure here is left for the campaign to find, under a number to report.
+        let _ = instance.play(random, &mut self.profiler);
+        *steps += instance.execution.steps();
+        let end = ROUNDS.iter().find(|it| it.contains(&run)).map_or(run, |it| it.end);
+        self.next_run = if *steps > ROUND_STEPS { end } else { run + 1 };
+        self.round.take_if(|_| self.next_run == end);
+    }
+}

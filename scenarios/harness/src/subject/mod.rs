@@ -15,7 +15,9 @@ pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
 pub(crate) use erased::{Blame, LooseOp, Parts, Spec, Tables};
 pub(crate) use failure::{BROKEN_INVARIANT, Failure, Outcome};
-pub(crate) use settings::{CRASHES_MAX, OPERATIONS_MAX};
+pub(crate) use settings::CRASHES_MAX;
+#[cfg(feature = "delays")]
+pub(crate) use settings::OPERATIONS_MAX;
 pub use settings::{MachineOption, Settings};
 pub use workload::Workload;
 pub(crate) use written::{Operations, Written};

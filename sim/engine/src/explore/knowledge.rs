@@ -4,7 +4,7 @@
 //! a state to that thread when it needs more.
 
 use super::Interrupt;
-use super::sharing::{Mover, Sharing, Touch};
+use super::sharing::{Mover, Sharing, Touch, has_blot};
 use super::tasks::{NodeId, Pause, TaskTree};
 use super::{Judge, Standing};
 use crate::execution::{
@@ -120,6 +120,42 @@ impl<'a> Cached<'a> {
         Self { source, cursors, interrupt: None }
     }
 
+    /// The node at which a task would begin.
+    #[inline]
+    pub fn root(&mut self, process: ProcessId, task: Task) -> Result<NodeId, Interrupt> {
+        let start = (process, self.cursors[process.index()].kept, task);
+        match self.source.known().tasks.root(start) {
+            Some(root) => Ok(root),
+            None => self.source.learner().map(|it| it.knowledge.tasks.learn_root(start, it.live)),
+        }
+    }
+
+    /// The node that a reply would lead to.
+    #[inline(always)]
+    pub fn child(
+        &mut self,
+        process: ProcessId,
+        parent: NodeId,
+        reply: u128,
+    ) -> Result<NodeId, Interrupt> {
+        match self.source.known().tasks.child(parent, reply) {
+            Some(child) => Ok(child),
+            None => (self.source.learner())
+                .map(|it| it.knowledge.tasks.learn_child(process, parent, reply, it.live)),
+        }
+    }
+
+    /// Fails if the reply that a process is about to get may not be the true one.
+    #[cold]
+    fn doubt(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        let address = self.request(process).address;
+        if !self.source.known().sharing.is_scratch(address) {
+            return Ok(());
+        }
+        self.source.learner()?.knowledge.sharing.note_needed(address);
+        Err(Interrupt::Blotted)
+    }
+
     #[inline(always)]
     fn enter(&mut self, process: ProcessId, node: Result<NodeId, Interrupt>) -> Next {
         let cursor = &mut self.cursors[process.index()];
@@ -143,22 +179,15 @@ impl<'a> Cached<'a> {
 
 impl Processes for Cached<'_> {
     fn begin(&mut self, process: ProcessId, task: Task) -> Next {
-        let start = (process, self.cursors[process.index()].kept, task);
-        let root = match self.source.known().tasks.root(start) {
-            Some(root) => Ok(root),
-            None => self.source.learner().map(|it| it.knowledge.tasks.learn_root(start, it.live)),
-        };
+        let root = self.root(process, task);
         self.enter(process, root)
     }
 
     #[inline(always)]
     fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
         let parent = self.cursors[process.index()].node;
-        let child = match self.source.known().tasks.child(parent, reply) {
-            Some(child) => Ok(child),
-            None => (self.source.learner())
-                .map(|it| it.knowledge.tasks.learn_child(process, parent, reply, it.live)),
-        };
+        let is_true = if has_blot(reply) { self.doubt(process) } else { Ok(()) };
+        let child = is_true.and_then(|()| self.child(process, parent, reply));
         self.enter(process, child)
     }
 

@@ -8,6 +8,7 @@ mod knowledge;
 mod moves;
 mod outcome;
 mod path;
+mod scratch;
 mod search;
 mod sharing;
 mod state;
@@ -191,6 +192,8 @@ enum Interrupt {
     Overlong,
     /// A process spins or frees, which the pass has assumed that none does.
     Surprise,
+    /// A process has read what the pass has dropped as scratch.
+    Blotted,
     TooRandom(Site),
     OutOfMemory,
     Stopped,

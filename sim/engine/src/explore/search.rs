@@ -297,7 +297,7 @@ impl<'a> Search<'a> {
         for mover in each(movers) {
             loop {
                 match self.owner.walker(&mut self.store).make_moves(&self.from, mover) {
-                    Ok(()) => {}
+                    Ok(()) | Err(Interrupt::Blotted) => {}
                     Err(Interrupt::Overlong) => {
                         self.try_cycle(state)?;
                         if self.clears_suspicion(state) {
@@ -367,7 +367,9 @@ impl<'a> Search<'a> {
             Interrupt::TooRandom(site) => Ending::TooRandom(site),
             Interrupt::OutOfMemory => Ending::OutOfMemory,
             Interrupt::Stopped => Ending::Stopped,
-            Interrupt::Unknown | Interrupt::Overlong => unreachable!("the owner deals with these"),
+            Interrupt::Unknown | Interrupt::Overlong | Interrupt::Blotted => {
+                unreachable!("the owner deals with these")
+            }
         })
     }
 }

@@ -59,6 +59,24 @@ impl Touch {
     }
 }
 
+/// The byte that stands for one that the search has dropped. A true one that equals it only costs a pass.
+pub(super) const BLOT: u8 = 0xd7;
+
+/// Some words of a line, a bit for each.
+#[derive(Clone, Copy)]
+pub(super) struct Words {
+    pub line: Address,
+    pub mask: u8,
+}
+
+/// Whether any byte of a reply is [`BLOT`].
+#[inline(always)]
+pub(super) fn has_blot(reply: u128) -> bool {
+    let each = |byte| u128::from_ne_bytes([byte; 16]);
+    let others = reply ^ each(BLOT);
+    others.wrapping_sub(each(1)) & !others & each(0x80) != 0
+}
+
 /// The processes that use a line in each way, one bit each.
 #[derive(Clone, Copy, Default)]
 struct Users {
@@ -68,6 +86,8 @@ struct Users {
     flushers: u16,
     /// Whether it has non-temporal stores, which let even one process's writes change places.
     is_streamed: bool,
+    /// Whether a blot has been read there.
+    is_needed: bool,
 }
 
 impl Users {
@@ -115,6 +135,15 @@ struct LineUse {
 }
 
 impl LineUse {
+    /// The one process that is assumed to use the line, with the words that it writes, unless they are needed.
+    fn scratch(&self) -> Option<(ProcessId, u8)> {
+        let Users { readers, writers, line_writers, is_needed, .. } = self.assumed;
+        let users = readers.iter().fold(line_writers, |all, it| all | it);
+        let mask = writers.iter().rev().fold(0, |mask, &it| mask << 1 | u8::from(it != 0));
+        (users.is_power_of_two() && mask != 0 && !is_needed)
+            .then(|| (ProcessId::new(users.ilog2() as usize), mask))
+    }
+
     fn is_stale(&self, may_lose_power: bool) -> bool {
         let uses = (0..8).flat_map(|word| [Use::Read(word), Use::Write(word)]).chain([Use::Flush]);
         let mut cases = uses.flat_map(|how| (0..16).map(move |process| (how, 1u16 << process)));
@@ -130,11 +159,13 @@ impl LineUse {
 #[derive(Default)]
 pub(super) struct Sharing {
     lines: FxHashMap<Address, LineUse>,
+    /// The fixed words that may be blotted when each process stops.
+    scratch: [Vec<Words>; super::PROCESSES_MAX],
     /// Whether any process spins. Every write can wake it, so then none is private.
     pub spins: bool,
     /// Whether any process frees. An allocated record can change hands, so then none is private.
     pub frees: bool,
-    /// Whether this pass has taken for private an access that is not.
+    /// Whether this pass has taken for private an access that is not, or has read a blot.
     pub stale: bool,
 }
 
@@ -172,9 +203,34 @@ impl Sharing {
         self.stale = self.stale || line.is_stale(power_matters);
     }
 
+    #[inline]
+    pub fn scratch(&self, process: ProcessId) -> &[Words] {
+        &self.scratch[process.index()]
+    }
+
+    /// Whether this pass may have blotted an address.
+    pub fn is_scratch(&self, address: Address) -> bool {
+        self.scratch.iter().flatten().any(|it| it.line == address.line())
+    }
+
+    /// Records that a blot may have been read.
+    pub fn note_needed(&mut self, address: Address) {
+        self.lines.entry(address.line()).or_default().seen.is_needed = true;
+        self.stale = true;
+    }
+
     /// Starts a pass that assumes all that has been seen.
     pub fn assume_seen(&mut self) {
-        self.lines.values_mut().for_each(|line| line.assumed = line.seen);
+        self.scratch = Default::default();
+        for (&line, uses) in &mut self.lines {
+            uses.assumed = uses.seen;
+            // A write over a blot would wake a spinning process where the true one might not.
+            if let Some((process, mask)) =
+                uses.scratch().filter(|_| !self.spins && !is_allocated(line))
+            {
+                self.scratch[process.index()].push(Words { line, mask });
+            }
+        }
         self.stale = false;
     }
 }

@@ -66,6 +66,20 @@ impl State {
         self.world.machine.has_hosts() && rules.process_crashes && !rules.kills
     }
 
+    /// The processes that have stopped for a crash, if their scratch can be dropped. It cannot while
+    /// writes are under way, or if a search for leaks will look at it.
+    #[inline]
+    pub fn blottable(&self, rules: &Rules) -> u64 {
+        let World { control, machine, cast, .. } = &self.world;
+        let stopped = control.down | self.ledger.frozen;
+        let is_kept = stopped == 0
+            || control.phase != Phase::Running
+            || cast.leaks
+            || machine.buffered() != 0
+            || self.may_lose_power(rules);
+        if is_kept { 0 } else { stopped }
+    }
+
     pub fn pack(&mut self, rules: &Rules, cached: &mut Cached) -> Result<(), Interrupt> {
         self.pack_progress(cached);
         let (length, may_lose_power) = (self.packed.0.len(), self.may_lose_power(rules));
@@ -84,11 +98,9 @@ impl State {
         out.0.clear();
         let Rare { sleeping, timed, dead, suspended } = control.rare;
         let is_rare = sleeping | dead | suspended | u64::from(ledger.early) != 0;
-        out.put(
-            ledger.crashes << 2
-                | u32::from(is_rare) << 1
-                | u32::from(control.phase == Phase::Repairing),
-        );
+        // The store looks for this number at the front.
+        out.put(ledger.crashes);
+        out.put(u32::from(is_rare) << 1 | u32::from(control.phase == Phase::Repairing));
         if is_rare {
             [sleeping, timed, dead, suspended].into_iter().for_each(|mask| out.put(mask as u32));
             out.put(ledger.early);
@@ -126,11 +138,11 @@ impl State {
     pub fn unpack(&mut self, bytes: &[u8], script: &Script, cached: &mut Cached) {
         let (input, known) = (&mut Unpacker(bytes), cached.source.known());
         let (World { control, history, machine, .. }, ledger) = (&mut self.world, &mut self.ledger);
-        let first = input.take();
+        let (crashes, first) = (input.take(), input.take());
         let [sleeping, timed, dead, suspended, early] =
             if first & 2 == 0 { [0; 5] } else { [(); 5].map(|()| input.take().into()) };
         control.rare = Rare { sleeping, timed, dead, suspended };
-        (ledger.crashes, ledger.early) = (first >> 2, early as u32);
+        (ledger.crashes, ledger.early) = (crashes, early as u32);
         let standing = input.take();
         ledger.standing = Standing { number: standing >> 1, holds: standing & 1 != 0 };
         control.phase = if first & 1 != 0 { Phase::Repairing } else { Phase::Running };

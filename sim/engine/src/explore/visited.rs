@@ -5,7 +5,7 @@
 
 use super::moves::{Arrival, Movers};
 use super::{Bounds, Rules};
-use crate::compact::{fold, widen};
+use crate::compact::{Unpacker, fold, widen};
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 use std::collections::BTreeMap;
@@ -38,6 +38,15 @@ struct Marks {
     /// The movers that have been queued with that many. All others are, with one more.
     queued: Movers,
     moved: Movers,
+}
+
+impl Marks {
+    /// Whether every move is queued at least as early as this arrival would have it.
+    #[inline]
+    fn cover(self, preemptions: u8, free: Movers) -> bool {
+        self.preemptions < preemptions
+            || self.preemptions == preemptions && free & !self.queued == 0
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,9 +96,17 @@ pub(super) struct Visited {
     preemptions_max: Option<u32>,
 }
 
+/// A state's crashes, and all the rest of it.
+#[inline(always)]
+fn split(state: &[u8]) -> (u32, &[u8]) {
+    let mut input = Unpacker(state);
+    (input.take(), input.0)
+}
+
+/// States that differ only in their crashes have one hash, so that each finds the others.
 #[inline]
 pub(super) fn hash_of(state: &[u8]) -> u64 {
-    FxBuildHasher.hash_one(state)
+    FxBuildHasher.hash_one(split(state).1)
 }
 
 #[inline]
@@ -154,9 +171,20 @@ impl Shard {
         (parent, preemptions): (StateId, u8),
     ) -> Result<(), Full> {
         let Arrival { crashes, movers, free } = arrival;
-        let equal = |&(id, other): &(StateId, u32)| other == fold(hash) && self.state(id) == state;
-        let (id, before) = match self.table.find(widen(fold(hash)), equal) {
-            Some(&(id, _)) => (id, Some(self.marks(id))),
+        let (mut equal, rest) = (None, split(state).1);
+        for &(id, _) in self.table.iter_hash(widen(fold(hash))).filter(|it| it.1 == fold(hash)) {
+            let ((its_crashes, its_rest), marks) = (split(self.state(id)), self.marks(id));
+            if its_crashes > crashes || its_rest != rest {
+                continue;
+            } else if its_crashes == crashes {
+                equal = Some((id, marks));
+            } else if its_crashes > 0 && marks.cover(preemptions, free) {
+                // With more crashes left it can do all that this can. Before any, invocations move freely.
+                return Ok(());
+            }
+        }
+        let (id, before) = match equal {
+            Some((id, marks)) => (id, Some(marks)),
             None => (self.insert(state, hash, parent)?, None),
         };
         let moved = before.map_or(0, |marks| marks.moved);

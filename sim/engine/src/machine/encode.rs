@@ -241,6 +241,13 @@ impl Machine {
         machine
     }
 
+    /// What a line holds, to be changed behind the back of caches and buffers.
+    #[inline]
+    pub(crate) fn words_mut(&mut self, line: Address) -> Option<&mut [u64; 8]> {
+        self.store.line(line)?;
+        Some(&mut self.store.touch(line).words)
+    }
+
     /// Exchanges a process's unfenced flushes with those set aside.
     pub(crate) fn swap_flushes(&mut self, process: ProcessId, aside: &mut Flushes) {
         std::mem::swap(&mut self.cache.flushes[process.index()], &mut aside.0);

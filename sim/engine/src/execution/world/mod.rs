@@ -350,18 +350,12 @@ impl World {
         script: &Script,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        let invoked = self.control.lives[process.index()].invoked;
         match upcoming {
             Upcoming::InvokeRecovery(op) => self.invoke(process, op, 0, processes),
             Upcoming::Check => self.begin(process, Task::Check, processes),
             Upcoming::Restart => {
-                let last =
-                    invoked.checked_sub(1).filter(|_| script.recovery.is_none()).map(|index| {
-                        let op = script.of(process)[index as usize];
-                        Invocation { op, sequence: Sequence::new(invoked.into()) }
-                    });
                 self.control.down &= !bit(process);
-                self.begin(process, Task::Restart(last), processes)?;
+                self.begin(process, self.restart_task(process, script), processes)?;
                 // A recovery that touches no memory is one step, not two.
                 if let Upcoming::Complete(completion) = self.upcoming(process) {
                     self.complete(process, completion, script, processes);
@@ -374,6 +368,15 @@ impl World {
             }
             _ => unreachable!("{process} has no such step"),
         }
+    }
+
+    /// What a process runs when it restarts.
+    pub(crate) fn restart_task(&self, process: ProcessId, script: &Script) -> Task {
+        let invoked = self.control.lives[process.index()].invoked;
+        Task::Restart(invoked.checked_sub(1).filter(|_| script.recovery.is_none()).map(|index| {
+            let op = script.of(process)[index as usize];
+            Invocation { op, sequence: Sequence::new(invoked.into()) }
+        }))
     }
 
     fn begin(

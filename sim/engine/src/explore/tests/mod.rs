@@ -7,6 +7,7 @@ mod order;
 mod plain;
 mod program;
 
+use super::sharing::BLOT;
 use super::{Budget, Ending, Exploration, Progress, Rules, explore};
 use crate::execution::Execution;
 use crate::loom_engine::{self, Host};
@@ -88,6 +89,22 @@ fn freeing_code() -> impl Strategy<Value = Vec<Code>> {
     select(PIECES).prop_map(<[Code]>::to_vec)
 }
 
+/// Code that leaves words of its own behind, which it may or may not read again.
+fn scratching_code() -> impl Strategy<Value = Vec<Code>> {
+    use Code::{Do, SkipIfZero, StoreRegister};
+    use Place::{Own, X};
+    const PIECES: &[&[Code]] = &[
+        &[Do(Store, Own, 1), Do(Store, Own, 2)],
+        &[Do(Store, Own, BLOT), Do(FetchAdd, X, 1)],
+        &[Do(Load, X, 0), StoreRegister(Own)],
+        &[Do(Load, Own, 0), StoreRegister(X)],
+        &[Do(Load, X, 0), SkipIfZero, Do(Load, Own, 0)],
+        &[Do(FetchAdd, X, 1), Do(Cas, Own, 1)],
+        &[Do(Store, Own, 1), Do(Flush, Own, 0), Do(Store, X, 1)],
+    ];
+    select(PIECES).prop_map(<[Code]>::to_vec)
+}
+
 /// What programs do beside plain accesses.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Theme {
@@ -95,6 +112,7 @@ enum Theme {
     /// They wait on futexes, and are killed or suspended.
     Survivors,
     Freeing,
+    Scratching,
 }
 
 fn case(
@@ -108,6 +126,7 @@ fn case(
             Theme::Plain => code().boxed(),
             Theme::Survivors => waiting_code().boxed(),
             Theme::Freeing => freeing_code().boxed(),
+            Theme::Scratching => scratching_code().boxed(),
         };
         let body = |least, most| vec(code(), least..=most).prop_map(|pieces| pieces.concat());
         let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
@@ -292,6 +311,15 @@ fn the_native_engine_agrees_with_it_on_freeing_reuse_and_leaks() {
 }
 
 #[test]
+fn the_native_engine_agrees_with_it_on_what_crashes_leave_in_private_words() {
+    const SIZES: &[Size] = &[(1, &[2, 1], 1), (2, &[1, 1], 1), (1, &[1, 1], 2), (1, &[2, 1], 2)];
+    agrees(native, MachineKind::Ppm, (SIZES, Theme::Scratching), 60, 10_000);
+    for kind in [MachineKind::SharedCache, MachineKind::X86, MachineKind::Cxl] {
+        agrees(native, kind, (SIZES, Theme::Scratching), 15, 10_000);
+    }
+}
+
+#[test]
 fn loom_agrees_with_the_unreduced_search() {
     agrees(loom, MachineKind::Ppm, (LOOM_SIZES, Theme::Plain), 8, 400);
     agrees(loom, MachineKind::SharedCache, (LOOM_SIZES, Theme::Plain), 8, 400);
@@ -369,6 +397,22 @@ fn a_host_can_crash_before_another_saves_its_writes() {
         agrees_on(MachineKind::Cxl, &[], &[&writer, saver], false);
         agrees_on(MachineKind::Cxl, &[store(Place::X)], &[&[load(Place::Z), first], saver], false);
     }
+}
+
+#[test]
+fn private_words_that_nobody_reads_add_no_states() {
+    let states = |stores: u8, next: Code| {
+        let first = (1..=stores).map(|value| Code::Do(Store, Place::Own, value)).collect();
+        // The first pass knows of nothing private. A conflict calls for a second.
+        let add = Code::Do(FetchAdd, Place::X, 1);
+        let loaded = written(MachineKind::Ppm, vec![vec![first, vec![add, next]], vec![vec![add]]]);
+        let rules = Rules { crashes_max: 1, ..RULES };
+        compare(native, &loaded, &rules, &plain::search(&loaded, &rules, usize::MAX).unwrap());
+        native(loaded.execution(), Collector::default(), &rules).0.states
+    };
+    let (ignores, reads) = (Code::Do(Load, Place::X, 0), Code::Do(Load, Place::Own, 0));
+    assert_eq!(states(9, ignores), states(2, ignores));
+    assert!(states(9, reads) > states(2, reads));
 }
 
 #[test]

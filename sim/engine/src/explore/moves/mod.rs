@@ -4,24 +4,19 @@
 //! place matters, and then steps that lose nothing by coming earlier (see [`Mover`]). Any run can be
 //! rearranged into transactions with the same results and memory, no more preemptions, and a history
 //! that orders at least the same operations. So it fails if the first one does.
-//!
-//! A crash of one process loses nothing by coming earlier, so it branches off right after each step
-//! that left a trace. A system crash stops every process somewhere in a transaction. So a process
-//! can also *freeze* after such a step, and the system can crash whenever all are frozen or between
-//! tasks. Either way the task's state is forgotten at once, which merges many states.
-//!
-//! On `cxl` a process's crash takes back writes, so its place matters. The process stops after a step
-//! that left a trace, and its crash is a move of its own, at any later time.
+
+mod movers;
+mod stops;
 
 use super::knowledge::Cached;
+use super::scratch::Blots;
 use super::sharing::{Mover, Touch};
 use super::state::State;
 use super::{EARLY_RETURNS_MAX, Interrupt, Outcome, Path, RANDOM_BOUND_MAX, Rules, Tally};
 use crate::execution::{
-    Choice, Fault, Kinds, Phase, Point, Processes, Rare, Script, TIMEOUT, Upcoming,
+    Choice, Fault, Kinds, Phase, Point, Processes, Rare, Script, TIMEOUT, Upcoming, members,
 };
 use crate::machine::encode::Flushes;
-use crate::machine::{Dirty, MachineKind};
 use crashbed_memory::{Instruction, ProcessId, Request};
 
 /// Who can move: a bit for each process, and [`SYSTEM`].
@@ -60,14 +55,17 @@ pub(super) struct Bench {
     pub path: Path,
     pub tally: Tally,
     flushes: Flushes,
+    blots: Blots,
+    /// The processes that have not moved since their scratch was blotted.
+    blotted: u64,
     /// Who makes the final observation, once it has begun.
     observer: Option<ProcessId>,
 }
 
 impl Bench {
     pub fn new(state: State) -> Self {
-        let (path, tally, flushes) = Default::default();
-        Self { state, path, tally, flushes, observer: None }
+        let (path, tally, flushes, blots) = Default::default();
+        Self { state, path, tally, flushes, blots, blotted: 0, observer: None }
     }
 }
 
@@ -132,6 +130,7 @@ impl Walker<'_> {
         self.bench.path.choices.clear();
         self.bench.path.survivors.clear();
         self.bench.observer = None;
+        self.bench.blotted = self.bench.state.blottable(self.rules);
     }
 
     /// The access that a process asks for, if it is of a kind that can be made in several ways.
@@ -180,6 +179,7 @@ impl Walker<'_> {
     /// Only the first step can have a `way`, since each is a move of its own.
     fn transaction(&mut self, process: ProcessId, mut way: Option<u64>) -> Result<(), Interrupt> {
         let mut committed = false;
+        self.bench.blotted &= !bit(process);
         loop {
             let mover = self.next_mover(process)?;
             if committed && matches!(mover, Mover::Right | Mover::Neither) {
@@ -245,86 +245,6 @@ impl Walker<'_> {
         world.control.lives[process.index()].invoked == 0
             && self.is_between_tasks(process)
             && (ledger.frozen | ledger.dying | world.control.rare.gone()) & bit(process) == 0
-    }
-
-    #[inline]
-    fn next_mover(&mut self, process: ProcessId) -> Result<Mover, Interrupt> {
-        let State { world, ledger, .. } = &self.bench.state;
-        // A spin waits for a change since its task began, so then the beginning has its place too.
-        let spins = self.cached.source.known().sharing.spins;
-        match world.upcoming(process) {
-            Upcoming::Access => {}
-            Upcoming::Complete(_) => return Ok(Mover::Left),
-            _ if spins => return Ok(Mover::Neither),
-            Upcoming::Restart => return Ok(Mover::Both),
-            _ if self.rules.invocations_close && ledger.crashes > 0 => return Ok(Mover::Neither),
-            _ => return Ok(Mover::Right),
-        }
-        let request = self.cached.request(process);
-        let (instruction, address, wide) = (request.instruction, request.address, request.wide);
-        match instruction {
-            Instruction::Free if !self.cached.source.known().sharing.frees => {
-                self.cached.source.learner()?.knowledge.sharing.frees = true;
-                return Err(Interrupt::Surprise);
-            }
-            Instruction::Spin
-            | Instruction::IsDead
-            | Instruction::Allocate
-            | Instruction::Free
-            | Instruction::Measure
-            | Instruction::Tick => {
-                return Ok(Mover::Neither);
-            }
-            // A wake may count on it even if nobody else writes the cell.
-            Instruction::Wait | Instruction::Wake => {
-                return self
-                    .mover(Touch { process, instruction, address, wide })
-                    .map(|_| Mover::Neither);
-            }
-            Instruction::Sleep if world.control.rare.sleeping & bit(process) != 0 => {
-                return Ok(Mover::Neither);
-            }
-            _ => {}
-        }
-        let is_buffered = world.machine.config().kind.has_store_buffers()
-            && (instruction.stores() || instruction.persists());
-        let is_held = world.machine.buffered() & bit(process) != 0
-            || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
-                && self.bench.state.may_lose_power(self.rules);
-        let mover = self.mover(Touch { process, instruction, address, wide })?;
-        // Nobody sees an entry join a buffer. But if it stays, it may leave before the next load.
-        Ok(if is_buffered && (is_held || mover != Mover::Both) { Mover::Left } else { mover })
-    }
-
-    #[inline]
-    fn mover(&mut self, touch: Touch) -> Result<Mover, Interrupt> {
-        let state = &self.bench.state;
-        if state.world.control.phase == Phase::Repairing {
-            return Ok(Mover::Both);
-        }
-        let power_matters = state.world.machine.config().kind != MachineKind::Ppm
-            && (self.rules.system_crashes || state.hosts_crash(self.rules))
-            && self.rules.crashes_max > 0;
-        let may_lose_power = state.may_lose_power(self.rules);
-        let mover = self.cached.source.mover(touch, may_lose_power, power_matters)?;
-        let matters =
-            state.world.machine.has_hosts() && may_lose_power && self.saves_others(touch)?;
-        Ok(if matters { Mover::Neither } else { mover })
-    }
-
-    /// Whether an access on `cxl` can make another host's writes durable, which limits its crash.
-    fn saves_others(&mut self, touch: Touch) -> Result<bool, Interrupt> {
-        use Instruction::{Flush, FullFence, Load, Wait, Wake};
-        // A read writes the line back, as a flush does.
-        let as_flush = Touch { instruction: Flush, ..touch };
-        let reads_theirs = matches!(touch.instruction, Load | Wait | Wake)
-            && self.cached.source.mover(as_flush, true, true)? != Mover::Both;
-        // Nobody has noted the writes of the constructor and of a repair.
-        let host = self.bench.state.world.machine.dirty_host(touch.address);
-        Ok(reads_theirs
-            || host.is_some_and(|host| host != touch.process)
-            || touch.instruction.is_locked()
-            || touch.instruction == FullFence)
     }
 
     /// Takes a step, and says whether a crash after it can do what a crash before it cannot.
@@ -445,184 +365,12 @@ impl Walker<'_> {
         Ok(is_harmless.then_some(0))
     }
 
-    fn crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        self.bench.path.choices.push(Choice::Crash(process));
-        self.bench.tally.crashes += 1;
-        self.bench.state.world.crash(process, &mut self.cached);
-        self.absorb(Ok(()))
-    }
-
-    /// Crashes a host that has stopped, in every way, unless its late entries have yet to leave.
-    fn crash_host(&mut self, from: &[u8], host: ProcessId) -> Result<(), Interrupt> {
-        let (mut dirty, machine) = (Vec::new(), &self.bench.state.world.machine);
-        if machine.late_entries(host) > 0 {
-            return Ok(());
-        }
-        machine.dirty_in(host, &mut dirty);
-        self.for_survivors(from, &dirty, Choice::Crash(host), |state, kept, cached| {
-            state.ledger.dying &= !bit(host);
-            state.world.crash_host(host, kept, cached);
-            Ok(())
-        })
-    }
-
-    /// Makes a crash once for each way to keep some of `dirty`.
-    fn for_survivors(
-        &mut self,
-        from: &[u8],
-        dirty: &[Dirty],
-        choice: Choice,
-        crash: impl Fn(&mut State, &[Dirty], &mut Cached) -> Result<(), Fault>,
-    ) -> Result<(), Interrupt> {
-        let mut kept = dirty.to_vec();
-        loop {
-            self.load(from);
-            let Bench { state, path, tally, .. } = &mut *self.bench;
-            path.choices.push(choice);
-            path.survivors.push(kept.clone());
-            tally.crashes += 1;
-            let crashed = crash(state, &kept, &mut self.cached);
-            self.absorb(crashed)?;
-            self.reach(None)?;
-            if !next_survivors(&mut kept, dirty) {
-                return Ok(());
-            }
-        }
-    }
-
-    /// Others can ask whether a process is dead, so its death is a move of its own.
-    fn kill(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
-        path.choices.push(Choice::Kill(process));
-        tally.crashes += 1;
-        ledger.dying &= !bit(process);
-        world.kill(process, &mut self.cached);
-        self.absorb(Ok(()))?;
-        self.reach(None)
-    }
-
-    /// Whether the death of a process that has stopped is a move of its own.
-    #[inline]
-    fn dies_later(&self) -> bool {
-        self.rules.kills || self.bench.state.world.machine.has_hosts()
-    }
-
-    #[inline]
-    fn may_crash(&self, process: ProcessId) -> bool {
-        let State { world, ledger, .. } = &self.bench.state;
-        self.rules.process_crashes
-            && ledger.crashes < self.rules.crashes_max
-            && world.allows(Choice::Crash(process))
-    }
-
-    fn branch_to_crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        if !self.may_crash(process) {
-            return Ok(());
-        }
-        self.branch(process, |walker, is_drained| {
-            walker.bench.state.ledger.crashes += 1;
-            if is_drained && !walker.dies_later() {
-                return walker.crash(process);
-            }
-            walker.bench.state.ledger.dying |= bit(process);
-            Ok(())
-        })
-    }
-
-    #[inline]
-    fn branch_to_suspension(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        let State { world, ledger, .. } = &self.bench.state;
-        // The system crash that a frozen process promises would end the suspension.
-        if !self.rules.lock_free || ledger.frozen != 0 || !world.allows(Choice::Suspend(process)) {
-            return Ok(());
-        }
-        self.branch(process, |walker, _| {
-            walker.bench.path.choices.push(Choice::Suspend(process));
-            walker.bench.state.world.suspend(process, &mut walker.cached);
-            Ok(())
-        })
-    }
-
-    fn branch_to_freeze(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        if self.is_between_tasks(process) || !self.bench.state.ledger.system_may_crash(self.rules) {
-            return Ok(());
-        }
-        self.branch(process, |walker, _| {
-            let ledger = &mut walker.bench.state.ledger;
-            ledger.crashes += u32::from(ledger.frozen == 0);
-            ledger.frozen |= bit(process);
-            Ok(())
-        })
-    }
-
-    /// Reaches the state in which the process has stopped, and comes back. `stop` is told whether
-    /// the store buffer is empty, and must leave memory as it is.
-    fn branch(
-        &mut self,
-        process: ProcessId,
-        stop: impl FnOnce(&mut Self, bool) -> Result<(), Interrupt>,
-    ) -> Result<(), Interrupt> {
-        let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
-        let (index, control) = (process.index(), &mut world.control);
-        let masks =
-            (control.ready, control.down, control.spinning, control.unchanged, control.rare);
-        let saved = (*ledger, control.lives[index], self.cached.cursors[index], path.choices.len());
-        control.lives[index].upcoming = Upcoming::Nothing;
-        control.ready &= !bit(process);
-        control.spinning &= !bit(process);
-        self.cached.crash(process);
-        // No fence of this process is left to complete its flushes.
-        let is_drained = world.machine.buffered() & bit(process) == 0;
-        if is_drained {
-            *flushes = Flushes::default();
-            world.machine.swap_flushes(process, flushes);
-        }
-
-        stop(self, is_drained)?;
-        self.reach(None)?;
-
-        let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
-        if is_drained {
-            world.machine.swap_flushes(process, flushes);
-        }
-        let control = &mut world.control;
-        (control.ready, control.down, control.spinning, control.unchanged, control.rare) = masks;
-        (*ledger, control.lives[index], self.cached.cursors[index]) = (saved.0, saved.1, saved.2);
-        path.choices.truncate(saved.3);
-        Ok(())
-    }
-
-    #[inline]
-    fn system_can_crash(&self) -> bool {
-        let State { world, ledger, .. } = &self.bench.state;
-        ledger.system_may_crash(self.rules)
-            && ledger.dying == 0
-            && !world.has_late()
-            && (world.control.phase == Phase::Repairing
-                || world.processes().all(|process| self.is_between_tasks(process)))
-    }
-
     /// Whether the run can end here, be it well or stuck.
     #[inline]
     fn can_end(&self) -> bool {
         let State { world, ledger, .. } = &self.bench.state;
         ledger.frozen | ledger.dying == 0
             && (world.can_observe() || self.is_still() && world.control.rare.timed == 0)
-    }
-
-    fn system_moves(&mut self, from: &[u8]) -> Result<(), Interrupt> {
-        let (mut dirty, can_crash) = (Vec::new(), self.system_can_crash());
-        self.bench.state.world.machine.dirty(&mut dirty);
-        if self.can_end() {
-            self.observe()?;
-        }
-        if !can_crash {
-            return Ok(());
-        }
-        self.for_survivors(from, &dirty, Choice::CrashAll, |state, kept, cached| {
-            state.ledger.crashes += u32::from(std::mem::take(&mut state.ledger.frozen) == 0);
-            state.world.crash_all(kept, cached)
-        })
     }
 
     /// Runs the final observation, which leaves no choice.
@@ -691,19 +439,12 @@ impl Walker<'_> {
             (goes_on | if self.dies_later() { ledger.dying } else { 0 }) as Movers | system
         };
         let arrival = Arrival { crashes: ledger.crashes, movers, free };
-        self.bench.state.pack(self.rules, &mut self.cached)?;
+        let Bench { state, blots, blotted, .. } = &mut *self.bench;
+        let packed = members(state.blottable(self.rules) & !*blotted)
+            .try_for_each(|it| blots.add(it, &mut state.world, self.script, &mut self.cached))
+            .and_then(|()| state.pack(self.rules, &mut self.cached));
+        blots.lift(&mut state.world.machine);
+        packed?;
         self.sink.reach(&self.bench.state.packed.0, arrival, &self.bench.path)
     }
-}
-
-/// Counts down through what a crash can keep of `dirty`, from all of it to nothing.
-fn next_survivors(kept: &mut [Dirty], dirty: &[Dirty]) -> bool {
-    for (kept, dirty) in kept.iter_mut().zip(dirty) {
-        if kept.writes > 0 {
-            kept.writes -= 1;
-            return true;
-        }
-        kept.writes = dirty.writes;
-    }
-    false
 }

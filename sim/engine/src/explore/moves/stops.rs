@@ -1,0 +1,204 @@
+//! The moves that stop processes: crashes, kills and suspension.
+//!
+//! A crash of one process loses nothing by coming earlier, so it branches off right after each step
+//! that left a trace. A system crash stops every process somewhere in a transaction. So a process
+//! can also *freeze* after such a step, and the system can crash whenever all are frozen or between
+//! tasks. Either way the task's state is forgotten at once, which merges many states.
+//!
+//! On `cxl` a process's crash takes back writes, so its place matters. The process stops after a step
+//! that left a trace, and its crash is a move of its own, at any later time.
+
+use super::{Bench, Walker, bit};
+use crate::execution::{Choice, Fault, Phase, Processes, Upcoming};
+use crate::explore::Interrupt;
+use crate::explore::knowledge::Cached;
+use crate::explore::state::State;
+use crate::machine::Dirty;
+use crate::machine::encode::Flushes;
+use crashbed_memory::ProcessId;
+
+impl Walker<'_> {
+    pub(super) fn crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        self.bench.path.choices.push(Choice::Crash(process));
+        self.bench.tally.crashes += 1;
+        self.bench.state.world.crash(process, &mut self.cached);
+        self.absorb(Ok(()))
+    }
+
+    /// Crashes a host that has stopped, in every way, unless its late entries have yet to leave.
+    pub(super) fn crash_host(&mut self, from: &[u8], host: ProcessId) -> Result<(), Interrupt> {
+        let (mut dirty, machine) = (Vec::new(), &self.bench.state.world.machine);
+        if machine.late_entries(host) > 0 {
+            return Ok(());
+        }
+        machine.dirty_in(host, &mut dirty);
+        self.for_survivors(from, &dirty, Choice::Crash(host), |state, kept, cached| {
+            state.ledger.dying &= !bit(host);
+            state.world.crash_host(host, kept, cached);
+            Ok(())
+        })
+    }
+
+    /// Makes a crash once for each way to keep some of `dirty`.
+    fn for_survivors(
+        &mut self,
+        from: &[u8],
+        dirty: &[Dirty],
+        choice: Choice,
+        crash: impl Fn(&mut State, &[Dirty], &mut Cached) -> Result<(), Fault>,
+    ) -> Result<(), Interrupt> {
+        let mut kept = dirty.to_vec();
+        loop {
+            self.load(from);
+            let Bench { state, path, tally, .. } = &mut *self.bench;
+            path.choices.push(choice);
+            path.survivors.push(kept.clone());
+            tally.crashes += 1;
+            let crashed = crash(state, &kept, &mut self.cached);
+            self.absorb(crashed)?;
+            self.reach(None)?;
+            if !next_survivors(&mut kept, dirty) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Others can ask whether a process is dead, so its death is a move of its own.
+    pub(super) fn kill(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        let Bench { state: State { world, ledger, .. }, path, tally, .. } = &mut *self.bench;
+        path.choices.push(Choice::Kill(process));
+        tally.crashes += 1;
+        ledger.dying &= !bit(process);
+        world.kill(process, &mut self.cached);
+        self.absorb(Ok(()))?;
+        self.reach(None)
+    }
+
+    /// Whether the death of a process that has stopped is a move of its own.
+    #[inline]
+    pub(super) fn dies_later(&self) -> bool {
+        self.rules.kills || self.bench.state.world.machine.has_hosts()
+    }
+
+    #[inline]
+    pub(super) fn may_crash(&self, process: ProcessId) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        self.rules.process_crashes
+            && ledger.crashes < self.rules.crashes_max
+            && world.allows(Choice::Crash(process))
+    }
+
+    pub(super) fn branch_to_crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        if !self.may_crash(process) {
+            return Ok(());
+        }
+        self.branch(process, |walker, is_drained| {
+            walker.bench.state.ledger.crashes += 1;
+            if is_drained && !walker.dies_later() {
+                return walker.crash(process);
+            }
+            walker.bench.state.ledger.dying |= bit(process);
+            Ok(())
+        })
+    }
+
+    #[inline]
+    pub(super) fn branch_to_suspension(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        let State { world, ledger, .. } = &self.bench.state;
+        // The system crash that a frozen process promises would end the suspension.
+        if !self.rules.lock_free || ledger.frozen != 0 || !world.allows(Choice::Suspend(process)) {
+            return Ok(());
+        }
+        self.branch(process, |walker, _| {
+            walker.bench.path.choices.push(Choice::Suspend(process));
+            walker.bench.state.world.suspend(process, &mut walker.cached);
+            Ok(())
+        })
+    }
+
+    pub(super) fn branch_to_freeze(&mut self, process: ProcessId) -> Result<(), Interrupt> {
+        if self.is_between_tasks(process) || !self.bench.state.ledger.system_may_crash(self.rules) {
+            return Ok(());
+        }
+        self.branch(process, |walker, _| {
+            let ledger = &mut walker.bench.state.ledger;
+            ledger.crashes += u32::from(ledger.frozen == 0);
+            ledger.frozen |= bit(process);
+            Ok(())
+        })
+    }
+
+    /// Reaches the state in which the process has stopped, and comes back. `stop` is told whether
+    /// the store buffer is empty, and must leave memory as it is.
+    fn branch(
+        &mut self,
+        process: ProcessId,
+        stop: impl FnOnce(&mut Self, bool) -> Result<(), Interrupt>,
+    ) -> Result<(), Interrupt> {
+        let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
+        let (index, control) = (process.index(), &mut world.control);
+        let masks =
+            (control.ready, control.down, control.spinning, control.unchanged, control.rare);
+        let saved = (*ledger, control.lives[index], self.cached.cursors[index], path.choices.len());
+        control.lives[index].upcoming = Upcoming::Nothing;
+        control.ready &= !bit(process);
+        control.spinning &= !bit(process);
+        self.cached.crash(process);
+        // No fence of this process is left to complete its flushes.
+        let is_drained = world.machine.buffered() & bit(process) == 0;
+        if is_drained {
+            *flushes = Flushes::default();
+            world.machine.swap_flushes(process, flushes);
+        }
+
+        stop(self, is_drained)?;
+        self.reach(None)?;
+
+        let Bench { state: State { world, ledger, .. }, path, flushes, .. } = &mut *self.bench;
+        if is_drained {
+            world.machine.swap_flushes(process, flushes);
+        }
+        let control = &mut world.control;
+        (control.ready, control.down, control.spinning, control.unchanged, control.rare) = masks;
+        (*ledger, control.lives[index], self.cached.cursors[index]) = (saved.0, saved.1, saved.2);
+        path.choices.truncate(saved.3);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn system_can_crash(&self) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        ledger.system_may_crash(self.rules)
+            && ledger.dying == 0
+            && !world.has_late()
+            && (world.control.phase == Phase::Repairing
+                || world.processes().all(|process| self.is_between_tasks(process)))
+    }
+
+    pub(super) fn system_moves(&mut self, from: &[u8]) -> Result<(), Interrupt> {
+        let (mut dirty, can_crash) = (Vec::new(), self.system_can_crash());
+        self.bench.state.world.machine.dirty(&mut dirty);
+        if self.can_end() {
+            self.observe()?;
+        }
+        if !can_crash {
+            return Ok(());
+        }
+        self.for_survivors(from, &dirty, Choice::CrashAll, |state, kept, cached| {
+            state.ledger.crashes += u32::from(std::mem::take(&mut state.ledger.frozen) == 0);
+            state.world.crash_all(kept, cached)
+        })
+    }
+}
+
+/// Counts down through what a crash can keep of `dirty`, from all of it to nothing.
+fn next_survivors(kept: &mut [Dirty], dirty: &[Dirty]) -> bool {
+    for (kept, dirty) in kept.iter_mut().zip(dirty) {
+        if kept.writes > 0 {
+            kept.writes -= 1;
+            return true;
+        }
+        kept.writes = dirty.writes;
+    }
+    false
+}

@@ -30,6 +30,9 @@ fn files_of_version_1_still_mean_the_same() {
         let finding = replay(passing).unwrap();
         assert!(finding.passed(), "{finding}");
     }
+    // The run that this seed gave when it was frozen.
+    let seeded = replay(SEEDED_V1).unwrap().result;
+    assert_eq!((seeded.steps, seeded.crashes), (199, 1));
 }
 
 #[test]

@@ -23,7 +23,7 @@ pub(crate) struct Fields {
     /// Where an editor can find this schema. crashbed does not read it.
     #[serde(rename = "$schema", default, skip_serializing_if = "Option::is_none")]
     pub schema: Option<String>,
-    /// The version of this format. In version 1 a `seed` draws no late returns.
+    /// The version of this format. In version 1 a `seed` gives other runs, and no late returns.
     #[cfg_attr(feature = "schema", schemars(range(min = 1, max = 2)))]
     pub version: u32,
     /// What the scenario shows.

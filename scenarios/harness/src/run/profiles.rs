@@ -34,6 +34,11 @@ impl Stage {
 /// Makes the chooser for a seed and a profile.
 pub(super) type Choosers<'a> = &'a dyn Fn(&Instance, u64, Profile) -> Random;
 
+/// The profile of an entry that has made no run.
+pub(super) fn guess(Instance { settings, .. }: &Instance) -> Profile {
+    Profile::guess(settings.processes * settings.ops)
+}
+
 #[derive(Default)]
 pub(super) struct Profiles {
     /// By stage.
@@ -79,10 +84,16 @@ impl Profiles {
     }
 
     fn watch_run(&mut self, instance: &mut Instance, new: Choosers) {
-        let (run, settings) = (self.next_run, &instance.settings);
+        let run = self.next_run;
         let (random, steps) = self.round.get_or_insert_with(|| {
-            let guess = || Profile::guess(settings.processes * settings.ops);
-            (new(instance, SEED, if run == 0 { guess() } else { self.profiler.profile() }), 0)
+            (
+                new(
+                    instance,
+                    SEED,
+                    if run == 0 { guess(instance) } else { self.profiler.profile() },
+                ),
+                0,
+            )
         });
         std::mem::swap(&mut instance.ranges, &mut self.ranges);
         instance.draw(Some(random.start(run, instance.settings.all_processes())));

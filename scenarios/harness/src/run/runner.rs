@@ -1,6 +1,6 @@
 //! The seeded runs of one entry, on one thread.
 
-use super::profiles::{Profiles, Stage};
+use super::profiles::{Profiles, Stage, guess};
 use super::{Audit, Budget, Digest, EveryStep, Instance};
 use crate::subject::{Failure, Outcome, Ranges};
 use crate::watchdog::Pulse;
@@ -40,10 +40,6 @@ fn chooser(
         .edition(edition)
         .on(settings.machine_config())
         .suspending(if is_lock_free { settings.processes - 1 } else { 0 })
-}
-
-fn guess(Instance { settings, .. }: &Instance) -> Profile {
-    Profile::guess(settings.processes * settings.ops)
 }
 
 impl Runner {

@@ -11,7 +11,7 @@ pub(super) type Edit = fn(&Case, usize) -> Option<Case>;
 /// Those that remove whole parts of the script, after which another schedule may be needed.
 pub(super) const OF_SCRIPT: [Edit; 2] = [without_process, without_operations];
 
-pub(super) const OF_SCHEDULE: [Edit; 8] = [
+pub(super) const OF_SCHEDULE: [Edit; 9] = [
     without_crash,
     with_one_victim,
     without_tail,
@@ -20,6 +20,7 @@ pub(super) const OF_SCHEDULE: [Edit; 8] = [
     without_last_steps,
     with_fewer_survivors,
     with_plain_step,
+    without_contention,
 ];
 
 fn without_process(case: &Case, nth: usize) -> Option<Case> {
@@ -116,6 +117,11 @@ fn without_turn(case: &Case, nth: usize) -> Option<Case> {
 
 /// Joins a turn and its process's next one, at the place of either.
 fn with_turns_joined(case: &Case, nth: usize) -> Option<Case> {
+    joined(case, nth).map(|(case, _)| case)
+}
+
+/// Also gives the place of a move of the joined turn.
+fn joined(case: &Case, nth: usize) -> Option<(Case, usize)> {
     let turns = turns(&case.moves);
     let process = |turn: &Range<usize>| case.moves[turn.start].process();
     let pairs = turns.iter().enumerate().filter_map(|(index, turn)| {
@@ -126,10 +132,25 @@ fn with_turns_joined(case: &Case, nth: usize) -> Option<Case> {
     let mut joined = case.clone();
     if nth.is_multiple_of(2) {
         joined.moves[first.end..second.end].rotate_right(second.len());
+        Some((joined, first.start))
     } else {
         joined.moves[first.start..second.start].rotate_left(first.len());
+        Some((joined, second.start))
     }
-    Some(joined)
+}
+
+/// Joins two turns, and ends that turn and the next a few steps sooner: processes that no longer
+/// meet have nothing to try again. There are many ways, so it waits until few turns are left.
+fn without_contention(case: &Case, nth: usize) -> Option<Case> {
+    const CUTS: usize = 7;
+    const TURNS_MAX: usize = 10;
+    let (mut case, place) =
+        joined(case, nth / CUTS.pow(2)).filter(|_| turns(&case.moves).len() <= TURNS_MAX)?;
+    let both = Vec::from_iter(turns(&case.moves).into_iter().filter(|it| it.end > place).take(2));
+    for (turn, cut) in both.into_iter().zip([nth / CUTS % CUTS, nth % CUTS]).rev() {
+        case.moves.drain(turn.end - cut.min(turn.len() - 1)..turn.end);
+    }
+    Some(case)
 }
 
 /// Ends a turn sooner, by one step, two, four and so on; or drops one drain.

@@ -2,7 +2,8 @@
 
 use crashbed_engine::execution::{Execution, members};
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
-use std::collections::{BTreeMap, BTreeSet};
+use rustc_hash::FxHashSet;
+use std::collections::BTreeMap;
 
 /// The reads and writes of a run, as far as they explain a wait.
 #[derive(Default)]
@@ -17,7 +18,7 @@ pub(super) struct Waits {
     /// Who last allocated or freed each block, if that was a step.
     pub handlers: BTreeMap<Address, (ProcessId, Site)>,
     /// What each process has done since the last event of the history.
-    done: BTreeSet<(ProcessId, Site, Instruction)>,
+    done: FxHashSet<(ProcessId, Site, Instruction)>,
     events: usize,
     /// How many of the trace's steps it takes to show all that: the rest only repeat them.
     pub telling_steps: usize,

@@ -110,19 +110,39 @@ pub(crate) struct Unpacker<'a>(pub &'a [u8]);
 impl Unpacker<'_> {
     #[inline(always)]
     pub fn take(&mut self) -> u32 {
-        let (mut number, mut shift) = (0, 0);
-        loop {
-            let byte = self.0[0];
-            self.0 = &self.0[1..];
-            number |= u32::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return number;
+        let (number, rest) = match *self.0 {
+            [low @ ..0x80, ref rest @ ..] => (low.into(), rest),
+            [low, high @ ..0x80, ref rest @ ..] => {
+                (u32::from(low & 0x7f) | u32::from(high) << 7, rest)
             }
-            shift += 7;
-        }
+            _ => return self.take_long(),
+        };
+        self.0 = rest;
+        number
+    }
+
+    fn take_long(&mut self) -> u32 {
+        let (bytes, rest) =
+            self.0.split_at(self.0.iter().take_while(|&&it| it >= 0x80).count() + 1);
+        self.0 = rest;
+        bytes.iter().rev().fold(0, |number, byte| number << 7 | u32::from(byte & 0x7f))
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_of_every_length_come_back() {
+        let numbers = Vec::from_iter((0..32).flat_map(|bits| [1 << bits, u32::MAX >> bits]));
+        let mut packed = Packer::default();
+        numbers.iter().for_each(|&number| packed.put(number));
+        let mut input = Unpacker(&packed.0);
+        assert!(numbers.iter().all(|&number| input.take() == number) && input.is_empty());
     }
 }

@@ -46,6 +46,10 @@ fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
     these.iter().zip(those).fold(0, |bits, (this, that)| bits | this ^ that) == 0
 }
 
+fn differ(line: &Line, before: &Line) -> bool {
+    !same(&line.words, &before.words) || line.allocated != before.allocated
+}
+
 impl WriteImage {
     #[inline]
     fn of(
@@ -99,8 +103,10 @@ impl Codec {
 
     /// Gives a number to each part of the machine's state that has none.
     pub fn learn(&self, machine: &Machine, parts: &mut Parts) {
-        machine.for_changed_lines(&self.marked, |address, line| {
-            parts.lines.intern(LineImage::of(address, line));
+        machine.for_touched_lines(&self.marked, |address, line, before| {
+            if before.is_none_or(|before| differ(line, before)) {
+                parts.lines.intern(LineImage::of(address, line));
+            }
         });
         for write in machine.pending_writes() {
             parts.writes.intern(WriteImage::of(write, machine));
@@ -154,16 +160,25 @@ impl Codec {
         let Self { marked, guesses, lines, .. } = self;
         let mut known = true;
         lines.clear();
-        machine.for_changed_lines(marked, |address, line| {
-            let guess = guess_for(guesses, address);
-            if !parts.lines.get(*guess).is_some_and(|image| image.shows(address, line)) {
+        machine.for_touched_lines(
+            marked,
+            #[inline(always)]
+            |address, line, before| {
+                // Only a line that differs from its marked state ever gets a number.
+                let guess = guess_for(guesses, address);
+                if parts.lines.get(*guess).is_some_and(|image| image.shows(address, line)) {
+                    return lines.push(*guess);
+                }
+                if before.is_some_and(|before| !differ(line, before)) {
+                    return;
+                }
                 match parts.lines.find(&LineImage::of(address, line)) {
                     Some(number) => *guess = number,
                     None => known = false,
                 }
-            }
-            lines.push(*guess);
-        });
+                lines.push(*guess);
+            },
+        );
         lines.sort_unstable();
         out.put(lines.len() as u32);
         let mut previous = 0;
@@ -269,23 +284,25 @@ impl Machine {
             .find(|&it| matches!(buffer.entries()[it], Entry::Flush { ordered: false, .. }))
     }
 
-    /// Visits each line that is new, or holds other values than in the marked state. Blank lines in
-    /// the midst of an arena go without saying, which matters where nodes come in batches.
-    #[inline]
-    fn for_changed_lines(&self, marked: &[usize], mut visit: impl FnMut(Address, &Line)) {
+    /// Visits each line that is new, and each that has been touched with its marked state. Blank lines
+    /// in the midst of an arena go without saying, which matters where nodes come in batches.
+    #[inline(always)]
+    fn for_touched_lines(
+        &self,
+        marked: &[usize],
+        mut visit: impl FnMut(Address, &Line, Option<&Line>),
+    ) {
         for (address, before) in &self.store.undo {
             let (segment, index) = locate(*address);
-            let line = &self.store.segments[segment].lines[index];
-            let differs = !same(&line.words, &before.words) || line.allocated != before.allocated;
-            if index < marked[segment] && differs {
-                visit(*address, line);
+            if index < marked[segment] {
+                visit(*address, &self.store.segments[segment].lines[index], Some(before));
             }
         }
         for (number, segment) in self.store.segments.iter().enumerate() {
             for (index, line) in segment.lines.iter().enumerate().skip(marked[number]) {
                 let is_blank = line.allocated == LINE_BYTES as u8 && same(&line.words, &[0; 8]);
                 if !is_blank || line.volatile || index + 1 == segment.lines.len() {
-                    visit(line_address(number, index), line);
+                    visit(line_address(number, index), line, None);
                 }
             }
         }

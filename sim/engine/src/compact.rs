@@ -102,6 +102,28 @@ impl Packer {
         }
         self.0.push(number as u8);
     }
+
+    /// Writes how many numbers there are, and how much each exceeds the one before.
+    #[inline]
+    pub fn put_rising(&mut self, numbers: &[u32]) {
+        self.put(numbers.len() as u32);
+        // Two bytes hold most gaps. Both are written, and the second is kept if it is needed.
+        let (start, mut previous) = (self.0.len(), 0);
+        self.0.resize(start + 5 * numbers.len(), 0);
+        let mut rest = &mut self.0[start..];
+        for &number in numbers {
+            let mut gap = number - std::mem::replace(&mut previous, number);
+            while gap >= 1 << 14 {
+                rest[0] = gap as u8 | 0x80;
+                (gap, rest) = (gap >> 7, &mut rest[1..]);
+            }
+            let is_long = gap >= 0x80;
+            rest[..2].copy_from_slice(&[gap as u8 | u8::from(is_long) << 7, (gap >> 7) as u8]);
+            rest = &mut rest[1 + usize::from(is_long)..];
+        }
+        let unused = rest.len();
+        self.0.truncate(self.0.len() - unused);
+    }
 }
 
 /// Reads what a [`Packer`] wrote.
@@ -121,6 +143,19 @@ impl Unpacker<'_> {
         number
     }
 
+    /// Reads what [`Packer::put_rising`] wrote.
+    #[inline]
+    pub fn take_rising(&mut self, numbers: &mut Vec<u32>) {
+        numbers.resize(self.take() as usize, 0);
+        let (mut input, mut previous) = (Self(self.0), 0);
+        for number in numbers {
+            previous += input.take();
+            *number = previous;
+        }
+        *self = input;
+    }
+
+    #[inline(always)]
     fn take_long(&mut self) -> u32 {
         let (bytes, rest) =
             self.0.split_at(self.0.iter().take_while(|&&it| it >= 0x80).count() + 1);
@@ -144,5 +179,17 @@ mod tests {
         numbers.iter().for_each(|&number| packed.put(number));
         let mut input = Unpacker(&packed.0);
         assert!(numbers.iter().all(|&number| input.take() == number) && input.is_empty());
+    }
+
+    #[test]
+    fn rising_numbers_with_gaps_of_every_length_come_back() {
+        let rising = Vec::from_iter((0..32).flat_map(|bits| [(1 << bits) - 1, 1 << bits]));
+        for numbers in [&rising[..], &[u32::MAX], &[]] {
+            let (mut packed, mut read) = (Packer::default(), vec![7]);
+            packed.put_rising(numbers);
+            let mut input = Unpacker(&packed.0);
+            input.take_rising(&mut read);
+            assert!(read == numbers && input.is_empty());
+        }
     }
 }

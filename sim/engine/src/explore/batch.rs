@@ -6,7 +6,7 @@
 
 use super::knowledge::{Cached, Knowledge, Source};
 use super::moves::{Arrival, Bench, Movers, Sink, Walker};
-use super::visited::{Full, SHARDS, StateId, Visited, Work, hash_of, shard_of};
+use super::visited::{Full, SHARDS, StateId, Visited, WARM, Work, hash_of, shard_of};
 use super::{Interrupt, Outcome, Path, Rules, Tally};
 use crate::execution::Script;
 use rustc_hash::FxHashSet;
@@ -28,7 +28,7 @@ pub(super) fn each(movers: Movers) -> impl Iterator<Item = Movers> {
 
 struct Successor {
     bytes: Range<u32>,
-    hash: u64,
+    hash: u32,
     arrival: Arrival,
     parent: StateId,
 }
@@ -148,10 +148,12 @@ pub(super) fn store(
     let is_full = AtomicBool::new(false);
     share_out(visited.shards.iter_mut().enumerate(), threads, |shards| {
         for (number, shard) in shards {
-            let all = findings.iter().flat_map(|it| &it.successors[number]);
-            all.for_each(|next| shard.warm(next.hash));
-            for Findings { successors, bytes, .. } in findings {
-                for Successor { bytes: range, hash, arrival, parent } in &successors[number] {
+            let all = findings
+                .iter()
+                .flat_map(|it| it.successors[number].iter().map(move |next| (next, &it.bytes)));
+            for group in Vec::from_iter(all).chunks(WARM) {
+                shard.warm(group.iter().map(|it| it.0.hash));
+                for &(Successor { bytes: range, hash, arrival, parent }, bytes) in group {
                     let state = (&bytes[range.start as usize..range.end as usize], *hash);
                     if shard.reach(state, *arrival, (*parent, preemptions)).is_err() {
                         is_full.store(true, Relaxed);

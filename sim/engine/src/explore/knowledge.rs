@@ -83,19 +83,26 @@ impl<'a> Source<'a> {
         after.ok_or(Interrupt::Failed)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn mover(
         &mut self,
         touch: Touch,
         may_lose_power: bool,
         power_matters: bool,
     ) -> Result<Mover, Interrupt> {
-        loop {
-            match self.known().sharing.mover(touch, may_lose_power) {
-                Some(mover) => return Ok(mover),
-                None => self.learner()?.knowledge.sharing.note(touch, power_matters),
-            }
-        }
+        let known = self.known().sharing.mover(touch, may_lose_power);
+        known.map_or_else(|| self.note(touch, may_lose_power, power_matters), Ok)
+    }
+
+    #[cold]
+    fn note(
+        &mut self,
+        touch: Touch,
+        may_lose_power: bool,
+        power_matters: bool,
+    ) -> Result<Mover, Interrupt> {
+        self.learner()?.knowledge.sharing.note(touch, power_matters);
+        self.mover(touch, may_lose_power, power_matters)
     }
 }
 
@@ -140,9 +147,20 @@ impl<'a> Cached<'a> {
     ) -> Result<NodeId, Interrupt> {
         match self.source.known().tasks.child(parent, reply) {
             Some(child) => Ok(child),
-            None => (self.source.learner())
-                .map(|it| it.knowledge.tasks.learn_child(process, parent, reply, it.live)),
+            None => self.learn_child(process, parent, reply),
         }
+    }
+
+    #[cold]
+    fn learn_child(
+        &mut self,
+        process: ProcessId,
+        parent: NodeId,
+        reply: u128,
+    ) -> Result<NodeId, Interrupt> {
+        self.source
+            .learner()
+            .map(|it| it.knowledge.tasks.learn_child(process, parent, reply, it.live))
     }
 
     /// Fails if the reply that a process is about to get may not be the true one.

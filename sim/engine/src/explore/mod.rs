@@ -12,6 +12,7 @@ mod scratch;
 mod search;
 mod sharing;
 mod state;
+mod table;
 mod tasks;
 #[cfg(test)]
 mod tests;
@@ -46,7 +47,7 @@ pub struct Standing {
 ///
 /// A history that fails must still fail if a return, a close, a recovery or a process's crash comes before
 /// another process's event instead of after it, or an invocation after instead of before. Every
-/// form of linearizability is like that, with the exception that [`Rules::invocations_close`] names.
+/// form of linearizability is like that, with the exception of [`Deadline::Invocation`].
 pub trait Judge {
     /// How the empty history stands.
     fn start(&mut self) -> Standing;
@@ -56,6 +57,18 @@ pub trait Judge {
 
     /// Roughly how much memory the judge holds.
     fn bytes(&self) -> usize;
+}
+
+/// What ends the time in which an operation that a crash has cut off may take effect.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Deadline {
+    /// That crash.
+    #[default]
+    Crash,
+    /// The next invocation of its process.
+    Invocation,
+    /// Its recovery, or nothing.
+    Recovery,
 }
 
 /// Which runs to explore.
@@ -73,8 +86,8 @@ pub struct Rules {
     pub lock_free: bool,
     /// If set, runs with more preemptions than this may be left out.
     pub preemptions_max: Option<u32>,
-    /// Whether an invocation ends the time in which its process's cut-off operation may take effect.
-    pub invocations_close: bool,
+    /// Until when the judge lets a cut-off operation take effect.
+    pub deadline: Deadline,
     /// The length at which one task, or the final observation, is too long.
     pub steps_max: usize,
 }

@@ -25,6 +25,22 @@ impl Path {
         self.survivors.extend_from_slice(&more.survivors);
     }
 
+    /// Drops the crash of each process that takes no step between that and a system crash.
+    pub(super) fn revoke_crashes(&mut self) {
+        let (mut idle, mut kept) = (0u64, Vec::new());
+        for &choice in self.choices.iter().rev() {
+            match (choice, choice.stepper()) {
+                (Choice::CrashAll, _) => idle = u64::MAX,
+                (Choice::Crash(process), _) if idle >> process.index() & 1 != 0 => continue,
+                (_, Some(process)) => idle &= !(1 << process.index()),
+                _ => {}
+            }
+            kept.push(choice);
+        }
+        kept.reverse();
+        self.choices = kept;
+    }
+
     /// Makes these choices, and leaves the rest of the run to the fair default.
     pub fn chooser(&self) -> impl Chooser {
         let again = self.choices[self.choices.len() - self.period..].iter().cycle();

@@ -11,15 +11,23 @@ use super::sharing::{BLOT, Words, has_blot};
 use super::tasks::Pause;
 use crate::execution::{Processes, Script, World};
 use crate::machine::Machine;
-use crashbed_memory::{Address, Instruction, ProcessId};
+use crashbed_memory::{Address, Instruction, ProcessId, Request};
 
 /// How many steps of a recovery are looked at.
 const FORESIGHT: usize = 64;
 
+/// The words of its line that an access touches.
+#[inline(always)]
+fn words_of(request: &Request) -> u8 {
+    (if request.wide { 3 } else { 1 }) << (request.address.get() / 8 % 8)
+}
+
 /// The blots in memory, and what lay under them.
 #[derive(Clone, Default)]
 pub(super) struct Blots {
+    /// The words that were blotted last, and whose they are.
     unread: Vec<Words>,
+    pub owner: Option<ProcessId>,
     covered: Vec<(Address, [u64; 8])>,
 }
 
@@ -32,6 +40,7 @@ impl Blots {
         script: &Script,
         cached: &mut Cached,
     ) -> Result<(), Interrupt> {
+        self.owner = None;
         self.unread.clear();
         self.unread.extend(cached.source.known().sharing.scratch(process));
         if self.unread.is_empty() {
@@ -41,6 +50,7 @@ impl Blots {
         let foreseen = self.foresee(process, world, script, cached);
         cached.cursors[process.index()] = cursor;
         foreseen?;
+        self.owner = Some(process);
         for &Words { line, mask } in self.unread.iter().filter(|it| it.mask != 0) {
             let Some(words) = world.machine.words_mut(line) else { continue };
             self.covered.push((line, *words));
@@ -65,12 +75,12 @@ impl Blots {
             let tasks = &cached.source.known().tasks;
             let Pause::Access(_) = tasks.pause(node) else { break };
             let request = tasks.request(node);
-            let (address, wide) = (request.address, request.wide);
+            let address = request.address;
             let reply = match request.instruction {
                 Instruction::Load => {
                     let own = self.unread.iter_mut().find(|it| it.line == address.line());
                     if let Some(own) = own {
-                        own.mask &= !(if wide { 3 } else { 1 } << (address.get() / 8 % 8));
+                        own.mask &= !words_of(request);
                     }
                     world.machine.visible(address, request.bytes()).ok()
                 }
@@ -80,6 +90,16 @@ impl Blots {
             node = cached.child(process, node, reply)?;
         }
         Ok(())
+    }
+
+    /// Whether the last blots would have covered all of this store.
+    #[inline]
+    pub fn would_cover(&self, process: ProcessId, store: &Request) -> bool {
+        let covers =
+            |it: &Words| it.line == store.address.line() && !it.mask & words_of(store) == 0;
+        self.owner == Some(process)
+            && store.instruction == Instruction::Store
+            && self.unread.iter().any(covers)
     }
 
     /// Puts back what the blots cover.

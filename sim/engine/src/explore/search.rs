@@ -128,6 +128,9 @@ impl Owner<'_> {
             assert!(found, "a state follows from its parent");
         }
         path.append(&last_move);
+        if self.bench.state.revokes(self.rules) {
+            path.revoke_crashes();
+        }
         (self.bench.path, self.bench.tally) = (last_move, tally);
         path
     }
@@ -158,8 +161,7 @@ impl<'a> Search<'a> {
         let first = State::first(world, script, judge.start());
         let knowledge =
             Knowledge::new(live, world.control.lives.len(), SUSPECT_STEPS.min(rules.steps_max));
-        let mut bench = Bench::new(first.clone());
-        *bench.state.world.machine = world.machine.settled();
+        let bench = Bench::new(first.settled());
         let store = Store {
             visited: Visited::new(rules),
             outcomes: FxHashSet::default(),
@@ -224,7 +226,7 @@ impl<'a> Search<'a> {
         if owner.knowledge.sharing.frees && !self.first.world.machine.is_reusing() {
             owner.adds_reuse = true;
             self.first.world.machine.begin_reuse();
-            *owner.bench.state.world.machine = self.first.world.machine.settled();
+            owner.bench = Bench::new(self.first.settled());
         }
         (store.visited, store.from) = (Visited::new(owner.rules), (NO_STATE, 0));
         (owner.bench.tally, self.overlong) = Default::default();

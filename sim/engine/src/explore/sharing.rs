@@ -171,7 +171,7 @@ pub(super) struct Sharing {
 
 impl Sharing {
     /// How the access moves, or `None` if it has to be [noted](Self::note) first.
-    #[inline]
+    #[inline(always)]
     pub fn mover(&self, touch: Touch, may_lose_power: bool) -> Option<Mover> {
         // A fence only makes the process's own flushes count, whenever it comes.
         let Some([low, high]) = touch.uses() else { return Some(Mover::Both) };

@@ -2,7 +2,7 @@
 
 use super::knowledge::{Cached, Cursor};
 use super::tasks::{NodeId, Pause};
-use super::{Interrupt, Outcome, Rules, Standing};
+use super::{Deadline, Interrupt, Outcome, Rules, Standing};
 use crate::compact::{Packer, Unpacker};
 use crate::execution::{Phase, Processes, Rare, Script, Upcoming, World, members};
 use crate::machine::encode::Codec;
@@ -18,6 +18,8 @@ pub(super) struct Ledger {
     pub frozen: u64,
     /// Those that take no more steps, and crash as soon as their store buffers are empty.
     pub dying: u64,
+    /// Those that are down by crashes of their own, any one of which a system crash may replace.
+    pub revocable: u64,
     /// The sleeps that have ended early.
     pub early: u32,
 }
@@ -26,7 +28,8 @@ impl Ledger {
     /// Whether a system crash can still come.
     #[inline]
     pub fn system_may_crash(&self, rules: &Rules) -> bool {
-        self.frozen != 0 || rules.system_crashes && self.crashes < rules.crashes_max
+        self.frozen | self.revocable != 0
+            || rules.system_crashes && self.crashes < rules.crashes_max
     }
 }
 
@@ -45,11 +48,18 @@ impl State {
     pub fn first(world: &World, script: &Script, standing: Standing) -> Self {
         Self {
             world: world.clone(),
-            ledger: Ledger { standing, crashes: 0, frozen: 0, dying: 0, early: 0 },
+            ledger: Ledger { standing, crashes: 0, frozen: 0, dying: 0, revocable: 0, early: 0 },
             outcome: Outcome::of(&[], script),
-            codec: Codec::new(&world.machine),
+            codec: Codec::default(),
             packed: Packer::default(),
         }
+    }
+
+    /// A copy of a first state, into which others can be unpacked.
+    pub fn settled(&self) -> Self {
+        let mut state = self.clone();
+        *state.world.machine = self.world.machine.settled();
+        state
     }
 
     /// Whether it still matters which writes are durable.
@@ -64,6 +74,15 @@ impl State {
     #[inline]
     pub fn hosts_crash(&self, rules: &Rules) -> bool {
         self.world.machine.has_hosts() && rules.process_crashes && !rules.kills
+    }
+
+    /// Whether a system crash may replace that of a process which has not restarted.
+    #[inline]
+    pub fn revokes(&self, rules: &Rules) -> bool {
+        rules.system_crashes
+            && rules.deadline != Deadline::Crash
+            && !rules.kills
+            && !self.world.machine.has_hosts()
     }
 
     /// The processes that have stopped for a crash, if their scratch can be dropped. It cannot while
@@ -86,7 +105,7 @@ impl State {
         let Self { world: World { machine, .. }, codec, packed, .. } = self;
         while codec.encode(machine, &cached.source.known().parts, may_lose_power, packed).is_none()
         {
-            codec.learn(machine, &mut cached.source.learner()?.knowledge.parts);
+            cached.source.learner()?.knowledge.parts.learn(machine);
             packed.0.truncate(length);
         }
         Ok(())
@@ -98,8 +117,9 @@ impl State {
         out.0.clear();
         let Rare { sleeping, timed, dead, suspended } = control.rare;
         let is_rare = sleeping | dead | suspended | u64::from(ledger.early) != 0;
-        // The store looks for this number at the front.
+        // The store looks for these two at the front.
         out.put(ledger.crashes);
+        out.put(ledger.revocable as u32);
         out.put(u32::from(is_rare) << 1 | u32::from(control.phase == Phase::Repairing));
         if is_rare {
             [sleeping, timed, dead, suspended].into_iter().for_each(|mask| out.put(mask as u32));
@@ -134,15 +154,16 @@ impl State {
         self.outcome.encode(out);
     }
 
-    /// The machine must be a [settled](crate::machine::Machine::settled) one.
+    /// This must be a [settled](Self::settled) state.
     pub fn unpack(&mut self, bytes: &[u8], script: &Script, cached: &mut Cached) {
         let (input, known) = (&mut Unpacker(bytes), cached.source.known());
         let (World { control, history, machine, .. }, ledger) = (&mut self.world, &mut self.ledger);
-        let (crashes, first) = (input.take(), input.take());
+        let (crashes, revocable, first) = (input.take(), input.take(), input.take());
         let [sleeping, timed, dead, suspended, early] =
             if first & 2 == 0 { [0; 5] } else { [(); 5].map(|()| input.take().into()) };
         control.rare = Rare { sleeping, timed, dead, suspended };
-        (ledger.crashes, ledger.early) = (crashes, early as u32);
+        (ledger.crashes, ledger.revocable, ledger.early) =
+            (crashes, revocable.into(), early as u32);
         let standing = input.take();
         ledger.standing = Standing { number: standing >> 1, holds: standing & 1 != 0 };
         control.phase = if first & 1 != 0 { Phase::Repairing } else { Phase::Running };

@@ -4,12 +4,13 @@
 //! once, in the lowest layer that it belongs to, so deepening the bounds repeats no work.
 
 use super::moves::{Arrival, Movers};
+use super::table::Table;
 use super::{Bounds, Rules};
-use crate::compact::{Unpacker, fold, widen};
-use hashbrown::HashTable;
+use crate::compact::{Unpacker, fold};
 use rustc_hash::FxBuildHasher;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
+use std::hint::select_unpredictable;
 
 /// A state's shard, and where its record starts there, in units of [`ALIGN`] bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,9 @@ const ALIGN: usize = 8;
 const CHUNK_SHIFT: u32 = 18;
 const CHUNK_BYTES: usize = ALIGN << CHUNK_SHIFT;
 const CHUNKS_MAX: usize = (1 << (SHARD_SHIFT - CHUNK_SHIFT)) - 1;
+
+/// How many lookups are prepared at a time.
+pub(super) const WARM: usize = 64;
 
 // A record: the first state that led here, the length, then the fields of `Marks`, then the state.
 const LENGTH: usize = 4;
@@ -56,11 +60,18 @@ pub(super) struct Layer {
     pub preemptions: u8,
 }
 
+/// How many preemptions a crash counts as, so that neither bound waits until the other is exhausted.
+const CRASH_COST: u32 = 2;
+
+impl Layer {
+    fn cost(self) -> u64 {
+        u64::from(CRASH_COST) * u64::from(self.crashes) + u64::from(self.preemptions)
+    }
+}
+
 impl Ord for Layer {
-    /// Layers come in an order that lets neither bound wait until the other is exhausted.
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {
-        let key = |it: &Self| (2 * u64::from(it.crashes) + u64::from(it.preemptions), it.crashes);
-        key(self).cmp(&key(other))
+        (self.cost(), self.crashes).cmp(&(other.cost(), other.crashes))
     }
 }
 
@@ -84,9 +95,10 @@ pub(super) struct Full;
 pub(super) struct Shard {
     number: u32,
     chunks: Vec<Vec<u8>>,
-    table: HashTable<(StateId, u32)>,
-    /// The moves that have been queued since the search last [gathered](Visited::gather) them.
-    queued: Vec<(Layer, Work)>,
+    table: Table,
+    /// The moves that have been queued since the search last [gathered](Visited::gather) them. A batch
+    /// leads to four layers at most, and these keep them apart.
+    queued: [Vec<(Layer, Work)>; 4],
     preemptions_max: Option<u32>,
 }
 
@@ -96,22 +108,39 @@ pub(super) struct Visited {
     preemptions_max: Option<u32>,
 }
 
+/// The crashes that a state has used up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Used {
+    crashes: u32,
+    revocable: u32,
+}
+
+impl Used {
+    /// How many crashes are left over, if a state with these does all that one with `more` can.
+    #[inline]
+    fn spare(self, more: Self) -> Option<u32> {
+        let revoked = u32::from(more.revocable & !self.revocable != 0);
+        // Before any crash, invocations move more freely.
+        more.crashes.checked_sub(self.crashes + revoked).filter(|_| self.crashes > 0)
+    }
+}
+
 /// A state's crashes, and all the rest of it.
 #[inline(always)]
-fn split(state: &[u8]) -> (u32, &[u8]) {
+fn split(state: &[u8]) -> (Used, &[u8]) {
     let mut input = Unpacker(state);
-    (input.take(), input.0)
+    (Used { crashes: input.take(), revocable: input.take() }, input.0)
 }
 
 /// States that differ only in their crashes have one hash, so that each finds the others.
 #[inline]
-pub(super) fn hash_of(state: &[u8]) -> u64 {
-    FxBuildHasher.hash_one(split(state).1)
+pub(super) fn hash_of(state: &[u8]) -> u32 {
+    fold(FxBuildHasher.hash_one(split(state).1))
 }
 
 #[inline]
-pub(super) fn shard_of(hash: u64) -> usize {
-    (hash >> 40) as usize % SHARDS
+pub(super) fn shard_of(hash: u32) -> usize {
+    hash as usize % SHARDS
 }
 
 impl StateId {
@@ -156,30 +185,39 @@ impl Shard {
         self.chunks[chunk][start..][MARKS..STATE].copy_from_slice(&[preemptions, a, b, c, d]);
     }
 
-    /// Reads what [`reach`](Self::reach) will. In a loop of its own, the cache misses overlap.
+    /// Reads what [`reach`](Self::reach) will for these hashes. In loops of their own, with no branch to
+    /// mispredict, the cache misses overlap.
     #[inline]
-    pub fn warm(&self, hash: u64) {
-        let found = self.table.find(widen(fold(hash)), |entry| entry.1 == fold(hash));
-        std::hint::black_box(found.map(|entry| self.record(entry.0)[MARKS]));
+    pub fn warm(&self, hashes: impl Iterator<Item = u32>) {
+        let mut likely = [NO_STATE; WARM];
+        for (likely, hash) in likely.iter_mut().zip(hashes) {
+            *likely = self.table.likely(hash).map_or(NO_STATE, StateId);
+        }
+        let first = StateId(self.number << SHARD_SHIFT);
+        let ids = likely.iter().map(|&id| select_unpredictable(id == NO_STATE, first, id));
+        if !self.chunks.is_empty() {
+            std::hint::black_box(ids.fold(0, |all, id| all ^ self.record(id)[STATE]));
+        }
     }
 
     /// Notes that a move from `parent` leads to `state`, and queues what that makes possible.
     pub fn reach(
         &mut self,
-        (state, hash): (&[u8], u64),
+        (state, hash): (&[u8], u32),
         arrival: Arrival,
         (parent, preemptions): (StateId, u8),
     ) -> Result<(), Full> {
         let Arrival { crashes, movers, free } = arrival;
-        let (mut equal, rest) = (None, split(state).1);
-        for &(id, _) in self.table.iter_hash(widen(fold(hash))).filter(|it| it.1 == fold(hash)) {
-            let ((its_crashes, its_rest), marks) = (split(self.state(id)), self.marks(id));
-            if its_crashes > crashes || its_rest != rest {
+        let (mut equal, (used, rest)) = (None, split(state));
+        for id in self.table.matches(hash).map(StateId) {
+            let ((its_used, its_rest), marks) = (split(self.state(id)), self.marks(id));
+            if its_rest != rest {
                 continue;
-            } else if its_crashes == crashes {
+            } else if its_used == used {
                 equal = Some((id, marks));
-            } else if its_crashes > 0 && marks.cover(preemptions, free) {
-                // With more crashes left it can do all that this can. Before any, invocations move freely.
+            } else if let Some(spare) = its_used.spare(used)
+                && marks.cover(self.allowance(preemptions, spare), free)
+            {
                 return Ok(());
             }
         }
@@ -202,15 +240,25 @@ impl Shard {
         Ok(())
     }
 
+    /// How many preemptions a state with `spare` crashes may have behind it, for its moves to come as
+    /// early as those of a state with these. Under a bound, more would leave some moves out.
+    #[inline]
+    fn allowance(&self, preemptions: u8, spare: u32) -> u8 {
+        let more =
+            if self.preemptions_max.is_none() { spare.saturating_mul(CRASH_COST) } else { 0 };
+        preemptions.saturating_add(more.try_into().unwrap_or(u8::MAX))
+    }
+
     #[inline]
     fn queue(&mut self, layer: Layer, state: StateId, movers: Movers) {
         if movers != 0 && self.preemptions_max.is_none_or(|max| u32::from(layer.preemptions) <= max)
         {
-            self.queued.push((layer, Work { state, movers }));
+            let kind = layer.crashes as usize % 2 * 2 + usize::from(layer.preemptions % 2);
+            self.queued[kind].push((layer, Work { state, movers }));
         }
     }
 
-    fn insert(&mut self, state: &[u8], hash: u64, parent: StateId) -> Result<StateId, Full> {
+    fn insert(&mut self, state: &[u8], hash: u32, parent: StateId) -> Result<StateId, Full> {
         let bytes = (STATE + state.len()).next_multiple_of(ALIGN);
         if self.chunks.last().is_none_or(|chunk| chunk.len() + bytes > CHUNK_BYTES) {
             if bytes > CHUNK_BYTES || self.chunks.len() == CHUNKS_MAX {
@@ -230,14 +278,14 @@ impl Shard {
         chunk.resize(start + bytes, 0);
         let within = (number << CHUNK_SHIFT | (start / ALIGN)) as u32;
         let id = StateId(self.number << SHARD_SHIFT | within);
-        self.table.insert_unique(widen(fold(hash)), (id, fold(hash)), |entry| widen(entry.1));
+        self.table.insert(hash, id.0);
         Ok(id)
     }
 
     fn bytes(&self) -> usize {
         let full = self.chunks.len().saturating_sub(1) * CHUNK_BYTES;
-        let queued = size_of_val(&self.queued[..]);
-        full + self.chunks.last().map_or(0, Vec::len) + self.table.allocation_size() + queued
+        let queued: usize = self.queued.iter().map(|it| size_of_val(&it[..])).sum();
+        full + self.chunks.last().map_or(0, Vec::len) + self.table.bytes() + queued
     }
 }
 
@@ -252,7 +300,7 @@ impl Visited {
     }
 
     pub fn count(&self) -> u64 {
-        self.shards.iter().map(|shard| shard.table.len() as u64).sum()
+        self.shards.iter().map(|shard| shard.table.count() as u64).sum()
     }
 
     #[inline]
@@ -272,8 +320,11 @@ impl Visited {
 
     /// Puts the moves that the shards have queued in their layers, in an order that is always the same.
     pub fn gather(&mut self) {
-        for (layer, work) in self.shards.iter_mut().flat_map(|shard| shard.queued.drain(..)) {
-            self.layers.entry(layer).or_default().push(work);
+        for shard in &mut self.shards {
+            for run in shard.queued.iter().flat_map(|it| it.chunk_by(|a, b| a.0 == b.0)) {
+                self.layers.entry(run[0].0).or_default().extend(run.iter().map(|it| it.1));
+            }
+            shard.queued.iter_mut().for_each(Vec::clear);
         }
     }
 
@@ -298,11 +349,14 @@ impl Visited {
         Some(layer)
     }
 
-    /// The most preemptions for which no move with up to so many crashes is waiting, if any.
+    /// The most preemptions, if any, for which all runs with up to so many crashes are covered. A state
+    /// may stand for one with more crashes and fewer preemptions, so it is the cost that tells.
     pub fn completed(&self, crashes: u32) -> Option<Bounds> {
         let waiting = self.layers.keys().filter(|layer| layer.crashes <= crashes);
-        let preemptions = match waiting.map(|layer| layer.preemptions).min() {
-            Some(lowest) => Some(lowest.checked_sub(1)?.into()),
+        let preemptions = match waiting.map(|layer| layer.cost()).min() {
+            Some(lowest) => {
+                Some(lowest.checked_sub(Layer { crashes, preemptions: 1 }.cost())? as u32)
+            }
             None => self.preemptions_max,
         };
         Some(Bounds { crashes, preemptions })

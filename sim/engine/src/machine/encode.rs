@@ -6,11 +6,12 @@
 use super::Machine;
 use super::buffer::Entry;
 use super::cache::{Flush, PendingWrite};
-use super::store::{Block, Line, line_address, locate};
+use super::store::{Block, Line, Store, line_address, locate};
 use crate::compact::{Interner, Packer, Unpacker};
 use crashbed_memory::{Address, LINE_BYTES, ProcessId};
+use std::hash::{Hash, Hasher};
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Eq)]
 struct LineImage {
     address: Address,
     words: [u64; 8],
@@ -32,11 +33,22 @@ impl LineImage {
     fn of(address: Address, line: &Line) -> Self {
         Self { address, words: line.words, allocated: line.allocated, volatile: line.volatile }
     }
+}
 
-    #[inline]
-    fn shows(&self, address: Address, line: &Line) -> bool {
-        (self.address, self.allocated, self.volatile) == (address, line.allocated, line.volatile)
-            && same(&self.words, &line.words)
+impl PartialEq for LineImage {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        (self.address, self.allocated, self.volatile)
+            == (other.address, other.allocated, other.volatile)
+            && same(&self.words, &other.words)
+    }
+}
+
+impl Hash for LineImage {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.address.hash(hasher);
+        self.words.iter().for_each(|word| word.hash(hasher));
     }
 }
 
@@ -46,8 +58,15 @@ fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
     these.iter().zip(those).fold(0, |bits, (this, that)| bits | this ^ that) == 0
 }
 
+#[inline(always)]
 fn differ(line: &Line, before: &Line) -> bool {
     !same(&line.words, &before.words) || line.allocated != before.allocated
+}
+
+/// Such lines in the midst of an arena go without saying, which matters where nodes come in batches.
+#[inline(always)]
+fn is_blank(line: &Line) -> bool {
+    line.allocated == LINE_BYTES as u8 && !line.volatile && same(&line.words, &[0; 8])
 }
 
 impl WriteImage {
@@ -72,50 +91,52 @@ fn untagged(mut entry: Entry) -> Entry {
 #[derive(Default)]
 pub(crate) struct Parts {
     lines: Interner<LineImage>,
+    /// For each of them, the number of what goes without saying at its address: the marked line, or
+    /// else a blank one.
+    implied: Vec<u32>,
     writes: Interner<WriteImage>,
     entries: Interner<Entry>,
 }
 
 impl Parts {
     pub fn bytes(&self) -> usize {
-        self.lines.bytes() + self.writes.bytes() + self.entries.bytes()
+        self.lines.bytes()
+            + size_of_val(&self.implied[..])
+            + self.writes.bytes()
+            + self.entries.bytes()
+    }
+
+    /// Gives a number to each part of the machine's state that has none.
+    pub fn learn(&mut self, machine: &Machine) {
+        let store = &machine.store;
+        machine.for_changed_lines(|address, line, _| {
+            let image = LineImage::of(address, line);
+            if self.lines.find(&image).is_none() {
+                let implied = self.lines.intern(LineImage::of(address, &store.marked(address)));
+                self.lines.intern(image);
+                self.implied.resize(self.lines.count() as usize, implied);
+            }
+        });
+        for write in machine.pending_writes() {
+            self.writes.intern(WriteImage::of(write, machine));
+        }
+        for &entry in machine.buffers.iter().flat_map(|buffer| buffer.entries()) {
+            self.entries.intern(untagged(entry));
+        }
     }
 }
 
-/// Turns machines that share one marked state into numbers, and back.
-#[derive(Clone)]
+/// Turns the states of one machine into numbers, and back. Both take time only for the lines that
+/// have changed since the last state was decoded, as far as they can.
+#[derive(Clone, Default)]
 pub(crate) struct Codec {
-    /// How many lines each segment has in the marked state.
-    marked: Vec<usize>,
-    /// The number that each line had last, which saves hashing the many that have not changed.
-    guesses: Vec<Vec<u32>>,
+    /// The numbers of that state's lines, rising. They are laid over the marked state.
+    overlaid: Vec<u32>,
     lines: Vec<u32>,
     writes: Vec<PendingWrite>,
 }
 
 impl Codec {
-    /// For a machine that is in its marked state.
-    pub fn new(machine: &Machine) -> Self {
-        let marked: Vec<usize> = machine.store.segments.iter().map(|it| it.lines.len()).collect();
-        let guesses = vec![Vec::new(); marked.len()];
-        Self { marked, guesses, lines: Vec::new(), writes: Vec::new() }
-    }
-
-    /// Gives a number to each part of the machine's state that has none.
-    pub fn learn(&self, machine: &Machine, parts: &mut Parts) {
-        machine.for_touched_lines(&self.marked, |address, line, before| {
-            if before.is_none_or(|before| differ(line, before)) {
-                parts.lines.intern(LineImage::of(address, line));
-            }
-        });
-        for write in machine.pending_writes() {
-            parts.writes.intern(WriteImage::of(write, machine));
-        }
-        for &entry in machine.buffers.iter().flat_map(|buffer| buffer.entries()) {
-            parts.entries.intern(untagged(entry));
-        }
-    }
-
     /// Appends the machine's state, or gives `None` if some part has no number yet. Unless
     /// `may_lose_power`, every write counts as durable.
     pub fn encode(
@@ -156,59 +177,69 @@ impl Codec {
         Some(())
     }
 
+    #[inline]
     fn encode_lines(&mut self, machine: &Machine, parts: &Parts, out: &mut Packer) -> Option<()> {
-        let Self { marked, guesses, lines, .. } = self;
-        let mut known = true;
-        lines.clear();
-        machine.for_touched_lines(
-            marked,
+        let (lines, mut is_known) = (&mut self.lines, true);
+        lines.clone_from(&self.overlaid);
+        machine.for_changed_lines(
             #[inline(always)]
             |address, line, before| {
-                // Only a line that differs from its marked state ever gets a number.
-                let guess = guess_for(guesses, address);
-                if parts.lines.get(*guess).is_some_and(|image| image.shows(address, line)) {
-                    return lines.push(*guess);
+                let Some(number) = parts.lines.find(&LineImage::of(address, line)) else {
+                    return is_known = false;
+                };
+                let old = before.checked_sub(1).and_then(|old| lines.binary_search(&old).ok());
+                match (old, parts.implied[number as usize] == number) {
+                    (Some(place), false) => settle(lines, place, number),
+                    (Some(place), true) => drop(lines.remove(place)),
+                    (None, false) => {
+                        lines.push(number);
+                        let last = lines.len() - 1;
+                        settle(lines, last, number);
+                    }
+                    (None, true) => {}
                 }
-                if before.is_some_and(|before| !differ(line, before)) {
-                    return;
-                }
-                match parts.lines.find(&LineImage::of(address, line)) {
-                    Some(number) => *guess = number,
-                    None => known = false,
-                }
-                lines.push(*guess);
             },
         );
-        lines.sort_unstable();
-        out.put(lines.len() as u32);
-        let mut previous = 0;
-        for &number in lines.iter() {
-            out.put(number - std::mem::replace(&mut previous, number));
+        out.put_rising(lines);
+        is_known.then_some(())
+    }
+
+    /// Lays `lines` over the store, in place of `overlaid`.
+    #[inline]
+    fn overlay(&mut self, store: &mut Store, parts: &Parts) {
+        let lay = |line: &mut Line, image: &LineImage| {
+            (line.words, line.allocated, line.volatile) =
+                (image.words, image.allocated, image.volatile);
+        };
+        // Most lines are in both states. The others are left over from the old one.
+        let mut left_over = self.overlaid.len();
+        for &number in &self.lines {
+            let image = &parts.lines[number];
+            let line = store.overlay(image.address);
+            left_over -= usize::from(line.image != 0);
+            line.image = number + 1;
+            lay(line, image);
         }
-        known.then_some(())
+        for &number in self.overlaid.iter().rev() {
+            if left_over == 0 {
+                break;
+            }
+            let line = store.overlay(parts.lines[number].address);
+            if line.image == number + 1 && !self.lines.contains(&number) {
+                (line.image, left_over) = (0, left_over - 1);
+                lay(line, &parts.lines[parts.implied[number as usize]]);
+            }
+        }
+        store.trim();
+        std::mem::swap(&mut self.lines, &mut self.overlaid);
     }
 
     /// Puts a [settled](Machine::settled) machine in the state that the rest of `input` describes.
     pub fn decode(&mut self, machine: &mut Machine, parts: &Parts, input: &mut Unpacker) {
         machine.reset();
-        let mut number = 0;
-        for _ in 0..input.take() {
-            number += input.take();
-            let image = &parts.lines[number];
-            *guess_for(&mut self.guesses, image.address) = number;
-            let (segment, index) = locate(image.address);
-            let lines = &mut machine.store.segments[segment].lines;
-            if lines.len() <= index {
-                let mut blank = Line::default();
-                blank.allocated = LINE_BYTES as u8;
-                lines.resize(index + 1, blank);
-            }
-            let line = match index < self.marked[segment] {
-                true => machine.store.touch(image.address),
-                false => &mut lines[index],
-            };
-            (line.words, line.allocated, line.volatile) =
-                (image.words, image.allocated, image.volatile);
+        input.take_rising(&mut self.lines);
+        if self.lines != self.overlaid {
+            self.overlay(&mut machine.store, parts);
         }
         if machine.is_reusing() {
             machine.store.heap.freed.clear();
@@ -232,14 +263,16 @@ impl Codec {
     }
 }
 
-#[inline]
-fn guess_for(guesses: &mut [Vec<u32>], address: Address) -> &mut u32 {
-    let (segment, index) = locate(address);
-    let guesses = &mut guesses[segment];
-    if guesses.len() <= index {
-        guesses.resize(index + 1, 0);
+/// Replaces one of some rising numbers, and keeps them rising.
+#[inline(always)]
+fn settle(numbers: &mut [u32], mut place: usize, number: u32) {
+    while numbers.get(place + 1).is_some_and(|&next| next < number) {
+        (numbers[place], place) = (numbers[place + 1], place + 1);
     }
-    &mut guesses[index]
+    while place > 0 && numbers[place - 1] > number {
+        (numbers[place], place) = (numbers[place - 1], place - 1);
+    }
+    numbers[place] = number;
 }
 
 /// One process's unfenced flushes, set aside.
@@ -284,25 +317,20 @@ impl Machine {
             .find(|&it| matches!(buffer.entries()[it], Entry::Flush { ordered: false, .. }))
     }
 
-    /// Visits each line that is new, and each that has been touched with its marked state. Blank lines
-    /// in the midst of an arena go without saying, which matters where nodes come in batches.
+    /// Visits each line that a reset would change or drop, with the [`Line::image`] that it had.
     #[inline(always)]
-    fn for_touched_lines(
-        &self,
-        marked: &[usize],
-        mut visit: impl FnMut(Address, &Line, Option<&Line>),
-    ) {
+    fn for_changed_lines(&self, mut visit: impl FnMut(Address, &Line, u32)) {
         for (address, before) in &self.store.undo {
             let (segment, index) = locate(*address);
-            if index < marked[segment] {
-                visit(*address, &self.store.segments[segment].lines[index], Some(before));
+            let line = &self.store.segments[segment].lines[index];
+            if differ(line, before) {
+                visit(*address, line, before.image);
             }
         }
         for (number, segment) in self.store.segments.iter().enumerate() {
-            for (index, line) in segment.lines.iter().enumerate().skip(marked[number]) {
-                let is_blank = line.allocated == LINE_BYTES as u8 && same(&line.words, &[0; 8]);
-                if !is_blank || line.volatile || index + 1 == segment.lines.len() {
-                    visit(line_address(number, index), line, None);
+            for index in segment.lines_kept..segment.lines.len() {
+                if !is_blank(&segment.lines[index]) {
+                    visit(line_address(number, index), &segment.lines[index], 0);
                 }
             }
         }
@@ -329,8 +357,7 @@ impl Machine {
 #[cfg(test)]
 impl Machine {
     /// Hashes the state as it is stored, for a search that must not rely on [`Codec`].
-    pub(crate) fn hash_all(&self, hasher: &mut impl std::hash::Hasher) {
-        use std::hash::Hash;
+    pub(crate) fn hash_all(&self, hasher: &mut impl Hasher) {
         self.store.heap.hash(hasher);
         for segment in &self.store.segments {
             segment.lines.len().hash(hasher);

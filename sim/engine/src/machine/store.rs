@@ -27,11 +27,21 @@ pub(super) struct Line {
     pub volatile: bool,
     /// On `cxl`, the host whose cache holds the writes that are not known to be durable.
     pub host: ProcessId,
+    /// The explorer's number for what it has [laid over](Store::overlay) the line, or 0.
+    pub image: u32,
+    /// Whether it is listed in [`Store::beneath`].
+    is_covered: bool,
     /// Whether a reset has nothing more to learn about this line: it is listed, or it will go.
     touched: bool,
 }
 
 impl Line {
+    /// A line in the midst of a fresh allocation.
+    #[inline]
+    fn blank() -> Self {
+        Self { allocated: LINE_BYTES as u8, ..Self::default() }
+    }
+
     #[inline(always)]
     pub fn read(&self, address: Address, bytes: u8) -> u128 {
         let word = word_index(address);
@@ -96,7 +106,9 @@ pub(super) struct Heap {
 pub(super) struct Segment {
     pub lines: Vec<Line>,
     pub allocations: Vec<Allocation>,
-    lines_marked: usize,
+    /// How many lines a reset leaves, and how many of them the last mark did.
+    pub lines_kept: usize,
+    pub lines_marked: usize,
     allocations_marked: usize,
 }
 
@@ -106,6 +118,8 @@ pub(super) struct Store {
     pub regions: Arc<[Region]>,
     /// The marked state of each older line that has changed since the mark.
     pub undo: Vec<(Address, Line)>,
+    /// The same of each that has ever been [overlaid](Self::overlay).
+    pub beneath: Vec<(Address, Line)>,
     pub heap: Heap,
     heap_marked: Heap,
     /// The volatile lines of the arenas in the marked state.
@@ -169,11 +183,12 @@ impl Store {
                 (0..region.len.unwrap_or(1)).for_each(|_| append(lines, record, region.volatile));
             }
         }
-        let (undo, heap, heap_marked, volatile_marked) = Default::default();
+        let (undo, beneath, heap, heap_marked, volatile_marked) = Default::default();
         Self {
             segments,
             regions: layout.regions().into(),
             undo,
+            beneath,
             heap,
             heap_marked,
             volatile_marked,
@@ -192,7 +207,7 @@ impl Store {
                 (segment.lines_marked..).zip(&*fresh).filter(|it| number > 0 && it.1.volatile);
             self.volatile_marked.extend(volatile.map(|it| line_address(number, it.0)));
             fresh.iter_mut().for_each(|line| line.touched = false);
-            segment.lines_marked = segment.lines.len();
+            (segment.lines_marked, segment.lines_kept) = (segment.lines.len(), segment.lines.len());
             segment.allocations_marked = segment.allocations.len();
         }
     }
@@ -202,13 +217,52 @@ impl Store {
             self.heap.is_reusing = self.heap_marked.is_reusing;
             self.heap.freed.clone_from(&self.heap_marked.freed);
         }
-        for (address, marked) in self.undo.drain(..) {
-            let (segment, line) = locate(address);
-            self.segments[segment].lines[line] = marked;
+        for (address, marked) in &self.undo {
+            let (segment, line) = locate(*address);
+            self.segments[segment].lines[line] = *marked;
         }
+        self.undo.clear();
         for segment in &mut self.segments {
-            segment.lines.truncate(segment.lines_marked);
+            segment.lines.truncate(segment.lines_kept);
             segment.allocations.truncate(segment.allocations_marked);
+        }
+    }
+
+    /// A line of a store that has just been reset, to be changed so that resets keep the change. The
+    /// lines that an arena lacks before it are blank ones of an allocation.
+    #[inline(always)]
+    pub fn overlay(&mut self, address: Address) -> &mut Line {
+        let (segment, index) = locate(address);
+        let segment = &mut self.segments[segment];
+        if index >= segment.lines.len() {
+            segment.lines.resize(index + 1, Line::blank());
+            segment.lines_kept = index + 1;
+        }
+        let line = &mut segment.lines[index];
+        if !line.is_covered && index < segment.lines_marked {
+            self.beneath.push((address, *line));
+            line.is_covered = true;
+        }
+        line
+    }
+
+    /// What a line that has changed was when it was marked, or a blank one if it is newer.
+    pub fn marked(&self, address: Address) -> Line {
+        let (segment, index) = locate(address);
+        let is_marked = index < self.segments[segment].lines_marked;
+        let mut older = self.beneath.iter().chain(&self.undo).filter(|_| is_marked);
+        older.find(|it| it.0 == address).map_or_else(Line::blank, |it| it.1)
+    }
+
+    /// Drops the lines at the ends of the arenas that are no longer overlaid.
+    #[inline]
+    pub fn trim(&mut self) {
+        for segment in &mut self.segments {
+            while segment.lines_kept > segment.lines_marked
+                && segment.lines.pop_if(|line| line.image == 0).is_some()
+            {
+                segment.lines_kept -= 1;
+            }
         }
     }
 
@@ -297,14 +351,16 @@ impl Store {
     /// Gives globals their marked values, and clears the volatile blocks.
     #[cold]
     fn reboot_compiled(&mut self, globals: std::ops::Range<Address>) {
-        for (address, marked) in self.undo.iter().filter(|it| globals.contains(&it.0)) {
-            self.segments[0].lines[locate(*address).1].words = marked.words;
+        let changed = self.undo.iter().chain(&self.beneath).filter(|it| globals.contains(&it.0));
+        let mut first = Vec::from_iter(changed.map(|(address, marked)| (*address, marked.words)));
+        first.extend(self.volatile_marked.iter().map(|&address| (address, [0; 8])));
+        for (number, segment) in self.segments.iter().enumerate() {
+            let fresh = segment.lines.iter().enumerate().skip(segment.lines_marked);
+            first.extend(
+                fresh.filter(|it| it.1.volatile).map(|it| (line_address(number, it.0), [0; 8])),
+            );
         }
-        for index in 0..self.volatile_marked.len() {
-            self.touch(self.volatile_marked[index]).words = [0; 8];
-        }
-        let fresh = self.segments.iter_mut().flat_map(|it| &mut it.lines[it.lines_marked..]);
-        fresh.filter(|line| line.volatile).for_each(|line| line.words = [0; 8]);
+        first.into_iter().for_each(|(address, words)| self.touch(address).words = words);
     }
 
     pub fn bytes_used(&self) -> u64 {

@@ -3,7 +3,7 @@
 use super::{Engine, Explore};
 use crate::run::{self, Instance};
 use crashbed_checker::Property;
-use crashbed_engine::explore::{self as native, Budget, Exploration, Rules};
+use crashbed_engine::explore::{self as native, Budget, Deadline, Exploration, Rules};
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 #[cfg(feature = "loom")]
 use crashbed_engine::{execution::Execution, loom_engine};
@@ -59,7 +59,11 @@ impl Explore {
             kills: settings.kills(),
             lock_free: settings.progress == Liveness::LockFree,
             preemptions_max: self.preemptions.map(|most| most.try_into().unwrap_or(u32::MAX)),
-            invocations_close: settings.property == Property::Recoverable,
+            deadline: match settings.property {
+                Property::Recoverable => Deadline::Invocation,
+                Property::Durable | Property::Detectable | Property::Buffered => Deadline::Recovery,
+                _ => Deadline::Crash,
+            },
             steps_max: settings.step_bound(),
         }
     }

@@ -184,8 +184,9 @@ impl World {
             } else if steps % super::LOOK_EVERY == 0 && !goes_on(self.machine.bytes()) {
                 return Err(Fault::Stopped);
             }
-            watch(&self.machine, &processes.request(FIRST));
-            self.access(FIRST, processes)?;
+            let request = processes.request(FIRST);
+            watch(&self.machine, &request);
+            self.access(FIRST, &request, processes)?;
             // Nobody can tell, and each load would search a buffer that kept growing.
             self.machine.drain_all(FIRST);
             if self.control.rare.sleeping != self.control.rare.timed {
@@ -292,19 +293,24 @@ impl World {
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
         match self.upcoming(process) {
-            Upcoming::Access => self.access(process, processes),
+            Upcoming::Access => self.access(process, &processes.request(process), processes),
             Upcoming::Invoke(op) => self.invoke(process, op, 1, processes),
             upcoming => self.step_between_tasks(process, upcoming, script, processes),
         }
     }
 
+    /// The same for a step that is known to be this access.
     #[inline(always)]
-    fn access(&mut self, process: ProcessId, processes: &mut impl Processes) -> Result<(), Fault> {
-        let request = processes.request(process);
+    pub(crate) fn access(
+        &mut self,
+        process: ProcessId,
+        request: &Request,
+        processes: &mut impl Processes,
+    ) -> Result<(), Fault> {
         if Kinds::SERVED.holds(Point::Access(request.site, request.instruction)) {
             return self.serve_plainly(process, processes);
         }
-        let reply = self.machine.execute(process, &request);
+        let reply = self.machine.execute(process, request);
         let reply = reply.map_err(|bad| Fault::BadAccess(process, bad))?;
         self.answer(process, reply, processes)
     }
@@ -317,7 +323,11 @@ impl World {
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
         self.reply = reply;
-        let next = processes.with_machine(&mut self.machine, |it| it.resume(process, reply));
+        let next = processes.with_machine(
+            &mut self.machine,
+            #[inline(always)]
+            |it| it.resume(process, reply),
+        );
         self.note_changes();
         self.pause(process, next, processes)
     }

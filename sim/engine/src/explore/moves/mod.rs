@@ -47,6 +47,22 @@ fn bit(process: ProcessId) -> u64 {
     1 << process.index()
 }
 
+/// Why a crash after a step can do what a crash before it cannot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trace {
+    None,
+    /// The step's own write or event.
+    Effect,
+    /// An allocation has come with it.
+    Allocation,
+}
+
+/// Whether an access is of a kind that can be made in several ways.
+#[inline(always)]
+fn is_picked(request: &Request) -> bool {
+    Kinds::PICKED.holds(Point::Access(request.site, request.instruction))
+}
+
 /// What a thread needs in order to make moves, and keeps between them.
 #[derive(Clone)]
 pub(super) struct Bench {
@@ -133,18 +149,17 @@ impl Walker<'_> {
         self.bench.blotted = self.bench.state.blottable(self.rules);
     }
 
-    /// The access that a process asks for, if it is of a kind that can be made in several ways.
-    #[inline]
-    fn picked_request(&self, process: ProcessId) -> Option<Request> {
+    /// The access that a process asks for, if its next step is one.
+    #[inline(always)]
+    fn asked(&self, process: ProcessId) -> Option<Request> {
         let is_access = self.bench.state.world.upcoming(process) == Upcoming::Access;
-        let request = is_access.then(|| self.cached.request(process))?;
-        Kinds::PICKED.holds(Point::Access(request.site, request.instruction)).then_some(request)
+        is_access.then(|| self.cached.request(process))
     }
 
     /// Makes a transaction for each way of the process's next step.
     #[inline]
     fn transactions(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
-        let Some(request) = self.picked_request(process) else {
+        let Some(request) = self.asked(process).filter(is_picked) else {
             return self.transaction(process, None);
         };
         let mut ways = self.bench.state.world.ways(process, &request);
@@ -178,27 +193,39 @@ impl Walker<'_> {
 
     /// Only the first step can have a `way`, since each is a move of its own.
     fn transaction(&mut self, process: ProcessId, mut way: Option<u64>) -> Result<(), Interrupt> {
-        let mut committed = false;
+        let (mut committed, mut asked) = (false, self.asked(process));
         self.bench.blotted &= !bit(process);
+        self.bench.blots.owner = None;
         loop {
-            let mover = self.next_mover(process)?;
-            if committed && matches!(mover, Mover::Right | Mover::Neither) {
+            let mover = self.next_mover(process, asked.as_ref())?;
+            if committed
+                && matches!(mover, Mover::Right | Mover::Neither)
+                && !self.is_alone(process)
+            {
                 break;
             }
             committed |= matches!(mover, Mover::Left | Mover::Neither);
             let restarts = self.bench.state.world.upcoming(process) == Upcoming::Restart;
-            let left_trace = self.step(process, way.take())?;
+            let trace = self.step(process, asked.as_ref(), way.take())?;
+            let left_trace = trace != Trace::None;
             self.drain_harmless(process)?;
             if left_trace {
-                self.branch_to_crash(process)?;
+                // After a store that is blotted, a crash leads where the last one did.
+                if trace == Trace::Allocation
+                    || !asked.is_some_and(|it| self.bench.blots.would_cover(process, &it))
+                {
+                    self.bench.blots.owner = None;
+                    self.branch_to_crash(process)?;
+                }
                 self.branch_to_freeze(process)?;
             }
             if left_trace || restarts {
                 self.branch_to_suspension(process)?;
             }
+            asked = self.asked(process);
             if self.is_between_tasks(process)
                 || !self.can_step(process)
-                || self.picked_request(process).is_some()
+                || asked.as_ref().is_some_and(is_picked)
             {
                 break;
             }
@@ -206,9 +233,21 @@ impl Walker<'_> {
         self.reach(Some(process))
     }
 
+    /// Whether nothing can happen but the process's next step, so that this state need not be stored.
+    /// While crashes branch off, storing it saves making them again.
+    #[inline]
+    fn is_alone(&self, process: ProcessId) -> bool {
+        let State { world, ledger, .. } = &self.bench.state;
+        world.runnable() | world.control.rare.sleeping == bit(process)
+            && world.machine.buffered() == 0
+            && ledger.frozen | ledger.dying == 0
+            && ledger.crashes >= self.rules.crashes_max
+            && !self.rules.lock_free
+    }
+
     /// A step that would empty the store buffer waits for the drains, which are moves of their own.
     /// A task that can end late does: that differs from waiting only in what its process may do next.
-    #[inline]
+    #[inline(always)]
     fn can_step(&self, process: ProcessId) -> bool {
         let world = &self.bench.state.world;
         let waits_for_buffer = || match world.upcoming(process) {
@@ -247,23 +286,32 @@ impl Walker<'_> {
             && (ledger.frozen | ledger.dying | world.control.rare.gone()) & bit(process) == 0
     }
 
-    /// Takes a step, and says whether a crash after it can do what a crash before it cannot.
-    #[inline]
-    fn step(&mut self, process: ProcessId, way: Option<u64>) -> Result<bool, Interrupt> {
+    #[inline(always)]
+    fn step(
+        &mut self,
+        process: ProcessId,
+        asked: Option<&Request>,
+        way: Option<u64>,
+    ) -> Result<Trace, Interrupt> {
         let Bench { state, path, tally, .. } = &mut *self.bench;
         let before = self.cached.cursors[process.index()].node;
         let upcoming = state.world.upcoming(process);
-        let asked = (upcoming == Upcoming::Access).then(|| self.cached.request(process));
         let world = &mut state.world;
+        state.ledger.revocable &= !bit(process);
         let is_late = asked.is_none() && world.can_end_late(process);
         tally.steps += 1;
-        let (choice, stepped) = match way {
-            Some(way) => (Choice::Pick(process, way), world.pick(process, way, &mut self.cached)),
-            None if is_late => {
+        let (choice, stepped) = match (way, asked) {
+            (None, Some(request)) => {
+                (Choice::Step(process), world.access(process, request, &mut self.cached))
+            }
+            (Some(way), _) => {
+                (Choice::Pick(process, way), world.pick(process, way, &mut self.cached))
+            }
+            _ if is_late => {
                 world.end_late(process, self.script);
                 (Choice::Late(process), Ok(()))
             }
-            None => (Choice::Step(process), world.step(process, self.script, &mut self.cached)),
+            _ => (Choice::Step(process), world.step(process, self.script, &mut self.cached)),
         };
         path.choices.push(choice);
         self.absorb(stepped)?;
@@ -273,30 +321,46 @@ impl Walker<'_> {
             let is_recovering = state.world.upcoming(process) == Upcoming::Access;
             let is_idle = upcoming == Upcoming::Restart && is_recovering && depth == 0;
             // A host may still hold what the repair wrote.
-            return Ok(!is_idle || state.world.machine.has_hosts());
+            return Ok(if is_idle && !state.world.machine.has_hosts() {
+                Trace::None
+            } else {
+                Trace::Effect
+            });
         };
         if depth > self.cached.source.known().depth_max {
             return Err(Interrupt::Overlong);
         }
-        let allocated = depth > tasks.depth(before) + 1;
-        Ok(allocated
-            || match request.instruction {
-                Instruction::Cas => state.world.reply == request.expected,
-                // A process that stops after its sleep has taken a wake from another.
-                Instruction::Wake | Instruction::Sleep => true,
-                Instruction::Allocate | Instruction::Free | Instruction::Tick => true,
-                // A flush or a fence only rules out some of what a crash before it can leave.
-                other => other.writes(),
-            })
+        if depth > tasks.depth(before) + 1 {
+            return Ok(Trace::Allocation);
+        }
+        let has_effect = match request.instruction {
+            Instruction::Cas => state.world.reply == request.expected,
+            // A process that stops after its sleep has taken a wake from another.
+            Instruction::Wake | Instruction::Sleep => true,
+            Instruction::Allocate | Instruction::Free | Instruction::Tick => true,
+            // A flush or a fence only rules out some of what a crash before it can leave.
+            other => other.writes(),
+        };
+        Ok(if has_effect { Trace::Effect } else { Trace::None })
     }
 
     /// Deals with what the world has just done: its faults, its events and its first spin.
-    #[inline]
+    #[inline(always)]
     fn absorb(&mut self, done: Result<(), Fault>) -> Result<(), Interrupt> {
-        if let Some(interrupt) = self.cached.interrupt.take() {
+        if let Some(interrupt) = self.cached.interrupt {
+            self.cached.interrupt = None;
             return Err(interrupt);
         }
         done.map_err(|_| Interrupt::Failed)?;
+        let world = &self.bench.state.world;
+        if world.history.is_empty() && world.control.spinning == 0 {
+            Ok(())
+        } else {
+            self.absorb_news()
+        }
+    }
+
+    fn absorb_news(&mut self) -> Result<(), Interrupt> {
         let State { world, ledger, outcome, .. } = &mut self.bench.state;
         let observer = self.bench.observer;
         for event in world.history.drain(..) {
@@ -333,7 +397,7 @@ impl Walker<'_> {
     }
 
     /// Lets go of the entries that there is no point in holding back.
-    #[inline]
+    #[inline(always)]
     fn drain_harmless(&mut self, process: ProcessId) -> Result<(), Interrupt> {
         while self.bench.state.world.machine.buffered() & bit(process) != 0
             && let Some(position) = self.harmless_entry(process)?
@@ -346,6 +410,7 @@ impl Walker<'_> {
     /// A flush covers the fewest writes if it leaves at once. A crash can take a private store from
     /// the cache as well as from the buffer. A fence matters only while power can be lost, and
     /// before its task has ended or another host's crash has come.
+    #[inline(never)]
     fn harmless_entry(&mut self, process: ProcessId) -> Result<Option<usize>, Interrupt> {
         let state = &self.bench.state;
         if let Some(position) = state.world.machine.free_flush(process) {
@@ -415,7 +480,8 @@ impl Walker<'_> {
     /// Hands the present state to the sink. `last` has just moved, and may go on for free.
     pub fn reach(&mut self, last: Option<ProcessId>) -> Result<(), Interrupt> {
         let State { world, ledger, .. } = &self.bench.state;
-        let mut movers = world.runnable() | world.machine.buffered() | ledger.dying;
+        let mut movers =
+            world.runnable() & !ledger.frozen | world.machine.buffered() | ledger.dying;
         let Rare { sleeping, timed, suspended, .. } = world.control.rare;
         if sleeping != 0 {
             movers |= if ledger.early < EARLY_RETURNS_MAX { sleeping } else { timed };

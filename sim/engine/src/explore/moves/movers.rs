@@ -1,29 +1,44 @@
 //! In which direction a process's next step can be moved past the steps of others.
 
 use super::{Walker, bit};
-use crate::execution::{Phase, Processes, Upcoming};
-use crate::explore::Interrupt;
+use crate::execution::{Phase, Upcoming};
 use crate::explore::sharing::{Mover, Touch};
 use crate::explore::state::State;
+use crate::explore::{Deadline, Interrupt};
 use crate::machine::MachineKind;
-use crashbed_memory::{Instruction, ProcessId};
+use crashbed_memory::{Instruction, ProcessId, Request};
 
 impl Walker<'_> {
-    #[inline]
-    pub(super) fn next_mover(&mut self, process: ProcessId) -> Result<Mover, Interrupt> {
+    #[inline(always)]
+    pub(super) fn next_mover(
+        &mut self,
+        process: ProcessId,
+        asked: Option<&Request>,
+    ) -> Result<Mover, Interrupt> {
         let State { world, ledger, .. } = &self.bench.state;
         // A spin waits for a change since its task began, so then the beginning has its place too.
         let spins = self.cached.source.known().sharing.spins;
-        match world.upcoming(process) {
-            Upcoming::Access => {}
-            Upcoming::Complete(_) => return Ok(Mover::Left),
-            _ if spins => return Ok(Mover::Neither),
-            Upcoming::Restart => return Ok(Mover::Both),
-            _ if self.rules.invocations_close && ledger.crashes > 0 => return Ok(Mover::Neither),
-            _ => return Ok(Mover::Right),
+        let Some(&Request { instruction, address, wide, .. }) = asked else {
+            return Ok(match world.upcoming(process) {
+                Upcoming::Complete(_) => Mover::Left,
+                _ if spins => Mover::Neither,
+                Upcoming::Restart => Mover::Both,
+                _ if self.rules.deadline == Deadline::Invocation && ledger.crashes > 0 => {
+                    Mover::Neither
+                }
+                _ => Mover::Right,
+            });
+        };
+        if instruction.accesses()
+            && world.machine.config().kind == MachineKind::Ppm
+            && world.control.phase == Phase::Running
+        {
+            return self.cached.source.mover(
+                Touch { process, instruction, address, wide },
+                false,
+                false,
+            );
         }
-        let request = self.cached.request(process);
-        let (instruction, address, wide) = (request.instruction, request.address, request.wide);
         match instruction {
             Instruction::Free if !self.cached.source.known().sharing.frees => {
                 self.cached.source.learner()?.knowledge.sharing.frees = true;

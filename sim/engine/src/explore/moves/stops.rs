@@ -5,11 +5,14 @@
 //! can also *freeze* after such a step, and the system can crash whenever all are frozen or between
 //! tasks. Either way the task's state is forgotten at once, which merges many states.
 //!
+//! A process that has crashed and not restarted is as good as frozen, unless the judge minds when it
+//! crashed. So its crash stays *revocable*: a system crash may come in its place, at no further cost.
+//!
 //! On `cxl` a process's crash takes back writes, so its place matters. The process stops after a step
 //! that left a trace, and its crash is a move of its own, at any later time.
 
 use super::{Bench, Walker, bit};
-use crate::execution::{Choice, Fault, Phase, Processes, Upcoming};
+use crate::execution::{Choice, Fault, Phase, Processes, Upcoming, members};
 use crate::explore::Interrupt;
 use crate::explore::knowledge::Cached;
 use crate::explore::state::State;
@@ -88,6 +91,13 @@ impl Walker<'_> {
             && world.allows(Choice::Crash(process))
     }
 
+    /// Whether a crash of the process now can stand for its freezing.
+    #[inline]
+    fn is_revocable(&self, process: ProcessId) -> bool {
+        let state @ State { world, ledger, .. } = &self.bench.state;
+        state.revokes(self.rules) && ledger.frozen | world.machine.buffered() & bit(process) == 0
+    }
+
     pub(super) fn branch_to_crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
         if !self.may_crash(process) {
             return Ok(());
@@ -95,6 +105,9 @@ impl Walker<'_> {
         self.branch(process, |walker, is_drained| {
             walker.bench.state.ledger.crashes += 1;
             if is_drained && !walker.dies_later() {
+                if walker.is_revocable(process) {
+                    walker.bench.state.ledger.revocable |= bit(process);
+                }
                 return walker.crash(process);
             }
             walker.bench.state.ledger.dying |= bit(process);
@@ -102,7 +115,7 @@ impl Walker<'_> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn branch_to_suspension(&mut self, process: ProcessId) -> Result<(), Interrupt> {
         let State { world, ledger, .. } = &self.bench.state;
         // The system crash that a frozen process promises would end the suspension.
@@ -117,14 +130,30 @@ impl Walker<'_> {
     }
 
     pub(super) fn branch_to_freeze(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        if self.is_between_tasks(process) || !self.bench.state.ledger.system_may_crash(self.rules) {
+        let ledger = self.bench.state.ledger;
+        if self.is_between_tasks(process) || !ledger.system_may_crash(self.rules) {
             return Ok(());
         }
-        self.branch(process, |walker, _| {
-            let ledger = &mut walker.bench.state.ledger;
-            ledger.crashes += u32::from(ledger.frozen == 0);
-            ledger.frozen |= bit(process);
-            Ok(())
+        for revoked in members(ledger.revocable) {
+            self.freeze(process, bit(revoked))?;
+        }
+        let is_new = ledger.frozen != 0
+            || ledger.crashes < self.rules.crashes_max
+                && !(self.may_crash(process) && self.is_revocable(process));
+        if is_new { self.freeze(process, 0) } else { Ok(()) }
+    }
+
+    /// Freezes a process, and with it the one, if any, whose crash the system's will replace.
+    fn freeze(&mut self, process: ProcessId, revoked: u64) -> Result<(), Interrupt> {
+        self.branch(process, |walker, is_drained| {
+            let State { world, ledger, .. } = &mut walker.bench.state;
+            ledger.crashes += u32::from(ledger.frozen | revoked == 0);
+            (ledger.frozen, ledger.revocable) = (ledger.frozen | revoked | bit(process), 0);
+            if revoked != 0 && is_drained {
+                // Then it makes no difference which of the two stopped first.
+                world.crash(process, &mut walker.cached);
+            }
+            walker.absorb(Ok(()))
         })
     }
 
@@ -185,7 +214,9 @@ impl Walker<'_> {
             return Ok(());
         }
         self.for_survivors(from, &dirty, Choice::CrashAll, |state, kept, cached| {
-            state.ledger.crashes += u32::from(std::mem::take(&mut state.ledger.frozen) == 0);
+            let ledger = &mut state.ledger;
+            ledger.crashes += u32::from(ledger.frozen | ledger.revocable == 0);
+            (ledger.frozen, ledger.revocable) = (0, 0);
             state.world.crash_all(kept, cached)
         })
     }

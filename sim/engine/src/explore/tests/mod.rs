@@ -8,7 +8,7 @@ mod plain;
 mod program;
 
 use super::sharing::BLOT;
-use super::{Budget, Ending, Exploration, Progress, Rules, explore};
+use super::{Budget, Deadline, Ending, Exploration, Progress, Rules, explore};
 use crate::execution::Execution;
 use crate::loom_engine::{self, Host};
 use crate::machine::{MachineConfig, MachineKind};
@@ -20,6 +20,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
+use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -30,7 +31,7 @@ const RULES: Rules = Rules {
     kills: false,
     lock_free: false,
     preemptions_max: None,
-    invocations_close: false,
+    deadline: Deadline::Crash,
     steps_max: 1_000,
 };
 
@@ -113,6 +114,8 @@ enum Theme {
     Survivors,
     Freeing,
     Scratching,
+    /// They crash in both ways, under a judge that does not mind when they come.
+    Revoking,
 }
 
 fn case(
@@ -127,6 +130,7 @@ fn case(
             Theme::Survivors => waiting_code().boxed(),
             Theme::Freeing => freeing_code().boxed(),
             Theme::Scratching => scratching_code().boxed(),
+            Theme::Revoking => prop_oneof![code(), scratching_code()].boxed(),
         };
         let body = |least, most| vec(code(), least..=most).prop_map(|pieces| pieces.concat());
         let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
@@ -145,17 +149,14 @@ fn case(
                 .map(|&it| if frees { Code::Publish } else { Code::Do(Store, it, 2) })
                 .collect();
             let (reads_freed, leaks) = (dice[5] % 4 != 0, frees && dice[5] % 5 == 0);
-            let (process_crashes, system_crashes) = (dice[2] % 3 != 0, dice[2] % 3 != 1);
-            let invocations_close = dice[3] % 2 == 0;
+            let revokes = theme == Theme::Revoking;
+            let (process_crashes, system_crashes) =
+                (revokes || dice[2] % 3 != 0, revokes || dice[2] % 3 != 1);
+            let deadline = [Deadline::Invocation, Deadline::Recovery, Deadline::Crash]
+                [usize::from(dice[3] % if revokes { 2 } else { 3 })];
             let (kills, lock_free) = (survivors && !system_crashes, survivors && dice[5] % 3 == 0);
-            let rules = Rules {
-                process_crashes,
-                system_crashes,
-                kills,
-                lock_free,
-                invocations_close,
-                ..RULES
-            };
+            let rules =
+                Rules { process_crashes, system_crashes, kills, lock_free, deadline, ..RULES };
             let program = Program {
                 machine,
                 initialize,
@@ -196,7 +197,7 @@ impl Host for Hosted {
     }
 
     fn passes(&mut self) -> bool {
-        self.1.passes(&Order::of(&self.0.world().history, self.1.invocations_close))
+        self.1.passes(&Order::of(&self.0.world().history, self.1.deadline))
     }
 
     fn goes_on(&mut self, _: &Progress) -> bool {
@@ -212,9 +213,8 @@ fn loom(execution: Execution, judge: Collector, rules: &Rules) -> (Exploration, 
 
 /// Asserts that the engine misses nothing of the truth, and makes nothing up.
 fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
-    let invocations_close = rules.invocations_close;
-    let judge = |forbidden| Collector { invocations_close, forbidden, ..Collector::default() };
-    let (found, Collector { finished, .. }) = engine(loaded.execution(), judge(None), rules);
+    let judge = Collector { deadline: rules.deadline, ..Collector::default() };
+    let (found, Collector { finished, .. }) = engine(loaded.execution(), judge, rules);
     // Only loom cannot try each way of an access.
     if matches!(found.ending, Ending::TooRandom(_)) && found.states == 0 {
         return;
@@ -223,24 +223,34 @@ fn compare(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, truth: &Truth) {
         return assert!(path.follow(&mut loaded.execution()).is_err(), "a false alarm: {path:?}");
     }
     assert_eq!((found.ending, truth.has_fault), (Ending::Exhausted, false));
-    for order in &truth.orders {
-        let is_covered =
-            finished.contains(order) || finished.iter().any(|it| it.is_as_strict_as(order));
-        assert!(is_covered, "missed: {order:?}");
-    }
+    covers(&finished, truth);
     // Under a bound, runs with more preemptions may be found too.
     assert!(truth.outcomes.iter().all(|outcome| found.outcomes.contains(outcome)));
     if rules.preemptions_max.is_none() {
         assert_eq!(found.outcomes.len(), truth.outcomes.len());
         assert!(finished.is_subset(&truth.orders));
     }
+    finds(engine, loaded, rules, truth.orders.iter().next().expect("some run ends"));
+}
 
-    let forbidden = truth.orders.iter().next().expect("some run ends");
-    let ending = engine(loaded.execution(), judge(Some(forbidden.clone())), rules).0.ending;
+fn covers(finished: &FxHashSet<Order>, truth: &Truth) {
+    for order in &truth.orders {
+        let is_covered =
+            finished.contains(order) || finished.iter().any(|it| it.is_as_strict_as(order));
+        assert!(is_covered, "missed: {order:?}");
+    }
+}
+
+/// Asserts that the engine gives a real run with this history, or a stricter one.
+fn finds(engine: Engine, loaded: &Rc<Loaded>, rules: &Rules, forbidden: &Order) {
+    let deadline = rules.deadline;
+    let judge = Collector { deadline, forbidden: Some(forbidden.clone()), ..Collector::default() };
+    let ending = engine(loaded.execution(), judge, rules).0.ending;
     let Ending::Failed(path) = ending else { panic!("{ending:?}, with a forbidden history") };
     let mut execution = loaded.execution();
     path.follow(&mut execution).unwrap();
-    assert!(Order::of(&execution.world().history, invocations_close).is_as_strict_as(forbidden));
+    assert!(execution.crash_points().len() <= rules.crashes_max as usize, "{path:?}");
+    assert!(Order::of(&execution.world().history, deadline).is_as_strict_as(forbidden));
 }
 
 /// `PROPTEST_CASES` asks for a longer test than `cases`.
@@ -316,6 +326,15 @@ fn the_native_engine_agrees_with_it_on_what_crashes_leave_in_private_words() {
     agrees(native, MachineKind::Ppm, (SIZES, Theme::Scratching), 60, 10_000);
     for kind in [MachineKind::SharedCache, MachineKind::X86, MachineKind::Cxl] {
         agrees(native, kind, (SIZES, Theme::Scratching), 15, 10_000);
+    }
+}
+
+#[test]
+fn the_native_engine_agrees_with_it_where_a_system_crash_replaces_another() {
+    for (kind, cases) in
+        [(MachineKind::Ppm, 40), (MachineKind::SharedCache, 20), (MachineKind::X86, 10)]
+    {
+        agrees(native, kind, (&SIZES[2..], Theme::Revoking), cases, 10_000);
     }
 }
 
@@ -413,6 +432,51 @@ fn private_words_that_nobody_reads_add_no_states() {
     let (ignores, reads) = (Code::Do(Load, Place::X, 0), Code::Do(Load, Place::Own, 0));
     assert_eq!(states(9, ignores), states(2, ignores));
     assert!(states(9, reads) > states(2, reads));
+}
+
+#[test]
+fn a_system_crash_takes_the_place_of_a_crash_of_one() {
+    let body = vec![
+        Code::Do(FetchAdd, Place::X, 1),
+        Code::Do(Store, Place::Volatile, 1),
+        Code::Do(Load, Place::X, 0),
+    ];
+    let loaded = written(MachineKind::Ppm, vec![vec![body.clone()], vec![body]]);
+    let rules = Rules { crashes_max: 1, deadline: Deadline::Recovery, ..RULES };
+    // Whichever history is forbidden, the way to it is a real run with one crash.
+    for forbidden in plain::search(&loaded, &rules, usize::MAX).unwrap().orders {
+        finds(native, &loaded, &rules, &forbidden);
+    }
+}
+
+#[test]
+fn a_search_that_is_stopped_has_covered_the_bounds_that_it_lists() {
+    let (add, own) = (Code::Do(FetchAdd, Place::X, 1), Code::Do(Store, Place::Own, 1));
+    let loaded = written(MachineKind::Ppm, vec![vec![vec![add, own, add]], vec![vec![add, add]]]);
+    let (rules, mut checked) =
+        (Rules { crashes_max: 2, deadline: Deadline::Recovery, ..RULES }, Vec::new());
+    for looks in 1.. {
+        let (mut judge, mut left) =
+            (Collector { deadline: rules.deadline, ..Collector::default() }, 0..looks);
+        let budget =
+            Budget { jobs: 1, bytes_max: usize::MAX, goes_on: &mut |_| left.next().is_some() };
+        let found = explore(&mut loaded.execution(), &mut judge, &rules, budget);
+        if found.ending == Ending::Exhausted {
+            break;
+        }
+        for bounds in found.completed {
+            if !checked.contains(&bounds) {
+                let rules = Rules {
+                    crashes_max: bounds.crashes,
+                    preemptions_max: bounds.preemptions,
+                    ..rules
+                };
+                covers(&judge.finished, &plain::search(&loaded, &rules, usize::MAX).unwrap());
+                checked.push(bounds);
+            }
+        }
+    }
+    assert!(checked.iter().any(|it| it.crashes == 2 && it.preemptions.is_some()), "{checked:?}");
 }
 
 #[test]

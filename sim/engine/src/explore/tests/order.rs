@@ -2,7 +2,7 @@
 
 use super::program::OBSERVE;
 use crate::execution::Event;
-use crate::explore::{Interner, Judge, Standing};
+use crate::explore::{Deadline, Interner, Judge, Standing};
 use crashbed_memory::ProcessId;
 use rustc_hash::FxHashSet;
 
@@ -18,17 +18,18 @@ pub struct Order {
 }
 
 impl Order {
-    pub fn of(history: &[Event], invocations_close: bool) -> Self {
+    pub fn of(history: &[Event], deadline: Deadline) -> Self {
         let mut order = Self::default();
-        history.iter().for_each(|&event| order.add(event, invocations_close));
+        history.iter().for_each(|&event| order.add(event, deadline));
         order
     }
 
-    pub fn add(&mut self, event: Event, invocations_close: bool) {
+    pub fn add(&mut self, event: Event, deadline: Deadline) {
         let (process, closes) = match event {
             Event::Crash(None) => {
                 let everyone = ProcessId::all(PROCESSES_MAX);
-                return everyone.for_each(|process| self.add(Event::Crash(Some(process)), false));
+                return everyone
+                    .for_each(|process| self.add(Event::Crash(Some(process)), deadline));
             }
             // A second crash in a row says nothing more.
             Event::Crash(Some(process)) if self.events[process.index()].last() == Some(&event) => {
@@ -44,11 +45,13 @@ impl Order {
                 clock[process.index()] = 0;
                 self.clocks[process.index()].push(clock);
                 let last = self.events[process.index()].last();
-                (process, invocations_close && matches!(last, Some(Event::Recover(..))))
+                (
+                    process,
+                    deadline == Deadline::Invocation && matches!(last, Some(Event::Recover(..))),
+                )
             }
-            Event::Crash(Some(process))
-            | Event::Return(process, _)
-            | Event::Recover(process, _) => (process, true),
+            Event::Crash(Some(process)) => (process, deadline == Deadline::Crash),
+            Event::Return(process, _) | Event::Recover(process, _) => (process, true),
         };
         self.events[process.index()].push(event);
         self.closed[process.index()] += u8::from(closes);
@@ -70,7 +73,7 @@ impl Order {
 /// Passes every history but those that are as strict as one, and keeps the finished ones.
 #[derive(Default)]
 pub struct Collector {
-    pub invocations_close: bool,
+    pub deadline: Deadline,
     pub forbidden: Option<Order>,
     pub finished: FxHashSet<Order>,
     pub orders: Interner<Order>,
@@ -92,7 +95,7 @@ impl Judge for Collector {
 
     fn observe(&mut self, before: Standing, event: Event) -> Option<Standing> {
         let mut order = self.orders[before.number].clone();
-        order.add(event, self.invocations_close);
+        order.add(event, self.deadline);
         Some(Standing { holds: self.passes(&order), number: self.orders.intern(order) })
     }
 

@@ -47,7 +47,7 @@ pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<T
         if run.world.control.phase == Phase::Over {
             truth.has_fault |= run.world.check_leaks().is_err();
             truth.outcomes.insert(Outcome::of(&run.world.history, script));
-            truth.orders.insert(Order::of(&run.world.history, rules.invocations_close));
+            truth.orders.insert(Order::of(&run.world.history, rules.deadline));
             continue;
         }
         truth.has_fault |= run.world.default_choice(ProcessId::new(0)).is_err();
@@ -166,7 +166,7 @@ impl Run<'_> {
     /// Runs with equal states have equal futures, so one of them is enough.
     fn fingerprint(&self, rules: &Rules) -> u64 {
         let (world, mut hasher) = (&self.world, DefaultHasher::new());
-        let order = Order::of(&world.history, rules.invocations_close);
+        let order = Order::of(&world.history, rules.deadline);
         (&world.control, &self.threads.threads, order).hash(&mut hasher);
         (self.crashes, self.preemptions, self.early, self.running).hash(&mut hasher);
         world.machine.hash_all(&mut hasher);

@@ -5,7 +5,7 @@
 
 use crate::compact::Interner;
 use crate::execution::{Completion, Live, Next, Processes, Task, catch_panic};
-use crashbed_memory::{ProcessId, Request, Shape};
+use crashbed_memory::{Instruction, ProcessId, Request, Shape};
 use rustc_hash::FxHashMap;
 
 /// A state of a task.
@@ -55,6 +55,8 @@ pub(super) struct TaskTree {
     live_at: FxHashMap<ProcessId, NodeId>,
     /// Whether equal replies have led to different requests.
     pub unrepeatable: bool,
+    /// Whether any task sleeps on a futex.
+    pub sleeps: bool,
 }
 
 impl TaskTree {
@@ -172,6 +174,7 @@ impl TaskTree {
             Some(parent) => (std::mem::replace(&mut parent.first_child, id), parent.depth + 1),
             None => (NO_NODE, 0),
         };
+        self.sleeps |= matches!(pause, Pause::Access(it) if self.requests[it].instruction == Instruction::Sleep);
         let reply = halves(reply);
         self.nodes.push(Node { pause, reply, parent, first_child: NO_NODE, next_sibling, depth });
         self.live_at.insert(process, id);

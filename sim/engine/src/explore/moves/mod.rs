@@ -477,6 +477,17 @@ impl Walker<'_> {
         Err(Interrupt::Overlong)
     }
 
+    /// The processes that have been woken and have yet to see it. They stop only after that step, and
+    /// to stop is no preemption.
+    #[inline]
+    fn woken(&self) -> u64 {
+        let sleeps = self.cached.source.known().tasks.sleeps;
+        let runnable = if sleeps { self.bench.state.world.runnable() } else { 0 };
+        let is_woken =
+            |it: &ProcessId| self.asked(*it).is_some_and(|it| it.instruction == Instruction::Sleep);
+        members(runnable).filter(is_woken).map(bit).sum()
+    }
+
     /// Hands the present state to the sink. `last` has just moved, and may go on for free.
     pub fn reach(&mut self, last: Option<ProcessId>) -> Result<(), Interrupt> {
         let State { world, ledger, .. } = &self.bench.state;
@@ -502,7 +513,8 @@ impl Walker<'_> {
         let free = if goes_on == 0 {
             movers
         } else {
-            (goes_on | if self.dies_later() { ledger.dying } else { 0 }) as Movers | system
+            (goes_on | self.woken() | if self.dies_later() { ledger.dying } else { 0 }) as Movers
+                | system
         };
         let arrival = Arrival { crashes: ledger.crashes, movers, free };
         let Bench { state, blots, blotted, .. } = &mut *self.bench;

@@ -419,6 +419,25 @@ fn a_host_can_crash_before_another_saves_its_writes() {
 }
 
 #[test]
+fn a_process_can_be_killed_between_its_wake_and_its_next_step_with_no_preemption() {
+    let waker =
+        vec![Code::Do(Instruction::Wake, Place::X, 1), Code::Do(Instruction::IsDead, Place::X, 1)];
+    let program =
+        written(MachineKind::Ppm, vec![vec![waker], vec![vec![Code::Wait(Place::X, true)]]])
+            .program
+            .clone();
+    let loaded = Loaded::new(Program { kills: true, ..program });
+    let rules = Rules {
+        crashes_max: 1,
+        system_crashes: false,
+        kills: true,
+        preemptions_max: Some(0),
+        ..RULES
+    };
+    compare(native, &loaded, &rules, &plain::search(&loaded, &rules, usize::MAX).unwrap());
+}
+
+#[test]
 fn private_words_that_nobody_reads_add_no_states() {
     let states = |stores: u8, next: Code| {
         let first = (1..=stores).map(|value| Code::Do(Store, Place::Own, value)).collect();

@@ -36,7 +36,9 @@ pub fn search(loaded: &Rc<Loaded>, rules: &Rules, states_max: usize) -> Option<T
     let execution = loaded.execution();
     let (mut world, script) = (execution.world().clone(), execution.script());
     let Program { operations, repair, restart, .. } = &loaded.program;
-    let mut codes = operations.iter().flatten().chain([repair, restart]).flatten();
+    let recovery = [restart, repair].into_iter().take(1 + usize::from(rules.system_crashes));
+    let recovery = recovery.filter(|_| rules.crashes_max > 0);
+    let mut codes = operations.iter().flatten().chain(recovery).flatten();
     if codes.any(|code| matches!(code, Code::Retire(_))) {
         world.machine.begin_reuse();
     }

@@ -32,6 +32,7 @@ pub enum Answer {
 }
 
 impl From<Option<u64>> for Answer {
+    #[inline]
     fn from(taken: Option<u64>) -> Self {
         taken.map_or(Answer::Empty, Answer::Value)
     }

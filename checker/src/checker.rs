@@ -58,7 +58,11 @@ const UNLIMITED: &str = "a search without limits ends within 2^32 states";
 
 fn key<M: Model>(model: &M, objects: &[u32], events: &[EventOf<M>], operation: &Operation) -> Key {
     let object = objects.get(operation.call as usize).copied().unwrap_or_default();
-    (object, model.key(operation.op(events)))
+    // With no panic to keep, nothing is left of this for a model that has one key.
+    let Some(Event::Invoke { op, .. }) = events.get(operation.call as usize) else {
+        return (object, 0);
+    };
+    (object, model.key(op))
 }
 
 impl<M: Model> Checker<M> {
@@ -102,6 +106,11 @@ impl<M: Model> Checker<M> {
         late: &[Late],
         limits: Limits,
     ) -> Result<Verdict, Inconclusive> {
+        if self.objects.is_empty()
+            && self.model.monitor().is_some_and(|it| it.passes_at_a_glance(events))
+        {
+            return Ok(Verdict::Pass);
+        }
         let verdict = self.judge_unbuffered(events, late, limits)?;
         if verdict != Verdict::Violation || !self.may_take_back(events) {
             return Ok(verdict);

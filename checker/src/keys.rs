@@ -27,7 +27,8 @@ pub(crate) struct Keys {
 impl Keys {
     pub fn split(&mut self, operations: &mut [Operation], key: impl Fn(&Operation) -> Key) {
         self.ranges.clear();
-        if operations.iter().all(|it| key(it) == key(&operations[0])) {
+        let first = operations.first().map(&key).unwrap_or_default();
+        if operations.iter().all(|it| key(it) == first) {
             self.ranges.push(0..operations.len());
             return;
         }

@@ -3,7 +3,7 @@
 use super::interface::{Monitor, Results, Tables};
 use super::lifetimes::AddOrTake;
 use super::moves::{self, Act, Moves};
-use super::{balance, queue_search, stack_search, suspects};
+use super::{balance, glance, queue_search, stack_search, suspects};
 use crate::Event;
 use crate::answer::Answer;
 use crate::limits::{Budget, Spent};
@@ -117,6 +117,10 @@ impl<Op: AddOrTake> Monitor<Op, Answer> for Discipline {
                 .map_or(Decision::of(false), Decision::impossible),
             None => self.search(case, budget)?,
         }))
+    }
+
+    fn passes_at_a_glance(&self, events: &[Event<Op, Answer>]) -> bool {
+        *self == Discipline::OldestFirst && glance::passes(events)
     }
 
     fn results(

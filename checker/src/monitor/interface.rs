@@ -4,6 +4,7 @@ use super::lifetimes::Lifetimes;
 use super::queue::QueueMonitor;
 use super::set::SetMonitor;
 use super::stack::StackMonitor;
+use crate::Event;
 use crate::limits::{Budget, Spent};
 use crate::operation::{Case, Decision, Operation, Time};
 
@@ -16,6 +17,12 @@ pub trait Monitor<Op, Output> {
         tables: &mut Tables,
         budget: &mut Budget,
     ) -> Result<Option<Decision>, Spent>;
+
+    /// True if a whole history of a model with one key is admissible and linearizable, and that can be
+    /// seen sooner than its operations can be listed.
+    fn passes_at_a_glance(&self, _events: &[Event<Op, Output>]) -> bool {
+        false
+    }
 
     /// What `culprit`, the last to answer, might have returned. `None` leaves that to the search.
     fn results(

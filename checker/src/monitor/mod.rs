@@ -9,6 +9,7 @@ mod bias;
 pub(crate) mod collection;
 mod cover;
 mod frontier;
+mod glance;
 mod interface;
 mod lifetimes;
 mod moves;

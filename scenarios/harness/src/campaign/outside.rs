@@ -4,7 +4,7 @@ use super::finding::Finding;
 use crate::run::{Audit, Budget, EveryStep, Instance, Parting, Runner};
 use crate::shrink::{self, Case};
 use crate::subject::Operations;
-use crate::trace::{Directive, Tracer};
+use crate::trace::{Directive, ENDLESS_MOVES_MAX, Tracer};
 use crate::{Entry, Scenario};
 use crashbed_engine::execution::catch_panic;
 use crashbed_engine::schedule::{Profiler, Strategy};
@@ -154,6 +154,10 @@ pub(super) fn is_suspect(entry: &Entry, instance: &mut Instance, case: &Case) ->
         return false;
     }
     let mut audit = Audit::default();
+    // A run that never ends only repeats itself by then.
+    let bound = entry.settings.step_bound();
+    instance.execution.set_steps_max(bound.min(case.moves.len() + ENDLESS_MOVES_MAX));
     audit.record(instance, &mut shrink::follow(&case.moves), &mut EveryStep);
+    instance.execution.set_steps_max(bound);
     audit.parting(entry, instance.budget()).is_some()
 }

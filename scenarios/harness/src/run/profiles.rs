@@ -17,7 +17,7 @@ const ROUNDS: [Range<u64>; 3] = [0..16, 16..64, 64..128];
 const ROUND_STEPS: usize = 70_000;
 
 /// How many runs each rough profile rests on, and how many short ones it serves.
-const ROUGH: [(u64, u64); 3] = [(3, 24), (16, 256), (64, 2_048)];
+const ROUGH: [(u64, u64); 3] = [(3, 24), (16, 512), (64, 2_048)];
 
 /// A run counts as one short run for so many of its steps.
 const SHORT_STEPS: usize = 500;

@@ -118,7 +118,7 @@ impl Live {
         }
         let next = work(&mut self.port(process));
         if let Some(journal) = &mut self.journal {
-            journal.close(next, self.ports[process.index()].0.0.request.get());
+            journal.close(next, self.ports[process.index()].0.0.request());
         }
         next
     }
@@ -173,7 +173,7 @@ impl Processes for Live {
 
     #[inline(always)]
     fn request(&self, process: ProcessId) -> Request {
-        self.mailbox(process).request.get()
+        self.mailbox(process).request()
     }
 
     fn reservation(&self, process: ProcessId) -> (&'static Shape, usize) {
@@ -201,6 +201,11 @@ pub(super) struct Port<'a> {
 }
 
 impl Port<'_> {
+    #[inline(always)]
+    pub fn reborrow(&mut self) -> Port<'_> {
+        Port { mailbox: self.mailbox, owed: self.owed, tasks: self.tasks, filter: self.filter }
+    }
+
     /// Lets the process make the accesses of a stretch by itself.
     #[inline(always)]
     pub fn allow(&self, stretch: Stretch) {
@@ -226,7 +231,7 @@ impl Port<'_> {
         match (self.poll(process), self.mailbox.mail.get()) {
             (None, Mail::Access) if self.filter.is_plain => Next::Access,
             (Some(completion), Mail::None) if !self.filter.adds => Next::Done(completion),
-            (polled, _) => self.attend(process, polled),
+            (polled, _) => self.reborrow().attend(process, polled),
         }
     }
 
@@ -241,7 +246,7 @@ impl Port<'_> {
                         return Next::Done(completion);
                     };
                     self.owed.completion = Some(completion);
-                    self.mailbox.request.set(first);
+                    self.mailbox.ask(first);
                     return Next::Access;
                 }
                 (None, Mail::Reserve) => {
@@ -253,9 +258,9 @@ impl Port<'_> {
                 }
                 (Some(_), _) => self.mailbox.forgotten(),
             }
-            let request @ Request { instruction, site, .. } = self.mailbox.request.get();
+            let request @ Request { instruction, site, .. } = self.mailbox.request();
             if self.filter.adds && instruction.accesses() {
-                self.mailbox.request.set(self.owed.planner.begin(request));
+                self.mailbox.ask(self.owed.planner.begin(request));
                 return Next::Access;
             } else if !self.filter.omits(site, instruction) {
                 return Next::Access;
@@ -270,7 +275,7 @@ impl Port<'_> {
     fn pay(&mut self, process: ProcessId, reply: u128) -> Next {
         match self.owed.planner.next(reply) {
             Ok(request) => {
-                self.mailbox.request.set(request);
+                self.mailbox.ask(request);
                 Next::Access
             }
             Err(held) => self.owed.completion.take().map(Next::Done).unwrap_or_else(|| {
@@ -295,7 +300,7 @@ impl Processes for Port<'_> {
     #[inline(always)]
     fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
         if self.filter.adds && self.owed.planner.is_busy() {
-            return self.pay(process, reply);
+            return self.reborrow().pay(process, reply);
         }
         self.mailbox.answer(reply);
         self.advance(process)
@@ -315,7 +320,7 @@ impl Processes for Port<'_> {
 
     #[inline(always)]
     fn request(&self, _: ProcessId) -> Request {
-        self.mailbox.request.get()
+        self.mailbox.request()
     }
 
     fn reservation(&self, _: ProcessId) -> (&'static Shape, usize) {

@@ -33,7 +33,9 @@ pub(super) struct Mailbox {
     process: ProcessId,
     pub crashed: Cell<bool>,
     pub mail: Cell<Mail>,
-    pub request: Cell<Request>,
+    request: Cell<Request>,
+    /// The request's kind and line, which choosers ask for at every turn.
+    step: Cell<Steps>,
     reserve: Cell<Option<(&'static Shape, usize)>>,
     pub reply: Cell<u128>,
     /// The process's last step.
@@ -63,6 +65,7 @@ impl Sim {
             crashed: Cell::new(false),
             mail: Cell::new(Mail::None),
             request: Cell::new(Request::bare(Instruction::Spin)),
+            step: Cell::default(),
             reserve: Cell::new(None),
             reply: Cell::new(0),
             last: Cell::new(Point::Start),
@@ -86,6 +89,23 @@ impl Mailbox {
 
     pub fn has_machine(&self) -> bool {
         self.machine.borrow().tag() != STAND_IN
+    }
+
+    /// Makes this the access that the process is to make next.
+    #[inline(always)]
+    pub fn ask(&self, request: Request) {
+        self.request.set(request);
+        self.step.set(Steps::of(Point::Access(request.site, request.instruction)));
+    }
+
+    #[inline(always)]
+    pub fn request(&self) -> Request {
+        self.request.get()
+    }
+
+    #[inline(always)]
+    pub fn step(&self) -> Steps {
+        self.step.get()
     }
 
     pub fn reservation(&self) -> (&'static Shape, usize) {
@@ -144,39 +164,75 @@ impl Mailbox {
             // A bad access changes nothing, and is left for the world to report.
             machine.set_tag(steps);
         }
-        self.request.set(request);
+        self.ask(request);
         self.mail.set(Mail::Access);
         self.sign.check_depth();
     }
 
     // One copy of `post` for each common instruction and size, so that none has to ask which it is.
 
-    /// Most steps are loads within a stretch. These call nothing, and so save no registers.
+    /// Answers an access if it is within the stretch, and `make` finds it simple. Most are. This calls
+    /// nothing, and so saves no registers.
     #[inline(always)]
-    fn post_load(&self, address: Address, wide: bool, site: Site) {
-        let point = Point::Access(site, Instruction::Load);
+    fn answers(
+        &self,
+        instruction: Instruction,
+        (site, step): (Site, Steps),
+        make: impl FnOnce(&mut Machine) -> Option<u128>,
+    ) -> bool {
+        let point = Point::Access(site, instruction);
         if self.mail.get() == Mail::None
             && let Ok(mut machine) = self.machine.try_borrow_mut()
             && let steps = machine.tag()
-            && self.stretch.get().covers(steps as usize, Steps::of(point))
-            && let Some(reply) = machine.glance(self.process, address, if wide { 16 } else { 8 })
+            && self.stretch.get().covers(steps as usize, step)
+            && let Some(reply) = make(&mut machine)
         {
-            self.sign.access(site, Instruction::Load, steps);
+            self.sign.access(site, instruction, steps);
             machine.set_tag(steps + 1);
             self.last.set(point);
-            return self.answer(reply);
+            self.answer(reply);
+            return true;
         }
-        self.post_any_load(address, site, wide);
+        false
     }
 
     #[inline(never)]
-    fn post_narrow_load(&self, address: Address, site: Site) {
-        self.post_load(address, false, site);
+    fn post_narrow_load(&self, address: Address, (site, step): (Site, Steps)) {
+        if !self.answers(Instruction::Load, (site, step), |it| it.glance(self.process, address, 8))
+        {
+            self.post_any_load(address, site, false);
+        }
     }
 
     #[inline(never)]
-    fn post_wide_load(&self, address: Address, site: Site) {
-        self.post_load(address, true, site);
+    fn post_wide_load(&self, address: Address, (site, step): (Site, Steps)) {
+        if !self.answers(Instruction::Load, (site, step), |it| it.glance(self.process, address, 16))
+        {
+            self.post_any_load(address, site, true);
+        }
+    }
+
+    #[inline(never)]
+    fn post_narrow_store(&self, address: Address, (site, step): (Site, Steps), operand: u64) {
+        if !self.answers(Instruction::Store, (site, step), |it| {
+            it.scribble(address, None, operand).and(Some(0))
+        }) {
+            self.post_any_narrow_store(address, site, operand);
+        }
+    }
+
+    #[inline(never)]
+    fn post_narrow_cas(
+        &self,
+        address: Address,
+        (site, step): (Site, Steps),
+        expected: u64,
+        operand: u64,
+    ) {
+        let swap = |it: &mut Machine| it.scribble(address, Some(expected), operand).map(u128::from);
+        if !self.answers(Instruction::Cas, (site, step), swap) {
+            self.post_any_narrow_cas(address, site, expected, operand);
+        }
     }
 
     #[inline(never)]
@@ -185,8 +241,8 @@ impl Mailbox {
     }
 
     #[inline(never)]
-    fn post_narrow_store(&self, address: Address, site: Site, operand: u128) {
-        self.post(Request::raw(Instruction::Store, address, false, 0, operand, site));
+    fn post_any_narrow_store(&self, address: Address, site: Site, operand: u64) {
+        self.post(Request::raw(Instruction::Store, address, false, 0, operand.into(), site));
     }
 
     #[inline(never)]
@@ -195,7 +251,7 @@ impl Mailbox {
     }
 
     #[inline(never)]
-    fn post_narrow_cas(&self, address: Address, site: Site, expected: u64, operand: u64) {
+    fn post_any_narrow_cas(&self, address: Address, site: Site, expected: u64, operand: u64) {
         let (expected, operand) = (expected.into(), operand.into());
         self.post(Request::raw(Instruction::Cas, address, false, expected, operand, site));
     }
@@ -234,7 +290,7 @@ impl Mailbox {
             return self.answer(address.get().into());
         }
         let bytes = shape.bytes().saturating_mul(count as u64).into();
-        self.request.set(Request::raw(Instruction::Allocate, Address::NULL, false, 0, bytes, site));
+        self.ask(Request::raw(Instruction::Allocate, Address::NULL, false, 0, bytes, site));
         self.reserve.set(Some((shape, count)));
         self.mail.set(Mail::Reserve);
     }
@@ -269,16 +325,20 @@ impl Memory for Sim {
     #[inline(always)]
     fn perform(&self, request: Request) -> impl Future<Output = u128> {
         let (mailbox, Request { address, wide, site, expected, operand, .. }) = (&*self.0, request);
+        // Here it is mostly a constant.
+        let step = Steps::of(Point::Access(site, request.instruction));
         match request.instruction {
             it if it.persists() => mailbox.post_order(it, address, site),
             _ if request.is_small() => mailbox.post_other(&request),
-            Instruction::Load if wide => mailbox.post_wide_load(address, site),
-            Instruction::Load => mailbox.post_narrow_load(address, site),
+            Instruction::Load if wide => mailbox.post_wide_load(address, (site, step)),
+            Instruction::Load => mailbox.post_narrow_load(address, (site, step)),
             Instruction::Store if wide => mailbox.post_wide_store(address, site, operand),
-            Instruction::Store => mailbox.post_narrow_store(address, site, operand),
+            Instruction::Store if operand >> 64 == 0 => {
+                mailbox.post_narrow_store(address, (site, step), operand as u64)
+            }
             Instruction::Cas if wide => mailbox.post_wide_cas(address, site, expected, operand),
             Instruction::Cas if (expected | operand) >> 64 == 0 => {
-                mailbox.post_narrow_cas(address, site, expected as u64, operand as u64)
+                mailbox.post_narrow_cas(address, (site, step), expected as u64, operand as u64)
             }
             _ => mailbox.post_other(&request),
         }

@@ -11,6 +11,7 @@ mod panics;
 mod sign;
 mod stretch;
 mod task;
+mod turn;
 mod world;
 
 pub use journal::{Exchange, Journal, Order};
@@ -30,6 +31,7 @@ use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::{Layout, ProcessId, Request};
 use fair::Fair;
 use std::ops::Range;
+use turn::Turn;
 
 /// The most steps that a constructor may take.
 const INITIALIZE_STEPS_MAX: usize = 50_000_000;
@@ -296,33 +298,10 @@ impl Execution {
     fn run_through(&mut self, process: ProcessId, stretch: Stretch) -> Result<usize, Fault> {
         debug_assert!(self.world.allows(Choice::Step(process)), "{process} cannot step now");
         self.current = process;
-        let Self { world, live, script, .. } = self;
-        let port = &mut live.port(process);
-        let mailbox = port.mailbox;
-        let count = |world: &mut World, point: Point| {
-            mailbox.last.set(point);
-            world.machine.set_tag(world.machine.tag() + 1);
-        };
-        let covers =
-            |world: &World, point| stretch.covers(world.machine.tag() as usize, Steps::of(point));
-        port.allow(stretch);
-        count(world, world.point(process, port));
-        let mut outcome = world.step(process, script, port);
-        // The mailbox serves accesses, which leaves the steps from one operation to the next.
-        while let (Ok(()), Upcoming::Complete(completion)) = (&outcome, world.upcoming(process))
-            && covers(world, Point::Return)
-        {
-            count(world, Point::Return);
-            world.complete(process, completion, script, port);
-            if let Upcoming::Invoke(op) = world.upcoming(process)
-                && covers(world, Point::Invoke)
-            {
-                count(world, Point::Invoke);
-                outcome = world.invoke(process, op, 1, port);
-            }
-        }
-        let before = std::mem::replace(&mut self.steps, world.machine.tag() as usize);
-        outcome.map(|()| self.steps - before - 1)
+        let outcome =
+            Turn::new(&mut self.world, &mut self.live, &self.script, process, stretch).take();
+        let before = std::mem::replace(&mut self.steps, self.world.machine.tag() as usize);
+        outcome.map_err(|fault| *fault).map(|()| self.steps - before - 1)
     }
 
     fn apply(&mut self, choice: Choice) -> Result<(), Fault> {
@@ -449,7 +428,7 @@ impl Execution {
     /// The kind and the line of that step.
     #[inline(always)]
     pub(crate) fn next(&self, process: ProcessId) -> Steps {
-        self.world.next(process, &self.live)
+        self.world.next(process, self.live.mailbox(process).step())
     }
 
     /// The process that stepped or crashed last, and what it did.

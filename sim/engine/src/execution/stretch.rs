@@ -8,6 +8,7 @@ use crashbed_memory::{Instruction, Site};
 pub(crate) struct Kinds(u32);
 
 impl Kinds {
+    pub const NONE: Self = Self(0);
     pub const ALL: Self = Self(u32::MAX);
     /// The accesses that can be made in several ways by a process that is awake.
     pub const PICKED: Self = Self::access(Instruction::Random)
@@ -120,6 +121,12 @@ impl Stretch {
     #[inline(always)]
     pub(crate) fn ending_at(self, steps: Steps) -> Self {
         Self { stops: Steps(self.stops.0 | steps.0), ..self }
+    }
+
+    /// Whether it includes no step after so many choices.
+    #[inline(always)]
+    pub(crate) fn has_ended(&self, steps: usize) -> bool {
+        steps >= self.until
     }
 
     /// Whether it includes the step `next`, made after so many choices.

@@ -141,10 +141,11 @@ impl Crashes {
         };
     }
 
-    /// Looks at the step that `process` is about to take.
+    /// Looks at the step that `process` is about to take, and says whether the trigger has fired.
     #[inline]
-    pub fn watch(&mut self, execution: &Execution, process: ProcessId, next: Steps) {
-        if self.trigger.fires(execution, process, next) {
+    pub fn watch(&mut self, execution: &Execution, process: ProcessId, next: Steps) -> bool {
+        let fires = self.trigger.fires(execution, process, next);
+        if fires {
             let now = execution.steps();
             (self.trigger, self.then, self.due_at) = match self.then {
                 Then::Before => (Trigger::NEVER, Then::Before, now),
@@ -154,6 +155,7 @@ impl Crashes {
                 }
             };
         }
+        fires
     }
 
     /// Makes the crash that is due, unless everyone is down, and aims the next.

@@ -24,7 +24,7 @@ const SET_BITS: [(u8, [u8; 4]); 16] = {
 #[derive(Clone, Debug)]
 pub struct Dice {
     seed: u64,
-    /// The place in the series of [`split_mix`], where a draw takes no branch.
+    /// The place in a series in which a draw takes no branch.
     place: u64,
     /// What the first edition draws from instead.
     chacha: Option<Box<ChaCha>>,
@@ -82,8 +82,22 @@ impl Dice {
     /// A number below `bound`, however large that is.
     #[inline]
     pub fn below_any(&mut self, bound: u64) -> u64 {
-        self.place = self.place.wrapping_add(1);
-        ((u128::from(split_mix(self.place)) * u128::from(bound)) >> 64) as u64
+        ((u128::from(self.bits()) * u128::from(bound)) >> 64) as u64
+    }
+
+    /// The next number of Wang Yi's wyrand.
+    #[inline(always)]
+    fn bits(&mut self) -> u64 {
+        self.place = self.place.wrapping_add(0xa076_1d64_78bd_642f);
+        let product = u128::from(self.place) * u128::from(self.place ^ 0xe703_7ed1_a0b4_28db);
+        (product >> 64) as u64 ^ product as u64
+    }
+
+    /// Draws for a turn, all at once: one of the set bits of a mask that is not zero, and a fraction.
+    #[inline(always)]
+    pub(super) fn bit_and_fraction(&mut self, mask: u64) -> (usize, Fraction) {
+        let mut fraction = Fraction(self.bits());
+        (nth_bit(mask, |count| fraction.below(count)), fraction)
     }
 
     /// True once in `times`.
@@ -107,13 +121,32 @@ impl Dice {
 
     /// The index of one of the set bits of a mask that is not zero.
     #[inline]
-    pub(super) fn bit_of(&mut self, mut mask: u64) -> usize {
-        if let Some(&(count, bits)) = SET_BITS.get(mask as usize).filter(|_| mask >> 32 == 0) {
-            return bits[self.below(count.into()) % bits.len()].into();
-        }
-        for _ in 0..self.below(mask.count_ones() as usize) {
-            mask &= mask - 1;
-        }
-        mask.trailing_zeros() as usize
+    pub(super) fn bit_of(&mut self, mask: u64) -> usize {
+        nth_bit(mask, |count| self.below(count))
     }
+}
+
+/// A random number below 1, of which several small numbers can be made.
+pub(super) struct Fraction(u64);
+
+impl Fraction {
+    /// A number below `bound`. What is left is as random, in fewer bits.
+    #[inline(always)]
+    pub fn below(&mut self, bound: usize) -> usize {
+        let product = u128::from(self.0) * bound as u128;
+        self.0 = product as u64;
+        (product >> 64) as usize
+    }
+}
+
+/// The index of the set bit that `nth` picks, given how many there are.
+#[inline(always)]
+fn nth_bit(mut mask: u64, nth: impl FnOnce(usize) -> usize) -> usize {
+    if let Some(&(count, bits)) = SET_BITS.get(mask as usize).filter(|_| mask >> 32 == 0) {
+        return (u32::from_le_bytes(bits) >> (nth(count.into()) % 4 * 8)) as usize % 4;
+    }
+    for _ in 0..nth(mask.count_ones() as usize) {
+        mask &= mask - 1;
+    }
+    mask.trailing_zeros() as usize
 }

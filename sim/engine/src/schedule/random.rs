@@ -1,7 +1,7 @@
 //! The fuzzer's chooser. Its strategy and its crash placement change from run to run.
 
 use super::crashes::Crashes;
-use super::trigger::Trigger;
+use super::trigger::{Trigger, Watch};
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Edition, Profile, Strategy};
 use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT};
@@ -27,7 +27,11 @@ pub struct Random {
     stalled: u64,
     /// The steps at which no trigger can fire.
     unwatched: Stretch,
-    /// Those of them that are within the present turn.
+    /// When the next trigger for a line is armed, of those that are not yet watched for.
+    near_at: usize,
+    /// The latest choice, unless it is a plain step.
+    other: Option<Choice>,
+    /// The unwatched steps that are within the present turn.
     stretch: Stretch,
     /// Out of 32: how likely a buffered entry is to leave at a switch or before a crash.
     drain_odds: usize,
@@ -64,6 +68,8 @@ impl Random {
             ambush: Trigger::NEVER,
             stalled: 0,
             unwatched: Stretch::default(),
+            near_at: 0,
+            other: None,
             stretch: Stretch::default(),
             drain_odds: 0,
             draws_late: false,
@@ -115,7 +121,8 @@ impl Random {
         let (dice, profile) = (&mut self.dice, &self.profile);
         let is_stalling = strategy == Strategy::Stalls;
         let ambushes = is_stalling && dice.below(8) < 3 && self.crashes.reserve();
-        self.stalls_recur = is_stalling && !ambushes && dice.one_in(4);
+        self.stalls_recur =
+            is_stalling && !ambushes && dice.one_in(self.turns.edition.recurring_odds());
         self.ambush = if ambushes { profile.exposing_point(0, dice) } else { Trigger::NEVER };
         if !ambushes {
             self.crashes.aim(0, profile, dice);
@@ -135,40 +142,68 @@ impl Random {
         }));
     }
 
-    /// Makes a choice that is not part of a stretch.
+    /// The process that takes a plain step, or else `None` with the choice in `other`. A whole choice
+    /// would be passed through memory.
     #[inline(always)]
-    fn decide(&mut self, execution: &Execution, mut next: Steps) -> Option<Choice> {
+    fn decide(&mut self, execution: &Execution) -> Option<ProcessId> {
         let (world, now) = (execution.world(), execution.steps());
         if self.reuses && world.allows(Choice::Reuse) {
-            return Some(Choice::Reuse);
+            self.other = Some(Choice::Reuse);
+            return None;
         }
-        let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
-        let switches = !runs_on || self.turns.is_over(execution, next);
         let is_eventful =
             world.machine.buffered() | world.control.down | world.control.rare.sleeping != 0
-                || world.runnable() == 0
-                || now >= self.crashes.due_at;
-        if is_eventful && let Break(choice) = self.other_than_step(execution, switches) {
-            self.stretch = Stretch::default();
-            return choice;
-        }
-        if switches {
-            self.turns.switch(execution, &mut self.dice);
-            if self.crashes.wakes(self.turns.current) {
-                return self.decide_again(execution);
+                || world.runnable() == 0;
+        let mut next = execution.next(self.turns.current);
+        loop {
+            let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
+            let switches = !runs_on | self.turns.is_over(execution, next);
+            if (is_eventful || now >= self.crashes.due_at)
+                && let Break(choice) = self.other_than_step(execution, switches)
+            {
+                (self.stretch, self.other) = (Stretch::default(), choice);
+                return None;
             }
-            next = execution.next(self.turns.current);
-        }
-        if !self.unwatched.covers(now, next) && !self.lets_pass(execution, next) {
-            return self.decide_again(execution);
+            if switches {
+                self.turns.switch(execution, &mut self.dice);
+                next = execution.next(self.turns.current);
+                if self.crashes.wakes(self.turns.current) {
+                    continue;
+                }
+            }
+            if self.near_at < self.horizon(now) || self.unwatched.has_ended(now) {
+                self.watch_from(now);
+            }
+            if self.unwatched.covers(now, next) || self.lets_pass(execution, next) {
+                break;
+            }
         }
         self.stalled &= !(1 << self.turns.current.index());
         self.stretch = self.unwatched.ending_by(self.turns.end).ending_before(self.varied);
-        Some(if next.has(self.varied) {
-            self.vary(execution)
-        } else {
-            Choice::Step(self.turns.current)
-        })
+        if next.has(self.varied) {
+            self.other = Some(self.vary(execution));
+            return None;
+        }
+        Some(self.turns.current)
+    }
+
+    /// Triggers for a line that are armed before this step are watched for at once. That seldom ends a
+    /// stretch in vain, while waiting for their time always would.
+    #[inline(always)]
+    fn horizon(&self, now: usize) -> usize {
+        self.turns.end.min(now + self.profile.operation_steps)
+    }
+
+    /// Works out the steps at which no trigger can fire.
+    #[inline(never)]
+    fn watch_from(&mut self, now: usize) {
+        let (mut watch, horizon) = (Watch::until(self.crashes.due_at), self.horizon(now));
+        self.stalls.iter().for_each(|stall| watch.add(stall, now, horizon));
+        if self.crashes.left > 0 {
+            watch.add(&self.ambush, now, horizon);
+            watch.add(&self.crashes.trigger, now, horizon);
+        }
+        (self.unwatched, self.near_at) = (watch.unwatched, watch.near_at);
     }
 
     /// The current process's next step, with the choice that comes with it.
@@ -199,11 +234,6 @@ impl Random {
         }
         let sleeper = self.dice.one_in(12).then(|| ProcessId::new(self.dice.bit_of(sleeping)))?;
         self.pick(execution, sleeper)
-    }
-
-    #[inline(never)]
-    fn decide_again(&mut self, execution: &Execution) -> Option<Choice> {
-        self.decide(execution, execution.next(self.turns.current))
     }
 
     /// A drain, a crash or the end of the run, if it is time for one.
@@ -260,12 +290,15 @@ impl Random {
             self.turns.hold_up(current, now + 4 * self.profile.operation_steps);
         } else if let Some(index) = fired {
             self.stall(index, now);
-        } else {
-            self.crashes.watch(execution, current, next);
         }
-        let until_due = Stretch::ENDLESS.ending_by(self.crashes.due_at);
-        let stretch = self.ambush.limit(self.crashes.trigger.limit(until_due, now), now);
-        self.unwatched = self.stalls.iter().fold(stretch, |stretch, by| by.limit(stretch, now));
+        if is_ambushed
+            || fired.map_or_else(
+                || self.crashes.watch(execution, current, next),
+                |_| !self.stalls_recur,
+            )
+        {
+            self.watch_from(now);
+        }
         !is_ambushed
             && fired.is_none()
             && (self.crashes.due_at > now || self.crashes.due_at == due_before)
@@ -320,13 +353,7 @@ impl Random {
 impl Chooser for Random {
     #[inline(always)]
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        let (current, next) = (self.turns.current, execution.next(self.turns.current));
-        if self.stretch.covers(execution.steps(), next)
-            & (execution.world().runnable() >> current.index() & 1 != 0)
-        {
-            return Some(Choice::Step(current));
-        }
-        self.decide(execution, next)
+        self.decide(execution).map(Choice::Step).or_else(|| self.other.take())
     }
 
     #[inline(always)]

@@ -2,6 +2,10 @@
 
 use std::fmt;
 
+/// Faults that need close contention show early if at all, and runs that switch at every step take
+/// twice as long. So they are common only among so many runs.
+const EARLY_RUNS: u64 = 1_000;
+
 /// How the next process is picked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -32,14 +36,16 @@ impl Strategy {
             Uniform, Stalls, Bursts, Pct, Stalls, Bursts, Stalls, Uniform, Stalls, Stalls, Bursts,
             Stalls, Stalls,
         ];
-        const LATEST: [Strategy; 17] = [
-            Uniform, Stalls, Bursts, Pct, Stalls, Stalls, Stalls, Bursts, Stalls, Stalls, Stalls,
-            Stalls, Bursts, Stalls, Stalls, Stalls, Stalls,
-        ];
         match edition {
             _ if self != Self::Mix => self,
             Edition::First => FIRST[(run % FIRST.len() as u64) as usize],
-            Edition::Latest => LATEST[(run % LATEST.len() as u64) as usize],
+            Edition::Latest if run < EARLY_RUNS && run.is_multiple_of(5) => Uniform,
+            Edition::Latest => match run % 31 {
+                0 => Uniform,
+                3 | 18 => Pct,
+                turn if turn % 5 == 2 => Bursts,
+                _ => Stalls,
+            },
         }
     }
 
@@ -68,6 +74,13 @@ pub enum Edition {
     First,
     /// That of campaigns, and of later files.
     Latest,
+}
+
+impl Edition {
+    /// In one of so many runs with stalls, they recur. Such a run takes twice as long.
+    pub(super) fn recurring_odds(self) -> usize {
+        if self == Self::First { 4 } else { 8 }
+    }
 }
 
 /// What an algorithm promises when processes are slow.

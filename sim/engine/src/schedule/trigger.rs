@@ -43,20 +43,41 @@ impl Trigger {
     /// Whether it fires at the step `next`, which `process` is about to take.
     #[inline(always)]
     pub fn fires(&self, execution: &Execution, process: ProcessId, next: Steps) -> bool {
-        (execution.steps() >= self.from) & self.near.meets(next)
-            && match self.aim {
-                Aim::Any(_) => true,
-                Aim::At(point) => point == execution.next_point(process),
-                Aim::Of(wanted) => wanted == process,
-            }
+        (execution.steps() >= self.from) & self.near.meets(next) && self.fits(execution, process)
     }
 
-    /// Cuts a stretch short wherever this may fire.
+    #[inline(never)]
+    fn fits(&self, execution: &Execution, process: ProcessId) -> bool {
+        match self.aim {
+            Aim::Any(_) => true,
+            Aim::At(point) => point == execution.next_point(process),
+            Aim::Of(wanted) => wanted == process,
+        }
+    }
+}
+
+/// Where some triggers may fire.
+pub(super) struct Watch {
+    /// The steps at which none does.
+    pub unwatched: Stretch,
+    /// When the first is armed that aims at a line and is not watched for.
+    pub near_at: usize,
+}
+
+impl Watch {
     #[inline(always)]
-    pub fn limit(&self, stretch: Stretch, now: usize) -> Stretch {
-        let is_armed = now >= self.from;
-        stretch
-            .ending_by(select_unpredictable(is_armed, usize::MAX, self.from))
-            .ending_at(select_unpredictable(is_armed, self.near, Steps::default()))
+    pub fn until(end: usize) -> Self {
+        Self { unwatched: Stretch::ENDLESS.ending_by(end), near_at: usize::MAX }
+    }
+
+    /// Watches for a trigger if it is armed, or if it aims at a line and will be before the `horizon`.
+    #[inline(always)]
+    pub fn add(&mut self, trigger: &Trigger, now: usize, horizon: usize) {
+        let near_at = select_unpredictable(trigger.near.has(Kinds::ALL), usize::MAX, trigger.from);
+        let is_watched = (trigger.from <= now) | (near_at < horizon);
+        self.near_at = self.near_at.min(select_unpredictable(is_watched, usize::MAX, near_at));
+        self.unwatched = (self.unwatched)
+            .ending_by(select_unpredictable(is_watched, usize::MAX, trigger.from))
+            .ending_at(select_unpredictable(is_watched, trigger.near, Steps::default()));
     }
 }

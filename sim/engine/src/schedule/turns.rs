@@ -63,7 +63,8 @@ impl Turns {
             (Strategy::Bursts, Edition::Latest) => dice.any_scale(share).max(LENGTH_LEAST),
             // Short turns make CASes fail, and long ones leave the stalls to decide the order.
             (Strategy::Stalls, Edition::Latest) => {
-                (operation * dice.pick(&[1, 2, 4, 16]) / 4).max(LENGTH_LEAST)
+                let (quarters, least) = dice.pick(&[(1, 1), (2, 1), (4, 2), (16, 8)]);
+                (operation * quarters / 4).max(LENGTH_LEAST * least)
             }
             (Strategy::Bursts, Edition::First) => 1 + dice.any_scale(share),
             (Strategy::Stalls, Edition::First) if dice.one_in(2) => 1 + dice.below(8),
@@ -81,10 +82,9 @@ impl Turns {
     /// Whether it is time to [`switch`](Self::switch), if `current` could take the step `next`.
     #[inline(always)]
     pub fn is_over(&self, execution: &Execution, next: Steps) -> bool {
-        let is_at_boundary = || {
-            next.has(Kinds::of(Point::Return)) | matches!(execution.last_point().1, Point::Invoke)
-        };
-        execution.steps() >= self.end && !(self.tight && self.end != 0 && is_at_boundary())
+        let is_at_boundary =
+            next.has(Kinds::of(Point::Return)) | matches!(execution.last_point().1, Point::Invoke);
+        (execution.steps() >= self.end) & !(self.tight & (self.end != 0) & is_at_boundary)
     }
 
     /// Passes a process over until the step `until`, as long as any other can run.
@@ -138,7 +138,9 @@ impl Turns {
     #[inline(always)]
     fn draw_turn(&mut self, awake: u64, dice: &mut Dice) -> usize {
         let others = awake & !(u64::from(self.end != 0) << self.current.index());
-        self.current = ProcessId::new(dice.bit_of(if others == 0 { awake } else { others }));
+        let (next, mut dice) =
+            dice.bit_and_fraction(select_unpredictable(others == 0, awake, others));
+        self.current = ProcessId::new(next);
         // Each further turn has one chance in three.
         let odds = dice.below(81);
         let turns = 1 + [27, 9, 3, 1].iter().filter(|&&within| odds < within).count();

@@ -105,18 +105,20 @@ impl<M: Workload> ModelSpec<M> {
         self.events.clear();
         self.late.clear();
         let (ops, results) = (self.tables.ops.borrow(), self.tables.results.borrow());
-        for &event in history {
-            match (Tables::<M>::event_from(&ops, &results, event), event) {
-                (Some(event), _) => self.events.push(event),
-                (None, Event::Recover(process, _))
-                    if self.checker.property() == Property::Detectable =>
-                {
+        for event in history {
+            // The two common events are told apart by a branch, and written straight to their place.
+            if let Event::Invoke(process, call) = *event {
+                self.events.push(Tables::<M>::call(&ops, process, call));
+            } else if let Event::Return(process, result) = *event {
+                self.events.push(Tables::<M>::answer(&results, process, result));
+            } else if let Some(event) = self.tables.event(*event) {
+                self.events.push(event);
+            } else if let Event::Recover(process, _) = *event {
+                if self.checker.property() == Property::Detectable {
                     return Err(Failure::Undetected(process));
                 }
-                (None, Event::Close(_)) if self.late.is_empty() => {
-                    late::list(history, &mut self.late)
-                }
-                (None, _) => {}
+            } else if self.late.is_empty() {
+                late::list(history, &mut self.late);
             }
         }
         Ok(())

@@ -3,8 +3,8 @@
 use super::interner::Interner;
 use crate::Workload;
 use crate::watchdog::{Pulse, Stage};
-use crashbed_checker::{EventOf, Process, Seq};
-use crashbed_engine::execution::{Event, OpId, ResultId};
+use crashbed_checker::{Event as Checked, EventOf, Process, Seq};
+use crashbed_engine::execution::{Event, Invocation, OpId, ResultId};
 use crashbed_memory::{Fate, ProcessId};
 use std::cell::RefCell;
 
@@ -31,6 +31,7 @@ impl<M: Workload> Tables<M> {
         }
     }
 
+    #[inline]
     pub fn op_id(&self, op: M::Op) -> OpId {
         OpId(self.ops.borrow_mut().number(&op))
     }
@@ -40,6 +41,7 @@ impl<M: Workload> Tables<M> {
         self.ops.borrow().value(op.0).clone()
     }
 
+    #[inline]
     pub fn result_id(&self, output: &M::Output) -> ResultId {
         ResultId(self.results.borrow_mut().number(output))
     }
@@ -59,31 +61,17 @@ impl<M: Workload> Tables<M> {
     }
 
     /// The event as the checker knows it. A close, or a recovery that cannot tell, is no event.
+    #[inline(never)]
     pub fn event(&self, event: Event) -> Option<EventOf<M>> {
-        Self::event_from(&self.ops.borrow(), &self.results.borrow(), event)
-    }
-
-    #[inline(always)]
-    pub(super) fn event_from(
-        ops: &Interner<M::Op>,
-        results: &Interner<M::Output>,
-        event: Event,
-    ) -> Option<EventOf<M>> {
-        use crashbed_checker::Event as Checked;
-        let number = |process: ProcessId| Process(process.index() as u32);
         Some(match event {
-            Event::Invoke(process, call) => Checked::Invoke {
-                process: number(process),
-                seq: Seq(call.sequence.get()),
-                op: ops.value(call.op.0).clone(),
-            },
+            Event::Invoke(process, call) => Self::call(&self.ops.borrow(), process, call),
             Event::Return(process, result) | Event::Late(process, result) => {
-                Checked::Ok { process: number(process), output: results.value(result.0).clone() }
+                Self::answer(&self.results.borrow(), process, result)
             }
             Event::Crash(process) => Checked::Crash { process: process.map(number) },
             Event::Recover(process, Fate::TookEffect(result)) => Checked::Recover {
                 process: number(process),
-                took_effect: Some(results.value(result.0).clone()),
+                took_effect: Some(self.result(result)),
             },
             Event::Recover(process, Fate::NoEffect) => {
                 Checked::Recover { process: number(process), took_effect: None }
@@ -91,4 +79,24 @@ impl<M: Workload> Tables<M> {
             Event::Recover(_, Fate::Unknown) | Event::Close(_) => return None,
         })
     }
+
+    #[inline(always)]
+    pub(super) fn call(ops: &Interner<M::Op>, process: ProcessId, call: Invocation) -> EventOf<M> {
+        let (seq, op) = (Seq(call.sequence.get()), ops.value(call.op.0).clone());
+        Checked::Invoke { process: number(process), seq, op }
+    }
+
+    #[inline(always)]
+    pub(super) fn answer(
+        results: &Interner<M::Output>,
+        process: ProcessId,
+        result: ResultId,
+    ) -> EventOf<M> {
+        Checked::Ok { process: number(process), output: results.value(result.0).clone() }
+    }
+}
+
+#[inline(always)]
+fn number(process: ProcessId) -> Process {
+    Process(process.index() as u32)
 }

@@ -6,7 +6,8 @@ use crate::Subject;
 use crate::subject::BROKEN_INVARIANT;
 use crashbed_engine::execution::{Completion, Invocation, OpId, ResultId, Sim, Task, Tasks};
 use crashbed_memory::ProcessId;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -17,20 +18,37 @@ struct Process<S: Subject> {
     memory: Sim,
     tables: Rc<Tables<S::Model>>,
     local: RefCell<S::Local>,
+    call: Cell<Call>,
 }
 
+/// Where a process's latest operation stands.
+#[derive(Clone, Copy)]
+enum Call {
+    None,
+    Open(Invocation),
+    Returned(ResultId),
+}
+
+/// Performs one operation after another, and pauses after each. A new future for each would have to
+/// be copied into its place.
 #[expect(clippy::await_holding_refcell_ref, reason = "a process has one task at a time")]
-async fn apply<S: Subject>(process: Rc<Process<S>>, invocation: Invocation) -> Completion {
-    let Process { subject, memory, tables, local } = &*process;
-    let op = tables.op(invocation.op);
-    let output = subject.apply(memory, &mut local.borrow_mut(), invocation.sequence, op).await;
-    Completion::Returned(tables.result_id(&output))
+async fn apply<S: Subject>(process: Rc<Process<S>>) {
+    let Process { subject, memory, tables, local, call } = &*process;
+    let invoked = |_: &mut Context<'_>| match call.get() {
+        Call::Open(invocation) => Poll::Ready(invocation),
+        _ => Poll::Pending,
+    };
+    loop {
+        let Invocation { op, sequence } = poll_fn(invoked).await;
+        let output = subject.apply(memory, &mut local.borrow_mut(), sequence, tables.op(op)).await;
+        call.set(Call::Returned(tables.result_id(&output)));
+    }
 }
 
 /// The rarer tasks have a future of their own, which keeps that of an operation small and shallow.
 #[expect(clippy::await_holding_refcell_ref, reason = "a process has one task at a time")]
 async fn maintain<S: Subject>(process: Rc<Process<S>>, task: Task) -> Completion {
-    let Process { subject, memory, tables, local } = &*process;
+    let Process { subject, memory, tables, local, .. } = &*process;
     match task {
         Task::Initialize => subject.initialize(memory).await,
         Task::Repair | Task::Check => {
@@ -69,7 +87,9 @@ struct Slot<S: Subject, A, M> {
 
 impl<S: Subject, A, M> Slot<S, A, M> {
     fn restart_with(&mut self, local: S::Local) {
-        self.applying.set(None);
+        if let Call::Open(_) = self.process.call.replace(Call::None) {
+            self.applying.set(None);
+        }
         self.maintaining.set(None);
         *self.process.local.borrow_mut() = local;
     }
@@ -92,7 +112,13 @@ pub(super) fn tasks<S: Subject>(
     let subject = Rc::new(subject);
     let slot = |memory: &Sim| {
         let (subject, memory, tables) = (subject.clone(), memory.clone(), tables.clone());
-        let process = Rc::new(Process { subject, memory, tables, local: RefCell::default() });
+        let process = Rc::new(Process {
+            subject,
+            memory,
+            tables,
+            local: RefCell::default(),
+            call: Cell::new(Call::None),
+        });
         Slot { applying: Box::pin(None), maintaining: Box::pin(None), process }
     };
     let slots = memories.iter().map(slot).collect();
@@ -105,40 +131,55 @@ pub(super) fn tasks<S: Subject>(
     })
 }
 
+/// Apart from its caller, which then needs no room for a future on its stack.
+#[inline(never)]
+fn start<P, F>(mut slot: Pin<&mut Option<F>>, future: impl FnOnce(Rc<P>) -> F, process: &Rc<P>) {
+    slot.set(Some(future(process.clone())));
+}
+
 #[inline(always)]
-fn poll_slot<F: Future<Output = Completion>>(mut slot: Pin<&mut Option<F>>) -> Option<Completion> {
-    let future = slot.as_mut().as_pin_mut().expect("only a process with a task is polled");
-    let Poll::Ready(completion) = future.poll(&mut Context::from_waker(Waker::noop())) else {
-        return None;
-    };
+fn poll<F: Future>(slot: Pin<&mut Option<F>>) -> Poll<F::Output> {
+    let future = slot.as_pin_mut().expect("only a process with a task is polled");
+    future.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+#[inline(never)]
+fn poll_to_end<F: Future>(mut slot: Pin<&mut Option<F>>) -> Option<F::Output> {
+    let Poll::Ready(output) = poll(slot.as_mut()) else { return None };
     slot.set(None);
-    Some(completion)
+    Some(output)
 }
 
 impl<S, A, M, MakeA, MakeM> Tasks for SubjectTasks<S, A, M, MakeA, MakeM>
 where
     S: Subject,
-    A: Future<Output = Completion>,
+    A: Future<Output = ()>,
     M: Future<Output = Completion>,
-    MakeA: Fn(Rc<Process<S>>, Invocation) -> A,
+    MakeA: Fn(Rc<Process<S>>) -> A,
     MakeM: Fn(Rc<Process<S>>, Task) -> M,
 {
     fn begin(&mut self, process: ProcessId, task: Task) {
         let slot = &mut self.slots[process.index()];
         match task {
             Task::Apply(invocation) => {
-                slot.applying.set(Some((self.apply)(slot.process.clone(), invocation)))
+                slot.process.call.set(Call::Open(invocation));
+                if slot.applying.is_none() {
+                    start(slot.applying.as_mut(), &self.apply, &slot.process);
+                }
             }
-            _ => slot.maintaining.set(Some((self.maintain)(slot.process.clone(), task))),
+            _ => start(slot.maintaining.as_mut(), |it| (self.maintain)(it, task), &slot.process),
         }
     }
 
     fn poll(&mut self, process: ProcessId) -> Option<Completion> {
         let slot = &mut self.slots[process.index()];
-        if slot.applying.is_some() {
-            poll_slot(slot.applying.as_mut())
-        } else {
-            poll_slot(slot.maintaining.as_mut())
+        let Call::Open(_) = slot.process.call.get() else {
+            return poll_to_end(slot.maintaining.as_mut());
+        };
+        let _ = poll(slot.applying.as_mut());
+        match slot.process.call.get() {
+            Call::Returned(result) => Some(Completion::Returned(result)),
+            _ => None,
         }
     }
 

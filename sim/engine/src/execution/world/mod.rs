@@ -14,6 +14,7 @@ use super::task::{
 };
 use crate::machine::{Block, Machine};
 use crashbed_memory::{Address, Instruction, PROCESSES_MAX, ProcessId, Request, Sequence};
+use std::hint::select_unpredictable;
 
 /// The process that runs the constructor, and the repair after a system crash.
 const FIRST: ProcessId = ProcessId::new(0);
@@ -47,6 +48,24 @@ impl Upcoming {
             Self::Complete(_) | Self::Nothing => Point::Return,
             Self::Restart => Point::Restart,
         }
+    }
+
+    /// The kind of that point, unless it is an access. A table saves a branch that chance decides.
+    #[inline(always)]
+    fn kind(self) -> Kinds {
+        const INVOKE: Kinds = Kinds::of(Point::Invoke);
+        const RETURN: Kinds = Kinds::of(Point::Return);
+        static KINDS: [Kinds; 7] =
+            [INVOKE, INVOKE, Kinds::NONE, RETURN, Kinds::of(Point::Restart), INVOKE, RETURN];
+        KINDS[match self {
+            Self::Invoke(_) => 0,
+            Self::InvokeRecovery(_) => 1,
+            Self::Access => 2,
+            Self::Complete(_) => 3,
+            Self::Restart => 4,
+            Self::Check => 5,
+            Self::Nothing => 6,
+        }]
     }
 }
 
@@ -240,14 +259,12 @@ impl World {
         self.upcoming(process).point(Point::Access(site, instruction))
     }
 
-    /// The kind and the line of that point. It takes no branch, as the schedule's chance decides.
+    /// The kind and the line of that point, given those of the process's latest request. It takes no
+    /// branch, as the schedule's chance decides.
     #[inline(always)]
-    pub(super) fn next(&self, process: ProcessId, processes: &impl Processes) -> Steps {
-        let Request { site, instruction, .. } = processes.request(process);
-        let upcoming = self.upcoming(process);
-        let (access, other) = (Point::Access(site, instruction), upcoming.point(Point::Start));
-        let is_access = matches!(upcoming, Upcoming::Access);
-        std::hint::select_unpredictable(is_access, Steps::of(access), Steps::of(other))
+    pub(super) fn next(&self, process: ProcessId, request: Steps) -> Steps {
+        let other = self.upcoming(process).kind();
+        select_unpredictable(other == Kinds::NONE, request, Steps::of_kinds(other))
     }
 
     /// The processes that can step now, one bit each.
@@ -334,22 +351,28 @@ impl World {
 
     /// Invokes an operation, under a number that is `later` than the process's last.
     #[inline(always)]
-    pub(super) fn invoke(
+    fn invoke(
         &mut self,
         process: ProcessId,
         op: OpId,
         later: u32,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
+        let task = self.call(process, op, later);
+        let next = processes.with_machine(&mut self.machine, |it| it.begin(process, task));
+        self.note_changes();
+        self.pause(process, next, processes)
+    }
+
+    /// The world's part of an invocation.
+    #[inline(always)]
+    pub(super) fn call(&mut self, process: ProcessId, op: OpId, later: u32) -> Task {
         let invoked = &mut self.control.lives[process.index()].invoked;
         *invoked += later;
         let invocation = Invocation { op, sequence: Sequence::new((*invoked).into()) };
         self.history.push(Event::Invoke(process, invocation));
         self.control.unchanged |= bit(process);
-        let task = Task::Apply(invocation);
-        let next = processes.with_machine(&mut self.machine, |it| it.begin(process, task));
-        self.note_changes();
-        self.pause(process, next, processes)
+        Task::Apply(invocation)
     }
 
     #[inline(never)]
@@ -402,23 +425,31 @@ impl World {
 
     /// Notes where the process stops.
     #[inline(always)]
-    fn pause(
+    pub(super) fn pause(
         &mut self,
         process: ProcessId,
         next: Next,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        self.control.lives[process.index()].upcoming = match next {
-            Next::Access => {
-                if processes.request(process).instruction == Instruction::Spin {
-                    self.control.spinning |= bit(process);
-                }
-                Upcoming::Access
-            }
-            Next::Done(completion) => Upcoming::Complete(completion),
+        match next {
+            Next::Access => self.pause_at(process, processes.request(process).instruction),
+            Next::Done(completion) => self.pause_at_end(process, completion),
             Next::Reserve(..) => return self.allocate(process, next, processes),
-        };
+        }
         Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn pause_at(&mut self, process: ProcessId, instruction: Instruction) {
+        if instruction == Instruction::Spin {
+            self.control.spinning |= bit(process);
+        }
+        self.control.lives[process.index()].upcoming = Upcoming::Access;
+    }
+
+    #[inline(always)]
+    pub(super) fn pause_at_end(&mut self, process: ProcessId, completion: Completion) {
+        self.control.lives[process.index()].upcoming = Upcoming::Complete(completion);
     }
 
     /// Serves allocations, unless they are steps.
@@ -519,7 +550,7 @@ impl World {
     }
 
     #[inline(always)]
-    fn note_changes(&mut self) {
+    pub(super) fn note_changes(&mut self) {
         self.control.unchanged &= u64::from(self.machine.take_changed()).wrapping_sub(1);
         if !self.machine.closed().is_empty() {
             self.note_closed();

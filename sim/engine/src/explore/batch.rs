@@ -36,8 +36,8 @@ struct Successor {
 /// The findings for one share of a batch. Outcomes that the search already has are left out.
 #[derive(Default)]
 pub(super) struct Findings {
-    /// The states whose moves are left to the owner.
-    pub left: Vec<Work>,
+    /// The states whose moves are left to the owner, each with a digest of where they stopped.
+    pub left: Vec<(Work, u64)>,
     pub outcomes: Vec<Outcome>,
     pub tally: Tally,
     successors: [Vec<Successor>; SHARDS],
@@ -126,13 +126,16 @@ impl View<'_> {
             let cached = Cached::new(Source::Known(self.knowledge));
             let (rules, script) = (self.rules, self.script);
             let mut walker = Walker { bench, cached, rules, script, sink: &mut sink };
-            if each(work.movers).try_for_each(|mover| walker.make_moves(from, mover)).is_ok() {
+            if let Some(mover) = each(work.movers).find(|&it| walker.make_moves(from, it).is_err())
+            {
+                let cursor = walker.cached.cursors.get(mover.trailing_zeros() as usize);
+                let node = cursor.unwrap_or(&walker.cached.cursors[0]).node;
+                left.push((work, u64::from(node.0) << Movers::BITS | u64::from(mover)));
+                reached.clear();
+            } else {
                 outcomes.extend(sink.outcome);
                 *tally += bench.tally;
                 reached.drain(..).for_each(|next| successors[shard_of(next.hash)].push(next));
-            } else {
-                reached.clear();
-                left.push(work);
             }
         }
     }

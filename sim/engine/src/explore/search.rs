@@ -4,7 +4,7 @@ use super::batch::{self, Findings, SHARE, View, each};
 use super::knowledge::{Cached, Knowledge, Learner, Source};
 use super::moves::{Arrival, Bench, Movers, Sink, Walker};
 use super::state::State;
-use super::visited::{NO_STATE, StateId, Visited, Work, hash_of, shard_of};
+use super::visited::{Layer, NO_STATE, StateId, Visited, Work, hash_of, shard_of};
 use super::{Budget, Ending, Exploration, Interrupt, Judge, Outcome, Path, Progress, Rules};
 use crate::execution::{Choice, Execution};
 use rustc_hash::FxHashSet;
@@ -203,7 +203,7 @@ impl<'a> Search<'a> {
         self.begin_pass().map_err(|interrupt| self.halt(interrupt, NO_STATE))?;
         let (mut batch, mut stale_until) = (Vec::new(), None);
         while let Some(layer) = self.store.visited.take(BATCH, &mut batch) {
-            self.run_batch(&batch, layer.preemptions)?;
+            self.run_batch(&mut batch, layer)?;
             let count = self.store.visited.count();
             if self.owner.knowledge.sharing.stale {
                 // Going on a little finds more of what is shared, and so saves passes.
@@ -252,17 +252,27 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn run_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<(), Halt> {
-        let left = match batch.len() >= 2 * SHARE {
-            true => &self.share_batch(batch, preemptions)?,
-            false => batch,
-        };
+    /// Leaves in the batch what is put off to the next one, which is then of the same layer.
+    fn run_batch(&mut self, batch: &mut Vec<Work>, layer: Layer) -> Result<(), Halt> {
+        let mut left = std::mem::take(batch);
+        if left.len() >= 2 * SHARE {
+            let stopped = self.share_batch(&left, layer.preemptions)?;
+            self.store.visited.gather();
+            // Moves that stopped at one place mostly lack the same, which the first of them finds out.
+            let (mut met, goes_on) =
+                (FxHashSet::default(), self.store.visited.lowest() == Some(layer));
+            left.clear();
+            for (work, place) in stopped {
+                if met.insert(place) || !goes_on { left.push(work) } else { batch.push(work) }
+            }
+        }
         self.look()?;
         for (index, work) in left.iter().enumerate() {
             if index % SHARE == SHARE - 1 {
                 self.look()?;
             }
-            (self.store.from, self.store.until_look) = ((work.state, preemptions), LOOK_EVERY);
+            (self.store.from, self.store.until_look) =
+                ((work.state, layer.preemptions), LOOK_EVERY);
             self.make_moves(work.state, work.movers)?;
         }
         self.store.visited.gather();
@@ -270,7 +280,7 @@ impl<'a> Search<'a> {
     }
 
     /// Makes the moves that need nothing new to be learnt, and gives the rest.
-    fn share_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<Vec<Work>, Halt> {
+    fn share_batch(&mut self, batch: &[Work], preemptions: u8) -> Result<Vec<(Work, u64)>, Halt> {
         let (Owner { knowledge, rules, execution, bench, .. }, store) =
             (&mut self.owner, &mut self.store);
         let (findings, jobs) =

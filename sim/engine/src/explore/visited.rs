@@ -328,11 +328,18 @@ impl Visited {
         }
     }
 
-    /// Takes up to `count` states' moves from the lowest layer, and counts them as made. The
+    /// The lowest layer in which moves wait.
+    pub fn lowest(&self) -> Option<Layer> {
+        self.layers.keys().next().copied()
+    }
+
+    /// Fills a batch up to `count` states' moves from that layer, and counts them as made. The
     /// latest go first, so that runs reach their end long before a large layer is done.
     pub fn take(&mut self, count: usize, batch: &mut Vec<Work>) -> Option<Layer> {
         let (layer, mut queue) = self.layers.pop_first()?;
-        batch.clear();
+        // In a loop of their own, the cache misses overlap.
+        let marks = |work: &Work| self.shards[work.state.shard()].record(work.state)[MARKS];
+        std::hint::black_box(queue.iter().rev().take(count).map(marks).fold(0, |all, it| all ^ it));
         while batch.len() < count
             && let Some(Work { state, movers }) = queue.pop()
         {

@@ -151,14 +151,14 @@ pub(super) fn store(
     let is_full = AtomicBool::new(false);
     share_out(visited.shards.iter_mut().enumerate(), threads, |shards| {
         for (number, shard) in shards {
-            let all = findings
-                .iter()
-                .flat_map(|it| it.successors[number].iter().map(move |next| (next, &it.bytes)));
+            let all = findings.iter().flat_map(|Findings { successors, bytes, .. }| {
+                let state = |it: &Successor| &bytes[it.bytes.start as usize..it.bytes.end as usize];
+                successors[number].iter().map(move |it| ((state(it), it.hash), it))
+            });
             for group in Vec::from_iter(all).chunks(WARM) {
-                shard.warm(group.iter().map(|it| it.0.hash));
-                for &(Successor { bytes: range, hash, arrival, parent }, bytes) in group {
-                    let state = (&bytes[range.start as usize..range.end as usize], *hash);
-                    if shard.reach(state, *arrival, (*parent, preemptions)).is_err() {
+                shard.warm(group.iter().map(|it| it.0));
+                for &(state, next) in group {
+                    if shard.reach(state, next.arrival, (next.parent, preemptions)).is_err() {
                         is_full.store(true, Relaxed);
                     }
                 }

@@ -42,12 +42,12 @@ impl Table {
         taken.filter(move |slot| slot.hash == hash).map(|slot| slot.number)
     }
 
-    /// Mostly one of them, if there is any.
+    /// Mostly one of them, if there is any, and else `other`.
     #[inline(always)]
-    pub fn likely(&self, hash: u32) -> Option<u32> {
+    pub fn likely(&self, hash: u32, other: u32) -> u32 {
         let near = self.places(hash).take(3).map(|place| self.slots[place]);
-        let pick = |found, slot: Slot| select_unpredictable(slot.hash == hash, slot.number, found);
-        Some(near.fold(EMPTY.number, pick)).filter(|&number| number != EMPTY.number)
+        let fits = |slot: Slot| (slot.hash == hash) & (slot.number != EMPTY.number);
+        near.fold(other, |found, slot| select_unpredictable(fits(slot), slot.number, found))
     }
 
     /// Adds a number below `u32::MAX`.
@@ -101,7 +101,8 @@ mod tests {
                 let mut found = Vec::from_iter(table.matches(wanted));
                 found.sort_unstable();
                 assert_eq!(found, Vec::from_iter((0..count).filter(|&it| hash(it) == wanted)));
-                assert!(table.likely(wanted).is_none_or(|it| found.contains(&it)));
+                let likely = table.likely(wanted, count);
+                assert!(likely == count || found.contains(&likely));
             }
         }
     }

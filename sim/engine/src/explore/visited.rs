@@ -10,7 +10,6 @@ use crate::compact::{Unpacker, fold};
 use rustc_hash::FxBuildHasher;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
-use std::hint::select_unpredictable;
 
 /// A state's shard, and where its record starts there, in units of [`ALIGN`] bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -185,19 +184,22 @@ impl Shard {
         self.chunks[chunk][start..][MARKS..STATE].copy_from_slice(&[preemptions, a, b, c, d]);
     }
 
-    /// Reads what [`reach`](Self::reach) will for these hashes. In loops of their own, with no branch to
-    /// mispredict, the cache misses overlap.
+    /// Reads what [`reach`](Self::reach) will for up to [`WARM`] states. In loops of their own, with no
+    /// branch to mispredict, the cache misses overlap.
     #[inline]
-    pub fn warm(&self, hashes: impl Iterator<Item = u32>) {
-        let mut likely = [NO_STATE; WARM];
-        for (likely, hash) in likely.iter_mut().zip(hashes) {
-            *likely = self.table.likely(hash).map_or(NO_STATE, StateId);
+    pub fn warm<'a>(&self, states: impl Iterator<Item = (&'a [u8], u32)>) {
+        if self.chunks.is_empty() {
+            return;
         }
-        let first = StateId(self.number << SHARD_SHIFT);
-        let ids = likely.iter().map(|&id| select_unpredictable(id == NO_STATE, first, id));
-        if !self.chunks.is_empty() {
-            std::hint::black_box(ids.fold(0, |all, id| all ^ self.record(id)[STATE]));
+        let ends = |bytes: &[u8], length: usize| bytes[0] ^ bytes[length.min(bytes.len()) - 1];
+        let first = self.number << SHARD_SHIFT;
+        let (mut likely, mut read) = ([(StateId(first), STATE); WARM], 0);
+        for (likely, (state, hash)) in likely.iter_mut().zip(states) {
+            *likely = (StateId(self.table.likely(hash, first)), STATE + state.len());
+            read ^= ends(state, state.len());
         }
+        let records = likely.iter().map(|&(id, length)| ends(self.record(id), length));
+        std::hint::black_box(records.fold(read, |read, it| read ^ it));
     }
 
     /// Notes that a move from `parent` leads to `state`, and queues what that makes possible.

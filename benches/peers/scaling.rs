@@ -1,6 +1,7 @@
-//! How the fuzzer's cost changes with threads, machines, crashes and the length of a run.
+//! How the searches' cost changes with threads, machines, crashes and the length of a run.
 
 use crate::measure::{median, peak_kib};
+use crashbed::explore::Explore;
 use crashbed::{Catalog, Entry, Fuzz, MachineKind};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -26,12 +27,25 @@ pub fn run() {
         compare(name, ("no crashes", changed(|entry| entry.crashes(0))), ("2 crashes", plain));
         compare(name, ("100 operations", short), ("1,000", changed(|entry| entry.ops(1_000))));
     }
+    explorer_jobs();
     match (campaign_kib(1_000_000), campaign_kib(10_000_000)) {
         (Some(short), Some(long)) => println!(
             "\nPeak memory of `fuzz rcas`: {short} KiB for 1,000,000 runs, {long} KiB for 10,000,000."
         ),
         _ => println!("\nPeak memory is measured on Linux alone."),
     }
+}
+
+fn explorer_jobs() {
+    let entry = Catalog::builtin().find("msq-general").expect("it is in the catalog");
+    let explore = Explore::new(entry.machine(MachineKind::Ppm).processes(2).ops(2).crashes(3));
+    let result = |jobs| explore.clone().jobs(jobs).run().expect("the settings are valid").result;
+    let rounds = Vec::from_iter((0..REPEATS).map(|_| (result(1), result(2))));
+    println!(
+        "\nExploring {} states of `msq-general`: 2 jobs are {:.2} times as fast as 1.",
+        rounds[0].0.states.unwrap_or_default(),
+        median(rounds.iter().map(|(one, two)| one.seconds / two.seconds)),
+    );
 }
 
 fn campaign_kib(runs: u64) -> Option<u64> {

@@ -73,6 +73,19 @@ fn memory_is_as_the_manual_says() {
 }
 
 #[test]
+fn the_explorer_resets_globals_and_volatile_blocks_of_earlier_moves() {
+    let sandbox = Sandbox::new();
+    for (flags, code) in [("", 1), ("-DMENDED", 0)] {
+        build(
+            &sandbox,
+            "gcc",
+            &format!("-O2 -mavx -mcx16 -DREBOOT {flags} {}", program("faults.c")),
+        );
+        sandbox.run("explore ./t.so --processes 1 --ops 2 --crashes 2", code);
+    }
+}
+
+#[test]
 fn locks_and_waits_are_the_simulators() {
     let cases = [
         ("HOLDER", "--crash-kinds kill", "(dead) at faults.c:"),

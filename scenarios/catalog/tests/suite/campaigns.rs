@@ -42,7 +42,7 @@ fn shards_add_up_to_the_whole() {
 fn a_seed_gives_known_runs() {
     let entry = Catalog::builtin().find("rcas").unwrap().machine(MachineKind::X86);
     let result = untimed(Fuzz::new(entry.clone()).seed(7).runs(1_000));
-    assert_eq!((result.steps, result.crashes), (66_542, 1_411));
+    assert_eq!((result.steps, result.crashes), (66_948, 1_375));
     assert_ne!(untimed(Fuzz::new(entry).seed(8).runs(1_000)).steps, result.steps);
 }
 

@@ -5,6 +5,7 @@ use crashbed_algorithms::faulty::flushing::{LockedQueue, NoSlip};
 use crashbed_catalog::{Catalog, QueueSubject};
 use crashbed_harness::{Entry, Fuzz, Replay};
 use crashbed_reports::{FailureKind, StepKind, Trace};
+use std::collections::BTreeSet;
 
 fn mended_twin(name: &str) -> Entry {
     match name.split_once('/').unwrap().0 {
@@ -50,8 +51,14 @@ fn a_dirty_read_reports_a_dequeue_that_the_crash_undoes() {
 fn a_helper_that_skips_the_claim_delivers_a_value_twice() {
     let trace = caught("log-queue/claim-not-persisted");
     assert_loses(&trace, ".claim");
-    let results = trace.operations.iter().map(|operation| operation.result.as_deref());
-    assert_eq!(results.filter(|&result| result == wrong_result(&trace)).count(), 2, "{trace}");
+    // The first to get it may still be down, so it is their records that tell.
+    let took = format!(" took {}", wrong_result(&trace).unwrap());
+    let writes = trace
+        .steps
+        .iter()
+        .filter(|step| step.text.ends_with(&took) && !step.text.starts_with("load"));
+    let records = BTreeSet::from_iter(writes.map(|step| step.text.split([' ', ':']).nth(1)));
+    assert_eq!(records.len(), 2, "{trace}");
 }
 
 #[test]

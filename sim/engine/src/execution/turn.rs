@@ -74,28 +74,29 @@ impl<'a> Turn<'a> {
         };
         self.count(Point::Access(request.site, request.instruction));
         let process = self.process;
-        let next = self.port.with_machine(
-            &mut self.world.machine,
+        self.go_on(
             #[inline(always)]
-            |it| it.resume(process, reply),
-        );
-        self.pause(next)
+            |port| port.resume(process, reply),
+        )
     }
 
     #[inline(always)]
     fn invoke(&mut self, op: OpId) -> Result<Option<Completion>, Box<Fault>> {
         self.count(Point::Invoke);
         let (process, task) = (self.process, self.world.call(self.process, op, 1));
-        let next = self.port.with_machine(
-            &mut self.world.machine,
+        self.go_on(
             #[inline(always)]
-            |it| it.begin(process, task),
-        );
-        self.pause(next)
+            |port| port.begin(process, task),
+        )
     }
 
+    /// Lets the process run to its next pause.
     #[inline(always)]
-    fn pause(&mut self, next: Next) -> Result<Option<Completion>, Box<Fault>> {
+    fn go_on(
+        &mut self,
+        run: impl FnOnce(&mut Port<'a>) -> Next,
+    ) -> Result<Option<Completion>, Box<Fault>> {
+        let next = self.port.with_machine(&mut self.world.machine, run);
         self.world.note_changes();
         match next {
             Next::Done(completion) if self.covers(Point::Return) => return Ok(Some(completion)),

@@ -1,10 +1,12 @@
 //! The rules of a run: who may step, and what steps and crashes do. Every engine goes through them.
 
+mod control;
 mod crashes;
 mod late;
 mod observation;
 mod waits;
 
+pub use control::{Control, Life, Phase, Rare, Upcoming};
 pub use observation::Cast;
 pub use waits::{SPURIOUS, TIMEOUT};
 
@@ -18,123 +20,6 @@ use std::hint::select_unpredictable;
 
 /// The process that runs the constructor, and the repair after a system crash.
 const FIRST: ProcessId = ProcessId::new(0);
-
-/// A process's next step.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[repr(u8)]
-pub enum Upcoming {
-    /// It invokes its next operation.
-    Invoke(OpId),
-    /// It invokes the script's recovery operation, under its last operation's number.
-    InvokeRecovery(OpId),
-    /// It makes the access that it has asked for.
-    Access,
-    /// Its task ends.
-    Complete(Completion),
-    /// It is down, and restarts.
-    Restart,
-    /// It begins to check the invariant.
-    Check,
-    /// It has done all its operations, or has stopped for good.
-    Nothing,
-}
-
-impl Upcoming {
-    #[inline(always)]
-    fn point(self, access: Point) -> Point {
-        match self {
-            Self::Access => access,
-            Self::Invoke(_) | Self::InvokeRecovery(_) | Self::Check => Point::Invoke,
-            Self::Complete(_) | Self::Nothing => Point::Return,
-            Self::Restart => Point::Restart,
-        }
-    }
-
-    /// The kind of that point, unless it is an access. A table saves a branch that chance decides.
-    #[inline(always)]
-    fn kind(self) -> Kinds {
-        const INVOKE: Kinds = Kinds::of(Point::Invoke);
-        const RETURN: Kinds = Kinds::of(Point::Return);
-        static KINDS: [Kinds; 7] =
-            [INVOKE, INVOKE, Kinds::NONE, RETURN, Kinds::of(Point::Restart), INVOKE, RETURN];
-        KINDS[match self {
-            Self::Invoke(_) => 0,
-            Self::InvokeRecovery(_) => 1,
-            Self::Access => 2,
-            Self::Complete(_) => 3,
-            Self::Restart => 4,
-            Self::Check => 5,
-            Self::Nothing => 6,
-        }]
-    }
-}
-
-/// One process's progress, as the harness outside the machine knows it. Crashes do not erase it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Life {
-    /// How many operations it has invoked.
-    pub invoked: u32,
-    /// Its next step.
-    pub upcoming: Upcoming,
-}
-
-/// How far a run has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Phase {
-    /// The processes run their scripts.
-    Running,
-    /// Process 0 repairs the structure after a system crash, while the others wait.
-    Repairing,
-    /// This process makes the final observation. There are no more crashes.
-    Observing(ProcessId),
-    /// The observation is complete.
-    Over,
-}
-
-/// All of a run's state but memory, volatile state and history. The masks have a bit for a process.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Control {
-    /// Each process's progress.
-    pub lives: Vec<Life>,
-    /// How far the run has come.
-    pub phase: Phase,
-    /// The processes that have a next step.
-    pub ready: u64,
-    /// Those whose next step is a restart.
-    pub down: u64,
-    /// Those whose next step is a spin.
-    pub spinning: u64,
-    /// Those for which memory has not changed since their task began or they last spun.
-    pub unchanged: u64,
-    /// What most algorithms have no use for.
-    pub rare: Rare,
-}
-
-/// The processes in states that most runs never see, one bit each.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Rare {
-    /// Those that wait on a futex. They are not ready.
-    pub sleeping: u64,
-    /// Those of them that can time out.
-    pub timed: u64,
-    /// Those that have been killed.
-    pub dead: u64,
-    /// Those that are suspended.
-    pub suspended: u64,
-}
-
-impl Rare {
-    /// Those that take no more steps.
-    #[inline]
-    pub fn gone(&self) -> u64 {
-        self.dead | self.suspended
-    }
-
-    fn dequeue(&mut self, processes: u64) {
-        self.sleeping &= !processes;
-        self.timed &= !processes;
-    }
-}
 
 /// A run in progress, apart from its processes' volatile state.
 #[derive(Clone, Debug)]

@@ -118,6 +118,15 @@ impl Window {
     #[inline(always)]
     fn offset(&self, address: Address, size: u64) -> Option<usize> {
         let offset = address.get().wrapping_sub(Layout::START.get());
-        (offset < self.bytes && offset.is_multiple_of(size)).then_some(offset as usize)
+        if offset >= self.bytes || !offset.is_multiple_of(size) {
+            seldom();
+            return None;
+        }
+        Some(offset as usize)
     }
 }
+
+/// Keeps the branch that calls it out of the way of the others.
+#[cold]
+#[inline(always)]
+fn seldom() {}

@@ -1,0 +1,157 @@
+//! Decodes machine code when it is first reached, and runs it.
+
+use crate::bus::Bus;
+use crate::cpu::Cpu;
+use crate::dispatch::{self, Blocks, Decoded, Exit, Handler, Special, UNLINKED};
+use crate::instructions;
+use crate::liveness::are_dead;
+use crate::memory::{AddressSpace, PAGE_BYTES, pieces};
+use crate::op::Op;
+use crate::stop::{Fault, Stop, Use};
+use iced_x86::{Decoder, DecoderError, DecoderOptions, FlowControl, Instruction};
+use rustc_hash::FxHashMap;
+
+/// The most instructions in a block.
+const BLOCK_MAX: usize = 48;
+
+const INSTRUCTION_BYTES_MAX: usize = 15;
+
+/// The decoded instructions of one program. It serves any processor whose executable pages are the
+/// same.
+///
+/// A block runs from an address that was jumped to until a jump that is not conditional.
+#[derive(Default)]
+pub struct Code {
+    blocks: Blocks,
+    /// The place of each block, by its address.
+    places: FxHashMap<u64, u32>,
+    is_general: bool,
+}
+
+impl Code {
+    /// Code that uses only the general handlers. It is slow, and is there to test the others.
+    pub fn general() -> Self {
+        Self { is_general: true, ..Self::default() }
+    }
+
+    /// Runs a processor from its `rip` until it stops.
+    pub fn run(&mut self, cpu: &mut Cpu, bus: &mut dyn Bus) -> Stop {
+        let mut unlinked = None;
+        while cpu.jumps_left > 0 {
+            let place = match self.blocks.recent(cpu.registers.rip) {
+                UNLINKED => match self.block_at(cpu.registers.rip, &mut cpu.memory, bus) {
+                    Ok(place) => place,
+                    Err(fault) => return Stop::Fault(fault),
+                },
+                place => place,
+            };
+            if let Some(jump) = unlinked.take() {
+                self.blocks.all[jump as usize].link = place;
+            }
+            let code = &self.blocks.all[place as usize..];
+            match (code[0].handler)(cpu, code, &self.blocks, bus) {
+                Exit::Paused => {}
+                Exit::Unlinked(jump) => unlinked = Some(jump),
+                Exit::Stopped => return cpu.stop,
+            }
+        }
+        Stop::OutOfJumps
+    }
+
+    #[cold]
+    fn block_at(
+        &mut self,
+        address: u64,
+        memory: &mut AddressSpace,
+        bus: &mut dyn Bus,
+    ) -> Result<u32, Fault> {
+        let place = match self.places.get(&address) {
+            Some(&place) => place,
+            None => self.decode_block(decode(memory, address)?, memory, bus),
+        };
+        self.places.insert(address, place);
+        self.blocks.note_recent(address, place);
+        Ok(place)
+    }
+
+    fn decode_block(
+        &mut self,
+        first: Instruction,
+        memory: &mut AddressSpace,
+        bus: &mut dyn Bus,
+    ) -> u32 {
+        let (start, mut next) = (self.blocks.all.len(), Some(first));
+        while let Some(instruction) = next {
+            let mut op = Op::new(&instruction);
+            let (handlers, flow) =
+                (instructions::select(&instruction, &mut op), instruction.flow_control());
+            let goes_on = matches!(flow, FlowControl::Next | FlowControl::ConditionalBranch)
+                && self.blocks.all.len() + 1 - start < BLOCK_MAX;
+            next = goes_on.then(|| decode(memory, op.end()).ok()).flatten();
+            let special = handlers.special.filter(|_| op.is_plain() && !self.is_general);
+            self.blocks.all.push(Decoded {
+                handler: special.map_or(dispatch::general, |special| {
+                    fastest(special, &instruction, next.as_ref(), memory)
+                }),
+                general: handlers.general,
+                op,
+                link: UNLINKED,
+                is_landmark: flow != FlowControl::Next && bus.is_landmark(op.address),
+                may_loop: matches!(
+                    flow,
+                    FlowControl::UnconditionalBranch
+                        | FlowControl::IndirectBranch
+                        | FlowControl::ConditionalBranch
+                ),
+            });
+        }
+        let last = self.blocks.all.last().expect("a block has an instruction").clone();
+        let op = Op { address: last.op.end(), ..last.op };
+        self.blocks.all.push(Decoded { handler: dispatch::end_block, op, ..last });
+        start as u32
+    }
+}
+
+/// The handler that does least, given who will read the instruction's flags.
+fn fastest(
+    special: Special,
+    instruction: &Instruction,
+    next: Option<&Instruction>,
+    memory: &mut AddressSpace,
+) -> Handler {
+    let mut are_dead = |address| {
+        let decode = &mut |address| decode(memory, address).unwrap_or_default();
+        are_dead(instruction.rflags_modified(), address, decode)
+    };
+    if let Some(jump) = next.filter(|it| it.is_jcc_short_or_near())
+        && let Some(fused) = (special.fused)(Op::new(jump).condition.test)
+        && are_dead(jump.next_ip())
+        && are_dead(jump.near_branch_target())
+    {
+        fused
+    } else if are_dead(instruction.next_ip()) {
+        special.flagless
+    } else {
+        special.whole
+    }
+}
+
+/// The instruction at an address. Bytes that are none give an invalid one.
+pub(crate) fn decode(memory: &mut AddressSpace, address: u64) -> Result<Instruction, Fault> {
+    let (mut bytes, mut fetched, mut fault) = ([0; INSTRUCTION_BYTES_MAX], 0, None);
+    for (address, piece) in pieces(address, bytes.len(), PAGE_BYTES, usize::MAX) {
+        match memory.private(address, piece.len(), Use::Execute) {
+            Ok(code) => {
+                fetched = piece.end;
+                bytes[piece].copy_from_slice(code);
+            }
+            Err(error) => {
+                fault = Some(error);
+                break;
+            }
+        }
+    }
+    let mut decoder = Decoder::with_ip(64, &bytes[..fetched], address, DecoderOptions::NONE);
+    let instruction = decoder.decode();
+    fault.filter(|_| decoder.last_error() == DecoderError::NoMoreBytes).map_or(Ok(instruction), Err)
+}

@@ -1,5 +1,9 @@
 //! The registers of one thread.
 
+mod x87;
+
+pub use x87::X87;
+
 use crate::flags::Flags;
 use crate::vector::Vector;
 use std::ops::{Index, IndexMut};
@@ -54,6 +58,8 @@ pub struct Registers {
     pub mxcsr: u32,
     /// `ymm0` to `ymm15`.
     pub vectors: [Vector; 16],
+    /// The x87 floating-point unit.
+    pub x87: X87,
 }
 
 impl Registers {
@@ -81,6 +87,7 @@ impl Default for Registers {
             gs_base: 0,
             mxcsr: ALL_EXCEPTIONS_MASKED,
             vectors: Default::default(),
+            x87: X87::default(),
         }
     }
 }

@@ -3,59 +3,107 @@
 use crate::exec::{Exec, Form};
 use crate::op::shape;
 use crate::stop::Step;
-use crate::vector::Vector;
+use crate::vector::{Lane, Vector};
+
+/// Runs code that is inlined into the handlers of known forms, but that all general handlers share.
+/// A copy in each of those would take long to compile.
+#[inline(always)]
+fn shared<F: Form, T>(body: impl FnOnce() -> T) -> T {
+    #[inline(never)]
+    fn outlined<T>(body: impl FnOnce() -> T) -> T {
+        body()
+    }
+    if F::IS_KNOWN { body() } else { outlined(body) }
+}
 
 impl<F: Form> Exec<'_, F> {
     /// The whole of a vector register, or any other operand as the low bytes of a vector.
     #[inline(always)]
     pub fn read_unaligned(&mut self, nth: usize) -> Step<Vector> {
-        let mut vector = Vector::default();
-        match shape::kind(self.shape(nth)) {
-            shape::VECTOR => vector = *self.vector(self.op.registers[nth] as usize),
-            shape::MEMORY => {
-                self.load_bytes(self.address(), &mut vector.0[..self.bytes(nth).into()])?;
-            }
-            _ => vector = vector.with(0, self.read(nth)?),
+        if shape::kind(self.shape(nth)) == shape::VECTOR {
+            return Ok(*self.vector(self.op.registers[nth] as usize));
         }
-        Ok(vector)
+        shared::<F, _>(
+            #[inline(always)]
+            || {
+                if !self.is_memory(nth) {
+                    return self.read(nth).map(Vector::scalar);
+                }
+                let mut vector = Vector::default();
+                self.load_bytes(self.address(), &mut vector.0[..self.bytes(nth).into()])?;
+                Ok(vector)
+            },
+        )
     }
 
     /// The same, under the usual rule that 16 bytes of memory must be aligned unless VEX encodes
     /// the instruction.
     #[inline(always)]
     pub fn read_vector(&mut self, nth: usize) -> Step<Vector> {
-        if self.shape(nth) == shape::M128 && !self.op.is_vex {
-            self.aligned_address(16)?;
-        }
-        self.read_unaligned(nth)
+        shared::<F, _>(
+            #[inline(always)]
+            || {
+                if self.shape(nth) == shape::M128 && !self.op.is_vex {
+                    self.aligned_address(16)?;
+                }
+                self.read_unaligned(nth)
+            },
+        )
     }
 
     /// The two inputs of an operation. Without VEX, the first one is also its target.
     #[inline(always)]
     pub fn read_inputs(&mut self) -> Step<(Vector, Vector)> {
-        Ok(match self.shape(2) {
-            shape::NONE | shape::IMM => (self.read_vector(0)?, self.read_vector(1)?),
-            _ => (self.read_vector(1)?, self.read_vector(2)?),
-        })
+        let first = usize::from(!matches!(self.shape(2), shape::NONE | shape::IMM));
+        Ok((self.read_vector(first)?, self.read_vector(first + 1)?))
     }
 
-    /// Writes the low bytes of a vector to any operand, with no check of alignment. A write to an
-    /// `xmm` register clears the rest of its `ymm` register only if VEX encodes the instruction.
+    /// Writes the low bytes of a vector to any operand, with no check of alignment.
     #[inline(always)]
     pub fn write_vector(&mut self, nth: usize, vector: Vector) -> Step {
-        let (shape, is_vex) = (self.shape(nth), self.op.is_vex);
-        match shape::kind(shape) {
-            shape::VECTOR => {
-                let held = self.vector(self.op.registers[nth] as usize);
-                let bytes = usize::from(shape::bytes(shape));
-                held.0[..bytes].copy_from_slice(&vector.0[..bytes]);
-                if is_vex {
-                    held.0[bytes..].fill(0);
+        shared::<F, _>(
+            #[inline(always)]
+            || {
+                let (register, bytes) = (self.op.registers[nth], self.bytes(nth));
+                match shape::kind(self.shape(nth)) {
+                    shape::VECTOR => self.set_vector(register as usize, bytes, vector),
+                    shape::MEMORY => self.store_bytes(self.address(), &vector.0[..bytes.into()])?,
+                    _ => self.write(nth, vector.lane(0))?,
                 }
                 Ok(())
+            },
+        )
+    }
+
+    /// Writes the first operand, given the value of the lane with each number. `lane` may also be
+    /// asked for lanes that only a `ymm` register has.
+    #[inline(always)]
+    pub fn write_lanes<T: Lane>(&mut self, lane: impl FnMut(usize) -> T) -> Step {
+        // A loop of a constant length is vectorized, which more than pays for the unused lanes.
+        let bytes = if F::IS_KNOWN { self.bytes(0) } else { 32 };
+        self.write_vector(0, Vector::from_fn(bytes, lane))
+    }
+
+    /// The same for an instruction that works on each half by itself. `lane` is given the half, and
+    /// the lane's number in that half.
+    #[inline(always)]
+    pub fn write_halves<T: Lane>(&mut self, lane: impl Fn(usize, usize) -> T) -> Step {
+        self.write_lanes(|nth| lane(nth / T::PER_HALF, nth % T::PER_HALF))
+    }
+
+    /// Writes 16 or 32 bytes to the vector register with a number. A write of 16 clears the rest
+    /// only if VEX encodes the instruction.
+    #[inline(always)]
+    pub fn set_vector(&mut self, number: usize, bytes: u8, vector: Vector) {
+        let is_vex = self.op.is_vex;
+        let held = self.vector(number);
+        if bytes == 32 {
+            *held = vector;
+        } else {
+            held.0[..16].copy_from_slice(&vector.0[..16]);
+            if is_vex {
+                held.0[16..].fill(0);
             }
-            shape::MEMORY => self.store_bytes(self.address(), &vector.0[..self.bytes(nth).into()]),
-            _ => self.write(nth, vector.lane(0)),
         }
     }
 

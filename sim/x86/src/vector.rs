@@ -2,6 +2,7 @@
 
 /// The 32 bytes of a `ymm` register, of which the first 16 are its `xmm` register.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(align(16))]
 pub struct Vector(pub [u8; 32]);
 
 /// An integer that can be a lane of a vector.

@@ -1,5 +1,6 @@
 //! The operands of vector instructions.
 
+use crate::cpu::number;
 use crate::exec::{Exec, Form};
 use crate::op::shape;
 use crate::stop::Step;
@@ -26,11 +27,15 @@ impl<F: Form> Exec<'_, F> {
         shared::<F, _>(
             #[inline(always)]
             || {
-                if !self.is_memory(nth) {
-                    return self.read(nth).map(Vector::scalar);
-                }
+                // Here and in `write_vector`, a number is copied as a slice. An access of a fixed
+                // size would make the optimizer split every vector there, and not vectorize it.
                 let mut vector = Vector::default();
-                self.load_bytes(self.address(), &mut vector.0[..self.bytes(nth).into()])?;
+                let bytes = &mut vector.0[..self.bytes(nth).into()];
+                if self.is_memory(nth) {
+                    self.load_bytes(self.address(), bytes)?;
+                } else {
+                    bytes.copy_from_slice(&self.read(nth)?.to_le_bytes()[..bytes.len()]);
+                }
                 Ok(vector)
             },
         )
@@ -68,7 +73,7 @@ impl<F: Form> Exec<'_, F> {
                 match shape::kind(self.shape(nth)) {
                     shape::VECTOR => self.set_vector(register as usize, bytes, vector),
                     shape::MEMORY => self.store_bytes(self.address(), &vector.0[..bytes.into()])?,
-                    _ => self.write(nth, vector.lane(0))?,
+                    _ => self.write(nth, number(&vector.0[..bytes.into()]) as u64)?,
                 }
                 Ok(())
             },
@@ -88,7 +93,12 @@ impl<F: Form> Exec<'_, F> {
     /// the lane's number in that half.
     #[inline(always)]
     pub fn write_halves<T: Lane>(&mut self, lane: impl Fn(usize, usize) -> T) -> Step {
-        self.write_lanes(|nth| lane(nth / T::PER_HALF, nth % T::PER_HALF))
+        // One loop over both halves would be too long for the optimizer to unroll.
+        let mut vector = Vector::from_fn(16, |nth| lane(0, nth));
+        if self.bytes(0) == 32 {
+            vector.0[16..].copy_from_slice(&Vector::from_fn(16, |nth| lane(1, nth)).0[..16]);
+        }
+        self.write_vector(0, vector)
     }
 
     /// Writes 16 or 32 bytes to the vector register with a number. A write of 16 clears the rest

@@ -1,8 +1,8 @@
 //! Arithmetic on lanes of integers.
 
-use super::{binary, control, joined, lanewise};
+use super::{binary, control, in_registers, joined, lanewise};
 use crate::dispatch::Handlers;
-use crate::exec::Exec;
+use crate::exec::{Exec, Form};
 use crate::op::Op;
 use crate::stop::Step;
 use crate::vector::{Lane, Vector};
@@ -58,12 +58,13 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Pmullw | Vpmullw => binary!(op, |x| lanewise(x, u16::wrapping_mul)),
         Pmulld | Vpmulld => binary!(op, |x| lanewise(x, u32::wrapping_mul)),
         Pmuludq | Vpmuludq => binary!(op, |x| lanewise(x, low_halves_product)),
-        Pmuldq | Vpmuldq => general(|x| lanewise(x, signed_low_halves_product)),
+        Pmuldq | Vpmuldq => in_registers!(op, |x| lanewise(x, signed_low_halves_product)),
         Pmulhuw | Vpmulhuw => general(|x| lanewise(x, high_product)),
         Pmulhw | Vpmulhw => general(|x| lanewise(x, signed_high_product)),
         Pmulhrsw | Vpmulhrsw => general(|x| lanewise(x, rounded_fixed_point_product)),
-        Pmaddwd | Vpmaddwd => general(|x| sum_products::<i16, i16, _>(x, i32::wrapping_add)),
-        Pmaddubsw | Vpmaddubsw => general(|x| sum_products::<u8, i8, _>(x, i16::saturating_add)),
+        Pmaddwd | Vpmaddwd =>
+            in_registers!(op, |x| sum_products::<i16, i16, _, _>(x, i32::wrapping_add)),
+        Pmaddubsw | Vpmaddubsw => general(|x| sum_products::<u8, i8, _, _>(x, i16::saturating_add)),
         Pclmulqdq | Vpclmulqdq => general(multiply_carryless),
 
         Phaddw | Vphaddw => general(|x| horizontal(x, i16::wrapping_add)),
@@ -72,7 +73,7 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Phsubw | Vphsubw => general(|x| horizontal(x, i16::wrapping_sub)),
         Phsubd | Vphsubd => general(|x| horizontal(x, i32::wrapping_sub)),
         Phsubsw | Vphsubsw => general(|x| horizontal(x, i16::saturating_sub)),
-        Psadbw | Vpsadbw => general(|x| lanewise(x, distance)),
+        Psadbw | Vpsadbw => in_registers!(op, |x| lanewise(x, distance)),
         Mpsadbw | Vmpsadbw => general(sliding_distances),
         _ => return None,
     })
@@ -104,6 +105,7 @@ fn low_halves_product(left: u64, right: u64) -> u64 {
     u64::from(left as u32) * u64::from(right as u32)
 }
 
+#[inline(always)]
 fn signed_low_halves_product(left: i64, right: i64) -> i64 {
     i64::from(left as i32) * i64::from(right as i32)
 }
@@ -122,8 +124,9 @@ fn rounded_fixed_point_product(left: i16, right: i16) -> i16 {
 }
 
 /// Multiplies lanes into ones twice as wide, and adds each pair of neighbouring products.
-fn sum_products<Left: Lane, Right: Lane, Wide>(
-    x: &mut Exec,
+#[inline(always)]
+fn sum_products<Left: Lane, Right: Lane, Wide, F: Form>(
+    x: &mut Exec<F>,
     add: impl Fn(Wide, Wide) -> Wide,
 ) -> Step
 where
@@ -146,6 +149,7 @@ fn multiply_carryless(x: &mut Exec) -> Step {
 }
 
 /// The sum of the absolute differences between the bytes of two words.
+#[inline(always)]
 fn distance(left: u64, right: u64) -> u64 {
     let pairs = left.to_le_bytes().into_iter().zip(right.to_le_bytes());
     pairs.map(|(left, right)| u64::from(left.abs_diff(right))).sum()

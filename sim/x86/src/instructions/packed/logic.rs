@@ -4,11 +4,22 @@ use super::{binary, control, lanewise};
 use crate::dispatch::{Handlers, specialized};
 use crate::exec::{Exec, Form};
 use crate::flags::Flags;
-use crate::op::Op;
+use crate::op::{Op, shape};
+use crate::registers::Gpr;
 use crate::stop::Step;
 use crate::vector::Lane;
 use iced_x86::{Instruction, Mnemonic::*};
 use std::hint::select_unpredictable;
+
+/// The handlers of a blend by the signs of a third input. Without VEX, that is always `xmm0`.
+macro_rules! blending {
+    ($op:expr, $lane:ty) => {{
+        if !$op.is_vex {
+            ($op.shapes[2], $op.registers[2]) = (shape::XMM, Gpr::ALL[0]);
+        }
+        binary!($op, blend_by_signs::<$lane, _>, [XMM XMM XMM XMM] [YMM YMM YMM YMM])
+    }};
+}
 
 #[rustfmt::skip]
 pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers> {
@@ -39,9 +50,9 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Vpblendd | Blendps | Vblendps =>
             binary!(op, blend::<u32, _>, [XMM XMM XMM IMM] [YMM YMM YMM IMM]),
         Blendpd | Vblendpd => Handlers::general(blend::<u64, _>),
-        Pblendvb | Vpblendvb => Handlers::general(blend_by_signs::<i8>),
-        Blendvps | Vblendvps => Handlers::general(blend_by_signs::<i32>),
-        Blendvpd | Vblendvpd => Handlers::general(blend_by_signs::<i64>),
+        Pblendvb | Vpblendvb => blending!(op, i8),
+        Blendvps | Vblendvps => blending!(op, i32),
+        Blendvpd | Vblendvpd => blending!(op, i64),
         _ => return None,
     })
 }
@@ -75,10 +86,9 @@ fn blend<T: Lane, F: Form>(x: &mut Exec<F>) -> Step {
     })
 }
 
-/// The signs of a third input choose the input for each lane. Without VEX, that is `xmm0`.
-fn blend_by_signs<T: Lane + Default + Ord>(x: &mut Exec) -> Step {
-    let (left, right) = x.read_inputs()?;
-    let signs = if x.op.is_vex { x.read_vector(3)? } else { *x.vector(0) };
+#[inline(always)]
+fn blend_by_signs<T: Lane + Default + Ord, F: Form>(x: &mut Exec<F>) -> Step {
+    let ((left, right), signs) = (x.read_inputs()?, x.read_vector(3)?);
     x.write_lanes::<T>(|nth| {
         select_unpredictable(signs.lane::<T>(nth) < T::default(), right.lane(nth), left.lane(nth))
     })

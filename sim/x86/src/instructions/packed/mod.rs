@@ -45,7 +45,7 @@ fn repeat_target(op: &mut Op) {
 /// vectors.
 macro_rules! binary {
     ($op:expr, $meaning:expr) => {
-        binary!($op, $meaning, [XMM XMM XMM] [XMM XMM M128] [YMM YMM YMM] [YMM YMM M256])
+        super::binary!($op, $meaning, [XMM XMM XMM] [XMM XMM M128] [YMM YMM YMM] [YMM YMM M256])
     };
     ($op:expr, $meaning:expr, $($form:tt)+) => {{
         super::repeat_target($op);
@@ -53,6 +53,14 @@ macro_rules! binary {
     }};
 }
 use binary;
+
+/// The handlers of an instruction with two inputs, of which the second is seldom in memory.
+macro_rules! in_registers {
+    ($op:expr, $meaning:expr) => {
+        super::binary!($op, $meaning, [XMM XMM XMM] [YMM YMM YMM])
+    };
+}
+use in_registers;
 
 /// Combines each lane of one input with the same lane of the other.
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! Shifts of lanes, and of the bytes in each half. No count wraps round: one that is too large
 //! shifts everything out.
 
-use super::{binary, control, lanewise};
+use super::{binary, control, in_registers, lanewise};
 use crate::dispatch::Handlers;
 use crate::exec::{Exec, Form};
 use crate::op::Op;
@@ -19,7 +19,6 @@ macro_rules! shifting {
 
 #[rustfmt::skip]
 pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers> {
-    let general = Handlers::general;
     Some(match instruction.mnemonic() {
         Psllw | Vpsllw => shifting!(op, u16::unbounded_shl),
         Pslld | Vpslld => shifting!(op, u32::unbounded_shl),
@@ -33,11 +32,12 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Psrldq | Vpsrldq => shifting!(op, |half: u128, bytes| half.unbounded_shr(8 * bytes)),
         Palignr | Vpalignr => binary!(op, align, [XMM XMM XMM IMM] [YMM YMM YMM IMM]),
 
-        Vpsllvd => general(|x| shift_each(x, u32::unbounded_shl)),
-        Vpsllvq => general(|x| shift_each(x, u64::unbounded_shl)),
-        Vpsrlvd => general(|x| shift_each(x, u32::unbounded_shr)),
-        Vpsrlvq => general(|x| shift_each(x, u64::unbounded_shr)),
-        Vpsravd => general(|x| shift_each(x, |lane, by| (lane as i32).unbounded_shr(by) as u32)),
+        Vpsllvd => in_registers!(op, |x| shift_each(x, u32::unbounded_shl)),
+        Vpsllvq => in_registers!(op, |x| shift_each(x, u64::unbounded_shl)),
+        Vpsrlvd => in_registers!(op, |x| shift_each(x, u32::unbounded_shr)),
+        Vpsrlvq => in_registers!(op, |x| shift_each(x, u64::unbounded_shr)),
+        Vpsravd =>
+            in_registers!(op, |x| shift_each(x, |lane, by| (lane as i32).unbounded_shr(by) as u32)),
         _ => return None,
     })
 }
@@ -56,7 +56,8 @@ fn shift<T: Lane, F: Form>(x: &mut Exec<F>, by: impl Fn(T, u32) -> T) -> Step {
 }
 
 /// Each lane has its own count.
-fn shift_each<T: Lane + Into<u64>>(x: &mut Exec, by: impl Fn(T, u32) -> T) -> Step {
+#[inline(always)]
+fn shift_each<T: Lane + Into<u64>, F: Form>(x: &mut Exec<F>, by: impl Fn(T, u32) -> T) -> Step {
     lanewise(x, |lane, count: T| by(lane, limited(count.into())))
 }
 

@@ -1,19 +1,12 @@
 //! Instructions that put lanes in another order: shuffles, permutations, unpacks and packs.
 
-use super::{binary, control, joined};
+use super::{binary, control, in_registers, joined};
 use crate::dispatch::{Handlers, specialized};
 use crate::exec::{Exec, Form};
 use crate::op::{Op, shape};
 use crate::stop::Step;
 use crate::vector::Lane;
 use iced_x86::{Instruction, Mnemonic::*};
-
-/// The handlers of an instruction with two inputs, of which the second is seldom in memory.
-macro_rules! in_registers {
-    ($op:expr, $meaning:expr) => {
-        binary!($op, $meaning, [XMM XMM XMM] [YMM YMM YMM])
-    };
-}
 
 const LOW: usize = 0;
 const HIGH: usize = 1;
@@ -93,14 +86,32 @@ fn duplicate<T: Lane, const PART: usize, F: Form>(x: &mut Exec<F>) -> Step {
 
 /// Which of four lanes the immediate chooses for one of four places.
 #[inline(always)]
-fn one_of_four(control: usize, nth: usize) -> usize {
+const fn one_of_four(control: usize, nth: usize) -> usize {
     control >> (2 * (nth % 4)) & 3
+}
+
+/// For each immediate and each of four lanes, a mask of the places that take that lane.
+static TAKERS: [[[u32; 4]; 4]; 256] = {
+    let (mut takers, mut entry) = ([[[0; 4]; 4]; 256], 0);
+    while entry < 4 * 256 {
+        let (control, nth) = (entry / 4, entry % 4);
+        takers[control][one_of_four(control, nth)][nth] = u32::MAX;
+        entry += 1;
+    }
+    takers
+};
+
+/// The lane of a half that the immediate chooses for a place. Masks let the host write all the lanes
+/// at once. If it wrote them one by one, the next instruction would stall as it read them.
+#[inline(always)]
+fn chosen(lane: impl Fn(usize) -> u32, control: usize, nth: usize) -> u32 {
+    (0..4).fold(0, |taken, from| taken | lane(from) & TAKERS[control][from][nth])
 }
 
 #[inline(always)]
 fn shuffle_doublewords<F: Form>(x: &mut Exec<F>) -> Step {
     let (source, control) = (x.read_vector(1)?, control(x));
-    x.write_halves(|half, nth| source.lane_in::<u32>(half, one_of_four(control, nth)))
+    x.write_halves(|half, nth| chosen(|from| source.lane_in(half, from), control, nth))
 }
 
 /// Shuffles the low or the high four lanes of each half, and copies the others.
@@ -124,7 +135,7 @@ fn mix_doublewords<F: Form>(x: &mut Exec<F>) -> Step {
     let ((left, right), control) = (x.read_inputs()?, control(x));
     x.write_halves(|half, nth| {
         let input = if nth < 2 { &left } else { &right };
-        input.lane_in::<u32>(half, one_of_four(control, nth))
+        chosen(|from| input.lane_in(half, from), control, nth)
     })
 }
 

@@ -12,6 +12,7 @@ use crate::registers::Gpr::{self, Rax, Rcx, Rdx};
 use crate::stop::Step;
 use crate::vector::{Lane, Vector};
 use iced_x86::{Instruction, Mnemonic::*};
+use std::hint::black_box;
 use std::marker::PhantomData;
 use std::ops::Not;
 
@@ -64,7 +65,8 @@ trait Character: Lane + Ord + Default + Not<Output = Self> {
     /// The set of the places at which something holds.
     #[inline(always)]
     fn places(holds: impl Fn(usize) -> bool) -> u32 {
-        Vector::from_fn(16, |nth| Self::filled(holds(nth))).signs::<Self>(16)
+        // If the optimizer sees how the lanes are used, it does not compare them all at once.
+        black_box(&Vector::from_fn(16, |nth| Self::filled(holds(nth)))).signs::<Self>(16)
     }
 }
 

@@ -33,6 +33,6 @@ pub use code::Code;
 pub use cpu::Cpu;
 pub use flags::Flags;
 pub use memory::{AddressSpace, Backing, PAGE_BYTES, Protection};
-pub use registers::{Gpr, Registers};
+pub use registers::{Gpr, Registers, X87};
 pub use stop::{Fault, Stop, Use};
 pub use vector::Vector;

@@ -158,7 +158,10 @@ impl Op {
                 Register::GS => Segment::Gs,
                 _ => Segment::Flat,
             },
-            has_short_address: base.is_gpr32() || index.is_gpr32(),
+            // A gather may have no general register, and then only its displacement tells.
+            has_short_address: base.is_gpr32()
+                || index.is_gpr32()
+                || instruction.memory_displ_size() == 4,
             length: instruction.len() as u8,
             condition: Condition::from_code((instruction.condition_code() as u8).saturating_sub(1)),
             is_locked: instruction.has_lock_prefix() || is_exchange,

@@ -40,6 +40,9 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Push => specialized!(op, push::<8, _>, flagless, [R64] [IMM] [M64]),
         Pop => specialized!(op, pop, flagless, [R64]),
         Leave if op.code == Code::Leaveq => specialized!(op, leave, flagless, []),
+        // Intel's processors ignore a prefetch of a register, and AMD's fault.
+        Reservednop if matches!(op.code, Code::Reservednop_rm16_r16_0F0D
+            | Code::Reservednop_rm32_r32_0F0D | Code::Reservednop_rm64_r64_0F0D) => return None,
         Nop | Reservednop | Endbr64 | Endbr32 | Pause | Lfence | Rdsspq | Rdsspd | Prefetch
         | Prefetchw | Prefetchwt1 | Prefetcht0 | Prefetcht1 | Prefetcht2 | Prefetchnta
         | Cldemote => {

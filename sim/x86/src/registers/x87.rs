@@ -35,7 +35,8 @@ impl X87 {
         self.control
     }
 
-    pub(crate) fn set_control(&mut self, word: u16) {
+    /// Sets the control word, as `fldcw` does.
+    pub fn set_control(&mut self, word: u16) {
         const WRITABLE: u16 = 0x1f3f;
         const ALWAYS_SET: u16 = 0x40;
         self.control = word & WRITABLE | ALWAYS_SET;

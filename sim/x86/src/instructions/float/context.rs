@@ -135,6 +135,11 @@ impl Context {
         self.operate(&[left, right], &|| sum(left.value, right.value, rounding))
     }
 
+    /// The difference of two operands.
+    pub fn subtract(&mut self, left: Number, right: Number) -> Wide {
+        self.add(left, right.negated_if(true))
+    }
+
     /// The product of two operands.
     pub fn multiply(&mut self, left: Number, right: Number) -> Wide {
         self.operate(&[left, right], &|| left.value.mul_r(right.value, Round::TowardZero))

@@ -59,15 +59,6 @@ const ROWS: &[Leeway] = &[
         },
     },
     Leeway {
-        reason: "Whether the bytes that `maskmovdqu` leaves out can fault depends on the processor.",
-        applies: |it| is_any(it, &[Maskmovdqu, Vmaskmovdqu]),
-        excuse: |_, ours, real| {
-            if matches!(real.ending, Ending::Page(_)) && ours.ending != real.ending {
-                real.clone_from(ours);
-            }
-        },
-    },
-    Leeway {
         reason: "The interpreter is another processor, and its time comes from the bus.",
         applies: |it| is_any(it, &[Cpuid, Rdtsc, Rdtscp, Xgetbv]),
         excuse: |case, ours, real| {

@@ -1,5 +1,5 @@
 //! Loads and stores of only those lanes whose signs are set in a mask. Each lane is an access of its
-//! own, and the other lanes cannot fault.
+//! own, and the other lanes are never touched.
 
 use crate::bus::Operation;
 use crate::dispatch::Handlers;
@@ -8,7 +8,7 @@ use crate::op::Op;
 use crate::registers::Gpr::Rdi;
 use crate::stop::{Step, Use};
 use crate::vector::{Lane, Vector};
-use iced_x86::{Instruction, Mnemonic::*, OpKind};
+use iced_x86::{Instruction, Mnemonic::*};
 use std::convert::Into;
 use std::ops::Range;
 
@@ -18,7 +18,6 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Vmaskmovpd | Vpmaskmovq => Handlers::general(copy::<u64>),
         Maskmovdqu | Vmaskmovdqu => {
             op.base = Rdi;
-            op.has_short_address = instruction.op0_kind() == OpKind::MemorySegEDI;
             Handlers::general(stream_bytes)
         }
         Vpgatherdd | Vgatherdps => gathering::<i32, u32>(instruction, op),
@@ -33,8 +32,6 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
 fn gathering<Index: Lane + Into<i64>, T: Lane>(instruction: &Instruction, op: &mut Op) -> Handlers {
     let indices = instruction.memory_index().size() / Index::BYTES;
     op.detail = indices.min(instruction.op0_register().size() / T::BYTES) as u8;
-    // With no base register, only the size of the displacement shows that addresses are short.
-    op.has_short_address |= instruction.memory_displ_size() == 4;
     Handlers::general(gather::<Index, T>)
 }
 
@@ -59,7 +56,10 @@ fn copy<T: Lane>(x: &mut Exec) -> Step {
     x.write_vector(0, loaded)
 }
 
+/// Unlike the others, `maskmovdqu` also faults on the bytes that it leaves out. The manual allows
+/// that, and AMD's processors do it.
 fn stream_bytes(x: &mut Exec) -> Step {
+    x.cpu.check(x.address(), 16, Use::Write)?;
     let (source, mask) = (x.read_vector(1)?, x.read_vector(2)?);
     store(x, Operation::NonTemporalStore, source, selected::<u8>(mask, 16))
 }

@@ -1,5 +1,5 @@
-//! Loads and stores of only those lanes whose signs are set in a mask. Each lane is an access of its
-//! own, and the other lanes are never touched.
+//! Loads and stores of only those lanes whose signs are set in a mask. Each lane is an access of
+//! its own, and the other lanes are never touched.
 
 use crate::bus::Operation;
 use crate::dispatch::Handlers;

@@ -101,8 +101,8 @@ static TAKERS: [[[u32; 4]; 4]; 256] = {
     takers
 };
 
-/// The lane of a half that the immediate chooses for a place. Masks let the host write all the lanes
-/// at once. If it wrote them one by one, the next instruction would stall as it read them.
+/// The lane of a half that the immediate chooses for a place. Masks let the host write all the
+/// lanes at once. If it wrote them one by one, the next instruction would stall as it read them.
 #[inline(always)]
 fn chosen(lane: impl Fn(usize) -> u32, control: usize, nth: usize) -> u32 {
     (0..4).fold(0, |taken, from| taken | lane(from) & TAKERS[control][from][nth])

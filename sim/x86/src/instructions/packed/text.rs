@@ -1,7 +1,7 @@
 //! The comparisons of strings in SSE4.2: `pcmpistri` and its kin.
 //!
-//! Each compares a pattern with a text, and finds a set of places in the text. Such a set is kept as
-//! one bit for each character.
+//! Each compares a pattern with a text, and finds a set of places in the text. Such a set is kept
+//! as one bit for each character.
 
 use super::control;
 use crate::dispatch::Handlers;

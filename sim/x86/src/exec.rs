@@ -113,8 +113,13 @@ impl<'a, F: Form> Exec<'a, F> {
     #[inline(always)]
     pub fn offset_with(&self, index: u64) -> u64 {
         let (op, base) = (self.op, self.cpu.registers[self.op.base]);
-        let offset = base.wrapping_add(op.displacement).wrapping_add(index << op.scale);
-        if !F::IS_KNOWN && op.has_short_address { offset & mask(4) } else { offset }
+        self.wrapped(base.wrapping_add(op.displacement).wrapping_add(index << op.scale))
+    }
+
+    /// An offset, cut to the size of the instruction's addresses.
+    #[inline(always)]
+    pub fn wrapped(&self, offset: u64) -> u64 {
+        if !F::IS_KNOWN && self.op.has_short_address { offset & mask(4) } else { offset }
     }
 
     /// The address of the memory operand within its segment.
@@ -215,12 +220,24 @@ impl<'a, F: Form> Exec<'a, F> {
     /// Changes the first operand, at one stroke if the instruction is locked. Gives its old value.
     #[inline(always)]
     pub fn update(&mut self, update: Update, operand: u64) -> Step<u64> {
-        let bytes = self.bytes(0);
-        if !F::IS_KNOWN && self.op.is_locked {
-            return Ok(self.locked(update, [0, (operand & mask(bytes)).into()])? as u64);
+        if self.is_memory(0) {
+            return self.update_at(self.address(), update, operand);
         }
         let old = self.read(0)?;
         self.write(0, update.apply(old.into(), 0, operand.into()) as u64)?;
+        Ok(old)
+    }
+
+    /// The same, for memory of the first operand's size at any address.
+    #[inline(always)]
+    pub fn update_at(&mut self, address: u64, update: Update, operand: u64) -> Step<u64> {
+        let bytes = self.bytes(0);
+        if !F::IS_KNOWN && self.op.is_locked {
+            let operands = [0, (operand & mask(bytes)).into()];
+            return Ok(self.cpu.update(self.bus, (address, bytes), update, operands)? as u64);
+        }
+        let old = self.load(address, bytes)?;
+        self.store(address, bytes, update.apply(old.into(), 0, operand.into()) as u64)?;
         Ok(old)
     }
 

@@ -1,4 +1,7 @@
 //! The arithmetic flags, and the conditions on them.
+//!
+//! An instruction must write the flags that it leaves undefined too. An earlier one may have skipped
+//! them as dead, so their old values depend on which handler ran.
 
 /// A mask of the lowest `bytes` bytes, from 1 to 8.
 #[inline(always)]
@@ -34,6 +37,9 @@ impl Flags {
     pub(crate) const ZERO: u64 = 1 << 6;
     pub(crate) const SIGN: u64 = 1 << 7;
     pub(crate) const OVERFLOW: u64 = 1 << 11;
+
+    /// No flag is set.
+    pub(crate) const CLEAR: Self = Self::from_bits(0);
 
     /// The flags that are set in a value of `rflags`.
     #[inline(always)]
@@ -138,7 +144,7 @@ impl Flags {
 
 impl Default for Flags {
     fn default() -> Self {
-        Self::from_bits(0)
+        Self::CLEAR
     }
 }
 

@@ -124,9 +124,10 @@ fn shape_of(instruction: &Instruction, nth: u32) -> Shape {
         OpKind::Memory => shape::of(shape::MEMORY, instruction.memory_size().size()),
         OpKind::NearBranch64 => shape::IMM,
         _ if instruction.try_immediate(nth).is_ok() => shape::IMM,
-        OpKind::MemorySegRSI | OpKind::MemorySegRDI | OpKind::MemoryESRDI => {
-            shape::of(shape::IMPLICIT, instruction.memory_size().size())
-        }
+        OpKind::MemorySegRSI
+        | OpKind::MemorySegRDI
+        | OpKind::MemorySegEDI
+        | OpKind::MemoryESRDI => shape::of(shape::IMPLICIT, instruction.memory_size().size()),
         _ => shape::FOREIGN,
     }
 }

@@ -33,6 +33,10 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Adc => specialized!(op, add::<true, _>, flagged, [R64 R64] [R64 IMM] [R32 R32] [R32 IMM]),
         Sbb => specialized!(op, subtract::<true, _>, flagged,
             [R64 R64] [R64 IMM] [R32 R32] [R32 IMM]),
+        Adcx => specialized!(op, |x| add_in_chain(x, |it| &mut it.carry), flagged,
+            [R64 R64] [R64 M64]),
+        Adox => specialized!(op, |x| add_in_chain(x, |it| &mut it.overflow), flagged,
+            [R64 R64] [R64 M64]),
         Inc => specialized!(op, increment, counting, [R64] [R32] [M64] [M32]),
         Dec => specialized!(op, decrement, counting, [R64] [R32] [M64] [M32]),
         Not => specialized!(op, invert, flagless, [R64] [R32]),
@@ -42,8 +46,9 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
             [R64 R64 IMM] [R32 R32 IMM] [R64 M64 IMM] [R32 M32 IMM]),
         Imul => specialized!(op, multiply_wide::<true, _>, flagged, [R64] [R32]),
         Mul => specialized!(op, multiply_wide::<false, _>, flagged, [R64] [R32] [M64]),
-        Div => specialized!(op, divide, flagless, [R64] [R32] [M64] [M32]),
-        Idiv => specialized!(op, divide_signed, flagless, [R64] [R32] [M64] [M32]),
+        Mulx => specialized!(op, multiply_without_flags, flagless, [R64 R64 R64] [R64 R64 M64]),
+        Div => specialized!(op, divide, flagged, [R64] [R32] [M64] [M32]),
+        Idiv => specialized!(op, divide_signed, flagged, [R64] [R32] [M64] [M32]),
         _ => return None,
     })
 }
@@ -54,6 +59,14 @@ fn add<const WITH_CARRY: bool, F: Form>(x: &mut Exec<F>) -> Step {
     let left = x.update(Update::Add, right.wrapping_add(carry.into()))?;
     x.flags = Flags::of_sum(left, right, carry, x.bytes(0));
     Ok(())
+}
+
+/// An addition that carries through one flag, and leaves the others alone.
+#[inline(always)]
+fn add_in_chain<F: Form>(x: &mut Exec<F>, flag: impl Fn(&mut Flags) -> &mut bool) -> Step {
+    let (left, right, carry) = (x.read(0)?, x.read(1)?, *flag(&mut x.flags));
+    *flag(&mut x.flags) = Flags::of_sum(left, right, carry, x.bytes(0)).carry;
+    x.write(0, left.wrapping_add(right).wrapping_add(carry.into()))
 }
 
 #[inline(always)]
@@ -155,6 +168,15 @@ fn multiply_wide<const IS_SIGNED: bool, F: Form>(x: &mut Exec<F>) -> Step {
     Ok(())
 }
 
+/// If both targets are one register, it gets the high half.
+#[inline(always)]
+fn multiply_without_flags<F: Form>(x: &mut Exec<F>) -> Step {
+    let bytes = x.bytes(0);
+    let product = u128::from(x.read(2)?) * u128::from(x.get(Rdx, bytes));
+    x.write(1, product as u64)?;
+    x.write(0, (product >> (8 * bytes)) as u64)
+}
+
 /// The two halves of a dividend, the high one first.
 #[inline(always)]
 fn dividend<F: Form>(x: &Exec<F>, bytes: u8) -> (u64, u64) {
@@ -170,6 +192,7 @@ fn divide<F: Form>(x: &mut Exec<F>) -> Step {
     }
     let quotient =
         ((u128::from(high) << (8 * bytes) | u128::from(low)) / u128::from(divisor)) as u64;
+    x.flags = Flags::CLEAR;
     set_pair(x, bytes, quotient, low.wrapping_sub(quotient.wrapping_mul(divisor)));
     Ok(())
 }
@@ -187,6 +210,7 @@ fn divide_signed<F: Form>(x: &mut Exec<F>) -> Step {
     let Some(quotient) = quotient.filter(|&it| signed(it as u64, bytes) == it) else {
         return x.fault(Fault::Divide);
     };
+    x.flags = Flags::CLEAR;
     set_pair(x, bytes, quotient as u64, low.wrapping_sub(quotient.wrapping_mul(divisor) as u64));
     Ok(())
 }

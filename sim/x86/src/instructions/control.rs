@@ -3,10 +3,11 @@
 use super::with_test;
 use crate::dispatch::{Handlers, specialized};
 use crate::exec::{Exec, Flow, Form};
+use crate::flags::Condition;
 use crate::op::{Op, shape};
 use crate::registers::Gpr::{R11, Rcx, Rsp};
 use crate::stop::{Fault, Step, Stop, Stopped};
-use iced_x86::{Code, Instruction};
+use iced_x86::{Code, Instruction, Mnemonic};
 
 #[rustfmt::skip]
 pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers> {
@@ -17,10 +18,18 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
             specialized!(op, jump, flagless, [IMM] [R64] [M64]),
         Code::Call_rel32_64 | Code::Call_rm64 => specialized!(op, call, flagless, [IMM] [R64] [M64]),
         Code::Retnq | Code::Retnq_imm16 => specialized!(op, go_back, flagless, []),
+        Code::Jrcxz_rel8_64 => Handlers::general(|x| jump_if_no_count(x, 8)),
+        Code::Jecxz_rel8_64 => Handlers::general(|x| jump_if_no_count(x, 4)),
+        Code::Loop_rel8_64_RCX => Handlers::general(|x| count_down(x, 8, true)),
+        Code::Loop_rel8_64_ECX => Handlers::general(|x| count_down(x, 4, true)),
+        Code::Loope_rel8_64_RCX | Code::Loopne_rel8_64_RCX =>
+            Handlers::general(|x| count_down(x, 8, x.holds(Condition::EQUAL))),
+        Code::Loope_rel8_64_ECX | Code::Loopne_rel8_64_ECX =>
+            Handlers::general(|x| count_down(x, 4, x.holds(Condition::EQUAL))),
         Code::Syscall => Handlers::general(system_call),
         Code::Int3 => Handlers::general(|x| x.fault(Fault::Breakpoint)),
         Code::Hlt => Handlers::general(|x| x.fault(Fault::Protection)),
-        Code::Ud2 | Code::Ud1_r32_rm32 | Code::Ud0_r32_rm32 =>
+        _ if matches!(instruction.mnemonic(), Mnemonic::Ud0 | Mnemonic::Ud1 | Mnemonic::Ud2) =>
             Handlers::general(|x| x.fault(Fault::Undefined)),
         _ => return None,
     })
@@ -40,6 +49,17 @@ fn jump<F: Form>(x: &mut Exec<F>) -> Step {
 #[inline(always)]
 fn jump_if<const TEST: u8, F: Form>(x: &mut Exec<F>) -> Step {
     x.flow = if x.holds(TEST) { Flow::Direct } else { Flow::Next };
+    Ok(())
+}
+
+fn jump_if_no_count(x: &mut Exec, bytes: u8) -> Step {
+    x.flow = if x.get(Rcx, bytes) == 0 { Flow::Direct } else { Flow::Next };
+    Ok(())
+}
+
+fn count_down(x: &mut Exec, bytes: u8, may_jump: bool) -> Step {
+    x.set(Rcx, bytes, x.get(Rcx, bytes).wrapping_sub(1));
+    x.flow = if may_jump && x.get(Rcx, bytes) != 0 { Flow::Direct } else { Flow::Next };
     Ok(())
 }
 

@@ -5,6 +5,7 @@ mod arithmetic;
 mod atomics;
 mod bits;
 mod control;
+mod cpuid;
 mod float;
 mod lanes;
 mod moves;

@@ -7,7 +7,7 @@ use crate::exec::{Exec, Form};
 use crate::flags::signed;
 use crate::op::{Op, shape};
 use crate::registers::Gpr::{Rax, Rbp, Rdx, Rsp};
-use crate::stop::Step;
+use crate::stop::{Step, Use};
 use iced_x86::{Code, Instruction, Mnemonic::*};
 use std::hint::select_unpredictable;
 
@@ -30,6 +30,7 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         | Setl | Setge | Setle | Setg => with_test!(op,
             specialized!(op, set_if::<TEST, _>, flagless, [R8])),
         Xchg => specialized!(op, exchange, flagless, [R64 R64] [R32 R32]),
+        Xlatb => Handlers::general(look_up),
         Cbw => Handlers::general(widen_accumulator::<1, _>),
         Cwde => specialized!(op, widen_accumulator::<2, _>, flagless, []),
         Cdqe => specialized!(op, widen_accumulator::<4, _>, flagless, []),
@@ -39,6 +40,8 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
         Push if instruction.stack_pointer_increment() == -2 => Handlers::general(push::<2, _>),
         Push => specialized!(op, push::<8, _>, flagless, [R64] [IMM] [M64]),
         Pop => specialized!(op, pop, flagless, [R64]),
+        Enter if op.code == Code::Enterq_imm16_imm8 && instruction.immediate8_2nd() == 0 =>
+            Handlers::general(enter),
         Leave if op.code == Code::Leaveq => specialized!(op, leave, flagless, []),
         // Intel's processors ignore a prefetch of a register, and AMD's fault.
         Reservednop if matches!(op.code, Code::Reservednop_rm16_r16_0F0D
@@ -90,6 +93,12 @@ fn exchange<F: Form>(x: &mut Exec<F>) -> Step {
     x.write(1, old)
 }
 
+fn look_up(x: &mut Exec) -> Step {
+    let entry = x.load(x.in_segment(x.offset_with(x.get(Rax, 1))), 1)?;
+    x.set(Rax, 1, entry);
+    Ok(())
+}
+
 #[inline(always)]
 fn widen_accumulator<const BYTES: u8, F: Form>(x: &mut Exec<F>) -> Step {
     x.set(Rax, 2 * BYTES, signed(x.get(Rax, BYTES), BYTES) as u64);
@@ -114,6 +123,18 @@ fn pop<F: Form>(x: &mut Exec<F>) -> Step {
     let top = x.get(Rsp, 8);
     let value = x.pop(x.bytes(0))?;
     x.write(0, value).inspect_err(|_| x.set(Rsp, 8, top))
+}
+
+/// It faults if the new top of the stack cannot be written, though it writes nothing there.
+fn enter(x: &mut Exec) -> Step {
+    let frame = x.get(Rsp, 8).wrapping_sub(8);
+    let top = frame.wrapping_sub(x.op.immediate);
+    x.cpu.check(frame, 8, Use::Write)?;
+    x.cpu.check(top, 8, Use::Write)?;
+    x.store(frame, 8, x.get(Rbp, 8))?;
+    x.set(Rbp, 8, frame);
+    x.set(Rsp, 8, top);
+    Ok(())
 }
 
 #[inline(always)]

@@ -16,6 +16,10 @@ pub struct Area {
 }
 
 impl Area {
+    pub fn writable(reach: u64) -> Self {
+        Self { boundary: DATA + PAGE_BYTES, reach }
+    }
+
     /// Mostly both pages are writable. Otherwise one is read-only or missing.
     pub fn draw(reach: u64, dice: &mut Dice) -> Self {
         let page = if dice.one_in(6) { dice.pick(&[0, 2, 3, 4]) } else { 1 };

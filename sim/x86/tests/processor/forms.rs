@@ -65,14 +65,14 @@ const REFUSALS: &[Refusal] = &[
     Refusal {
         reason: "Only the x32 ABI has strings with 32-bit addresses.",
         applies: |case| {
-            let short = [OpKind::MemorySegESI, OpKind::MemorySegEDI, OpKind::MemoryESEDI];
+            let short = [OpKind::MemorySegESI, OpKind::MemoryESEDI];
             case.instruction.op_kinds().any(|kind| short.contains(&kind))
         },
     },
     Refusal {
         reason: "No compiler makes frames that are nested, or have a 16-bit pointer.",
         applies: |Case { instruction, .. }| match instruction.code() {
-            Code::Enterq_imm16_imm8 => instruction.immediate8_2nd() % 32 != 0,
+            Code::Enterq_imm16_imm8 => instruction.immediate8_2nd() != 0,
             code => matches!(code, Code::Enterw_imm16_imm8 | Code::Leavew),
         },
     },
@@ -118,7 +118,7 @@ pub fn may_refuse(case: &Case) -> bool {
 /// Whether the host can tell what a form should do. Transactions abort at its whim, if it has them.
 pub fn is_on_host(code: Code) -> bool {
     let features = code.cpuid_features();
-    !matches!(code.mnemonic(), Xbegin | Xabort | Xtest)
+    !matches!(code.mnemonic(), Xbegin | Xend | Xabort | Xtest)
         && OPTIONAL.iter().all(|(feature, name)| !features.contains(feature) || host_has(name))
 }
 

@@ -24,6 +24,11 @@ mod float_leeway;
 mod leeway;
 mod survey;
 
+// Tests of more than one instruction, and of what the processor cannot show.
+mod cpuid;
+mod effects;
+mod sequences;
+
 use iced_x86::Code;
 use real::Processor;
 use state::Outcome;

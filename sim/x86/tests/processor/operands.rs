@@ -32,8 +32,9 @@ pub fn draw(code: Code, dice: &mut Dice) -> Option<Instruction> {
     }
     let has_memory = instruction.op_kinds().any(|kind| kind == OpKind::Memory);
     instruction.set_has_lock_prefix(form.can_use_lock_prefix() && has_memory && dice.one_in(2));
-    if form.can_use_rep_prefix() && !dice.one_in(3) {
-        let is_repne = form.can_use_repne_prefix() && dice.one_in(2);
+    // Before a jump these prefixes mean nothing, but compilers emit them: `rep ret`, `bnd jmp`.
+    if form.can_use_rep_prefix() && !dice.one_in(3) || form.can_use_bnd_prefix() && dice.one_in(8) {
+        let is_repne = dice.one_in(if form.can_use_repne_prefix() { 2 } else { 4 });
         instruction.set_has_repne_prefix(is_repne);
         instruction.set_has_rep_prefix(!is_repne);
     }
@@ -46,8 +47,13 @@ pub fn encode(instruction: &Instruction, address: u64) -> Option<(Vec<u8>, Instr
     let mut encoder = Encoder::new(64);
     encoder.encode(instruction, address).ok()?;
     let bytes = encoder.take_buffer();
-    let decoded = Decoder::with_ip(64, &bytes, address, DecoderOptions::NONE).decode();
+    let decoded = decode(&bytes, address);
     (decoded.code() == instruction.code()).then_some((bytes, decoded))
+}
+
+/// The first instruction of some code at an address.
+pub fn decode(code: &[u8], address: u64) -> Instruction {
+    Decoder::with_ip(64, code, address, DecoderOptions::NONE).decode()
 }
 
 fn may_be_memory(kind: Kind) -> bool {

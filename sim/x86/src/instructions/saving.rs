@@ -127,7 +127,7 @@ fn save_extended(x: &mut Exec) -> Step {
     for part in parts(requested) {
         x.store_bytes(at(part.start), &area[part])?;
     }
-    x.store(at(HEADER.start), 8, in_use | requested)
+    x.store_bytes(at(HEADER.start), &(in_use | requested).to_le_bytes())
 }
 
 fn restore_extended(x: &mut Exec) -> Step {
@@ -143,13 +143,16 @@ fn restore_extended(x: &mut Exec) -> Step {
     if in_use & !ALL_STATE != 0 || reserved != 0 {
         return x.fault(Fault::Protection);
     }
-    // A component that is not in use gets its initial state, but MXCSR is loaded all the same.
     let mut area = [0; _];
-    put(&mut area[..2], X87::default().control());
     for part in parts(requested) {
-        if part == MXCSR_AND_MASK || parts(requested & in_use).any(|it| it == part) {
-            x.load_bytes(at(part.start), &mut area[part])?;
-        }
+        x.load_bytes(at(part.start), &mut area[part])?;
+    }
+    // A component that is not in use gets its initial state, but MXCSR is loaded all the same.
+    for part in parts(!in_use).filter(|part| *part != MXCSR_AND_MASK) {
+        area[part].fill(0);
+    }
+    if in_use & X87_STATE == 0 {
+        put(&mut area[0..2], X87::default().control());
     }
     restore(x, &area, requested)
 }

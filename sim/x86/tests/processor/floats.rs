@@ -11,18 +11,39 @@ pub struct Format {
     exponent_bits: u64,
     fraction_bits: u64,
     has_integer_bit: bool,
+    mix: Mix,
 }
 
-pub const HALF: Format = Format { exponent_bits: 5, fraction_bits: 10, has_integer_bit: false };
-pub const SINGLE: Format = Format { exponent_bits: 8, fraction_bits: 23, has_integer_bit: false };
-pub const DOUBLE: Format = Format { exponent_bits: 11, fraction_bits: 52, has_integer_bit: false };
-pub const EXTENDED: Format = Format { exponent_bits: 15, fraction_bits: 63, has_integer_bit: true };
+/// Which values of a format are drawn. One extreme lane keeps a whole vector off the fast path, so
+/// some cases must have hardly any.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mix {
+    Any,
+    /// Mostly moderate numbers.
+    Moderate,
+    /// Mostly moderate numbers with few bits, whose sums and products are exact.
+    Short,
+}
+
+pub const HALF: Format = Format::new(5, 10, false);
+pub const SINGLE: Format = Format::new(8, 23, false);
+pub const DOUBLE: Format = Format::new(11, 52, false);
+pub const EXTENDED: Format = Format::new(15, 63, true);
 
 /// Exponents at which a conversion to an integer or to a narrower format changes its behaviour.
 const LIMITS: [i64; 17] =
     [-1074, -1022, -149, -126, -24, -14, -1, 0, 15, 23, 31, 52, 59, 63, 64, 127, 1023];
 
 impl Format {
+    const fn new(exponent_bits: u64, fraction_bits: u64, has_integer_bit: bool) -> Self {
+        Self { exponent_bits, fraction_bits, has_integer_bit, mix: Mix::Any }
+    }
+
+    /// The same format, with a mix of values for one case.
+    pub fn mixed(self, dice: &mut Dice) -> Self {
+        Self { mix: dice.pick(&[Mix::Any, Mix::Any, Mix::Any, Mix::Moderate, Mix::Short]), ..self }
+    }
+
     fn significand_bits(self) -> u64 {
         self.fraction_bits + u64::from(self.has_integer_bit)
     }
@@ -40,6 +61,7 @@ impl Format {
             return other ^ sign ^ dice.pick(&[0, 0, 1, 2]);
         }
         let exponent = match dice.below(16) {
+            _ if self.mix != Mix::Any && !dice.one_in(24) => bias + dice.around_zero(4),
             0 | 1 => 0,
             2 | 3 => top,
             4 => dice.pick(&[1, top - 1, bias / 2, bias + bias / 2]) + dice.around_zero(2),
@@ -63,10 +85,11 @@ impl Format {
 
     fn fraction(self, dice: &mut Dice) -> u64 {
         let place = dice.below(self.fraction_bits);
+        let is_short = self.mix == Mix::Short && !dice.one_in(24);
         let fraction = match dice.below(8) {
+            kind if is_short || kind == 2 => dice.bits() << (self.fraction_bits - dice.below(5)),
             0 => dice.around_zero(2) as u64,
             1 => dice.pick(&[1 << place, u64::MAX << place, (1 << place) - 1]),
-            2 => dice.bits() << (self.fraction_bits - dice.below(5)),
             // A tie, or nearly one, for rounding at some place.
             3 | 4 => {
                 let kept = dice.pick(&[10, 23, 52, place]).min(self.fraction_bits - 1);
@@ -90,6 +113,11 @@ fn raised(dice: &mut Dice) -> u64 {
 }
 
 pub fn mxcsr(dice: &mut Dice) -> u32 {
+    // Programs run with these, before and after their first inexact result.
+    const USUAL: [u32; 2] = [0x1f80, 0x1fa0];
+    if dice.one_in(3) {
+        return dice.pick(&USUAL);
+    }
     let (denormals_are_zero, flush_to_zero) = (dice.one_in(4), dice.one_in(4));
     let rounding = dice.pick(&[0, 0, 1, 2, 3]);
     let modes =
@@ -105,7 +133,7 @@ pub fn x87(dice: &mut Dice) -> X87 {
     let pending = if raised & !masks != 0 { PENDING } else { 0 };
     let any = dice.bits() as u8;
     let in_use: u8 = dice.pick(&[0x7f, 0x7f, 0x7f, 0x7f, 0x7f, 0xff, 0x03, any]);
-    let mut values = Values::new(Lanes::Floats(EXTENDED));
+    let mut values = Values::new(Lanes::Floats(EXTENDED.mixed(dice)));
     X87 {
         control: (masks | 0x40 | precision << 8 | rounding << 10) as u16,
         status: (raised | pending | top << 11 | dice.bits() & CONDITION_CODES) as u16,
@@ -145,12 +173,11 @@ pub fn operand(instruction: &Instruction, dice: &mut Dice) -> Option<Vec<u8>> {
             let mut image = state.image().to_vec();
             image.resize(576, 0);
             image[512] = dice.pick(&[7, 7, 7, 6, 5, 4, 3, 2, 1, 0]);
+            // A reserved bit of the header, in a byte that all processors check.
+            if dice.one_in(12) {
+                image[512 + dice.pick(&[6, 8, 16, 23])] = 0x10;
+            }
             image
-        }
-        Fbld => {
-            let digits = dice.below(19);
-            let number = (0..digits).fold(0, |sum, _| sum << 4 | u128::from(dice.below(10)));
-            (number | u128::from(dice.one_in(2)) << 79).to_le_bytes()[..10].into()
         }
         _ => return None,
     })

@@ -21,8 +21,8 @@ impl Lanes {
             MemorySize::Float80 => Self::Floats(floats::EXTENDED),
             _ if dice.one_in(5) => Self::any(dice),
             MemorySize::Float16 => Self::Floats(floats::HALF),
-            MemorySize::Float32 => Self::Floats(floats::SINGLE),
-            MemorySize::Float64 => Self::Floats(floats::DOUBLE),
+            MemorySize::Float32 => Self::Floats(floats::SINGLE.mixed(dice)),
+            MemorySize::Float64 => Self::Floats(floats::DOUBLE.mixed(dice)),
             element if matches!(element.size(), 1 | 2 | 4 | 8) => Self::Integers(element.size()),
             _ => Self::any(dice),
         }

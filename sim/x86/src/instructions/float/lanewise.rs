@@ -5,7 +5,7 @@ use super::context::Context;
 use super::mxcsr::{Mxcsr, report};
 use crate::exec::{Exec, Form};
 use crate::op::Op;
-use crate::stop::{Step, Stopped};
+use crate::stop::{Step, Stopped, Use};
 use crate::vector::{Lane, Vector};
 
 /// What an instruction does in each lane. An operation with fewer than three inputs ignores the
@@ -178,6 +178,9 @@ fn run(
     fill_lanes(&mut operands, x.op, mxcsr, &mut context);
     if context.unmasked() == 0 {
         x.write_vector(0, operands.rest)?;
+    } else if x.is_memory(0) {
+        // A page fault comes before an exception of arithmetic.
+        x.cpu.check(x.address(), x.bytes(0).into(), Use::Write)?;
     }
     report(x.cpu, &context)
 }

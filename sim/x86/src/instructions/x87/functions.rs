@@ -88,19 +88,14 @@ pub(super) fn log2(value: Wide) -> Wide {
             // This leaves a significand from 3/4 to 3/2.
             let exponent = divide(value, scaled(false, 3, -2)).ilogb();
             let excess = add(value.scalbn(-exponent), integer(-1));
-            add(integer(exponent.into()), log2_near_one(excess))
+            add(integer(exponent.into()), log2_of_one_plus(excess))
         }
         _ => value,
     }
 }
 
-/// The binary logarithm of one more than a number.
+/// The binary logarithm of one more than a small number, by ln(1 + x) = 2 atanh(x / (2 + x)).
 pub(super) fn log2_of_one_plus(excess: Wide) -> Wide {
-    if excess.ilogb() < -1 { log2_near_one(excess) } else { log2(add(excess, integer(1))) }
-}
-
-/// It uses ln(1 + x) = 2 atanh(x / (2 + x)).
-fn log2_near_one(excess: Wide) -> Wide {
     let ratio = divide(excess, add(excess, integer(2)));
     multiply(odd_series(ratio, multiply(ratio, ratio)), LOG2_E.value().scalbn(1))
 }

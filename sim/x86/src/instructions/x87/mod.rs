@@ -1,8 +1,8 @@
 //! The x87 floating-point instructions.
 //!
-//! Two things are refused: the packed decimals of `fbld` and `fbstp`, and an instruction that would
-//! raise an exception that is not masked. An exception that a program makes pending by loading the
-//! control or the status word is delivered, at the next instruction that waits.
+//! An instruction that would raise an unmasked exception is refused, and so are the packed decimals
+//! of `fbld` and `fbstp`. An exception that a program makes pending by loading the control or the
+//! status word is delivered, at the next instruction that waits.
 
 mod arithmetic;
 mod comparisons;
@@ -46,7 +46,7 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
 #[rustfmt::skip]
 fn detail(mnemonic: Mnemonic) -> u8 {
     match mnemonic {
-        Fstp | Fstpnce | Ffreep | Faddp | Fsubp | Fsubrp | Fmulp | Fdivp | Fdivrp | Fcomp | Fucomp
+        Fstp | Ffreep | Faddp | Fsubp | Fsubrp | Fmulp | Fdivp | Fdivrp | Fcomp | Fucomp
         | Fcomip | Fucomip | Fyl2x | Fyl2xp1 | Fpatan => POP,
         Fcompp | Fucompp => POP_TWICE,
         Fild | Fist | Fiadd | Fisub | Fisubr | Fimul | Fidiv | Fidivr | Ficom => INTEGER,
@@ -78,7 +78,7 @@ fn select_move(mnemonic: Mnemonic, op: &mut Op) -> Option<Handlers> {
     };
     Some(match mnemonic {
         Fld | Fild => on_unit!(moves::load),
-        Fst | Fstp | Fstpnce | Fist | Fistp => on_unit!(moves::store),
+        Fst | Fstp | Fist | Fistp => on_unit!(moves::store),
         Fisttp => on_unit!(moves::store_truncated),
         Fldz => on_unit!(|_, unit| load_constant(unit, integer(0))),
         Fld1 => on_unit!(|_, unit| load_constant(unit, integer(1))),
@@ -95,7 +95,7 @@ fn select_move(mnemonic: Mnemonic, op: &mut Op) -> Option<Handlers> {
         Fchs => on_unit!(|_, unit| change_sign(unit, |bits| bits ^ SIGN)),
         Fabs => on_unit!(|_, unit| change_sign(unit, |bits| bits & !SIGN)),
         Ffree | Ffreep => on_unit!(moves::free),
-        Fnop => on_unit!(moves::rotate::<0>),
+        Fnop => on_unit!(moves::do_nothing),
         Fincstp => on_unit!(moves::rotate::<1>),
         Fdecstp => on_unit!(moves::rotate::<7>),
         _ => return None,

@@ -92,6 +92,11 @@ pub(super) fn rotate<const NTH: usize>(_: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
+pub(super) fn do_nothing(x: &mut Exec, unit: &mut Unit) -> Step {
+    keep_c1(x, unit);
+    Ok(())
+}
+
 /// Undoes the clearing of C1, with which most instructions start.
 pub(super) fn keep_c1(x: &Exec, unit: &mut Unit) {
     unit.set_conditions(X87::C1, x.cpu.registers.x87.flags & X87::C1);

@@ -4,7 +4,7 @@ use super::functions;
 use super::unit::Unit;
 use crate::exec::Exec;
 use crate::instructions::float::context::{INEXACT, UNDERFLOW};
-use crate::instructions::float::format::{EXTENDED, Number, Wide, integer};
+use crate::instructions::float::format::{EXTENDED, Number, Wide, integer, scaled};
 use crate::registers::X87;
 use crate::stop::{Fault, Step};
 use rustc_apfloat::{Float, Status, StatusAnd};
@@ -65,7 +65,9 @@ pub(super) fn logarithm(_: &mut Exec, unit: &mut Unit) -> Step {
 
 /// `fyl2xp1`.
 pub(super) fn logarithm_of_one_plus(x: &mut Exec, unit: &mut Unit) -> Step {
-    refuse_if(x, unit.operand(0).value <= integer(-1))?;
+    // This is 1 - √2/2, rounded up.
+    let limit = scaled(false, 0x95f6_1998_0c43_36f8, -65);
+    refuse_if(x, unit.operand(0).value.abs() >= limit)?;
     combine(unit, |factor, excess| factor * functions::log2_of_one_plus(excess))
 }
 

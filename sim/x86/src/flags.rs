@@ -1,7 +1,7 @@
 //! The arithmetic flags, and the conditions on them.
 //!
-//! An instruction must write the flags that it leaves undefined too. An earlier one may have skipped
-//! them as dead, so their old values depend on which handler ran.
+//! An instruction must write the flags that it leaves undefined too. An earlier one may have
+//! skipped them as dead, so their old values depend on which handler ran.
 
 /// A mask of the lowest `bytes` bytes, from 1 to 8.
 #[inline(always)]

@@ -1,7 +1,8 @@
 //! An interpreter of x86-64 in user mode. It knows neither Linux nor the rest of crashbed.
 //!
-//! A [`Cpu`] has [`Registers`] and an [`AddressSpace`]. Private pages are read and written in place.
-//! Accesses to the other pages, and all fences, go to a [`Bus`]. No result depends on the host.
+//! A [`Cpu`] has [`Registers`] and an [`AddressSpace`]. Private pages are read and written in
+//! place. Accesses to the other pages, and all fences, go to a [`Bus`]. No result depends on the
+//! host.
 //!
 //! Each instruction's meaning is written once, in `instructions`, for operands of any form. The
 //! decoder picks that function by the mnemonic. For the common forms, `dispatch` also compiles

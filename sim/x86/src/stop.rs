@@ -42,11 +42,12 @@ pub enum Fault {
     Divide,
     /// A floating-point exception that is not masked.
     Float,
-    /// `ud2`, or bytes that are no instruction.
+    /// `ud0`, `ud1` or `ud2`.
     Undefined,
     /// `int3`.
     Breakpoint,
-    /// A real processor would run the instruction, but the interpreter lacks it.
+    /// A real processor would run the instruction, but the interpreter lacks it. Bytes that it
+    /// cannot decode are `INVALID`, since they may be AVX-512.
     Unsupported(Mnemonic),
     /// A locked instruction on the bus crosses a cache line, which the interpreter lacks too.
     SplitLock,

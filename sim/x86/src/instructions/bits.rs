@@ -131,8 +131,8 @@ fn extract_field(x: &mut Exec) -> Step {
     write_with_flags(x, low_bits(value.unbounded_shr(start.into()), length), false)
 }
 
-/// Moves bits between the lowest places and those that a mask selects. Given one place of each kind,
-/// `route` says which is the source and which the target.
+/// Moves bits between the lowest places and those that a mask selects. Given one place of each
+/// kind, `route` says which is the source and which the target.
 #[inline(always)]
 fn select_bits(x: &mut Exec, route: impl Fn(u32, u32) -> (u32, u32)) -> Step {
     let (value, mut selected, mut result) = (x.read(1)?, x.read(2)?, 0);

@@ -16,7 +16,8 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
             specialized!(op, jump_if::<TEST, _>, flagless, [IMM])),
         Code::Jmp_rel8_64 | Code::Jmp_rel32_64 | Code::Jmp_rm64 =>
             specialized!(op, jump, flagless, [IMM] [R64] [M64]),
-        Code::Call_rel32_64 | Code::Call_rm64 => specialized!(op, call, flagless, [IMM] [R64] [M64]),
+        Code::Call_rel32_64 | Code::Call_rm64 =>
+            specialized!(op, call, flagless, [IMM] [R64] [M64]),
         Code::Retnq | Code::Retnq_imm16 => specialized!(op, go_back, flagless, []),
         Code::Jrcxz_rel8_64 => Handlers::general(|x| jump_if_no_count(x, 8)),
         Code::Jecxz_rel8_64 => Handlers::general(|x| jump_if_no_count(x, 4)),

@@ -1,7 +1,7 @@
 //! What `cpuid` says: a Cascade Lake with one core, cut down to x86-64-v3 and the flushes.
 //!
-//! It has Intel's name because glibc's loader reads no features from a vendor that it does not know.
-//! It claims MMX, whose registers the interpreter lacks, because the loader demands that too.
+//! It has Intel's name because glibc's loader reads no features from a vendor that it does not
+//! know. It claims MMX, whose registers the interpreter lacks, because the loader demands that too.
 
 /// `eax`, `ebx`, `ecx` and `edx`.
 type Answer = [u32; 4];

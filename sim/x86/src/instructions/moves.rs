@@ -19,13 +19,16 @@ pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers>
             [R64 M64] [R32 M32] [R16 M16] [R8 M8]
             [M64 R64] [M32 R32] [M16 R16] [M8 R8] [M64 IMM] [M32 IMM] [M16 IMM] [M8 IMM]),
         Movzx => specialized!(op, copy, flagless, [R32 R8] [R32 R16] [R32 M8] [R32 M16]),
+        // Intel's processors read two bytes for this form, and AMD's four.
+        Movsxd if op.code == Code::Movsxd_r16_rm16 => return None,
         Movsx | Movsxd => specialized!(op, extend_sign, flagless,
             [R64 R32] [R64 M32] [R32 R8] [R32 M8] [R32 R16] [R32 M16]
             [R64 R8] [R64 M8] [R64 R16] [R64 M16]),
         Lea => specialized!(op, load_address, flagless, [R64 M] [R32 M]),
         Cmovo | Cmovno | Cmovb | Cmovae | Cmove | Cmovne | Cmovbe | Cmova | Cmovs | Cmovns | Cmovp
         | Cmovnp | Cmovl | Cmovge | Cmovle | Cmovg => with_test!(op,
-            specialized!(op, copy_if::<TEST, _>, flagless, [R64 R64] [R32 R32] [R64 M64] [R32 M32])),
+            specialized!(op, copy_if::<TEST, _>, flagless,
+                [R64 R64] [R32 R32] [R64 M64] [R32 M32])),
         Seto | Setno | Setb | Setae | Sete | Setne | Setbe | Seta | Sets | Setns | Setp | Setnp
         | Setl | Setge | Setle | Setg => with_test!(op,
             specialized!(op, set_if::<TEST, _>, flagless, [R8])),

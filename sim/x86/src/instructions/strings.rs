@@ -1,9 +1,9 @@
 //! String instructions, repeated or not.
 //!
-//! Each round of a repeated one leaves the registers as the next round needs them, so the instruction
-//! can start again after any round. A long one jumps to itself now and then, which counts against
-//! [`Cpu::jumps_left`](crate::Cpu::jumps_left). When it does so depends only on the registers and the
-//! mappings, and not on whether it was suspended.
+//! Each round of a repeated one leaves the registers as the next round needs them, so the
+//! instruction can start again after any round. A long one jumps to itself now and then, which
+//! counts against [`Cpu::jumps_left`](crate::Cpu::jumps_left). When it does so depends only on the
+//! registers and the mappings, and not on whether it was suspended.
 
 use crate::dispatch::Handlers;
 use crate::exec::{Exec, Flow};
@@ -48,7 +48,8 @@ type Round = fn(&mut Exec) -> Step<Option<Flags>>;
 /// Does the rounds up to the end of a page if it can do them at once, and says how many they were.
 type Bulk = fn(&mut Exec) -> Option<u64>;
 
-/// Only the last round sets the flags, so a fault finds them as they were, as on Intel's processors.
+/// Only the last round sets the flags, so a fault finds them as they were, as on Intel's
+/// processors.
 fn repeat(x: &mut Exec, round: Round, bulk: Bulk) -> Step {
     if x.op.detail == ONCE {
         x.flags = round(x)?.unwrap_or(x.flags);
@@ -134,7 +135,8 @@ fn elements_in_page(x: &Exec, address: u64) -> u64 {
     (room / bytes).min(x.get(Rcx, 8))
 }
 
-/// The bytes of some elements in one page, if there are any and the page is private and allows a use.
+/// The bytes of some elements in one page, if there are any and the page is private and allows a
+/// use.
 fn span<'a>(x: &'a mut Exec, first: u64, elements: u64, how: Use) -> Option<&'a mut [u8]> {
     let (others, bytes) = (elements.checked_sub(1)?, u64::from(x.bytes(0)));
     let lowest = if x.cpu.registers.direction { first - others * bytes } else { first };

@@ -81,7 +81,8 @@ fn flags_from_accumulator(x: &mut Exec) -> Step {
 }
 
 fn pop_flags(x: &mut Exec, bytes: u8) -> Step {
-    /// Trap, nested task, alignment check and ID: a program can set them, but `Registers` lacks them.
+    /// Trap, nested task, alignment check and ID: a program can set them, but `Registers` lacks
+    /// them.
     const LACKING: u64 = 1 << 8 | 1 << 14 | 1 << 18 | 1 << 21;
     let top = x.get(Rsp, 8);
     let bits = x.load(top, bytes)?;

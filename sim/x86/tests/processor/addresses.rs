@@ -50,18 +50,14 @@ impl Area {
 
 /// Sometimes gives an instruction a segment. It returns that segment's base.
 pub fn draw_segment(instruction: &mut Instruction, dice: &mut Dice) -> u64 {
-    let (segment, base) = match dice.below(16) {
-        0 => (Register::FS, FS_BASE),
-        1 => (Register::GS, GS_BASE),
-        2 => (dice.pick(&[Register::CS, Register::DS, Register::ES, Register::SS]), 0),
-        _ => (Register::None, 0),
-    };
-    instruction.set_segment_prefix(segment);
-    base
+    use Register::{CS, DS, ES, FS, GS, SS};
+    let segment = dice.pick(&[FS, FS, GS, GS, CS, DS, ES, SS]);
+    instruction.set_segment_prefix(if dice.one_in(5) { segment } else { Register::None });
+    segment_base(instruction.segment_prefix())
 }
 
-/// Makes the memory operand name an address, by its displacement and by those registers that are not
-/// `fixed`. It fails if the form that it has drawn cannot reach the address.
+/// Makes the memory operand name an address, by its displacement and by those registers that are
+/// not `fixed`. It fails if the form that it has drawn cannot reach the address.
 pub fn aim(
     instruction: &mut Instruction,
     address: u64,

@@ -2,7 +2,7 @@
 
 use crate::addresses::{self, Area};
 use crate::dice::Dice;
-use crate::layout::{CODE, DATA, START};
+use crate::layout::{CODE, DATA, INT3, START};
 use crate::state::{ARITHMETIC, Case, DIRECTION, State};
 use crate::values::{Lanes, Values};
 use crate::{floats, operands};
@@ -15,6 +15,9 @@ const ATTEMPTS_MAX: usize = 200;
 
 /// `cmp rax, rax`. An instruction before it has dead flags, and so may get another handler.
 const OVERWRITE_FLAGS: [u8; 3] = [0x48, 0x39, 0xc0];
+
+/// The instructions that can be fused with a conditional jump after them.
+pub const FUSED: &[iced_x86::Mnemonic] = &[Cmp, Test, Add, Sub, And, Inc, Dec];
 
 /// The most bytes that an instruction saves or restores.
 const IMAGE_BYTES: u64 = 832;
@@ -94,7 +97,11 @@ impl<'a> Draft<'a> {
         let address = if has_memory { Some(self.place_operand()?) } else { None };
         self.prepare_jump(address)?;
         let (mut code, instruction) = operands::encode(&self.instruction, START)?;
-        if instruction.rflags_modified() != 0 && self.dice.one_in(8) {
+        if FUSED.contains(&instruction.mnemonic()) && self.dice.one_in(3) {
+            // Each way from the jump ends at an `int3` of its own.
+            code.extend([0x70 + self.dice.below(16) as u8, OVERWRITE_FLAGS.len() as u8 + 1]);
+            code.extend([&OVERWRITE_FLAGS[..], &[INT3], &OVERWRITE_FLAGS].concat());
+        } else if instruction.rflags_modified() != 0 && self.dice.one_in(8) {
             code.extend(OVERWRITE_FLAGS);
         }
         Some(Case { instruction, code, state: self.state, address })

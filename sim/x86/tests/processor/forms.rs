@@ -84,6 +84,10 @@ const REFUSALS: &[Refusal] = &[
         },
     },
     Refusal {
+        reason: "With a 16-bit target, Intel's processors read two bytes and AMD's four.",
+        applies: |case| case.instruction.code() == Code::Movsxd_r16_rm16,
+    },
+    Refusal {
         reason: "Swapping the bytes of a 16-bit register has an undefined result.",
         applies: |case| case.instruction.code() == Code::Bswap_r16,
     },

@@ -8,7 +8,8 @@ use crashbed_x86::{
 };
 use std::sync::Arc;
 
-/// The x87 state goes in and out through this page, so that the test needs no other way to reach it.
+/// The x87 state goes in and out through this page, so that the test needs no other way to reach
+/// it.
 const IMAGE: u64 = 0x3000_0000;
 /// `fxrstor64 [rax]` and `fxsave64 [rax]`, with addresses that no case jumps to.
 const RESTORE: (u64, [u8; 4]) = (CODE, [0x48, 0x0f, 0xae, 0x08]);
@@ -76,7 +77,7 @@ pub fn run(case: &Case) -> Result<Run, String> {
     Ok(run)
 }
 
-fn is_split_lock(Case { instruction, address, .. }: &Case) -> bool {
+pub fn is_split_lock(Case { instruction, address, .. }: &Case) -> bool {
     is_locked(instruction)
         && address.is_some_and(|it| crosses_line(it, instruction.memory_size().size()))
 }

@@ -1,6 +1,7 @@
 //! The address space in which cases run, on both sides.
 
 use crashbed_x86::PAGE_BYTES;
+use iced_x86::Register;
 use std::ops::Range;
 
 /// A page of `int3`, so that a case ends wherever it goes on.
@@ -21,3 +22,11 @@ pub const FS_BASE: u64 = 0x12_3408;
 pub const GS_BASE: u64 = 0x65_4321;
 
 pub const LINE_BYTES: u64 = 64;
+
+pub fn segment_base(segment: Register) -> u64 {
+    match segment {
+        Register::FS => FS_BASE,
+        Register::GS => GS_BASE,
+        _ => 0,
+    }
+}

@@ -3,8 +3,9 @@
 
 use crate::bus::TIME;
 use crate::float_leeway;
+use crate::layout::{WRITABLE, segment_base};
 use crate::state::*;
-use iced_x86::Register::{RAX, RBX, RCX, RDX};
+use iced_x86::Register::{RAX, RBX, RCX, RDI, RDX, RSP};
 use iced_x86::{Instruction, Mnemonic, Mnemonic::*, OpKind, RflagsBits};
 
 /// A way in which the processor may differ from the interpreter.
@@ -55,6 +56,35 @@ const ROWS: &[Leeway] = &[
         excuse: |case, ours, real| {
             if matches!(real.ending, Ending::Page(_)) && ours.state.vectors == case.state.vectors {
                 real.state.vectors = ours.state.vectors;
+            }
+        },
+    },
+    Leeway {
+        reason: "Processors differ in whether the bytes that `maskmovdqu` leaves out can fault.",
+        applies: |it| is_any(it, &[Maskmovdqu, Vmaskmovdqu]),
+        excuse: |case, ours, real| {
+            let first = case.state[RDI] + segment_base(case.instruction.segment_prefix());
+            if !WRITABLE.iter().any(|range| range.start <= first && first + 16 <= range.end) {
+                real.clone_from(ours);
+            }
+        },
+    },
+    Leeway {
+        reason: "At a fault, AMD shows the flags of the last round, and Intel the old ones.",
+        applies: |it| it.is_string_instruction() && it.rflags_modified() != 0,
+        excuse: |case, ours, real| {
+            if ours.ending != Ending::Completed && ours.state.flags == case.state.flags {
+                copy_flags(ARITHMETIC, ours, real);
+            }
+        },
+    },
+    Leeway {
+        reason: "When `enter` faults, it may have pushed below the stack pointer already.",
+        applies: |it| is_any(it, &[Enter]),
+        excuse: |case, ours, real| {
+            let frame = case.state[RSP] - 8;
+            if ours.ending != Ending::Completed {
+                real.state.write(frame, &case.state.read(frame, 8));
             }
         },
     },

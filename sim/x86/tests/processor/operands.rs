@@ -41,8 +41,8 @@ pub fn draw(code: Code, dice: &mut Dice) -> Option<Instruction> {
     Some(instruction)
 }
 
-/// The bytes of an instruction at an address, and what they decode as. There are none if its operands
-/// do not go together, or make it another form.
+/// The bytes of an instruction at an address, and what they decode as. There are none if its
+/// operands do not go together, or make it another form.
 pub fn encode(instruction: &Instruction, address: u64) -> Option<(Vec<u8>, Instruction)> {
     let mut encoder = Encoder::new(64);
     encoder.encode(instruction, address).ok()?;

@@ -1,7 +1,7 @@
 //! Runs cases on the real processor, through the program in `real.c`.
 //!
-//! A batch is its length and then records, each a `struct record`. It comes back without the length,
-//! with the state at the end of each case in place of that at its start.
+//! A batch is its length and then records, each a `struct record`. It comes back without the
+//! length, with the state at the end of each case in place of that at its start.
 
 use crate::layout::*;
 use crate::state::{ARITHMETIC, Case, DIRECTION, Ending, LEGACY_BYTES, Outcome, X87, number};
@@ -77,7 +77,7 @@ impl Processor {
             Err(reason) => {
                 assert!(env::var_os("CRASHBED_TOOLS_REQUIRED").is_none(), "{reason}");
                 // Unlike `eprintln`, this is shown even though the test passes.
-                writeln!(std::io::stderr(), "skipped: {reason}").unwrap();
+                _ = writeln!(std::io::stderr(), "skipped: {reason}");
                 None
             }
         }

@@ -1,5 +1,5 @@
-//! Random programs with branches, loops and calls. Only these reach the handlers that skip dead flags
-//! or fuse a comparison with its jump, and the links between blocks.
+//! Random programs with branches, loops and calls. They test which flags are taken for dead, and
+//! the links between blocks.
 
 use crate::addresses::Area;
 use crate::dice::Dice;
@@ -14,16 +14,13 @@ use iced_x86::Mnemonic::{self, *};
 use iced_x86::Register::{self, R13, R14, R15, RSP};
 use iced_x86::{Code, Instruction, OpKind};
 
-/// The instructions that can be fused with a jump.
-const COMPARING: &[Mnemonic] = &[Cmp, Test, Add, Sub, And, Inc, Dec];
-
 #[rustfmt::skip]
 const OTHERS: &[Mnemonic] = &[
     Or, Xor, Adc, Sbb, Neg, Not, Mul, Imul, Div, Shl, Shr, Sar, Rol, Ror, Rcl, Rcr, Shld, Shrd, Bt,
-    Bts, Btr, Btc, Bsf, Bsr, Tzcnt, Lzcnt, Popcnt, Andn, Blsi, Blsr, Blsmsk, Bzhi, Bextr, Shlx, Rorx,
-    Mulx, Adcx, Adox, Xadd, Cmpxchg, Cmpxchg8b, Xchg, Mov, Movzx, Movsx, Lea, Bswap, Clc, Stc, Cmc,
-    Lahf, Sahf, Sete, Setb, Seto, Sets, Setp, Setle, Seta, Cmovne, Cmovae, Cmovl, Cmovbe, Ptest,
-    Vtestps, Pcmpistri, Ucomisd, Vcomiss, Mfence,
+    Bts, Btr, Btc, Bsf, Bsr, Tzcnt, Lzcnt, Popcnt, Andn, Blsi, Blsr, Blsmsk, Bzhi, Bextr, Shlx,
+    Rorx, Mulx, Adcx, Adox, Xadd, Cmpxchg, Cmpxchg8b, Xchg, Mov, Movzx, Movsx, Lea, Bswap, Clc, Stc,
+    Cmc, Lahf, Sahf, Sete, Setb, Seto, Sets, Setp, Setle, Seta, Cmovne, Cmovae, Cmovl, Cmovbe,
+    Ptest, Vtestps, Pcmpistri, Ucomisd, Vcomiss, Mfence,
 ];
 
 /// The base of every address, the counters of loops, and the stack pointer.
@@ -150,7 +147,8 @@ impl Writer {
         code
     }
 
-    /// A loop that counts down in `r14` or `r15`. Some pass the number of jumps that handlers chain.
+    /// A loop that counts down in `r14` or `r15`. Some pass the number of jumps that handlers
+    /// chain.
     fn counted_loop(&mut self, depth: u8) -> Vec<u8> {
         let rounds = self.dice.pick(&[1, 2, 3, 5, 40]);
         let set_counter = [0x41, 0xbe + depth, rounds, 0, 0, 0];
@@ -197,7 +195,7 @@ impl Writer {
 fn programs_run_alike_in_all_handlers_and_on_the_processor() {
     let mut processor = Processor::start();
     let mut writer = Writer {
-        comparing: forms_of(COMPARING),
+        comparing: forms_of(cases::FUSED),
         others: forms_of(OTHERS),
         dice: Dice::new(0),
         undefined: 0,

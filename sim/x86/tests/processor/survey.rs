@@ -30,13 +30,11 @@ impl Findings {
     }
 }
 
-/// Tries so many cases of a form. `tamper` may change the interpreter's outcomes.
-pub fn survey(
-    code: Code,
-    count: usize,
-    processor: &mut Processor,
-    tamper: fn(&mut Outcome),
-) -> Findings {
+/// A change to the interpreter's outcomes, which shows that the comparison can fail.
+pub type Tamper = fn(&mut Outcome);
+
+/// Tries so many cases of a form.
+pub fn survey(code: Code, count: usize, processor: &mut Processor, tamper: Tamper) -> Findings {
     /// A form that is refused so often, and never run, is taken to be missing.
     const REFUSALS_MAX: usize = 24;
     let (mut dice, mut findings) = (Dice::new(code as u64), Findings::default());
@@ -54,7 +52,10 @@ pub fn survey(
             Ok(mut outcome) => {
                 findings.run += 1;
                 tamper(&mut outcome);
-                batch.push((case, outcome));
+                // A split lock stalls the whole host, so Linux delays or kills whoever makes one.
+                if !interpreted::is_split_lock(&case) {
+                    batch.push((case, outcome));
+                }
             }
             Err(how) => findings.note_wrong(&case, &how),
         }

@@ -27,14 +27,7 @@ fn subtracts(signs: u8, site: Site) -> bool {
 /// Whether the host's sum of two numbers is exact. Taking away the larger one never rounds.
 #[inline(always)]
 fn is_exact_sum<T: Real>(left: T, right: T, sum: T) -> bool {
-    (sum - left == right) & (sum - right == left)
-}
-
-/// Whether the host's product of two numbers is exact, if it has not underflowed. Rounding would
-/// have dropped its lowest bit.
-#[inline(always)]
-fn is_exact_product<T: Real>(left: T, right: T, product: T) -> bool {
-    product.is_zero() | (product.lowest_bit() == left.lowest_bit() + right.lowest_bit())
+    sum - left == right && sum - right == left
 }
 
 /// A sum or a difference, with some [`signs`].
@@ -47,7 +40,7 @@ impl<T: Real, const SIGNS: u8> Operation for Sum<T, SIGNS> {
     #[inline(always)]
     fn on_host([left, right, _]: [T; 3], site: Site) -> (T, bool) {
         let sum = if subtracts(SIGNS, site) { left - right } else { left + right };
-        (sum, left.is_ordinary() & right.is_ordinary() & (sum.is_in_range() | sum.is_zero()))
+        (sum, !left.is_tiny() && !right.is_tiny() && (sum.is_in_range() || sum.is_zero()))
     }
 
     #[inline(always)]
@@ -71,13 +64,13 @@ impl<T: Real> Operation for Product<T> {
     #[inline(always)]
     fn on_host([left, right, _]: [T; 3], _: Site) -> (T, bool) {
         let product = left * right;
-        let is_true_zero = product.is_zero() & (left.is_zero() | right.is_zero());
-        (product, left.is_ordinary() & right.is_ordinary() & (product.is_in_range() | is_true_zero))
+        let is_true_zero = || product.is_zero() && (left.is_zero() || right.is_zero());
+        (product, !left.is_tiny() && !right.is_tiny() && (product.is_in_range() || is_true_zero()))
     }
 
     #[inline(always)]
-    fn is_exact([left, right, _]: [T; 3], product: T, _: Site) -> bool {
-        is_exact_product(left, right, product)
+    fn is_exact([left, right, _]: [T; 3], _: T, _: Site) -> bool {
+        left.is_short() && right.is_short()
     }
 
     fn in_software([left, right, _]: [T; 3], _: Site, context: &mut Context) -> T {
@@ -95,13 +88,13 @@ impl<T: Real> Operation for Quotient<T> {
     #[inline(always)]
     fn on_host([left, right, _]: [T; 3], _: Site) -> (T, bool) {
         let ratio = left / right;
-        let is_true_zero = ratio.is_zero() & left.is_zero();
-        (ratio, left.is_ordinary() & right.is_ordinary() & (ratio.is_in_range() | is_true_zero))
+        let is_true_zero = || ratio.is_zero() && left.is_zero();
+        (ratio, !left.is_tiny() && !right.is_tiny() && (ratio.is_in_range() || is_true_zero()))
     }
 
     #[inline(always)]
     fn is_exact([left, right, _]: [T; 3], ratio: T, _: Site) -> bool {
-        (ratio * right == left) & is_exact_product(ratio, right, left)
+        ratio.is_short() && right.is_short() && ratio * right == left
     }
 
     fn in_software([left, right, _]: [T; 3], _: Site, context: &mut Context) -> T {
@@ -118,12 +111,12 @@ impl<T: Real> Operation for Root<T> {
 
     #[inline(always)]
     fn on_host([square, ..]: [T; 3], _: Site) -> (T, bool) {
-        (square.sqrt(), (square >= T::ZERO) & (square.is_in_range() | square.is_zero()))
+        (square.sqrt(), square >= T::ZERO && !square.is_tiny())
     }
 
     #[inline(always)]
     fn is_exact([square, ..]: [T; 3], root: T, _: Site) -> bool {
-        (root * root == square) & is_exact_product(root, root, square)
+        root.is_short() && root * root == square
     }
 
     fn in_software([square, ..]: [T; 3], _: Site, context: &mut Context) -> T {
@@ -153,19 +146,21 @@ impl<T: Real> Operation for Fused<T> {
     #[inline(always)]
     fn on_host(inputs: [T; 3], site: Site) -> (T, bool) {
         let [left, right, addend] = with_signs(inputs, site);
-        let are_ordinary = left.is_ordinary() & right.is_ordinary() & addend.is_ordinary();
+        if inputs.iter().any(|it| it.is_tiny()) {
+            return (T::ZERO, false);
+        }
         // What is left when a product nearly cancels so large an addend cannot underflow to zero.
-        let is_large = addend.abs() >= T::NORMAL_MIN / (T::EPSILON * T::EPSILON);
-        let may_be_zero = left.is_zero() | right.is_zero() | is_large;
+        let is_large = || addend.abs() >= T::NORMAL_MIN / (T::EPSILON * T::EPSILON);
+        let may_be_zero = || left.is_zero() || right.is_zero() || is_large();
         let sum = left.mul_add(right, addend);
-        (sum, are_ordinary & (sum.is_in_range() | sum.is_zero() & may_be_zero))
+        (sum, sum.is_in_range() || sum.is_zero() && may_be_zero())
     }
 
     #[inline(always)]
     fn is_exact(inputs: [T; 3], sum: T, site: Site) -> bool {
         let [left, right, addend] = with_signs(inputs, site);
         let (product, is_trusted) = Product::on_host([left, right, right], site);
-        is_trusted & is_exact_product(left, right, product) & is_exact_sum(product, addend, sum)
+        is_trusted && left.is_short() && right.is_short() && is_exact_sum(product, addend, sum)
     }
 
     fn in_software(inputs: [T; 3], site: Site, context: &mut Context) -> T {

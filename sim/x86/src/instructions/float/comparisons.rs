@@ -26,7 +26,7 @@ pub(crate) fn flags_of(order: Option<Ordering>) -> Flags {
 #[inline(always)]
 pub(super) fn compare_into_flags<T: Real, F: Form>(x: &mut Exec<F>) -> Step {
     let (left, right): (T, T) = (x.read_vector(0)?.lane(0), x.read_vector(1)?.lane(0));
-    if left.is_ordinary() & right.is_ordinary() {
+    if left.is_ordinary() && right.is_ordinary() {
         x.flags = Flags::default().with(left < right, false).with_zero(left == right);
         return Ok(());
     }
@@ -79,7 +79,7 @@ impl<T: Real> Operation for Comparison<T> {
     #[inline(always)]
     fn on_host([left, right, _]: [T; 3], site: Site) -> (T, bool) {
         let mask = Predicate::at(site).mask(left.partial_cmp(&right));
-        (mask, left.is_ordinary() & right.is_ordinary())
+        (mask, left.is_ordinary() && right.is_ordinary())
     }
 
     fn in_software([left, right, _]: [T; 3], site: Site, context: &mut Context) -> T {
@@ -99,7 +99,7 @@ impl<T: Real, const IS_MAXIMUM: bool> Operation for Extreme<T, IS_MAXIMUM> {
     #[inline(always)]
     fn on_host([left, right, _]: [T; 3], _: Site) -> (T, bool) {
         let is_left = if IS_MAXIMUM { left > right } else { left < right };
-        (if is_left { left } else { right }, left.is_ordinary() & right.is_ordinary())
+        (if is_left { left } else { right }, left.is_ordinary() && right.is_ordinary())
     }
 
     fn in_software([left, right, _]: [T; 3], _: Site, context: &mut Context) -> T {

@@ -62,7 +62,7 @@ impl<From: Real, To: Real> Operation for Resize<From, To> {
     #[inline(always)]
     fn on_host([value, ..]: [From; 3], _: Site) -> (To, bool) {
         let result = To::nearest(value.into());
-        (result, value.is_ordinary() & result.is_in_range() | value.is_zero())
+        (result, !value.is_tiny() && result.is_in_range() || value.is_zero())
     }
 
     #[inline(always)]
@@ -109,7 +109,7 @@ impl<T: Real, I: Integer, const TRUNCATES: bool> Operation for ToInteger<T, I, T
         let limit = (1u64 << (8 * I::BYTES - 1)) as f64;
         let near =
             if TRUNCATES { value.into() } else { whole(value.into(), Round::NearestTiesToEven) };
-        (I::wrapping(near as i64), value.is_ordinary() & (near.abs() < limit))
+        (I::wrapping(near as i64), !value.is_tiny() && near.abs() < limit)
     }
 
     #[inline(always)]
@@ -145,7 +145,7 @@ impl<T: Real> Operation for ToIntegral<T> {
 
     #[inline(always)]
     fn is_exact([value, ..]: [T; 3], result: T, site: Site) -> bool {
-        hides_inexact(site) | (result == value)
+        hides_inexact(site) || result == value
     }
 
     fn in_software([value, ..]: [T; 3], site: Site, context: &mut Context) -> T {

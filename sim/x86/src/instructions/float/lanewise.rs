@@ -120,18 +120,21 @@ pub(super) fn quick<O: Operation, F: Form>(x: &mut Exec<F>, from: Inputs, extent
     }
     let Operands { inputs, rest: mut result, lanes } =
         read(x, from, extent, (O::Input::BYTES, O::Output::BYTES))?;
-    let mut is_right = true;
     for lane in 0..lanes {
         let (value, is_trusted) = O::on_host(lane_of(&inputs, lane), Site { op, lane });
+        if !is_trusted {
+            return Err(Stopped);
+        }
         result = result.with(lane, value);
-        is_right &= is_trusted;
     }
     if !mxcsr.has_inexact() {
         for lane in 0..lanes {
-            is_right &= O::is_exact(lane_of(&inputs, lane), result.lane(lane), Site { op, lane });
+            if !O::is_exact(lane_of(&inputs, lane), result.lane(lane), Site { op, lane }) {
+                return Err(Stopped);
+            }
         }
     }
-    if is_right { x.write_vector(0, result) } else { Err(Stopped) }
+    x.write_vector(0, result)
 }
 
 /// The result in one lane, by the quickest way that is right.

@@ -5,7 +5,7 @@ use super::format::{DOUBLE, Format, Number, SINGLE, Wide};
 use crate::vector::Lane;
 use std::ops::{Add, Div, Mul, Neg, Sub};
 
-/// `f32` or `f64`. The tests on it have no branches, so that they can be vectorized.
+/// `f32` or `f64`.
 pub(super) trait Real:
     Lane
     + PartialOrd
@@ -23,37 +23,44 @@ pub(super) trait Real:
     const EPSILON: Self;
 
     fn bits(self) -> u64;
+    /// Its bits, with the sign shifted out at the top.
+    fn magnitude(self) -> u64;
     fn with_bits(bits: u64) -> Self;
     fn nearest(value: f64) -> Self;
     fn nearest_to_integer(value: i64) -> Self;
+    fn is_nan(self) -> bool;
     fn abs(self) -> Self;
     fn sqrt(self) -> Self;
     fn mul_add(self, factor: Self, addend: Self) -> Self;
 
     #[inline(always)]
     fn is_zero(self) -> bool {
-        self == Self::ZERO
+        self.magnitude() == 0
     }
 
-    /// Whether it is neither denormal nor a NaN, so that it raises no exception by itself.
+    /// Whether it is denormal. The least normal number counts too, which makes the test shorter.
+    #[inline(always)]
+    fn is_tiny(self) -> bool {
+        self.magnitude().wrapping_sub(1) < Self::NORMAL_MIN.magnitude()
+    }
+
+    /// Whether it is neither tiny nor a NaN, so that it raises no exception by itself.
     #[inline(always)]
     fn is_ordinary(self) -> bool {
-        (self.abs() >= Self::NORMAL_MIN) | self.is_zero()
+        !self.is_tiny() && !self.is_nan()
     }
 
     /// Whether it is a result that has surely neither overflowed nor underflowed. Zero is not.
     #[inline(always)]
     fn is_in_range(self) -> bool {
-        (self.abs() > Self::NORMAL_MIN) & (self.abs() <= Self::MAX)
+        let exponent = |it: Self| it.magnitude() >> (Self::FORMAT.fraction_bits + 1);
+        (exponent(Self::NORMAL_MIN) + 1..=exponent(Self::MAX)).contains(&exponent(self))
     }
 
-    /// The exponent of the lowest bit that is set in a normal number.
+    /// Whether it uses at most half of its significand. The product of two such numbers is exact.
     #[inline(always)]
-    fn lowest_bit(self) -> i32 {
-        let bits = self.abs().bits();
-        let (format, biased) = (Self::FORMAT, (bits >> Self::FORMAT.fraction_bits) as i32);
-        let zeros = bits.trailing_zeros().min(format.fraction_bits) as i32;
-        biased - 1 + format.exponent_min() - format.fraction_bits as i32 + zeros
+    fn is_short(self) -> bool {
+        self.bits().trailing_zeros() >= Self::FORMAT.precision.div_ceil(2)
     }
 
     #[inline(always)]
@@ -75,7 +82,7 @@ pub(super) trait Real:
 }
 
 macro_rules! real {
-    ($real:ty, $bits:ty, $format:expr) => {
+    ($real:ty, $bits:ty, $format:expr, $mul_add:expr) => {
         impl Lane for $real {
             #[inline(always)]
             fn read(bytes: &[u8]) -> Self {
@@ -101,6 +108,11 @@ macro_rules! real {
             }
 
             #[inline(always)]
+            fn magnitude(self) -> u64 {
+                (self.to_bits() << 1).into()
+            }
+
+            #[inline(always)]
             fn with_bits(bits: u64) -> Self {
                 Self::from_bits(bits as $bits)
             }
@@ -116,6 +128,11 @@ macro_rules! real {
             }
 
             #[inline(always)]
+            fn is_nan(self) -> bool {
+                self.is_nan()
+            }
+
+            #[inline(always)]
             fn abs(self) -> Self {
                 self.abs()
             }
@@ -127,11 +144,20 @@ macro_rules! real {
 
             #[inline(always)]
             fn mul_add(self, factor: Self, addend: Self) -> Self {
-                self.mul_add(factor, addend)
+                $mul_add(self, factor, addend)
             }
         }
     };
 }
 
-real!(f32, u32, SINGLE);
-real!(f64, u64, DOUBLE);
+real!(f32, u32, SINGLE, mul_add_single);
+real!(f64, u64, DOUBLE, f64::mul_add);
+
+/// The host's fused operation is a call, which double precision mostly saves. The product is exact
+/// there, and rounding a normal sum twice can do harm only if the first time gives a tie.
+#[inline(always)]
+fn mul_add_single(left: f32, right: f32, addend: f32) -> f32 {
+    let sum = f64::from(left) * f64::from(right) + f64::from(addend);
+    let is_tie = sum.to_bits().trailing_zeros() == DOUBLE.precision - SINGLE.precision - 1;
+    if is_tie { left.mul_add(right, addend) } else { sum as f32 }
+}

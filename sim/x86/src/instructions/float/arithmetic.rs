@@ -38,9 +38,18 @@ impl<T: Real, const SIGNS: u8> Operation for Sum<T, SIGNS> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([left, right, _]: [T; 3], site: Site) -> (T, bool) {
-        let sum = if subtracts(SIGNS, site) { left - right } else { left + right };
-        (sum, !left.is_tiny() && !right.is_tiny() && (sum.is_in_range() || sum.is_zero()))
+    fn are_trusted(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool {
+        T::are_in_range(inputs, results, lanes)
+    }
+
+    #[inline(always)]
+    fn on_host([left, right, _]: [T; 3], site: Site) -> T {
+        if subtracts(SIGNS, site) { left - right } else { left + right }
+    }
+
+    #[inline(always)]
+    fn is_trusted([left, right, _]: [T; 3], sum: T) -> bool {
+        !left.is_tiny() && !right.is_tiny() && (sum.is_in_range() || sum.is_zero())
     }
 
     #[inline(always)]
@@ -62,10 +71,19 @@ impl<T: Real> Operation for Product<T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([left, right, _]: [T; 3], _: Site) -> (T, bool) {
-        let product = left * right;
+    fn are_trusted(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool {
+        T::are_in_range(inputs, results, lanes)
+    }
+
+    #[inline(always)]
+    fn on_host([left, right, _]: [T; 3], _: Site) -> T {
+        left * right
+    }
+
+    #[inline(always)]
+    fn is_trusted([left, right, _]: [T; 3], product: T) -> bool {
         let is_true_zero = || product.is_zero() && (left.is_zero() || right.is_zero());
-        (product, !left.is_tiny() && !right.is_tiny() && (product.is_in_range() || is_true_zero()))
+        !left.is_tiny() && !right.is_tiny() && (product.is_in_range() || is_true_zero())
     }
 
     #[inline(always)]
@@ -86,10 +104,19 @@ impl<T: Real> Operation for Quotient<T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([left, right, _]: [T; 3], _: Site) -> (T, bool) {
-        let ratio = left / right;
+    fn are_trusted(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool {
+        T::are_in_range(inputs, results, lanes)
+    }
+
+    #[inline(always)]
+    fn on_host([left, right, _]: [T; 3], _: Site) -> T {
+        left / right
+    }
+
+    #[inline(always)]
+    fn is_trusted([left, right, _]: [T; 3], ratio: T) -> bool {
         let is_true_zero = || ratio.is_zero() && left.is_zero();
-        (ratio, !left.is_tiny() && !right.is_tiny() && (ratio.is_in_range() || is_true_zero()))
+        !left.is_tiny() && !right.is_tiny() && (ratio.is_in_range() || is_true_zero())
     }
 
     #[inline(always)]
@@ -110,8 +137,13 @@ impl<T: Real> Operation for Root<T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([square, ..]: [T; 3], _: Site) -> (T, bool) {
-        (square.sqrt(), square >= T::ZERO && !square.is_tiny())
+    fn on_host([square, ..]: [T; 3], _: Site) -> T {
+        square.sqrt()
+    }
+
+    #[inline(always)]
+    fn is_trusted([square, ..]: [T; 3], _: T) -> bool {
+        square >= T::ZERO && !square.is_tiny()
     }
 
     #[inline(always)]
@@ -144,22 +176,32 @@ impl<T: Real> Operation for Fused<T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host(inputs: [T; 3], site: Site) -> (T, bool) {
+    fn are_trusted(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool {
+        T::are_in_range(inputs, results, lanes)
+    }
+
+    #[inline(always)]
+    fn on_host(inputs: [T; 3], site: Site) -> T {
         let [left, right, addend] = with_signs(inputs, site);
-        if inputs.iter().any(|it| it.is_tiny()) {
-            return (T::ZERO, false);
-        }
+        left.mul_add(right, addend)
+    }
+
+    #[inline(always)]
+    fn is_trusted([left, right, addend]: [T; 3], sum: T) -> bool {
         // What is left when a product nearly cancels so large an addend cannot underflow to zero.
         let is_large = || addend.abs() >= T::NORMAL_MIN / (T::EPSILON * T::EPSILON);
-        let may_be_zero = || left.is_zero() || right.is_zero() || is_large();
-        let sum = left.mul_add(right, addend);
-        (sum, sum.is_in_range() || sum.is_zero() && may_be_zero())
+        let is_true_zero = || sum.is_zero() && (left.is_zero() || right.is_zero() || is_large());
+        !left.is_tiny()
+            && !right.is_tiny()
+            && !addend.is_tiny()
+            && (sum.is_in_range() || is_true_zero())
     }
 
     #[inline(always)]
     fn is_exact(inputs: [T; 3], sum: T, site: Site) -> bool {
         let [left, right, addend] = with_signs(inputs, site);
-        let (product, is_trusted) = Product::on_host([left, right, right], site);
+        let product = left * right;
+        let is_trusted = Product::is_trusted([left, right, right], product);
         is_trusted && left.is_short() && right.is_short() && is_exact_sum(product, addend, sum)
     }
 
@@ -179,15 +221,19 @@ impl<const OF_ROOT: bool> Operation for Reciprocal<OF_ROOT> {
     type Output = f32;
 
     #[inline(always)]
-    fn on_host([value, ..]: [f32; 3], _: Site) -> (f32, bool) {
+    fn on_host([value, ..]: [f32; 3], _: Site) -> f32 {
         let flush = |value: f32| if value.is_subnormal() { 0f32.copysign(value) } else { value };
-        let result = flush(1.0 / if OF_ROOT { flush(value).sqrt() } else { flush(value) });
-        (result, !result.is_nan())
+        flush(1.0 / if OF_ROOT { flush(value).sqrt() } else { flush(value) })
+    }
+
+    #[inline(always)]
+    fn is_trusted(_: [f32; 3], result: f32) -> bool {
+        !result.is_nan()
     }
 
     fn in_software(inputs @ [value, ..]: [f32; 3], site: Site, context: &mut Context) -> f32 {
         match Self::on_host(inputs, site) {
-            (result, true) => result,
+            result if !result.is_nan() => result,
             _ if value.is_nan() => f32::from_bits(value.to_bits() | SINGLE.quiet() as u32),
             _ => f32::rounded(indefinite(), context),
         }

@@ -77,9 +77,13 @@ impl<T: Real> Operation for Comparison<T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([left, right, _]: [T; 3], site: Site) -> (T, bool) {
-        let mask = Predicate::at(site).mask(left.partial_cmp(&right));
-        (mask, left.is_ordinary() && right.is_ordinary())
+    fn on_host([left, right, _]: [T; 3], site: Site) -> T {
+        Predicate::at(site).mask(left.partial_cmp(&right))
+    }
+
+    #[inline(always)]
+    fn is_trusted([left, right, _]: [T; 3], _: T) -> bool {
+        left.is_ordinary() && right.is_ordinary()
     }
 
     fn in_software([left, right, _]: [T; 3], site: Site, context: &mut Context) -> T {
@@ -97,9 +101,14 @@ impl<T: Real, const IS_MAXIMUM: bool> Operation for Extreme<T, IS_MAXIMUM> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([left, right, _]: [T; 3], _: Site) -> (T, bool) {
+    fn on_host([left, right, _]: [T; 3], _: Site) -> T {
         let is_left = if IS_MAXIMUM { left > right } else { left < right };
-        (if is_left { left } else { right }, left.is_ordinary() && right.is_ordinary())
+        if is_left { left } else { right }
+    }
+
+    #[inline(always)]
+    fn is_trusted([left, right, _]: [T; 3], _: T) -> bool {
+        left.is_ordinary() && right.is_ordinary()
     }
 
     fn in_software([left, right, _]: [T; 3], _: Site, context: &mut Context) -> T {

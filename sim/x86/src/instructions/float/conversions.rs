@@ -60,9 +60,13 @@ impl<From: Real, To: Real> Operation for Resize<From, To> {
     type Output = To;
 
     #[inline(always)]
-    fn on_host([value, ..]: [From; 3], _: Site) -> (To, bool) {
-        let result = To::nearest(value.into());
-        (result, !value.is_tiny() && result.is_in_range() || value.is_zero())
+    fn on_host([value, ..]: [From; 3], _: Site) -> To {
+        To::nearest(value.into())
+    }
+
+    #[inline(always)]
+    fn is_trusted([value, ..]: [From; 3], result: To) -> bool {
+        !value.is_tiny() && result.is_in_range() || value.is_zero()
     }
 
     #[inline(always)]
@@ -83,8 +87,13 @@ impl<I: Integer, T: Real> Operation for FromInteger<I, T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([value, ..]: [I; 3], _: Site) -> (T, bool) {
-        (T::nearest_to_integer(value.into()), true)
+    fn on_host([value, ..]: [I; 3], _: Site) -> T {
+        T::nearest_to_integer(value.into())
+    }
+
+    #[inline(always)]
+    fn is_trusted(_: [I; 3], _: T) -> bool {
+        true
     }
 
     #[inline(always)]
@@ -105,11 +114,16 @@ impl<T: Real, I: Integer, const TRUNCATES: bool> Operation for ToInteger<T, I, T
     type Output = I;
 
     #[inline(always)]
-    fn on_host([value, ..]: [T; 3], _: Site) -> (I, bool) {
-        let limit = (1u64 << (8 * I::BYTES - 1)) as f64;
+    fn on_host([value, ..]: [T; 3], _: Site) -> I {
         let near =
             if TRUNCATES { value.into() } else { whole(value.into(), Round::NearestTiesToEven) };
-        (I::wrapping(near as i64), !value.is_tiny() && near.abs() < limit)
+        I::wrapping(near as i64)
+    }
+
+    #[inline(always)]
+    fn is_trusted([value, ..]: [T; 3], _: I) -> bool {
+        let max = i64::MAX >> (64 - 8 * I::BYTES);
+        !value.is_tiny() && value.abs().into() < max as f64
     }
 
     #[inline(always)]
@@ -138,9 +152,14 @@ impl<T: Real> Operation for ToIntegral<T> {
     type Output = T;
 
     #[inline(always)]
-    fn on_host([value, ..]: [T; 3], site: Site) -> (T, bool) {
+    fn on_host([value, ..]: [T; 3], site: Site) -> T {
         let rounding = chosen_rounding(site).unwrap_or(Round::NearestTiesToEven);
-        (T::nearest(whole(value.into(), rounding)), value.is_ordinary())
+        T::nearest(whole(value.into(), rounding))
+    }
+
+    #[inline(always)]
+    fn is_trusted([value, ..]: [T; 3], _: T) -> bool {
+        value.is_ordinary()
     }
 
     #[inline(always)]
@@ -166,8 +185,13 @@ impl Operation for FromHalf {
     type Input = u16;
     type Output = f32;
 
-    fn on_host(_: [u16; 3], _: Site) -> (f32, bool) {
-        (0.0, false)
+    fn on_host(_: [u16; 3], _: Site) -> f32 {
+        0.0
+    }
+
+    #[inline(always)]
+    fn is_trusted(_: [u16; 3], _: f32) -> bool {
+        false
     }
 
     fn in_software([bits, ..]: [u16; 3], _: Site, context: &mut Context) -> f32 {
@@ -182,8 +206,13 @@ impl Operation for ToHalf {
     type Input = f32;
     type Output = u16;
 
-    fn on_host(_: [f32; 3], _: Site) -> (u16, bool) {
-        (0, false)
+    fn on_host(_: [f32; 3], _: Site) -> u16 {
+        0
+    }
+
+    #[inline(always)]
+    fn is_trusted(_: [f32; 3], _: u16) -> bool {
+        false
     }
 
     fn in_software([value, ..]: [f32; 3], site: Site, context: &mut Context) -> u16 {

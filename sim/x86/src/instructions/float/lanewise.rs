@@ -14,11 +14,20 @@ pub(super) trait Operation {
     type Input: Lane;
     type Output: Lane;
 
-    /// The result when rounding is to nearest, and whether it can be trusted. It can if no exception
-    /// is due but that for an inexact result, and no denormal number or NaN is involved.
-    fn on_host(inputs: [Self::Input; 3], site: Site) -> (Self::Output, bool);
+    /// The host's result, for rounding to nearest.
+    fn on_host(inputs: [Self::Input; 3], site: Site) -> Self::Output;
 
-    /// Whether such a trusted result is sure not to raise that exception either.
+    /// Whether that is sure to be the processor's result. No denormal number or NaN may be involved,
+    /// and no exception may be due but that for an inexact result.
+    fn is_trusted(inputs: [Self::Input; 3], result: Self::Output) -> bool;
+
+    /// A quicker test of so many lanes at once, which may fail even if all can be trusted.
+    #[inline(always)]
+    fn are_trusted(_inputs: &[Vector; 3], _results: &Vector, _lanes: usize) -> bool {
+        false
+    }
+
+    /// Whether a trusted result is sure not to raise that exception either.
     #[inline(always)]
     fn is_exact(_inputs: [Self::Input; 3], _result: Self::Output, _site: Site) -> bool {
         true
@@ -121,11 +130,14 @@ pub(super) fn quick<O: Operation, F: Form>(x: &mut Exec<F>, from: Inputs, extent
     let Operands { inputs, rest: mut result, lanes } =
         read(x, from, extent, (O::Input::BYTES, O::Output::BYTES))?;
     for lane in 0..lanes {
-        let (value, is_trusted) = O::on_host(lane_of(&inputs, lane), Site { op, lane });
-        if !is_trusted {
-            return Err(Stopped);
+        result = result.with(lane, O::on_host(lane_of(&inputs, lane), Site { op, lane }));
+    }
+    if lanes == 1 || !O::are_trusted(&inputs, &result, lanes) {
+        for lane in 0..lanes {
+            if !O::is_trusted(lane_of(&inputs, lane), result.lane(lane)) {
+                return Err(Stopped);
+            }
         }
-        result = result.with(lane, value);
     }
     if !mxcsr.has_inexact() {
         for lane in 0..lanes {
@@ -145,9 +157,9 @@ pub(super) fn compute<O: Operation>(
     mxcsr: Mxcsr,
     context: &mut Context,
 ) -> O::Output {
-    let (value, is_trusted) = O::on_host(inputs, site);
+    let value = O::on_host(inputs, site);
     if mxcsr.is_like_host()
-        && is_trusted
+        && O::is_trusted(inputs, value)
         && (mxcsr.has_inexact() || O::is_exact(inputs, value, site))
     {
         return value;

@@ -2,7 +2,7 @@
 
 use super::context::Context;
 use super::format::{DOUBLE, Format, Number, SINGLE, Wide};
-use crate::vector::Lane;
+use crate::vector::{Lane, Vector};
 use std::ops::{Add, Div, Mul, Neg, Sub};
 
 /// `f32` or `f64`.
@@ -32,6 +32,9 @@ pub(super) trait Real:
     fn abs(self) -> Self;
     fn sqrt(self) -> Self;
     fn mul_add(self, factor: Self, addend: Self) -> Self;
+
+    /// Whether, in so many lanes, no input is denormal and each result [is in range](Self::is_in_range).
+    fn are_in_range(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool;
 
     #[inline(always)]
     fn is_zero(self) -> bool {
@@ -82,7 +85,7 @@ pub(super) trait Real:
 }
 
 macro_rules! real {
-    ($real:ty, $bits:ty, $format:expr, $mul_add:expr) => {
+    ($real:ty, $bits:ty, $format:expr) => {
         impl Lane for $real {
             #[inline(always)]
             fn read(bytes: &[u8]) -> Self {
@@ -144,20 +147,29 @@ macro_rules! real {
 
             #[inline(always)]
             fn mul_add(self, factor: Self, addend: Self) -> Self {
-                $mul_add(self, factor, addend)
+                self.mul_add(factor, addend)
+            }
+
+            /// Each test is an addition that carries into the sign bit. That is vectorized where a
+            /// comparison would not be.
+            #[inline(always)]
+            fn are_in_range(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool {
+                const SIGN: $bits = 1 << (<$bits>::BITS - 1);
+                const NORMAL: $bits = <$real>::MIN_POSITIVE.to_bits();
+                let mut failures = 0;
+                for lane in 0..lanes {
+                    let reaches =
+                        |it: &Vector, least| (it.lane::<$bits>(lane) & !SIGN) + (SIGN - least);
+                    for input in inputs {
+                        failures |= reaches(input, 1) & !reaches(input, NORMAL);
+                    }
+                    failures |= !reaches(results, 2 * NORMAL) | reaches(results, SIGN - NORMAL);
+                }
+                failures & SIGN == 0
             }
         }
     };
 }
 
-real!(f32, u32, SINGLE, mul_add_single);
-real!(f64, u64, DOUBLE, f64::mul_add);
-
-/// The host's fused operation is a call, which double precision mostly saves. The product is exact
-/// there, and rounding a normal sum twice can do harm only if the first time gives a tie.
-#[inline(always)]
-fn mul_add_single(left: f32, right: f32, addend: f32) -> f32 {
-    let sum = f64::from(left) * f64::from(right) + f64::from(addend);
-    let is_tie = sum.to_bits().trailing_zeros() == DOUBLE.precision - SINGLE.precision - 1;
-    if is_tie { left.mul_add(right, addend) } else { sum as f32 }
-}
+real!(f32, u32, SINGLE);
+real!(f64, u64, DOUBLE);

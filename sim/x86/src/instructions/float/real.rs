@@ -66,6 +66,7 @@ pub(super) trait Real:
         self.bits().trailing_zeros() >= Self::FORMAT.precision.div_ceil(2)
     }
 
+    /// Its negative if `negates`.
     #[inline(always)]
     fn negated_if(self, negates: bool) -> Self {
         Self::with_bits(self.bits() ^ Self::FORMAT.sign(negates) as u64)

@@ -22,6 +22,7 @@ pub(super) fn combine(
     Ok(())
 }
 
+/// `fsqrt`.
 pub(super) fn square_root(_: &mut Exec, unit: &mut Unit) -> Step {
     let square = unit.operand(0);
     let root = unit.context.square_root(square);
@@ -29,6 +30,7 @@ pub(super) fn square_root(_: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
+/// `frndint`.
 pub(super) fn round_to_integral(_: &mut Exec, unit: &mut Unit) -> Step {
     let operand = unit.operand(0);
     let value = unit.context.convert(operand);
@@ -40,6 +42,7 @@ pub(super) fn round_to_integral(_: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
+/// Multiplies `st(0)` by two to the power of `st(1)`, which is truncated first.
 pub(super) fn scale(_: &mut Exec, unit: &mut Unit) -> Step {
     // This takes any number out of the range of the x87, but not out of that of `Wide`.
     const SCALE_MAX: i128 = 40_000;

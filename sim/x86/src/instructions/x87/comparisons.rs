@@ -11,11 +11,13 @@ use crate::stop::Step;
 use rustc_apfloat::{Category, Float};
 use std::cmp::Ordering;
 
+/// Compares `st(0)` with the source, and sets the condition codes.
 pub(super) fn compare<const IS_SIGNALING: bool>(x: &mut Exec, unit: &mut Unit) -> Step {
     let source = unit.source(x)?;
     compare_with(unit, source, IS_SIGNALING)
 }
 
+/// `ftst`.
 pub(super) fn compare_with_zero(_: &mut Exec, unit: &mut Unit) -> Step {
     compare_with(unit, Wide::ZERO.into(), true)
 }
@@ -32,6 +34,7 @@ fn compare_with(unit: &mut Unit, other: Number, is_signaling: bool) -> Step {
     Ok(())
 }
 
+/// `fcomi` and its like.
 pub(super) fn compare_into_flags<const IS_SIGNALING: bool>(x: &mut Exec, unit: &mut Unit) -> Step {
     keep_c1(x, unit);
     let inputs = [unit.operand(0), unit.source(x)?];
@@ -39,6 +42,7 @@ pub(super) fn compare_into_flags<const IS_SIGNALING: bool>(x: &mut Exec, unit: &
     Ok(())
 }
 
+/// `fxam`, which gives the class and the sign of `st(0)` in the condition codes.
 pub(super) fn examine(_: &mut Exec, unit: &mut Unit) -> Step {
     let bits = unit.state.bits(0);
     let number = extended::decode(bits);

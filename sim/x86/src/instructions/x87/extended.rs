@@ -4,6 +4,7 @@ use crate::instructions::float::context::Context;
 use crate::instructions::float::format::{EXTENDED, Format, Number, Wide};
 use rustc_apfloat::Float;
 
+/// Its size in memory.
 pub(super) const BYTES: usize = 10;
 pub(super) const SIGN: u128 = 1 << 79;
 const EXPONENT: u128 = 0x7fff << 64;

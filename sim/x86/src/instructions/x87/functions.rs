@@ -15,6 +15,7 @@ pub(super) const LOG2_10: Constant = Constant(0xd49a_784b_cd1b_8afe_492b_f6ff_4d
 pub(super) const LOG10_2: Constant = Constant(0x9a20_9a84_fbcf_f798_8f89_59ac_0b7c_9178, -2);
 
 impl Constant {
+    /// As many of its bits as fit.
     pub fn value(self) -> Wide {
         scaled(false, self.0, self.1 - 127)
     }

@@ -8,6 +8,7 @@ use crate::registers::X87;
 use crate::stop::Step;
 use rustc_apfloat::Round;
 
+/// Pushes a source of any kind.
 pub(super) fn load(x: &mut Exec, unit: &mut Unit) -> Step {
     let bits = if is_extended(x) {
         unit.source_bits(x)?.unwrap_or(INDEFINITE)
@@ -22,12 +23,13 @@ pub(super) fn load(x: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
-/// The constant is rounded, but that leaves no trace in the status word.
+/// Pushes a constant. It is rounded, but that leaves no trace in the status word.
 pub(super) fn load_constant(unit: &mut Unit, value: Wide) -> Step {
     unit.push(extended::encode(value, EXTENDED, &mut { unit.context }));
     Ok(())
 }
 
+/// Copies `st(0)` to a target of any kind.
 pub(super) fn store(x: &mut Exec, unit: &mut Unit) -> Step {
     if is_extended(x) {
         return store_extended(x, unit);
@@ -42,6 +44,7 @@ pub(super) fn store(x: &mut Exec, unit: &mut Unit) -> Step {
     x.write(0, bits)
 }
 
+/// `fisttp`, which ignores the rounding mode.
 pub(super) fn store_truncated(x: &mut Exec, unit: &mut Unit) -> Step {
     unit.context.rounding = Round::TowardZero;
     store(x, unit)
@@ -57,6 +60,7 @@ fn store_extended(x: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
+/// Swaps `st(0)` with another register. An empty one first becomes the indefinite NaN.
 pub(super) fn exchange(x: &mut Exec, unit: &mut Unit) -> Step {
     let other = named_register(x);
     let [top, below] = [0, other].map(|nth| unit.bits(nth).unwrap_or(INDEFINITE));
@@ -65,7 +69,7 @@ pub(super) fn exchange(x: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
-/// The stack underflows if either register is empty, whether or not the condition holds.
+/// `fcmov`. The stack underflows if either register is empty, whether or not the condition holds.
 pub(super) fn copy_if(x: &mut Exec, unit: &mut Unit) -> Step {
     keep_c1(x, unit);
     let both = unit.bits(0).zip(unit.bits(named_register(x)));
@@ -81,6 +85,7 @@ pub(super) fn change_sign(unit: &mut Unit, change: fn(u128) -> u128) -> Step {
     Ok(())
 }
 
+/// Marks a register as empty.
 pub(super) fn free(x: &mut Exec, unit: &mut Unit) -> Step {
     unit.state.set_empty(named_register(x), true);
     Ok(())
@@ -92,6 +97,7 @@ pub(super) fn rotate<const NTH: usize>(_: &mut Exec, unit: &mut Unit) -> Step {
     Ok(())
 }
 
+/// `fnop`, which still waits and is recorded as the last instruction.
 pub(super) fn do_nothing(x: &mut Exec, unit: &mut Unit) -> Step {
     keep_c1(x, unit);
     Ok(())

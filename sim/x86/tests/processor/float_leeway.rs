@@ -1,5 +1,5 @@
-//! The floating-point results that Intel's manual leaves open or approximate, and the floating-point
-//! cases that the interpreter refuses.
+//! The floating-point results that Intel's manual leaves open or approximate, and the
+//! floating-point cases that the interpreter refuses.
 
 use crate::forms::Refusal;
 use crate::leeway::{Leeway, copy_memory, is_any};
@@ -78,7 +78,7 @@ pub const ROWS: &[Leeway] = &[
         },
     },
     Leeway {
-        reason: "Intel's manual says that these comparisons clear C1, but AMD's processors keep it.",
+        reason: "Intel's manual says that these clear C1, but AMD's processors keep it.",
         applies: |it| is_any(it, &[Fcomi, Fcomip, Fucomi, Fucomip]),
         excuse: |_, ours, real| copy_status(C1, ours, real),
     },
@@ -101,7 +101,7 @@ pub const ROWS: &[Leeway] = &[
         },
     },
     Leeway {
-        reason: "Which of several NaNs reaches each lane of a dot product depends on the processor.",
+        reason: "Which NaN reaches each lane of a dot product depends on the processor.",
         applies: |it| is_any(it, &[Dpps, Dppd, Vdpps, Vdppd]),
         excuse: |case, ours, real| {
             let is_single = is_any(&case.instruction, &[Dpps, Vdpps]);
@@ -195,7 +195,8 @@ fn excuse_last_place(case: &Case, ours: &Outcome, real: &mut Outcome) {
         if rank(ours.stack[nth]).abs_diff(rank(real.stack[nth])) == 1 {
             real.stack[nth] = ours.stack[nth];
         }
-        // One unit less than the least normal number is an underflow, whose response may be unmasked.
+        // One unit less than the least normal number is an underflow, whose response may be
+        // unmasked.
         let is_least_normal = ours.stack[nth] & !SIGN == 0x0001_8000_0000_0000_0000;
         if is_least_normal && real.status & !ours.status & UNDERFLOW != 0 {
             *real = ours;

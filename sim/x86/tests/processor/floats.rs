@@ -142,8 +142,8 @@ pub fn x87(dice: &mut Dice) -> X87 {
     }
 }
 
-/// Sets the registers that an instruction needs to make sense, before its address is chosen. It gives
-/// those that must then stay.
+/// Sets the registers that an instruction needs to make sense, before its address is chosen. It
+/// gives those that must then stay.
 pub fn prepare_registers(
     instruction: &Instruction,
     state: &mut State,

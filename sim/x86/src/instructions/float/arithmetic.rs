@@ -240,7 +240,8 @@ impl<const OF_ROOT: bool> Operation for Reciprocal<OF_ROOT> {
     }
 }
 
-/// `dpps` or `dppd`. It multiplies, and then adds in pairs. Exceptions are reported after each step.
+/// `dpps` or `dppd`. It multiplies, and then adds in pairs. Exceptions are reported after each
+/// step.
 pub(super) fn dot_product<T: Real>(x: &mut Exec) -> Step {
     let ((left, right), bytes) = (x.read_inputs()?, x.bytes(0));
     let (op, mxcsr, lanes_in_half) = (x.op, Mxcsr(x.cpu.registers.mxcsr), 16 / T::BYTES);

@@ -1,8 +1,8 @@
 //! Arithmetic in software, with the modes and the exceptions that the vector and x87 units share.
 //!
-//! An operation gives a [`Wide`] result that is rounded to odd: it is cut short, and its last bit is
-//! set if anything was lost. [`Context::round`] then gives the same bits as if it had been given the
-//! exact result.
+//! An operation gives a [`Wide`] result that is rounded to odd: it is cut short, and its last bit
+//! is set if anything was lost. [`Context::round`] then gives the same bits as if it had been given
+//! the exact result.
 
 use super::format::{Format, Number, WIDE, Wide, indefinite, parts, scaled, short_parts};
 use rustc_apfloat::{Category, Float, Round, Status, StatusAnd};

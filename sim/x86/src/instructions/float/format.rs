@@ -20,7 +20,8 @@ impl Semantics for WideSemantics {
 pub(crate) struct Format {
     exponent_bits: u32,
     pub fraction_bits: u32,
-    /// How many bits of a significand are left after rounding. Only the x87 may keep fewer than fit.
+    /// How many bits of a significand are left after rounding. Only the x87 may keep fewer than
+    /// fit.
     pub precision: u32,
 }
 

@@ -17,8 +17,8 @@ pub(super) trait Operation {
     /// The host's result, for rounding to nearest.
     fn on_host(inputs: [Self::Input; 3], site: Site) -> Self::Output;
 
-    /// Whether that is sure to be the processor's result. No denormal number or NaN may be involved,
-    /// and no exception may be due but that for an inexact result.
+    /// Whether that is sure to be the processor's result. No denormal number or NaN may be
+    /// involved, and no exception may be due but that for an inexact result.
     fn is_trusted(inputs: [Self::Input; 3], result: Self::Output) -> bool;
 
     /// A quicker test of so many lanes at once, which may fail even if all can be trusted.

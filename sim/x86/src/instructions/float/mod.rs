@@ -51,7 +51,8 @@ macro_rules! with_real {
     };
 }
 
-/// The handlers of a scalar operation on `T`. The common forms are given without their last operand.
+/// The handlers of a scalar operation on `T`. The common forms are given without their last
+/// operand.
 macro_rules! scalar {
     ($instruction:expr, $op:expr, $operation:ty, $inputs:expr, $([$($first:ident)+])+) => {
         with_real!($instruction,
@@ -95,15 +96,19 @@ fn select_arithmetic(it: &Instruction, op: &mut Op) -> Option<Handlers> {
     Some(match it.mnemonic() {
         Addss | Addsd | Vaddss | Vaddsd => scalar!(it, op, Sum<T, ADD>, Binary, [XMM] [XMM XMM]),
         Addps | Addpd | Vaddps | Vaddpd => packed!(it, op, Sum<T, ADD>, Binary, [XMM] [XMM XMM]),
-        Subss | Subsd | Vsubss | Vsubsd => scalar!(it, op, Sum<T, SUBTRACT>, Binary, [XMM] [XMM XMM]),
-        Subps | Subpd | Vsubps | Vsubpd => packed!(it, op, Sum<T, SUBTRACT>, Binary, [XMM] [XMM XMM]),
+        Subss | Subsd | Vsubss | Vsubsd =>
+            scalar!(it, op, Sum<T, SUBTRACT>, Binary, [XMM] [XMM XMM]),
+        Subps | Subpd | Vsubps | Vsubpd =>
+            packed!(it, op, Sum<T, SUBTRACT>, Binary, [XMM] [XMM XMM]),
         Mulss | Mulsd | Vmulss | Vmulsd => scalar!(it, op, Product<T>, Binary, [XMM] [XMM XMM]),
         Mulps | Mulpd | Vmulps | Vmulpd => packed!(it, op, Product<T>, Binary, [XMM] [XMM XMM]),
         Divss | Divsd | Vdivss | Vdivsd => scalar!(it, op, Quotient<T>, Binary, [XMM] [XMM XMM]),
         Divps | Divpd | Vdivps | Vdivpd => packed!(it, op, Quotient<T>, Binary, [XMM] [XMM XMM]),
-        Minss | Minsd | Vminss | Vminsd => scalar!(it, op, Extreme<T, false>, Binary, [XMM] [XMM XMM]),
+        Minss | Minsd | Vminss | Vminsd =>
+            scalar!(it, op, Extreme<T, false>, Binary, [XMM] [XMM XMM]),
         Minps | Minpd | Vminps | Vminpd => packed!(it, op, Extreme<T, false>, Binary),
-        Maxss | Maxsd | Vmaxss | Vmaxsd => scalar!(it, op, Extreme<T, true>, Binary, [XMM] [XMM XMM]),
+        Maxss | Maxsd | Vmaxss | Vmaxsd =>
+            scalar!(it, op, Extreme<T, true>, Binary, [XMM] [XMM XMM]),
         Maxps | Maxpd | Vmaxps | Vmaxpd => packed!(it, op, Extreme<T, true>, Binary),
         Cmpss | Cmpsd | Vcmpss | Vcmpsd => scalar!(it, op, Comparison<T>, Binary, [XMM] [XMM XMM]),
         Cmpps | Cmppd | Vcmpps | Vcmppd => packed!(it, op, Comparison<T>, Binary),
@@ -178,7 +183,8 @@ fn select_flagging(it: &Instruction, op: &mut Op) -> Option<Handlers> {
 
 #[rustfmt::skip]
 fn select_conversion(it: &Instruction, op: &mut Op) -> Option<Handlers> {
-    let (is_from_i64, is_to_i64) = (it.memory_size() == MemorySize::Int64, op.shapes[0] == shape::R64);
+    let is_from_i64 = it.memory_size() == MemorySize::Int64;
+    let is_to_i64 = op.shapes[0] == shape::R64;
     Some(match it.mnemonic() {
         Cvtss2sd | Vcvtss2sd => handlers!(op, Resize<f32, f64>, Unary, Scalar,
             [XMM XMM] [XMM M32] [XMM XMM XMM] [XMM XMM M32]),

@@ -33,7 +33,7 @@ pub(super) trait Real:
     fn sqrt(self) -> Self;
     fn mul_add(self, factor: Self, addend: Self) -> Self;
 
-    /// Whether, in so many lanes, no input is denormal and each result [is in range](Self::is_in_range).
+    /// Whether, in so many lanes, no input is denormal and each result is in range.
     fn are_in_range(inputs: &[Vector; 3], results: &Vector, lanes: usize) -> bool;
 
     #[inline(always)]

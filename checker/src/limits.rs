@@ -64,12 +64,15 @@ pub enum Spent {
     Memory,
     /// The stop flag was set.
     Stopped,
+    /// A simulated run was still making progress at its step bound. A checker never gives this.
+    Steps,
 }
 
 impl fmt::Display for Spent {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Spent::Time => "out of time",
+            Spent::Steps => "out of steps",
             Spent::Memory => "out of memory",
             Spent::Stopped => "interrupted",
         })

@@ -126,7 +126,7 @@ impl Hosted {
         let spec = &mut self.spec;
         Ok(spec.judge(history, limits)?.err().map(|failure| match failure {
             Failure::Undetected(_) => "recovery could not tell the fate of a call".into(),
-            Failure::Fault(Fault::Panic { message, .. }) => message,
+            Failure::Fault(Fault::Halt(_, halt)) => halt.message,
             _ => {
                 let Some(blame) = spec.explain(history, limits) else {
                     return format!("the history is not {}", self.settings.property);

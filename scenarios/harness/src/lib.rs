@@ -49,5 +49,5 @@ pub use input::{Error, Named, nearest_hint};
 pub use litmus::{LitmusOutcome, LitmusTest};
 pub use run::Progress;
 #[doc(hidden)]
-pub use subject::{CompiledFault, Driver};
+pub use subject::{Driver, Filled};
 pub use subject::{Draw, Entry, MachineOption, Op, Output, Settings, Subject, Workload};

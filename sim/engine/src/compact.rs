@@ -130,6 +130,11 @@ impl Packer {
         self.0.push(number as u8);
     }
 
+    pub fn put_wide(&mut self, number: u64) {
+        self.put((number >> 32) as u32);
+        self.put(number as u32);
+    }
+
     /// Writes how many numbers there are, and how much each exceeds the one before.
     #[inline]
     pub fn put_rising(&mut self, numbers: &[u32]) {
@@ -168,6 +173,10 @@ impl Unpacker<'_> {
         };
         self.0 = rest;
         number
+    }
+
+    pub fn take_wide(&mut self) -> u64 {
+        u64::from(self.take()) << 32 | u64::from(self.take())
     }
 
     /// Reads what [`Packer::put_rising`] wrote.

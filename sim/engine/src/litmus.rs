@@ -110,16 +110,9 @@ impl Search<'_> {
         self.lines.iter().flat_map(Array::iter).map(read).collect()
     }
 
-    /// The pending writes, line by line.
-    fn pending(machine: &Machine) -> Vec<crate::machine::PendingWrite> {
-        let mut writes: Vec<_> = machine.pending_writes().copied().collect();
-        writes.sort_by_key(|write| write.address.line());
-        writes
-    }
-
     /// The part of a state that decides what a crash can leave.
     fn memory_key(&self, machine: &Machine) -> Vec<u64> {
-        let writes = Self::pending(machine).into_iter().flat_map(|write| {
+        let writes = self.lines.iter().flat_map(|line| machine.writes_in(line.address())).flat_map(|write| {
             let host = machine.dirty_host(write.address).unwrap_or_default().index() as u64;
             let place = write.address.get() << 16 | u64::from(write.bytes) << 8 | host;
             let high = (write.bytes == 16).then_some((write.old >> 64) as u64);
@@ -131,7 +124,7 @@ impl Search<'_> {
     /// The rest of a state. A buffered store is known by its tag, the place of its statement.
     fn progress_key(&self, State { machine, threads }: &State) -> Vec<u64> {
         let mut key: Vec<u64> =
-            Self::pending(machine).iter().map(|write| machine.flushers(write)).collect();
+            self.lines.iter().flat_map(|line| machine.flushers(line.address())).collect();
         for (thread, &(next, register)) in ProcessId::all(threads.len()).zip(threads) {
             let counts = (next as u64) << 32 | machine.buffer(thread).count() as u64;
             key.extend([counts, register as u64, (register >> 64) as u64]);
@@ -177,8 +170,7 @@ impl Search<'_> {
 
     /// Crashes the system in every way. Each way counts as `words` against [`WORK_MAX`].
     fn crash(&mut self, machine: &Machine, words: usize) -> Result<(), TooLarge> {
-        let mut dirty = Vec::new();
-        machine.dirty(&mut dirty);
+        let dirty = machine.dirty(None);
         self.spend(Dirty::ways(&dirty).saturating_mul(words))?;
         (0..Dirty::ways(&dirty)).try_for_each(|way| {
             let mut crashed = machine.clone();
@@ -197,8 +189,7 @@ impl Search<'_> {
         let mut is_over = state.machine.buffered() == 0;
         for (host, program) in ProcessId::all(self.threads.len()).zip(self.threads) {
             is_over &= state.threads[host.index()].0 == program.len();
-            let mut dirty = Vec::new();
-            state.machine.dirty_in(host, &mut dirty);
+            let dirty = state.machine.dirty(Some(host));
             self.spend(Dirty::ways(&dirty).saturating_mul(words))?;
             for way in 0..Dirty::ways(&dirty) {
                 let mut crashed = state.clone();

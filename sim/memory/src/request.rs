@@ -166,6 +166,10 @@ pub struct Request {
     /// The cell's size unless it is wide. A memory wrapper may set the public field `wide`, which
     /// then overrides this one.
     pub(crate) narrow_bytes: u8,
+    /// Whether its bytes are no aligned cell, as only machine code may have it.
+    pub(crate) is_irregular: bool,
+    /// Whether it is a later part of one store of machine code, which no kill can split.
+    pub(crate) is_continuation: bool,
     /// The bits that a CAS expects.
     pub expected: u128,
     /// The bits to write, the amount to add, the mask to apply, or the bound of a random number.
@@ -190,7 +194,7 @@ impl Request {
         check_fits::<T>(expected | operand);
         let narrow_bytes = const { if T::WIDE { 8 } else { cell_bytes::<T>() as u8 } };
         let (address, site) = (cell.address(), Site::caller());
-        Self { instruction, address, wide: T::WIDE, narrow_bytes, expected, operand, site }
+        Self { narrow_bytes, ..Self::raw(instruction, address, T::WIDE, expected, operand, site) }
     }
 
     /// An instruction on the `bytes` bytes at `address`, whatever cells they belong to. Operands
@@ -255,7 +259,42 @@ impl Request {
         operand: u128,
         site: Site,
     ) -> Self {
-        Self { instruction, address, wide, narrow_bytes: 8, expected, operand, site }
+        let (narrow_bytes, is_irregular, is_continuation) = (8, false, false);
+        Self { instruction, address, wide, narrow_bytes, is_irregular, is_continuation, expected, operand, site }
+    }
+
+    /// An instruction on up to 16 bytes of one cache line, which need not be aligned.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn of_machine_code(
+        instruction: Instruction,
+        address: Address,
+        bytes: u8,
+        [expected, operand]: [u128; 2],
+    ) -> Self {
+        let is_cell = (address.get() | bytes as u64) & (bytes as u64 - 1) == 0;
+        let plain = Self::raw(instruction, address, bytes == 16, expected, operand, Site::caller());
+        Self { narrow_bytes: if bytes == 16 { 8 } else { bytes }, is_irregular: !is_cell, ..plain }
+    }
+
+    /// The same request, as a later part of one store if `is_continuation`.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub const fn continuing(self, is_continuation: bool) -> Self {
+        Self { is_continuation, ..self }
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn is_irregular(&self) -> bool {
+        self.is_irregular
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn is_continuation(&self) -> bool {
+        self.is_continuation
     }
 
     /// An instruction that names no cell.

@@ -1,14 +1,14 @@
 //! From the choices of a failing run to a small scenario with its trace.
 
 use super::common::Common;
-use super::outside;
+use super::{outside, refusal};
 use crate::run::{Budget, Instance, stopped_by};
 use crate::shrink::{self, Case};
 use crate::subject::Failure;
 use crate::trace::{self, Tracer};
 use crate::{Entry, Error, Finding, Scenario};
 use crashbed_checker::Spent;
-use crashbed_reports::RunResult;
+use crashbed_reports::{RunResult, Verdict};
 use std::time::Duration;
 
 /// How long past its time limit a campaign may record and shrink a failure that it has found.
@@ -26,6 +26,13 @@ pub(super) fn finding(
     mut result: RunResult,
 ) -> Result<Finding, Error> {
     let entry = &common.entry;
+    if refusal::may_be(entry, &failure) {
+        let mut instance = Instance::within(&outside::fixed(entry, &case), &budget.extended(TRACE_GRACE))?;
+        match refusal::check(entry, &mut instance, &case, &failure) {
+            Ok(checked) => checked?,
+            Err(spent) => return Ok(untraced(entry, &failure, spent, result)),
+        }
+    }
     // State outside simulated memory is reported first, since it would make the trace misleading.
     let exposed = |case: &Case| outside::expose(entry, &budget.extended(SHRINK_GRACE), case);
     if common.shrink {
@@ -54,13 +61,14 @@ pub(super) fn finding(
         _ => Failure::Nondeterminism(0),
     };
     let (mut trace, schedule) = tracer.finish(&entry, &mut instance, Some(&failure));
-    let case = Case { operations: instance.operations(), moves: case.moves };
+    let case = Case { operations: instance.operations(), ..case };
     trace.hint = shrink::remedy::hint(&entry, &mut instance, &case);
     let scenario = Scenario::of_failure(&entry, &trace.headline, schedule);
     Ok(Finding::violation(result, (trace, Some(scenario))))
 }
 
-/// Completes `result` as a violation whose run could not be made again within the budget.
+/// Completes `result` for a failing run that could not be made again within the budget. It is a
+/// violation, unless it may have been a refusal.
 pub(super) fn untraced(
     entry: &Entry,
     failure: &Failure,
@@ -68,5 +76,9 @@ pub(super) fn untraced(
     mut result: RunResult,
 ) -> Finding {
     result.note = Some(format!("tracing was {}", stopped_by(spent)));
+    if refusal::may_be(entry, failure) {
+        result.verdict = Verdict::Inconclusive;
+        return Finding::new(result);
+    }
     Finding::violation(result, (trace::untraced(entry, failure), None))
 }

@@ -3,7 +3,7 @@
 use super::finding::Finding;
 use crate::run::Budget;
 use crate::watchdog::{self, Cause, Place, Stall};
-use crate::{CompiledFault, Entry, Error, trace};
+use crate::{Entry, Error, trace};
 use crashbed_engine::execution::Task;
 use crashbed_reports::{FailureKind, RunResult, Step, StepKind, Trace, Verdict};
 use std::sync::{Arc, OnceLock};
@@ -57,11 +57,6 @@ pub(super) fn run<C: Guarded>(
         let lower = lower.transpose()?.filter(Finding::failed);
         Ok::<_, Error>(lower.unwrap_or_else(|| campaign.stalled(&stall)))
     })?;
-    if let Some(trace) = &found.result.trace
-        && CompiledFault::of(&trace.headline) == Some(CompiledFault::Refusal)
-    {
-        return Err(Error::new(&trace.headline).at(entry.name()));
-    }
     if budget.progress.is_stopped() {
         found.interrupt();
     }

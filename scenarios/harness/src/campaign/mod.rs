@@ -12,6 +12,7 @@ mod guarded;
 #[cfg(feature = "mend")]
 pub mod mend;
 mod outside;
+mod refusal;
 mod replay;
 
 pub use common::{JOBS_MAX, cores};

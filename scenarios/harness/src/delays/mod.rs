@@ -230,13 +230,13 @@ impl Delays {
         let why = match catch_panic(measure) {
             Ok(Ok(measured)) => return Ok(measured),
             Ok(Err(Fault::Stuck(_))) => "a process waits for ever".into(),
-            Ok(Err(Fault::StepBound(_) | Fault::Cycle(_))) => {
+            Ok(Err(Fault::StepBound(_) | Fault::Cycle(_) | Fault::Overlong)) => {
                 "an operation or a recovery does not end".into()
             }
             Ok(Err(Fault::Stopped)) => "it was interrupted".into(),
             Ok(Err(Fault::BadAccess(..))) => "it goes outside its memory".into(),
             Ok(Err(Fault::Leak(_))) => "it leaks".into(),
-            Ok(Err(Fault::Panic { message, .. })) | Err(message) => format!("it panics: {message}"),
+            Ok(Err(Fault::Halt(_, halt))) | Err(halt) => format!("it panics: {halt}"),
         };
         Err(Error::new(format!("`{}` cannot be measured, because {why}", self.entry.name())))
     }

@@ -207,7 +207,7 @@ impl Stepper {
         let (world, live, _) = self.instance.execution.parts();
         match alone {
             true => world.crash(process, live),
-            false => world.crash_all(&[], live)?,
+            false => world.crash_all(&world.machine.dirty(None), live)?,
         }
         let (repairer, mut accesses) = (ProcessId::new(0), 0);
         self.answer_random(repairer)?;

@@ -2,7 +2,7 @@
 
 use super::Budget;
 use crate::subject::{
-    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Steering,
+    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Start, Steering,
 };
 use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
@@ -41,6 +41,8 @@ pub(crate) struct Instance {
     fixed: bool,
     /// What the operations drawn so far have used.
     pub ranges: Ranges,
+    /// For compiled code, [`Driver::root`](crate::Driver::root).
+    root: Option<Rc<Cell<u64>>>,
     budget: Budget,
     /// The limit that has stopped a run, if any. No further run is made until a new budget is set.
     spent: Rc<Cell<Option<Spent>>>,
@@ -50,15 +52,34 @@ impl Instance {
     pub fn within(entry: &Entry, budget: &Budget) -> Result<Self, Error> {
         let mut instance = Self::laid_out(entry)?;
         instance.set_budget(budget.clone());
-        instance.broken = instance.execution.initialize().err();
+        instance.broken = instance.construct(entry).err();
         Ok(instance)
+    }
+
+    /// Runs the constructor, unless it is compiled code's and has run already.
+    fn construct(&mut self, entry: &Entry) -> Result<(), Fault> {
+        let (Some(root), starts) = (&self.root, &entry.build.starts) else {
+            return self.execution.initialize();
+        };
+        if let Some(start) = starts.get(&self.settings) {
+            self.execution.start_from(&start.constructed);
+            root.set(start.root);
+        } else {
+            self.execution.initialize()?;
+            let start = Start { constructed: self.execution.constructed(), root: root.get() };
+            starts.insert(&self.settings, start);
+        }
+        Ok(())
     }
 
     /// Runs the constructor once more, and calls `watch` before each of its steps. Ordinary runs
     /// start from the state that the constructor left, so their watchers never see it.
-    pub fn watch_constructor(entry: &Entry, watch: &mut dyn FnMut(&Machine, &Request)) {
-        // If the constructor fails, a run will report that.
-        let _ = Self::laid_out(entry).map(|mut it| it.execution.initialize_watched(watch));
+    pub fn watch_constructor(entry: &Entry, budget: &Budget, watch: &mut dyn FnMut(&Machine, &Request)) {
+        if let Ok(mut instance) = Self::laid_out(entry) {
+            instance.set_budget(budget.clone());
+            // If the constructor fails, a run will report that.
+            let _ = instance.execution.initialize_watched(watch);
+        }
     }
 
     /// Makes an instance whose constructor has not run yet. Every check that can refuse an entry is
@@ -69,12 +90,15 @@ impl Instance {
         if entry.operations.is_none() {
             settings.validate_width()?;
         }
-        let Parts { layout, live, spec, recovery, reads_freed, .. } =
+        let Parts { layout, live, spec, recovery, reads_freed, root, .. } =
             catch_panic(|| entry.build.parts(&settings)).map_err(|message| {
                 Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
             })?;
         let mut execution = Execution::new(settings.machine_config(), &layout, live);
         execution.set_steps_max(settings.step_bound());
+        if settings.is_compiled() {
+            execution.demand_evidence(settings.patience());
+        }
         execution.script_mut().recovery = recovery;
         let (world, ..) = execution.parts();
         world.ending.leaks = settings.leaks;
@@ -89,7 +113,7 @@ impl Instance {
         }
         let (ranges, budget, spent) = Default::default();
         let mut instance =
-            Self { execution, spec, settings, broken: None, fixed: false, ranges, budget, spent };
+            Self { execution, spec, settings, broken: None, fixed: false, ranges, root, budget, spent };
         if let Some(operations) = &entry.operations {
             instance.set_operations(operations)?;
             instance.fixed = true;
@@ -237,6 +261,10 @@ impl Instance {
             Ok(()) => Ok(Ok(())),
             // It may be the constructor that was stopped, within an earlier budget.
             Err(Fault::Stopped) => Err(self.spent.get().unwrap_or(Spent::Time)),
+            Err(Fault::Overlong) => {
+                self.spent.set(Some(Spent::Steps));
+                Err(Spent::Steps)
+            }
             Err(fault) => Ok(Err(Failure::Fault(fault))),
         }
     }

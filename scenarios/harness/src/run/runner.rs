@@ -7,7 +7,7 @@ use crate::watchdog::ThreadStatus;
 use crate::{Entry, Error};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Watcher};
-use crashbed_engine::schedule::{Profile, Random, Standard, Strategy, Tuning};
+use crashbed_engine::schedule::{Profile, Random, Strategy, Tuning};
 use std::ops::Range;
 
 /// One run in this many is made twice, to check that the subject is deterministic. The number is
@@ -140,9 +140,9 @@ pub(crate) struct SeededRun(Box<Prepare>);
 type Prepare = dyn Fn(&mut Instance) -> Box<dyn Chooser>;
 
 impl SeededRun {
-    /// The run that a campaign makes.
-    pub fn new(instance: &mut Instance, seed: u64, run: u64) -> Self {
-        Self::tuned::<Standard>(Profiles::<Standard>::new().of_run(run, instance).1, seed, run)
+    /// The run that a campaign with this tuning makes.
+    pub fn new<T: Tuning + 'static>(instance: &mut Instance, seed: u64, run: u64) -> Self {
+        Self::tuned::<T>(Profiles::<T>::new().of_run(run, instance).1, seed, run)
     }
 
     pub fn tuned<T: Tuning + 'static>(profile: Profile, seed: u64, run: u64) -> Self {

@@ -11,6 +11,8 @@ use crashbed_engine::execution::Chooser;
 pub(crate) struct Case {
     pub operations: Operations,
     pub moves: Vec<Move>,
+    /// How many steps it took when it was recorded, with its final observation.
+    pub steps: usize,
 }
 
 impl Case {
@@ -21,7 +23,13 @@ impl Case {
     ) -> Result<(Self, Outcome), Spent> {
         let mut recorder = Recorder::default();
         let outcome = instance.run(chooser, &mut recorder)?;
-        Ok((Self { operations: instance.operations(), moves: recorder.finish(&outcome) }, outcome))
+        Ok((Self::of(instance, recorder, &outcome), outcome))
+    }
+
+    /// The run that an instance has just made under a recorder.
+    pub fn of(instance: &Instance, recorder: Recorder, outcome: &Outcome) -> Self {
+        let (operations, steps) = (instance.operations(), instance.execution.steps());
+        Self { operations, moves: recorder.finish(outcome), steps }
     }
 
     /// Repeats a failing seeded run to record its choices. If it does not fail in the same way

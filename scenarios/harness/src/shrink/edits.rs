@@ -12,13 +12,14 @@ pub(super) type Edit = fn(&Case, usize) -> Option<Case>;
 /// their results are also fuzzed.
 pub(super) const OF_SCRIPT: [Edit; 2] = [without_process, without_operations];
 
-pub(super) const OF_SCHEDULE: [Edit; 9] = [
+pub(super) const OF_SCHEDULE: [Edit; 10] = [
     without_crash,
     with_one_victim,
     without_tail,
     without_turn,
     with_turns_joined,
     without_last_steps,
+    with_far_fewer_survivors,
     with_fewer_survivors,
     with_plain_step,
     without_contention,
@@ -172,14 +173,37 @@ fn without_last_steps(case: &Case, nth: usize) -> Option<Case> {
     without_moves(case, ends.chain(drains.map(|place| place..place + 1)).nth(nth)?)
 }
 
+/// Where very many writes survive, makes a crash lose all of them, or half, a quarter and so on.
+fn with_far_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
+    const FEW: usize = 16;
+    let groups = |each: &Move| match each {
+        Move::CrashAll(initial) | Move::Crash(_, initial) => initial.len(),
+        _ => survivors(each).min(1),
+    };
+    let count = Some(case.moves.iter().map(groups).sum()).filter(|&count| count > FEW)?;
+    let (gone, mut case, mut numbers) = (pieces(count).nth(nth)?, case.clone(), 0..);
+    let mut stays = || numbers.next().is_some_and(|it| !gone.contains(&it));
+    for each in case.moves.iter_mut().filter(|each| survivors(each) > 0) {
+        match each {
+            Move::CrashAll(initial) | Move::Crash(_, initial) => initial.retain(|_| stays()),
+            Move::Step { survives, .. } if !stays() => survives.fill(0),
+            _ => {}
+        }
+    }
+    Some(case)
+}
+
 /// Makes a crash lose one more write, so that the only writes to survive are those that matter.
 fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
     let place =
         (0..case.moves.len()).rev().filter(|&place| survivors(&case.moves[place]) > 0).nth(nth)?;
     let mut case = case.clone();
     match &mut case.moves[place] {
-        Move::Step { survives, .. } => survives[usize::from(survives[1] > 0)] -= 1,
-        Move::CrashAll(initial) | Move::Crash(_, initial) => initial.truncate(initial.len() - 1),
+        Move::Step { survives, .. } => *survives.iter_mut().rfind(|it| **it > 0)? -= 1,
+        Move::CrashAll(initial) | Move::Crash(_, initial) => {
+            initial.last_mut()?.writes -= 1;
+            initial.retain(|unit| unit.writes > 0);
+        }
         _ => {}
     }
     Some(case)
@@ -202,8 +226,10 @@ pub(super) fn is_varied(each: &Move) -> bool {
 
 pub(super) fn survivors(each: &Move) -> usize {
     match each {
-        Move::Step { survives, .. } => usize::from(survives[0] + survives[1]),
-        Move::CrashAll(initial) | Move::Crash(_, initial) => initial.len(),
+        Move::Step { survives, .. } => survives.iter().sum::<u8>().into(),
+        Move::CrashAll(initial) | Move::Crash(_, initial) => {
+            initial.iter().map(|unit| unit.writes as usize).sum()
+        }
         _ => 0,
     }
 }

@@ -14,7 +14,7 @@ pub(crate) mod timeline;
 mod values;
 
 pub(crate) use case::Case;
-pub(crate) use moves::{Recorder, follow};
+pub(crate) use moves::{Recorder, follow, follow_losslessly};
 
 use crate::run::{Budget, Instance, Runner};
 use crate::subject::Failure;
@@ -23,7 +23,7 @@ use crashbed_engine::execution::{Event, Fault};
 use crashbed_engine::schedule::{CrashKinds, Strategy};
 use crashbed_reports::FailureKind;
 use edits::Edit;
-use moves::{Lossless, Move};
+use moves::Move;
 use signature::Signature;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -112,8 +112,12 @@ fn shrink_with(
     if matches!(failure, Failure::Nondeterminism(_) | Failure::Fault(Fault::Cycle(_))) {
         return (case, failure);
     }
+    let case_steps = case.steps;
     let smallest = Arc::new(Mutex::new((case, failure)));
-    let entry = entry.clone().steps_max(entry.settings.step_bound());
+    // The bound of compiled code is far higher than any run that could be smaller.
+    let enough = entry.settings.patience().max(2 * case_steps);
+    let bound = entry.settings.step_bound();
+    let entry = entry.clone().steps_max(if entry.settings.is_compiled() { bound.min(enough) } else { bound });
     let (its_budget, its_smallest) = (budget.clone(), smallest.clone());
     let work = Arc::new(move || {
         if let Some(mut shrinker) = Shrinker::new(&entry, &its_budget, its_smallest.clone()) {
@@ -442,7 +446,7 @@ impl Shrinker {
             return Some(Needs::NoCrash);
         }
         let instance = self.instances.ready_for(case)?;
-        let recurs = self.signature.recurs(instance, &mut Lossless(follow(&case.moves)));
+        let recurs = self.signature.recurs(instance, &mut follow_losslessly(&case.moves));
         self.fuzz_steps += instance.execution.steps();
         Some(if recurs { Needs::Crash } else { Needs::LostWrite })
     }

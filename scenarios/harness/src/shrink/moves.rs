@@ -3,7 +3,7 @@
 use crate::subject::Failure;
 use crate::trace::ENDLESS_MOVES_MAX;
 use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
-use crashbed_engine::machine::{Dirty, Machine, PendingWrite};
+use crashbed_engine::machine::{Dirty, Machine};
 use crashbed_memory::{Address, ProcessId};
 use rustc_hash::FxHashMap;
 
@@ -25,22 +25,21 @@ pub(crate) enum Move {
         /// The number of the operation that the step belongs to or recovers.
         op: u32,
         role: Role,
-        /// How many parts of this step's write survive the crash that loses its cache. A write has
-        /// one part unless it can tear. The count is stored with the write and not with its cell,
-        /// because an edit can change the addresses of allocations. On a machine that persists
-        /// words separately, there is one count for the even word and one for the odd word.
-        survives: [u8; 2],
+        /// How many parts of this step's write a [`Choice::Keep`] lets survive. A write has one part
+        /// unless it can tear. The count is stored with the write and not with its cell, because an
+        /// edit can change the addresses of allocations. A write touches up to three units.
+        survives: Survives,
         /// Which of its possible outcomes the step has, such as a random number. It is 1 for a late
         /// return, and otherwise 0.
         variation: u64,
     },
-    Drain(ProcessId, u16),
-    /// The addresses are as for `CrashAll`. They matter only if the process's host loses its cache.
-    Crash(ProcessId, Vec<Address>),
+    Drain(ProcessId, u32),
+    /// The list is as for `CrashAll`. It matters only if the process's host loses its cache.
+    Crash(ProcessId, Vec<Dirty>),
     Kill(ProcessId),
     Suspend(ProcessId),
-    /// The addresses are those of the constructor's writes that survive, one for each write.
-    CrashAll(Vec<Address>),
+    /// With the constructor's writes that survive, which have no steps to be stored with.
+    CrashAll(Vec<Dirty>),
     Reuse,
     Observe,
 }
@@ -62,8 +61,12 @@ impl Move {
     }
 }
 
-fn word_parity(unit: Address) -> usize {
-    (unit.get() / 8 % 2) as usize
+/// A count for each unit of a write, at its [`slot`].
+pub(crate) type Survives = [u8; 4];
+
+/// Tells the adjacent words of one write apart.
+fn slot(unit: Address) -> usize {
+    (unit.get() / 8 % 4) as usize
 }
 
 fn role(upcoming: Upcoming) -> Option<Role> {
@@ -80,6 +83,8 @@ fn role(upcoming: Upcoming) -> Option<Role> {
 #[derive(Default)]
 pub(crate) struct Recorder {
     moves: Vec<Move>,
+    /// The crash that hits the constructor's writes: the system's first, or on `cxl` the latest.
+    crash: Option<usize>,
 }
 
 impl Recorder {
@@ -94,20 +99,19 @@ impl Recorder {
         self.moves
     }
 
-    /// Marks the steps whose writes survive a crash, and gives the cells of the constructor's
-    /// writes that survive it.
-    fn note_survivors(&mut self, execution: &Execution, crash: Choice) -> Vec<Address> {
-        let mut initial = Vec::new();
-        for unit in execution.kept().iter().filter(|_| execution.loses_writes(crash)) {
-            for write in execution.world().machine.writes_of(unit).take(unit.writes) {
-                // A write's tag is the number of its step, from 1.
-                match (write.tag as usize).checked_sub(1).map(|index| &mut self.moves[index]) {
-                    Some(Move::Step { survives, .. }) => survives[word_parity(unit.address)] += 1,
-                    _ => initial.push(write.address),
-                }
+    /// Marks the steps whose writes survive.
+    fn note_kept(&mut self, machine: &Machine, unit: Address, writes: u32) {
+        let mut initial = Dirty { address: unit, writes: 0 };
+        for write in machine.writes_of(unit).take(writes as usize) {
+            // A write's tag is the number of its step, from 1.
+            match (write.tag as usize).checked_sub(1).map(|index| &mut self.moves[index]) {
+                Some(Move::Step { survives, .. }) => survives[slot(unit)] += 1,
+                _ => initial.writes += 1,
             }
         }
-        initial
+        if let Some(Move::CrashAll(kept) | Move::Crash(_, kept)) = self.crash.map(|it| &mut self.moves[it]) {
+            kept.extend((initial.writes > 0).then_some(initial));
+        }
     }
 }
 
@@ -117,24 +121,27 @@ impl Watcher for Recorder {
 
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let world = execution.world();
-        if matches!(world.control.phase, Phase::Observing(_)) {
-            return;
+        if execution.loses_writes(choice) && (self.crash.is_none() || world.machine.has_hosts()) {
+            self.crash = Some(self.moves.len());
         }
         let recorded = match choice {
+            Choice::Keep(_, 0) => return,
+            Choice::Keep(unit, writes) => return self.note_kept(&world.machine, unit, writes),
+            _ if matches!(world.control.phase, Phase::Observing(_)) => return,
             Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {
                 let variation = execution.way_of(choice);
                 let role = role(world.upcoming(process)).expect("the process has a step");
                 let op =
                     world.control.lives[process.index()].invoked + u32::from(role == Role::Invoke);
-                Move::Step { process, op, role, survives: [0; 2], variation }
+                Move::Step { process, op, role, survives: Survives::default(), variation }
             }
             Choice::Drain(process, position) => Move::Drain(process, position),
-            Choice::Crash(process) => Move::Crash(process, self.note_survivors(execution, choice)),
+            Choice::Crash(process) => Move::Crash(process, Vec::new()),
             Choice::Kill(process) => Move::Kill(process),
             Choice::Suspend(process) => Move::Suspend(process),
             Choice::Reuse => Move::Reuse,
             Choice::Observe => Move::Observe,
-            Choice::CrashAll => Move::CrashAll(self.note_survivors(execution, choice)),
+            Choice::CrashAll => Move::CrashAll(Vec::new()),
         };
         self.moves.push(recorded);
     }
@@ -147,7 +154,10 @@ pub(crate) struct Follower<'a> {
     caught_up: usize,
     /// For each write that is to survive, its step number and how many of its parts survive. The
     /// list is sorted by step number.
-    survivors: Vec<(u32, [u8; 2])>,
+    survivors: Vec<(u32, Survives)>,
+    /// For each unit, how many of the constructor's writes survive.
+    initial: FxHashMap<Address, u32>,
+    is_lossless: bool,
 }
 
 /// The choice for a process's next step, with the recorded variation if that is still possible.
@@ -163,7 +173,13 @@ fn varied(execution: &Execution, process: ProcessId, variation: u64) -> Choice {
 }
 
 pub(crate) fn follow(moves: &[Move]) -> Follower<'_> {
-    Follower { moves, next: 0, caught_up: 0, survivors: Vec::new() }
+    let (survivors, initial) = Default::default();
+    Follower { moves, next: 0, caught_up: 0, survivors, initial, is_lossless: false }
+}
+
+/// Follows moves, but lets every write survive every crash.
+pub(crate) fn follow_losslessly(moves: &[Move]) -> Follower<'_> {
+    Follower { is_lossless: true, ..follow(moves) }
 }
 
 impl Chooser for Follower<'_> {
@@ -201,7 +217,7 @@ impl Chooser for Follower<'_> {
                     });
                 }
                 fits = actual == Some(wanted);
-                if fits && survives != [0; 2] {
+                if fits && survives != Survives::default() {
                     self.survivors.push((execution.steps() as u32 + 1, survives));
                 }
             }
@@ -213,36 +229,32 @@ impl Chooser for Follower<'_> {
         None
     }
 
-    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
+    fn foresee(&mut self, _: &Machine, _: Option<ProcessId>) {
         let (Move::CrashAll(initial) | Move::Crash(_, initial)) = &self.moves[self.next - 1] else {
             unreachable!("a move asked for the crash")
         };
-        let wanted = |write: &PendingWrite, unit: Address| match write.tag {
-            0 => initial.iter().filter(|&&cell| cell == write.address).count(),
-            tag => (self.survivors.binary_search_by_key(&tag, |it| it.0))
-                .map_or(0, |place| self.survivors[place].1[word_parity(unit)].into()),
-        };
-        let mut met = FxHashMap::default();
-        for unit in dirty {
-            let mut survives = |write: &PendingWrite| {
-                let nth = met.entry((write.tag, write.address)).or_insert(0);
-                *nth += 1;
-                *nth <= wanted(write, unit.address)
-            };
-            let writes = machine.writes_of(unit).zip(1..);
-            unit.writes =
-                writes.filter(|(write, _)| survives(write)).last().map_or(0, |last| last.1);
+        // Only one crash hits each of these writes, so a later one changes nothing about them.
+        for unit in initial {
+            self.initial.entry(unit.address).or_insert(unit.writes);
         }
     }
-}
 
-/// Follows moves, but lets every write survive every crash.
-pub(super) struct Lossless<'a>(pub Follower<'a>);
-
-impl Chooser for Lossless<'_> {
-    fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        self.0.choose(execution)
+    fn keep(&mut self, machine: &Machine, unit: Dirty) -> u32 {
+        let wanted = |tag| match tag {
+            _ if self.is_lossless => unit.writes,
+            0 => self.initial.get(&unit.address).copied().unwrap_or(0),
+            _ => (self.survivors.binary_search_by_key(&tag, |it| it.0))
+                .map_or(0, |place| self.survivors[place].1[slot(unit.address)].into()),
+        };
+        // The parts of one step's write are adjacent, and so are the constructor's writes.
+        let tags = Vec::from_iter(machine.writes_of(unit.address).map(|write| write.tag));
+        let (mut kept, mut older) = (0, 0);
+        for parts in tags.chunk_by(|this, next| this == next) {
+            if let surviving @ 1.. = wanted(parts[0]).min(parts.len() as u32) {
+                kept = older + surviving;
+            }
+            older += parts.len() as u32;
+        }
+        kept
     }
-
-    fn survivors(&mut self, _: &Machine, _: &mut [Dirty]) {}
 }

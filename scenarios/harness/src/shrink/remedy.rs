@@ -15,7 +15,7 @@ use crate::run::Instance;
 use crashbed_engine::execution::{Choice, Chooser, Execution};
 use crashbed_engine::machine::{Dirty, Machine, MachineKind};
 use crashbed_memory::plan::{Addition, When};
-use crashbed_memory::{Address, Instruction, Request, Site};
+use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use std::collections::BTreeMap;
 
 /// The most runs that are made to find the writes that matter.
@@ -35,16 +35,16 @@ pub(crate) struct Remedy {
     pub fences: BTreeMap<Option<Addition<Access>>, usize>,
 }
 
-/// The number of a crash, and a cache line.
+/// A unit, after the number of crashes that had come when it was decided.
 type LineAtCrash = (usize, Address);
 
 /// Follows a run, but lets at least `saved` writes of each listed line survive.
 struct SavingChooser<'a> {
     follower: Follower<'a>,
-    saved: &'a BTreeMap<LineAtCrash, usize>,
+    saved: &'a BTreeMap<LineAtCrash, u32>,
     crashes: usize,
     /// The lines that still lose writes, with how many they keep and how many they have.
-    losing: Vec<(LineAtCrash, usize, usize)>,
+    losing: Vec<(LineAtCrash, u32, u32)>,
 }
 
 impl Chooser for SavingChooser<'_> {
@@ -52,20 +52,16 @@ impl Chooser for SavingChooser<'_> {
         self.follower.choose(execution)
     }
 
-    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
-        let all = dirty.to_vec();
-        self.follower.survivors(machine, dirty);
-        for (kept, all) in dirty.iter_mut().zip(all) {
-            let unit = (self.crashes, kept.address);
-            kept.writes =
-                self.saved.get(&unit).map_or(kept.writes, |&it| it.clamp(kept.writes, all.writes));
-            self.losing.extend((kept.writes < all.writes).then_some((
-                unit,
-                kept.writes,
-                all.writes,
-            )));
-        }
+    fn foresee(&mut self, machine: &Machine, host: Option<ProcessId>) {
+        self.follower.foresee(machine, host);
         self.crashes += 1;
+    }
+
+    fn keep(&mut self, machine: &Machine, unit: Dirty) -> u32 {
+        let (line, kept) = ((self.crashes, unit.address), self.follower.keep(machine, unit));
+        let kept = self.saved.get(&line).map_or(kept, |&saved| saved.clamp(kept, unit.writes));
+        self.losing.extend((kept < unit.writes).then_some((line, kept, unit.writes)));
+        kept
     }
 }
 
@@ -75,19 +71,21 @@ struct LossMinimizer<'a> {
     case: &'a Case,
     /// The failure that the run must keep, unless any will do.
     signature: Option<Signature>,
-    saved: BTreeMap<LineAtCrash, usize>,
-    losing: Vec<(LineAtCrash, usize, usize)>,
+    saved: BTreeMap<LineAtCrash, u32>,
+    losing: Vec<(LineAtCrash, u32, u32)>,
     trials: usize,
 }
 
 impl LossMinimizer<'_> {
     /// Lets more writes survive, if the run then still fails.
-    fn save(&mut self, more: impl Iterator<Item = (LineAtCrash, usize)>) -> bool {
+    fn save(&mut self, more: impl Iterator<Item = (LineAtCrash, u32)>) -> bool {
+        self.trials += 1;
+        if self.trials > TRIALS_MAX || self.instance.has_time().is_err() {
+            return false;
+        }
         let saved = self.saved.clone().into_iter().chain(more).collect();
         let mut chooser = saving(self.case, &saved);
-        self.trials += 1;
-        let fails = self.trials <= TRIALS_MAX
-            && match &self.signature {
+        let fails = match &self.signature {
                 Some(signature) => signature.recurs(self.instance, &mut chooser),
                 None => matches!(self.instance.run(&mut chooser, &mut ()), Ok(Err(_))),
             };
@@ -98,10 +96,10 @@ impl LossMinimizer<'_> {
     }
 
     /// Saves the writes of all these lines if it can, and otherwise tries each half of them.
-    fn save_most(&mut self, lines: &[(LineAtCrash, usize, usize)]) {
+    fn save_most(&mut self, lines: &[(LineAtCrash, u32, u32)]) {
         match *lines {
             [] => {}
-            _ if self.save(lines.iter().map(|it| (it.0, usize::MAX))) => {}
+            _ if self.save(lines.iter().map(|it| (it.0, u32::MAX))) => {}
             [(unit, kept, all)] => {
                 _ = (kept + 1..all).rev().any(|it| self.save([(unit, it)].into_iter()))
             }
@@ -110,7 +108,7 @@ impl LossMinimizer<'_> {
     }
 }
 
-fn saving<'a>(case: &'a Case, saved: &'a BTreeMap<LineAtCrash, usize>) -> SavingChooser<'a> {
+fn saving<'a>(case: &'a Case, saved: &'a BTreeMap<LineAtCrash, u32>) -> SavingChooser<'a> {
     SavingChooser { follower: follow(&case.moves), saved, crashes: 0, losing: Vec::new() }
 }
 
@@ -140,7 +138,7 @@ fn remedies_for(
     let mut timeline = Timeline::default();
     let _fails = minimizer.instance.run(&mut saving(case, &minimizer.saved), &mut timeline);
     if timeline.losses.iter().any(|loss| loss.write.tag == 0) {
-        timeline.lives.push(timeline::constructor(entry));
+        timeline.lives.push(timeline::constructor(entry, minimizer.instance.budget()));
     }
     let cas_fences = entry.settings.machine_config().failed_cas_fences;
     let pairs =

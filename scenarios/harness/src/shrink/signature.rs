@@ -3,7 +3,7 @@
 use crate::run::Instance;
 use crate::subject::Failure;
 use crashbed_checker::Property;
-use crashbed_engine::execution::{Choice, Chooser, Event, Execution, Fault, Watcher, members};
+use crashbed_engine::execution::{Choice, Chooser, Event, Execution, Fault, HaltKind, Watcher, members};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Address, Fate, Instruction, ProcessId, Site};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -25,7 +25,7 @@ pub(super) enum Signature {
     /// Recovery could not tell what became of this kind of operation.
     Undetected(Wording),
     /// A panic, a broken invariant or a fault of compiled code. Its message names the line, if any.
-    Panic(Wording),
+    Halt(HaltKind, Wording),
     /// What was wrong with the access, and the access.
     BadAccess(Discriminant<BadAccess>, Option<(Site, Instruction)>),
     /// Where the record was allocated.
@@ -42,7 +42,7 @@ impl Signature {
     /// Makes a run, and identifies its failure. `None` if it passes, if the budget runs out, or if
     /// the failure is of a kind that is not shrunk.
     pub fn of_run(instance: &mut Instance, chooser: &mut impl Chooser) -> Option<Self> {
-        let mut log = SiteLog::new(instance.settings.step_bound());
+        let mut log = SiteLog::new(instance.execution.patience());
         let fault = match instance.run(chooser, &mut log).ok()?.err()? {
             Failure::Violation => return Self::of_violation(instance),
             Failure::Undetected(process) => return Self::of_undetected(instance, process),
@@ -52,7 +52,7 @@ impl Signature {
         let execution = &instance.execution;
         let access = |process| execution.request(process).map(|it| (it.site, it.instruction));
         Some(match fault {
-            Fault::Panic { message, .. } => Self::Panic(Wording::of(&message)),
+            Fault::Halt(_, halt) => Self::Halt(halt.kind, Wording::of(&halt.message)),
             Fault::BadAccess(process, how) => Self::BadAccess(discriminant(&how), access(process)),
             Fault::Leak(block) => {
                 let latest = log.allocations.get(&block).copied();
@@ -62,7 +62,7 @@ impl Signature {
                 Self::Stuck(members(waiting).filter_map(access).map(|(site, _)| site).collect())
             }
             Fault::StepBound(_) => Self::StepBound(log.late_accesses),
-            Fault::Cycle(_) | Fault::Stopped => return None,
+            Fault::Cycle(_) | Fault::Stopped | Fault::Overlong => return None,
         })
     }
 
@@ -156,10 +156,10 @@ struct SiteLog {
 }
 
 impl SiteLog {
-    fn new(step_bound: usize) -> Self {
+    fn new(patience: usize) -> Self {
         let (late_accesses, allocations, allocating) = Default::default();
-        // A run is given up after twice the step bound.
-        Self { late_from: step_bound + step_bound / 2, late_accesses, allocations, allocating }
+        // A run is taken to be endless after twice the patience, at the earliest.
+        Self { late_from: patience + patience / 2, late_accesses, allocations, allocating }
     }
 }
 

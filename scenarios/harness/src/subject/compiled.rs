@@ -1,51 +1,38 @@
 //! The facts about a compiled target that are known only once it has been loaded.
 
+use crashbed_checker::Model;
 use crashbed_memory::ProcessId;
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
 
 /// What a driver declares about the way it may be used.
-pub struct Driver<Op> {
+pub struct Driver<M: Model> {
     /// Like [`Subject::may`](super::Subject::may).
     #[expect(clippy::type_complexity, reason = "a name would say no more")]
-    pub may: Box<dyn Fn(ProcessId, &Op) -> bool>,
+    pub may: Box<dyn Fn(ProcessId, &M::Op) -> bool>,
     /// The operations that the constructor performs. Every history starts after them.
-    pub prefill: Vec<Op>,
+    pub prefill: Vec<M::Op>,
+    /// The model as they leave it, if there are any.
+    pub filled: Option<Filled<M>>,
     /// Like [`Subject::READS_FREED`](super::Subject::READS_FREED).
     pub reads_freed: bool,
+    /// What the constructor returns, which is all that it leaves outside memory.
+    pub root: Rc<Cell<u64>>,
 }
 
-/// The ways in which compiled code ends a run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CompiledFault {
-    /// It calls `abort` or `exit`, or traps.
-    Abort,
-    /// It uses a wild pointer.
-    Segfault,
-    /// It computes for ever.
-    Hang,
-    /// It does something that is not modelled. That is reported as an error, and not as a verdict.
-    Refusal,
+/// A prefilled model. Its states hold only what has changed since, because a checker copies a state
+/// at each operation.
+pub struct Filled<M: Model> {
+    /// The state in which nothing has changed.
+    pub initial: M::State,
+    /// Takes the place of [`Model::apply`].
+    #[expect(clippy::type_complexity, reason = "a name would say no more")]
+    pub apply: Arc<dyn Fn(&mut M::State, &M::Op) -> M::Output + Send + Sync>,
 }
 
-impl CompiledFault {
-    pub(crate) const fn title(self) -> &'static str {
-        match self {
-            Self::Abort => "Abort",
-            Self::Segfault => "Segmentation fault",
-            Self::Hang => "Hang",
-            Self::Refusal => "Not modelled",
-        }
-    }
-
-    /// Ends the run as a panic would.
-    pub fn raise(self, why: &str) -> ! {
-        std::panic::resume_unwind(Box::new(format!("{}: {why}", self.title())))
-    }
-
-    /// The kind of fault that unwound with this message.
-    pub(crate) fn of(message: &str) -> Option<Self> {
-        let title = message.split_once(": ")?.0;
-        [Self::Abort, Self::Segfault, Self::Hang, Self::Refusal]
-            .into_iter()
-            .find(|it| it.title() == title)
+impl<M: Model> Clone for Filled<M> {
+    fn clone(&self) -> Self {
+        Self { initial: self.initial.clone(), apply: self.apply.clone() }
     }
 }

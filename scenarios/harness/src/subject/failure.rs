@@ -1,12 +1,8 @@
 //! The ways in which a subject can fail.
 
-use super::compiled::CompiledFault;
-use crashbed_engine::execution::Fault;
+use crashbed_engine::execution::{Fault, HaltKind};
 use crashbed_memory::ProcessId;
 use crashbed_reports::FailureKind;
-
-/// The start of the panic message that reports a broken invariant.
-pub(crate) const BROKEN_INVARIANT: &str = "The invariant does not hold: ";
 
 /// What came of a run. One that a limit stopped has no outcome, and so cannot be taken for a pass.
 pub(crate) type Outcome = Result<(), Failure>;
@@ -28,19 +24,17 @@ impl Failure {
     pub fn kind(&self) -> FailureKind {
         match self {
             Self::Violation | Self::Undetected(_) => FailureKind::Violation,
-            Self::Fault(Fault::Panic { message, .. }) if message.starts_with(BROKEN_INVARIANT) => {
-                FailureKind::Violation
-            }
-            Self::Fault(Fault::Panic { message, .. }) => match CompiledFault::of(message) {
-                Some(CompiledFault::Segfault) => FailureKind::BadAccess,
-                Some(CompiledFault::Hang) => FailureKind::Stuck,
+            Self::Fault(Fault::Halt(_, halt)) => match halt.kind {
+                HaltKind::BrokenInvariant => FailureKind::Violation,
+                HaltKind::Segfault => FailureKind::BadAccess,
+                HaltKind::Hang => FailureKind::Stuck,
                 _ => FailureKind::Panic,
             },
             Self::Fault(Fault::BadAccess(..)) => FailureKind::BadAccess,
             Self::Fault(Fault::Leak(_)) => FailureKind::Leak,
             Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,
             Self::Fault(Fault::StepBound(_) | Fault::Cycle(_)) => FailureKind::StepBound,
-            Self::Fault(Fault::Stopped) => unreachable!("a stopped run has no outcome"),
+            Self::Fault(Fault::Stopped | Fault::Overlong) => unreachable!("a stopped run has no outcome"),
             Self::Nondeterminism(_) => FailureKind::Nondeterminism,
         }
     }

@@ -9,13 +9,13 @@ mod settings;
 mod workload;
 mod written;
 
-pub use compiled::{CompiledFault, Driver};
+pub use compiled::{Driver, Filled};
 pub use draw::Draw;
 pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
 pub use erased::Tables;
-pub(crate) use erased::{Blame, LooseOp, Parts, Spec};
-pub(crate) use failure::{BROKEN_INVARIANT, Failure, Outcome};
+pub(crate) use erased::{Blame, LooseOp, Parts, Spec, Start};
+pub(crate) use failure::{Failure, Outcome};
 pub(crate) use settings::CRASHES_MAX;
 #[cfg(feature = "delays")]
 pub(crate) use settings::OPERATIONS_MAX;
@@ -121,7 +121,7 @@ pub trait Subject: Sized + 'static {
 
     /// Only compiled code has one.
     #[doc(hidden)]
-    fn driver(&self) -> Option<Driver<Op<Self>>> {
+    fn driver(&self) -> Option<Driver<Self::Model>> {
         None
     }
 }

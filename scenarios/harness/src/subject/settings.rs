@@ -12,6 +12,9 @@ pub(crate) const CRASHES_MAX: usize = 10_000;
 const KEYS_MAX: usize = 1_000_000;
 const STEPS_MAX: usize = 1_000_000_000;
 
+/// The least default step bound of compiled code.
+const COMPILED_STEPS: usize = 25_000_000;
+
 /// An interpretation of x86 that differs from the default one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
@@ -159,12 +162,18 @@ impl Settings {
         config
     }
 
-    /// The step bound. Its default is far above what any operation or recovery in the catalog
-    /// takes, even one that scans all processes.
-    pub(crate) fn step_bound(&self) -> usize {
+    /// The steps after which a run is suspected of being endless. It is far above what any operation
+    /// or recovery in the catalog takes, even one that scans all processes.
+    pub(crate) fn patience(&self) -> usize {
         let tasks = self.processes * (self.ops + self.crashes + 1) + self.prefilled.unwrap_or(0);
-        self.steps_max
-            .unwrap_or((tasks.saturating_mul(2_000 + 200 * self.processes)).min(STEPS_MAX))
+        tasks.saturating_mul(2_000 + 200 * self.processes).min(STEPS_MAX)
+    }
+
+    /// The step bound. By default it is the patience, or more for compiled code, whose operations
+    /// may be of any length.
+    pub(crate) fn step_bound(&self) -> usize {
+        let least = if self.is_compiled() { COMPILED_STEPS } else { 0 };
+        self.steps_max.unwrap_or(self.patience().max(least))
     }
 
     pub(crate) fn validate(&self) -> Result<(), Error> {

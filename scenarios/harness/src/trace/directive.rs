@@ -19,7 +19,7 @@ pub(crate) enum Directive {
     /// `p0 until cas x`: steps up to and including such a one. `p0 until done`: all its steps.
     Until { process: ProcessId, label: String },
     /// `p0 drain`, or `p0 drain 2` for an entry that overtakes two older entries.
-    Drain { process: ProcessId, position: u16 },
+    Drain { process: ProcessId, position: u32 },
     /// `p0 crash`.
     Crash(ProcessId),
     /// `p0 kill`.
@@ -31,7 +31,7 @@ pub(crate) enum Directive {
     /// `crash`.
     CrashAll,
     /// `keep 2 of head`, after a crash that loses a cache: so many of a line's pending writes survive it.
-    Keep { unit: String, writes: usize },
+    Keep { unit: String, writes: u32 },
     /// `reuse`: allocations are steps from here on.
     Reuse,
     /// `observe`.

@@ -1,28 +1,30 @@
-//! Follows each write from the cache to durable memory, or to its loss.
+//! Follows each cell's cached and durable values, and each write to durable memory or to its loss.
+//!
+//! A step costs only as much as it can change, so that long runs can be traced too.
 
-use crashbed_engine::machine::{Dirty, Machine, MachineKind, PendingWrite};
-use crashbed_memory::{Address, ProcessId};
-use crashbed_reports::{CellState, LostWrite, Persistence, Step};
+use crashbed_engine::execution::{Choice, Execution, Upcoming};
+use crashbed_engine::machine::{Machine, MachineKind};
+use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId};
+use crashbed_reports::{CellState, Persistence, Step};
+use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 
 /// A cell's cached and durable bits.
 type Values = (u128, u128);
 
-/// The cells that a run has touched. The methods take a function `step_of_tag`, which finds the
-/// step of the trace that made a write.
+/// The cells that a run has touched.
 #[derive(Default)]
 pub(super) struct MemoryView {
     cells: BTreeMap<Address, (u8, Values)>,
-    /// The cells that may change without being accessed: those with buffered or pending writes.
+    /// The lines that the present step may change.
     unsettled: Vec<Address>,
-    /// The steps whose writes are buffered or pending.
-    open_writes: Vec<usize>,
+    /// The writes that may not be durable yet: each one's step in the trace, tag and cell.
+    open_writes: Vec<(usize, u32, Address)>,
     pub initial: Vec<CellState>,
 }
 
 fn values(machine: &Machine, address: Address, bytes: u8) -> Option<Values> {
-    let cached = machine.visible(address, bytes).ok()?;
-    Some((cached, machine.without(machine.pending_writes(), address, bytes)?))
+    Some((machine.visible(address, bytes).ok()?, machine.durable(address, bytes)?))
 }
 
 fn state(machine: &Machine, address: Address, bytes: u8, (cached, durable): Values) -> CellState {
@@ -34,14 +36,15 @@ fn state(machine: &Machine, address: Address, bytes: u8, (cached, durable): Valu
     CellState::new(machine.cell_name(address), machine.describe(address, bytes, cached), durable)
 }
 
-fn buffered_stores(
-    machine: &Machine,
-    processes: impl Iterator<Item = ProcessId>,
-) -> impl Iterator<Item = (ProcessId, Address, u32)> {
-    processes.flat_map(move |process| {
-        let stores = machine.buffer(process).filter(|entry| entry.0.stores());
-        stores.map(move |(_, address, tag)| (process, address, tag))
-    })
+/// Whether a process's next step may empty its buffer or complete its flushes.
+fn may_fence(execution: &Execution, process: ProcessId) -> bool {
+    use Instruction::{Fence, Free, FullFence, Wait, Wake};
+    let world = execution.world();
+    match execution.request(process).map(|it| it.instruction) {
+        Some(Fence) => !world.machine.config().kind.has_store_buffers(),
+        Some(it) => it.is_locked() || matches!(it, FullFence | Wait | Wake | Free),
+        None => matches!(world.upcoming(process), Upcoming::Complete(_) | Upcoming::Restart),
+    }
 }
 
 impl MemoryView {
@@ -54,7 +57,33 @@ impl MemoryView {
         {
             self.initial.push(state(machine, address, bytes, values));
         }
-        self.unsettled.push(address);
+    }
+
+    /// The size of a tracked cell.
+    pub fn bytes_at(&self, address: Address) -> Option<u8> {
+        self.cells.get(&address).map(|cell| cell.0)
+    }
+
+    /// Notes the lines that a choice may change, just before it is made.
+    pub fn expect(&mut self, execution: &Execution, choice: Choice) {
+        let machine = &execution.world().machine;
+        match choice {
+            Choice::Step(process) | Choice::Pick(process, _) => {
+                self.unsettled.extend(execution.request(process).map(|it| it.address));
+                if may_fence(execution, process) {
+                    self.unsettled.extend(machine.buffer(process).map(|entry| entry.1));
+                    self.unsettled.extend(machine.flushed(process));
+                }
+            }
+            Choice::Drain(process, position) => match machine.buffered_at(process, position as usize) {
+                Some((Instruction::Fence, ..)) => self.unsettled.extend(machine.flushed(process)),
+                entry => self.unsettled.extend(entry.map(|entry| entry.1)),
+            },
+            Choice::Crash(_) | Choice::Kill(_) | Choice::CrashAll => {
+                self.unsettled.extend(self.cells.keys());
+            }
+            _ => {}
+        }
     }
 
     /// Notes that an allocation may have cleared these bytes.
@@ -62,103 +91,46 @@ impl MemoryView {
         self.unsettled.extend(self.cells.range(start..start.offset(bytes)).map(|cell| *cell.0));
     }
 
-    /// Notes that the step wrote a cell.
+    /// Notes that the present step, which has this place in the trace, wrote a cell.
     pub fn wrote(&mut self, machine: &Machine, address: Address, step: usize) {
         if machine.config().kind != MachineKind::Ppm && !machine.is_volatile(address) {
-            self.open_writes.push(step);
+            self.open_writes.push((step, machine.tag(), address));
         }
     }
 
-    /// Lists the writes that the coming crash of these processes' caches loses, and marks their
-    /// steps as lost.
-    pub fn lose(
-        &mut self,
-        machine: &Machine,
-        victims: impl Iterator<Item = ProcessId>,
-        kept: &[Dirty],
-        steps: &mut [Step],
-        step_of_tag: impl Fn(u32) -> Option<usize>,
-    ) -> Vec<LostWrite> {
-        let mut lost = Vec::new();
-        let taken_back = machine.lost(kept);
-        let reverts_to = |address, bytes| {
-            let bits = machine.without(&taken_back, address, bytes).unwrap_or_default();
-            machine.describe(address, bytes, bits)
-        };
-        let mut writes = taken_back.iter().peekable();
-        while let Some(&PendingWrite { address, bytes, new, tag, .. }) = writes.next() {
-            self.track(machine, address, bytes);
-            // A write that can tear is pending in parts, of which the last completes it.
-            if tag != 0 && writes.peek().is_some_and(|it| (it.tag, it.address) == (tag, address)) {
-                continue;
-            }
-            let (cell, value) = (machine.cell_name(address), machine.describe(address, bytes, new));
-            lost.push(LostWrite::new(cell, value, reverts_to(address, bytes), step_of_tag(tag)));
-        }
-        for (process, address, tag) in buffered_stores(machine, victims) {
-            let Some(&(bytes, _)) =
-                self.cells.get(&address).filter(|_| !machine.is_volatile(address))
-            else {
-                continue;
-            };
-            let reverts_to = reverts_to(address, bytes);
-            let value = format!("a store still in {process}'s buffer");
-            lost.push(LostWrite::new(
-                machine.cell_name(address),
-                value,
-                reverts_to,
-                step_of_tag(tag),
-            ));
-        }
-        for step in lost.iter().filter_map(|write| write.step) {
-            steps[step].persistence = Some(Persistence::Lost);
-            self.open_writes.retain(|&open| open != step);
-        }
-        self.unsettled.extend(self.cells.keys());
-        lost
-    }
-
-    /// Updates how far each open write has got after a step, and lists the cells that the step
-    /// changed.
-    pub fn settle(
-        &mut self,
-        machine: &Machine,
-        processes: usize,
-        steps: &mut [Step],
-        step_of_tag: impl Fn(u32) -> Option<usize>,
-    ) -> Vec<CellState> {
+    /// Lists the cells that the step has changed.
+    pub fn settle(&mut self, machine: &Machine) -> Vec<CellState> {
         let mut changes = Vec::new();
-        for address in self.unsettled.drain(..) {
-            // Every cell that overlaps it lies in the same 16 bytes.
-            let first = Address::new(address.get() & !15);
-            for (&address, (bytes, known)) in self.cells.range_mut(first..=first.offset(15)) {
+        self.unsettled.iter_mut().for_each(|address| *address = address.line());
+        self.unsettled.sort_unstable();
+        self.unsettled.dedup();
+        for line in self.unsettled.drain(..) {
+            for (&address, (bytes, known)) in self.cells.range_mut(line..line.offset(LINE_BYTES)) {
                 if let Some(now) = values(machine, address, *bytes).filter(|now| now != known) {
                     *known = now;
                     changes.push(state(machine, address, *bytes, now));
                 }
             }
         }
-        let mut open = BTreeMap::new();
-        for write in machine.pending_writes() {
-            let mark = if machine.flushers(write) != 0 {
-                Persistence::Flushed
-            } else {
-                Persistence::Dirty
-            };
-            open.insert(step_of_tag(write.tag), mark);
-            self.unsettled.push(write.address);
-        }
-        for (_, address, tag) in buffered_stores(machine, ProcessId::all(processes)) {
-            open.insert(step_of_tag(tag), Persistence::Dirty);
-            self.unsettled.push(address);
-        }
-        self.unsettled.sort_unstable();
-        self.unsettled.dedup();
-        self.open_writes.retain(|&step| {
-            let mark = open.get(&Some(step)).copied();
-            steps[step].persistence = mark.or(Some(Persistence::Durable));
-            mark.is_some()
-        });
         changes
+    }
+
+    /// Marks each write that has not been lost with how far it has got by the end of the run.
+    pub fn mark_writes(&self, execution: &Execution, steps: &mut [Step]) {
+        let (world, mut open) = (execution.world(), FxHashMap::default());
+        let mut lines = Vec::from_iter(self.open_writes.iter().map(|write| write.2.line()));
+        lines.sort_unstable();
+        lines.dedup();
+        for line in lines {
+            let writes = world.machine.writes_in(line).into_iter();
+            open.extend(writes.zip(world.machine.flushers(line)).map(|(write, flushers)| {
+                (write.tag, if flushers != 0 { Persistence::Flushed } else { Persistence::Dirty })
+            }));
+        }
+        let buffered = world.processes().flat_map(|process| world.machine.buffer(process));
+        open.extend(buffered.map(|(_, _, tag)| (tag, Persistence::Dirty)));
+        for &(step, tag, _) in &self.open_writes {
+            steps[step].persistence.get_or_insert(*open.get(&tag).unwrap_or(&Persistence::Durable));
+        }
     }
 }

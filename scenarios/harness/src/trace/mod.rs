@@ -2,6 +2,7 @@
 
 mod directive;
 mod divergence;
+mod losses;
 mod memory;
 mod verdict;
 mod waits;
@@ -17,9 +18,9 @@ use crashbed_engine::execution::{
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
+use losses::Losses;
 use memory::MemoryView;
 use rustc_hash::FxHashMap;
-use std::collections::BTreeSet;
 use waits::Waits;
 
 /// How many choices of a run that never ends are kept after its last crash or return. The fair
@@ -87,7 +88,7 @@ pub(crate) fn untraced(entry: &Entry, failure: &Failure) -> Trace {
     let mut trace = outline(entry, Some(failure));
     let what = match failure {
         Failure::Violation => format!("the history is not {}", trace.property),
-        Failure::Fault(Fault::Panic { message, .. }) => message.clone(),
+        Failure::Fault(Fault::Halt(_, halt)) => verdict::halt_title(halt.kind).map_or(halt.to_string(), |title| format!("{title}: {halt}")),
         _ => failure.kind().label().to_owned(),
     };
     trace.headline = format!("A run failed, and was too long to trace within the limits: {what}.");
@@ -104,6 +105,7 @@ pub(crate) struct Tracer {
     step_of_event: Vec<usize>,
     schedule: Vec<Directive>,
     memory: MemoryView,
+    losses: Losses,
     waits: Waits,
     /// The access that the step in progress makes.
     request: Option<(Request, Choice)>,
@@ -127,21 +129,6 @@ fn fold_cycle(schedule: &mut Vec<Directive>) {
     schedule.push(Directive::Repeat(period));
 }
 
-/// If a crash loses too many writes to show them all, lists first those whose cells a later step
-/// accesses.
-fn rank_losses(steps: &mut [Step]) {
-    const FEW: usize = 8;
-    for index in (0..steps.len()).rev() {
-        if let ([.., crash], later) = steps.split_at_mut(index + 1)
-            && crash.lost.len() > FEW
-        {
-            let read: BTreeSet<_> =
-                later.iter().filter_map(|it| it.text.split([' ', ':']).nth(1)).collect();
-            crash.lost.sort_by_key(|write| !read.contains(&*write.cell));
-        }
-    }
-}
-
 impl Tracer {
     /// The trace, and the schedule that gives the same run. `instance` is as the run left it.
     pub fn finish(
@@ -155,13 +142,14 @@ impl Tracer {
         self.step_of_event.resize(events, self.steps.len().saturating_sub(1));
         // If the code after an access panicked, `after` was not called. The value that the access
         // read may explain the panic, so it is added here.
-        if let (Some((request, choice)), Some(Failure::Fault(Fault::Panic { .. }))) =
+        if let (Some((request, choice)), Some(Failure::Fault(Fault::Halt(..)))) =
             (self.request, failure)
             && self.steps.len() < DETAILED_STEPS_MAX
         {
             self.describe_access(&instance.execution, request, choice);
         }
-        rank_losses(&mut self.steps);
+        self.memory.mark_writes(&instance.execution, &mut self.steps);
+        self.losses.finish(&instance.execution.world().machine, &mut self.steps);
         let mut trace = outline(entry, failure);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;
@@ -215,6 +203,7 @@ impl Tracer {
             });
         };
         self.request = Some((request, choice));
+        self.losses.note_access(request.address, self.steps.len());
         if self.steps.len() >= DETAILED_STEPS_MAX {
             return None;
         }
@@ -230,19 +219,10 @@ impl Tracer {
 
     /// A crash that loses a cache: one host's, or else the system's.
     fn lossy_crash(&mut self, execution: &Execution, host: Option<ProcessId>) -> Step {
-        let machine = &execution.world().machine;
-        let victims =
-            execution.world().processes().filter(|&it| host.is_none_or(|host| host == it));
-        let kind = if host.is_some() { StepKind::Crash } else { StepKind::SystemCrash };
-        let mut step = Step::new(host.map(|host| host.index() as u32), kind, "");
         let tags = step_of_tag(&self.step_of_choice);
-        step.lost = self.memory.lose(machine, victims, execution.kept(), &mut self.steps, tags);
-        let kept = execution.kept().iter().filter(|unit| unit.writes > 0);
-        self.schedule.extend(kept.map(|unit| Directive::Keep {
-            unit: machine.unit_name(unit.address),
-            writes: unit.writes,
-        }));
-        step
+        self.losses.foresee(execution, host, &mut self.memory, &mut self.steps, tags);
+        let kind = if host.is_some() { StepKind::Crash } else { StepKind::SystemCrash };
+        Step::new(host.map(|host| host.index() as u32), kind, "")
     }
 
     /// Adds the values to an access's text, now that they are known.
@@ -309,6 +289,7 @@ impl Watcher for Tracer {
     /// This includes the step's text in the scenario, so a run within the default memory cap can be
     /// read back.
     const STEP_BYTES: usize = 400;
+    const SEES_ALL_LOSSES: bool = true;
 
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let world = execution.world();
@@ -332,6 +313,10 @@ impl Watcher for Tracer {
                 Choice::Drain(process, position) => Directive::Drain { process, position },
                 Choice::Crash(process) => Directive::Crash(process),
                 Choice::CrashAll => Directive::CrashAll,
+                Choice::Keep(_, 0) => return,
+                Choice::Keep(unit, writes) => {
+                    Directive::Keep { unit: world.machine.unit_name(unit), writes }
+                }
                 Choice::Reuse => Directive::Reuse,
                 Choice::Observe => Directive::Observe,
             };
@@ -342,7 +327,7 @@ impl Watcher for Tracer {
                 self.process_step(execution, process, choice)
             }
             Choice::Drain(process, position) if self.steps.len() < DETAILED_STEPS_MAX => {
-                let entry = world.machine.buffered_at(process, position.into());
+                let entry = world.machine.buffered_at(process, position as usize);
                 entry.map(|(instruction, address, _)| {
                     let early = if position > 0 { " early" } else { "" };
                     let text = format!(
@@ -360,7 +345,11 @@ impl Watcher for Tracer {
             Choice::Suspend(process) => Some(Step::new(who(process), StepKind::Suspension, "")),
             Choice::CrashAll => Some(self.lossy_crash(execution, None)),
             Choice::Drain(..) | Choice::Reuse | Choice::Observe => None,
+            Choice::Keep(..) => return,
         };
+        if self.steps.len() < DETAILED_STEPS_MAX {
+            self.memory.expect(execution, choice);
+        }
         self.step_of_choice.push(step.is_some().then_some(self.steps.len()));
         self.steps.extend(step);
     }
@@ -377,9 +366,7 @@ impl Watcher for Tracer {
             self.describe_access(execution, request, choice);
         }
         if index < DETAILED_STEPS_MAX {
-            let (processes, tags) = (world.control.lives.len(), step_of_tag(&self.step_of_choice));
-            self.steps[index].changes =
-                self.memory.settle(&world.machine, processes, &mut self.steps, tags);
+            self.steps[index].changes = self.memory.settle(&world.machine);
         }
     }
 }

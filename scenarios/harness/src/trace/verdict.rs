@@ -4,8 +4,8 @@
 use super::label;
 use super::waits::Waits;
 use crate::run::Instance;
-use crate::subject::{BROKEN_INVARIANT, Blame, CompiledFault, Failure};
-use crashbed_engine::execution::{Event, Fault, members};
+use crate::subject::{Blame, Failure};
+use crashbed_engine::execution::{Event, Fault, HaltKind, members};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Fate, Instruction, ProcessId, Site};
 use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
@@ -150,6 +150,17 @@ fn add_operations(
     }
 }
 
+/// What a trace calls a halt of compiled code.
+pub(super) fn halt_title(kind: HaltKind) -> Option<&'static str> {
+    match kind {
+        HaltKind::Abort => Some("Abort"),
+        HaltKind::Segfault => Some("Segmentation fault"),
+        HaltKind::Hang => Some("Hang"),
+        HaltKind::HeapFull => Some("Out of memory"),
+        _ => None,
+    }
+}
+
 /// Adds the fault as a last step, and gives the headline.
 fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: &Fault) -> String {
     let execution = &instance.execution;
@@ -169,8 +180,8 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
         format!("{} tried `{}`{site}", who(process), label(execution, process))
     };
     let (process, text, headline) = match *fault {
-        Fault::Panic { process, ref message } if message.starts_with(BROKEN_INVARIANT) => {
-            (Some(process), "the invariant fails", message.clone())
+        Fault::Halt(process, ref halt) if halt.kind == HaltKind::BrokenInvariant => {
+            (Some(process), "the invariant fails", halt.to_string())
         }
         Fault::Cycle(_) => {
             let who = waiting(waits.lately_reading(execution));
@@ -178,9 +189,9 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
                 format!("A schedule can go on for ever with no operation returning: {who}.");
             (None, "and so on for ever", headline)
         }
-        Fault::Panic { process, ref message } => match CompiledFault::of(message) {
-            Some(fault) => (Some(process), fault.title(), message.clone()),
-            None => (Some(process), "panics", format!("{} panicked: {message}", who(process))),
+        Fault::Halt(process, ref halt) => match halt_title(halt.kind) {
+            Some(title) => (Some(process), title, format!("{title}: {halt}")),
+            None => (Some(process), "panics", format!("{} panicked: {halt}", who(process))),
         },
         Fault::BadAccess(process, BadAccess::Outside(address)) => {
             let (tried, overrun) = (attempt(process), machine.overrun(address));
@@ -219,18 +230,26 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
         Fault::BadAccess(process, BadAccess::ArenaFull) => (
             Some(process),
             "out of memory",
-            format!("{} allocated more than the 256 MiB that an arena holds.", who(process)),
+            match instance.settings.is_compiled() {
+                true => format!("{} allocated more than the simulated heap holds.", who(process)),
+                false => format!("{} allocated more than the 256 MiB that an arena holds.", who(process)),
+            },
         ),
         Fault::Stuck(stuck) => {
             let headline =
                 format!("The run can never go on, as nobody is left to write: {}.", waiting(stuck));
             (None, "stuck", headline)
         }
-        Fault::Stopped => unreachable!("a stopped run has no outcome"),
+        Fault::Stopped | Fault::Overlong => unreachable!("a stopped run has no outcome"),
+        Fault::BadAccess(_, BadAccess::Undecided) => unreachable!("a line is decided before an access"),
         Fault::StepBound(steps) => {
             let steps = grouped(steps as u64);
             let headline = match instance.broken {
                 Some(_) => format!("The constructor had not ended after {steps} steps."),
+                None if instance.settings.is_compiled() => format!(
+                    "The run had not ended after {steps} steps, and no process can leave its loop: {}.",
+                    waiting(waits.lately_reading(execution))
+                ),
                 None => format!(
                     "The run had not ended after {steps} steps, the last half under a fair schedule{}.",
                     Some(waits.lately_reading(execution))

@@ -140,6 +140,11 @@ impl Live {
         self.filter.met.iter().map(|&(site, instruction, _)| (site, instruction))
     }
 
+    /// Counts these sites as reached, because a constructor that ran elsewhere has reached them.
+    pub(super) fn meet(&mut self, sites: &[(Site, Instruction)]) {
+        sites.iter().for_each(|&(site, instruction)| _ = self.filter.omits(site, instruction));
+    }
+
     /// Makes every process as it is before its first step.
     pub fn reset(&mut self) {
         for process in ProcessId::all(self.ports.len()) {
@@ -215,6 +220,7 @@ impl Port<'_> {
     fn clear(&mut self, crashed: bool) {
         self.mailbox.mail.set(Mail::None);
         self.mailbox.crashed.set(crashed);
+        self.mailbox.claim.set(self.mailbox.claim.get().with_laps(0));
         if self.filter.adds {
             self.added.planner.clear();
             self.added.completion = None;

@@ -5,6 +5,8 @@
 //! most of the cost of a step, so for a [`Stretch`] the mailbox is lent the machine and answers at
 //! once.
 
+use super::futility::Claim;
+use super::halt::HaltKind;
 use super::status::ProcessStatus;
 use super::stretch::{Kinds, Steps, Stretch};
 use super::task::Point;
@@ -36,6 +38,9 @@ pub(super) enum Mail {
     Dropped,
 }
 
+/// Says whether a run that holds about so many bytes may go on.
+pub(super) type GoesOn = Rc<dyn Fn(usize) -> bool>;
+
 pub(super) struct Mailbox {
     process: ProcessId,
     pub crashed: Cell<bool>,
@@ -56,6 +61,11 @@ pub(super) struct Mailbox {
     pub status: Arc<ProcessStatus>,
     /// The machine while it is borrowed, and otherwise a placeholder.
     machine: RefCell<Box<Machine>>,
+    /// What compiled code says of its present loop.
+    pub claim: Cell<Claim>,
+    /// The limits on compiled code that computes without an access: when to stop, and the most
+    /// jumps in one call.
+    pub limits: RefCell<(GoesOn, u64)>,
 }
 
 /// The memory that algorithms run on under every simulating engine.
@@ -81,6 +91,8 @@ impl Sim {
             stretch: Cell::default(),
             status: Arc::default(),
             machine: RefCell::new(placeholder.clone()),
+            claim: Cell::default(),
+            limits: RefCell::new((Rc::new(|_| true), u64::MAX)),
         };
         ProcessId::all(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
     }
@@ -168,7 +180,7 @@ impl Mailbox {
                 self.last.set(point);
                 return self.answer(reply);
             }
-            // A bad access changes nothing, and is left for the world to report.
+            // A bad access changes nothing, and is left for the world. So is one that must wait.
             machine.set_tag(steps);
         }
         self.ask(request);
@@ -251,7 +263,7 @@ impl Mailbox {
 /// algorithm.
 #[cold]
 pub(super) fn misused(how: String) -> ! {
-    std::panic::resume_unwind(Box::new(how))
+    HaltKind::Panic.raise(how)
 }
 
 impl Memory for Sim {
@@ -271,6 +283,7 @@ impl Memory for Sim {
         let (mailbox, Request { address, site, expected, operand, .. }) = (&*self.0, request);
         // Once this is inlined, the instruction and the size are nearly always constants.
         match (request.instruction, request.bytes()) {
+            _ if request.is_irregular() | request.is_continuation() => mailbox.post_other(&request),
             (Load, 8) => mailbox.post_load::<false>(address, site),
             (Load, 16) => mailbox.post_load::<true>(address, site),
             (Store, 8) => mailbox.post_as::<STORE, false>(address, site, 0, operand),
@@ -299,5 +312,19 @@ impl Memory for Sim {
         let mailbox = &*self.0;
         mailbox.post_reserve(shape, count, site);
         poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
+    }
+
+    fn note_computing(&self, jumps: u64) {
+        let (goes_on, jumps_max) = &*self.0.limits.borrow();
+        self.0.status.note_computing();
+        if jumps > *jumps_max {
+            HaltKind::Overlong.raise(format!("it is still computing after {jumps_max} jumps"));
+        } else if !goes_on(0) {
+            HaltKind::Stopped.raise("it was stopped".into());
+        }
+    }
+
+    fn note_futile_laps(&self, laps: u32) {
+        self.0.claim.set(self.0.claim.get().with_laps(laps));
     }
 }

@@ -3,11 +3,13 @@
 //! A [`World`] holds the rules: who may step, and what a step or a crash does. An [`Execution`]
 //! joins a world to live futures and asks a [`Chooser`] for each [`Choice`].
 
+mod choosing;
 mod fair;
+mod futility;
+mod halt;
 mod journal;
 mod live;
 mod mailbox;
-mod panics;
 mod status;
 mod stretch;
 mod task;
@@ -16,7 +18,8 @@ mod world;
 pub use journal::{Exchange, Journal, Order};
 pub use live::{Filter, Live, Tasks};
 pub use mailbox::Sim;
-pub use panics::catch_panic;
+pub use choosing::{Chooser, Watcher};
+pub use halt::{Halt, HaltKind, catch_panic};
 pub use status::{DEPTH_BYTES_MAX, EntryCounter, ProcessStatus};
 pub use stretch::Stretch;
 pub(crate) use stretch::{Kinds, Steps};
@@ -28,11 +31,14 @@ pub(crate) use world::bit;
 pub use world::{Control, Ending, Life, Phase, Rare, SPURIOUS, TIMEOUT, Upcoming, World, members};
 
 use crate::machine::{Dirty, Machine, MachineConfig};
-use crashbed_memory::{Layout, ProcessId, Request};
+use crashbed_memory::{Instruction, Layout, ProcessId, Request, Site};
 use fair::Fair;
+use futility::Calm;
+use mailbox::GoesOn;
 use std::ops::Range;
+use std::rc::Rc;
 
-/// The most steps that a constructor may take.
+/// The most steps that a constructor may take, unless a run may take more.
 const INITIALIZE_STEPS_MAX: usize = 50_000_000;
 
 /// Twice the step bound must fit a machine's tag.
@@ -41,42 +47,18 @@ const STEPS_MAX: usize = u32::MAX as usize / 2;
 /// How many steps a run takes between two checks of its time and memory limits.
 const LIMIT_CHECK_STEPS: usize = 512;
 
-/// A source of choices.
-pub trait Chooser {
-    /// The next choice, which the execution must [allow](Execution::allows). `None` leaves this one to
-    /// a fair default.
-    fn choose(&mut self, execution: &Execution) -> Option<Choice>;
+/// One call of compiled code may make so many jumps for each step of the step bound, and always at
+/// least `JUMPS_LEAST`.
+const JUMPS_FOR_STEP: u64 = 32;
+const JUMPS_LEAST: u64 = 1 << 28;
 
-    /// How far the process that was just chosen to step would go on being chosen.
-    #[inline(always)]
-    fn stretch(&self) -> Stretch {
-        Stretch::default()
-    }
-
-    /// Lowers each count to the number of writes that survive the crash just chosen.
-    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]);
-}
-
-/// Observes a run step by step. `()` observes nothing, and costs nothing.
-pub trait Watcher {
-    /// Whether it needs to see every step.
-    const WATCHES: bool = true;
-
-    /// About how much memory it needs for each step.
-    const STEP_BYTES: usize = 0;
-
-    /// Called before each choice takes effect. If it [loses writes](Execution::loses_writes),
-    /// [`Execution::kept`] is set.
-    #[inline(always)]
-    fn before(&mut self, _execution: &Execution, _choice: Choice) {}
-
-    /// Called after each choice that did not end in a [`Fault`].
-    #[inline(always)]
-    fn after(&mut self, _execution: &Execution, _choice: Choice) {}
-}
-
-impl Watcher for () {
-    const WATCHES: bool = false;
+/// What a constructor has left, from which other executions can start.
+#[derive(Debug)]
+pub struct Constructed {
+    machine: Box<Machine>,
+    /// Whether there is an invariant.
+    checks: bool,
+    reached: Vec<(Site, Instruction)>,
 }
 
 /// An algorithm on a machine, ready to run again and again from its initial state.
@@ -86,13 +68,15 @@ pub struct Execution {
     script: Script,
     steps: usize,
     steps_max: usize,
+    /// For compiled code, the steps after which a run is taken to be endless if there is evidence.
+    patience: Option<usize>,
     /// Whether some operation must keep returning under every schedule.
     is_lock_free: bool,
     /// The process that stepped last.
     current: ProcessId,
     crash_points: Vec<Point>,
     kept: Vec<Dirty>,
-    goes_on: Box<dyn Fn(usize) -> bool>,
+    goes_on: GoesOn,
 }
 
 impl Execution {
@@ -105,18 +89,27 @@ impl Execution {
             script: Script { operations: vec![Vec::new(); processes], recovery: None },
             steps: 0,
             steps_max: STEPS_MAX,
+            patience: None,
             is_lock_free: false,
             current: ProcessId::new(0),
             crash_points: Vec::new(),
             kept: Vec::new(),
-            goes_on: Box::new(|_| true),
+            goes_on: Rc::new(|_| true),
         }
     }
 
     /// Makes long runs, and the constructor, call `goes_on` now and then with about how many bytes
     /// they hold. If it returns false, they end with [`Fault::Stopped`].
     pub fn ask_to_go_on(&mut self, goes_on: impl Fn(usize) -> bool + 'static) {
-        self.goes_on = Box::new(goes_on);
+        self.goes_on = Rc::new(goes_on);
+        self.post_limits();
+    }
+
+    fn post_limits(&self) {
+        let jumps_max = JUMPS_LEAST.max(JUMPS_FOR_STEP * self.steps_max as u64);
+        for process in self.world.processes() {
+            self.live.mailbox(process).limits.replace((self.goes_on.clone(), jumps_max));
+        }
     }
 
     /// Runs the constructor, alone, and makes the state that it leaves the start of every run.
@@ -129,15 +122,52 @@ impl Execution {
         &mut self,
         watch: &mut dyn FnMut(&Machine, &Request),
     ) -> Result<(), Fault> {
-        let Self { world, live, goes_on, .. } = self;
-        catch_panic(|| world.initialize(live, INITIALIZE_STEPS_MAX, goes_on, watch))
-            .unwrap_or_else(|message| Err(Fault::Panic { process: ProcessId::new(0), message }))
+        let (first, steps_max) = (ProcessId::new(0), INITIALIZE_STEPS_MAX.max(2 * self.steps_max));
+        let Self { world, live, goes_on, patience, .. } = self;
+        let watch = |world: &World, live: &Live, steps: usize| {
+            // Nothing but the constructor itself can change what it reads.
+            let is_endless = |it| steps > it && live.mailbox(first).claim.get().laps > 1;
+            match *patience {
+                None if steps > INITIALIZE_STEPS_MAX => Err(Fault::StepBound(INITIALIZE_STEPS_MAX)),
+                Some(patience) if is_endless(patience) => Err(Fault::StepBound(steps)),
+                _ if steps > steps_max => Err(Fault::Overlong),
+                _ if steps.is_multiple_of(LIMIT_CHECK_STEPS) && !goes_on(world.machine.bytes()) => {
+                    Err(Fault::Stopped)
+                }
+                _ => {
+                    watch(&world.machine, &live.request(first));
+                    Ok(())
+                }
+            }
+        };
+        catch_panic(|| world.initialize(live, watch)).unwrap_or_else(|halt| Err(Fault::of(first, halt)))
+    }
+
+    /// What the constructor has left. No run may have been made since.
+    pub fn constructed(&self) -> Constructed {
+        let (machine, checks) = (self.world.machine.clone(), self.world.ending.checks);
+        Constructed { machine, checks, reached: self.live.met().collect() }
+    }
+
+    /// Takes the place of [`initialize`](Self::initialize), for an algorithm whose constructor has
+    /// run with the same settings and leaves nothing outside memory. The two machines share their
+    /// pages until they write to them.
+    pub fn start_from(&mut self, constructed: &Constructed) {
+        (self.world.machine, self.world.ending.checks) = (constructed.machine.clone(), constructed.checks);
+        self.live.meet(&constructed.reached);
     }
 
     /// Sets the step bound. Past it the chooser is no longer asked: the run goes on fairly for as
     /// many steps again, and only then fails. So an unfair schedule alone is never blamed.
     pub fn set_steps_max(&mut self, steps_max: usize) {
         self.steps_max = steps_max.min(STEPS_MAX);
+        self.post_limits();
+    }
+
+    /// Makes a run that reaches the end of its steps [`Fault::Overlong`], and no failure. Instead it
+    /// fails once it has taken twice `patience` steps and there is evidence that it is endless.
+    pub fn demand_evidence(&mut self, patience: usize) {
+        self.patience = Some(patience);
     }
 
     /// Makes it a failure if no operation returns for half the step bound, even under an unfair
@@ -160,13 +190,13 @@ impl Execution {
         watcher: &mut impl Watcher,
     ) -> Result<(), Fault> {
         self.reset();
-        catch_panic(|| self.run_on(chooser, watcher)).unwrap_or_else(|message| {
+        catch_panic(|| self.run_on(chooser, watcher)).unwrap_or_else(|halt| {
             let mailbox = self.live.mailbox(self.current);
             if mailbox.has_machine() {
                 mailbox.exchange(&mut self.world.machine);
             }
             self.steps = self.world.machine.tag() as usize;
-            Err(Fault::Panic { process: self.current, message })
+            Err(Fault::of(self.current, halt))
         })
     }
 
@@ -189,8 +219,8 @@ impl Execution {
         chooser: &mut impl Chooser,
         watcher: &mut W,
     ) -> Result<(), Fault> {
-        let mut fair = Fair::default();
-        let mut check_at = LIMIT_CHECK_STEPS;
+        let (mut fair, mut calm) = (Fair::default(), Calm::default());
+        let mut check_at = self.patience().min(LIMIT_CHECK_STEPS);
         // The length of the history, and the step at which it was first seen to have it.
         let mut quiet = (0, 0);
         // One comparison serves both the step bound and the next check of the limits.
@@ -207,10 +237,10 @@ impl Execution {
                     if quiet.0 != self.world.history.len() {
                         quiet = (self.world.history.len(), self.steps);
                     }
+                    self.check_endless(is_open, quiet.1, &mut calm)?;
                     continue;
                 }
-                () if is_open && self.is_in_cycle(quiet) => return Err(Fault::Cycle(self.steps)),
-                () if self.steps >= 2 * self.steps_max => return Err(Fault::StepBound(self.steps)),
+                () if self.steps >= 2 * self.steps_max => return Err(Fault::Overlong),
                 () => None,
             };
             let (process, stretch, is_chosen) = match chosen {
@@ -220,7 +250,7 @@ impl Execution {
                     continue;
                 }
                 None => {
-                    match fair.choose(&self.world, self.current, self.steps >= self.steps_max)? {
+                    match fair.choose(&self.world, self.current, self.steps >= self.patience())? {
                         Choice::Step(process) if !W::WATCHES => {
                             (process, fair.stretch(&self.world, process, self.steps), false)
                         }
@@ -231,6 +261,7 @@ impl Execution {
                     }
                 }
             };
+            self.decide_for(process, chooser, watcher);
             let further = self.run_through(process, stretch.ending_by(end))?;
             fair.pass(if is_chosen { 0 } else { further });
         }
@@ -238,20 +269,50 @@ impl Execution {
 
     /// Makes a single choice. It is not inlined, to keep the loop of the common steps small.
     #[inline(never)]
-    fn make(
+    fn make<W: Watcher>(
         &mut self,
         choice: Choice,
         chooser: &mut impl Chooser,
-        watcher: &mut impl Watcher,
+        watcher: &mut W,
     ) -> Result<(), Fault> {
-        if self.loses_writes(choice) {
-            self.list_dirty(choice);
-            chooser.survivors(&self.world.machine, &mut self.kept);
+        if let Some(process) = choice.stepper() {
+            self.decide_for(process, chooser, watcher);
+        }
+        let loses_writes = self.loses_writes(choice);
+        if loses_writes {
+            self.foresee(choice, W::SEES_ALL_LOSSES, chooser);
         }
         watcher.before(self, choice);
+        if loses_writes {
+            self.kept.iter().for_each(|&kept| watcher.before(self, Choice::keep(kept)));
+        }
         self.apply(choice)?;
         watcher.after(self, choice);
         Ok(())
+    }
+
+    /// Decides the line that a process is about to access, if a crash has left it undecided.
+    #[inline(always)]
+    fn decide_for(&mut self, process: ProcessId, chooser: &mut impl Chooser, watcher: &mut impl Watcher) {
+        if self.world.machine.has_undecided() && self.list_undecided(process) {
+            self.choose_kept(chooser);
+            self.kept.iter().for_each(|&kept| watcher.before(self, Choice::keep(kept)));
+            self.world.machine.keep(&self.kept);
+        }
+    }
+
+    #[inline(never)]
+    fn list_undecided(&mut self, process: ProcessId) -> bool {
+        let (request, machine) = (self.request(process), &self.world.machine);
+        let Some(request) = request.filter(|it| machine.is_undecided(it)) else { return false };
+        self.kept.clear();
+        machine.dirty_in_line(request.address, &mut self.kept);
+        true
+    }
+
+    #[inline(never)]
+    fn choose_kept(&mut self, chooser: &mut dyn Chooser) {
+        self.kept.iter_mut().for_each(|unit| unit.writes = chooser.keep(&self.world.machine, *unit));
     }
 
     /// Whether the choice is a crash that loses a cache: the system's, or on `cxl` a host's.
@@ -263,27 +324,51 @@ impl Execution {
         }
     }
 
-    /// Closes the late operations that the crash hits, and lists the writes that it may keep or
-    /// lose.
-    fn list_dirty(&mut self, crash: Choice) {
-        if let Choice::Crash(host) = crash {
-            self.world.close_late_of(host);
-            self.world.machine.dirty_in(host, &mut self.kept);
-        } else {
-            self.world.close_late();
-            self.world.machine.dirty(&mut self.kept);
+    /// Closes the late operations that a crash hits, and decides its lines if they cannot wait: if
+    /// `at_once`, on `cxl`, or if the search for leaks will read them.
+    fn foresee(&mut self, crash: Choice, at_once: bool, chooser: &mut dyn Chooser) {
+        let host = if let Choice::Crash(host) = crash { Some(host) } else { None };
+        match host {
+            Some(host) => self.world.close_late_of(host),
+            None => self.world.close_late(),
+        }
+        chooser.foresee(&self.world.machine, host);
+        self.kept.clear();
+        if at_once || self.world.machine.has_hosts() || self.world.ending.leaks {
+            self.world.machine.at_risk(host, usize::MAX, &mut self.kept);
+            self.choose_kept(chooser);
         }
     }
 
-    /// Whether the run has just reached its bound, with no event in the last half.
+    /// The steps after which a run is suspected of being endless.
+    #[inline(always)]
+    pub fn patience(&self) -> usize {
+        self.patience.map_or(self.steps_max, |patience| patience.min(self.steps_max))
+    }
+
+    /// Whether a process has proved that it cannot leave its loop by itself.
+    pub(crate) fn is_futile(&self, process: ProcessId) -> bool {
+        self.live.mailbox(process).claim.get().laps > 0
+    }
+
+    /// Fails if the run is endless. Its history has not grown since the step `quiet_since`.
     #[cold]
-    fn is_in_cycle(&self, (events, since): (usize, usize)) -> bool {
-        self.is_lock_free
-            && self.steps == self.steps_max
-            && self.world.history.len() == events
-            && since <= self.steps_max / 2
+    fn check_endless(&self, is_open: bool, quiet_since: usize, calm: &mut Calm) -> Result<(), Fault> {
+        let (patience, needs_evidence) = (self.patience(), self.patience.is_some());
+        let is_cycle = self.is_lock_free
+            && is_open
+            && self.steps == patience
+            && quiet_since <= patience / 2
+            && (!needs_evidence || self.is_futile(self.current))
             // With one process to step, the fair schedule is the same, and needs no storing.
-            && self.world.runnable().count_ones() > 1
+            && self.world.runnable().count_ones() > 1;
+        let has_evidence = self.steps >= patience
+            && (!needs_evidence || calm.watch(&self.world, &self.live, self.steps));
+        match () {
+            () if is_cycle => Err(Fault::Cycle(self.steps)),
+            () if has_evidence && self.steps >= 2 * patience => Err(Fault::StepBound(self.steps)),
+            () => Ok(()),
+        }
     }
 
     /// Checks the time and memory limits, and gives the step at which to check them again.
@@ -291,7 +376,9 @@ impl Execution {
     fn check_limits(&self, step_bytes: usize) -> Result<usize, Fault> {
         let bytes = self.world.machine.bytes() + size_of_val(&self.world.history[..]);
         let goes_on = (self.goes_on)(bytes.saturating_add(self.steps.saturating_mul(step_bytes)));
-        goes_on.then_some(self.steps + LIMIT_CHECK_STEPS).ok_or(Fault::Stopped)
+        let marks = [self.patience(), 2 * self.patience(), self.steps + LIMIT_CHECK_STEPS];
+        let next = marks.into_iter().filter(|&mark| mark > self.steps).min();
+        next.filter(|_| goes_on).ok_or(Fault::Stopped)
     }
 
     /// Lets a process take its step and then those within a stretch. Returns the number of the
@@ -348,7 +435,7 @@ impl Execution {
             }
             Choice::Pick(process, way) => world.pick(process, way, live),
             Choice::Drain(process, position) => {
-                world.drain(process, position.into());
+                world.drain(process, position as usize);
                 Ok(())
             }
             Choice::Crash(process) => {
@@ -374,6 +461,7 @@ impl Execution {
                 self.current = ProcessId::new(0);
                 self.world.crash_all(&self.kept, &mut self.live)
             }
+            Choice::Keep(..) => unreachable!("it is made only when it is asked for"),
             Choice::Reuse => {
                 world.machine.begin_reuse();
                 Ok(())
@@ -478,7 +566,7 @@ impl Execution {
         &self.crash_points
     }
 
-    /// How many pending writes of each dirty line survive the latest crash of a cache.
+    /// What survives of the units that are being decided together: those of a crash, or of one line.
     pub fn kept(&self) -> &[Dirty] {
         &self.kept
     }

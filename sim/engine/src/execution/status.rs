@@ -108,6 +108,16 @@ impl ProcessStatus {
         self.tag.store(tag, Relaxed);
     }
 
+    /// Shows that a long computation is under control, and no hang.
+    pub(super) fn note_computing(&self) {
+        self.tag.store(self.tag().wrapping_add(1), Relaxed);
+    }
+
+    /// A number that changes whenever the process makes an access or goes on computing.
+    pub(super) fn tag(&self) -> u32 {
+        self.tag.load(Relaxed)
+    }
+
     /// The last access of the task, if it has made one.
     pub fn last_access(&self) -> Option<(Site, Instruction)> {
         let number = self.instruction.load(Relaxed);

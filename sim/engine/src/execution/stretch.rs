@@ -84,6 +84,11 @@ impl Steps {
         Self(line | u64::from(Kinds::of(point).0))
     }
 
+    #[inline(always)]
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     /// Whether they have a kind or a line in common.
     #[inline(always)]
     pub fn meets(self, other: Self) -> bool {
@@ -121,7 +126,7 @@ impl Stretch {
 
     #[inline(always)]
     pub(crate) fn ending_at(self, steps: Steps) -> Self {
-        Self { stops: Steps(self.stops.0 | steps.0), ..self }
+        Self { stops: self.stops.and(steps), ..self }
     }
 
     /// Whether the stretch is over, `steps` choices into the run.

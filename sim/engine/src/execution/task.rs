@@ -1,6 +1,7 @@
 //! The types that a world, its processes and its choosers exchange.
 
-use crate::machine::{BadAccess, Machine};
+use super::halt::{Halt, HaltKind};
+use crate::machine::{BadAccess, Dirty, Machine};
 use crashbed_memory::{Address, Fate, Instruction, ProcessId, Request, Sequence, Shape, Site};
 
 /// Stands for an operation of the model. Equal operations have equal ids.
@@ -128,7 +129,7 @@ pub enum Choice {
     /// The process makes its next access in this one of its [ways](super::World::ways).
     Pick(ProcessId, u64),
     /// The entry at this position leaves the process's store buffer.
-    Drain(ProcessId, u16),
+    Drain(ProcessId, u32),
     /// The process crashes.
     Crash(ProcessId),
     /// The process is killed, and stays dead.
@@ -137,6 +138,9 @@ pub enum Choice {
     Suspend(ProcessId),
     /// The system crashes.
     CrashAll,
+    /// So many of the pending writes of this [unit](Dirty) have survived their crash. It is made with
+    /// the crash, or just before the first access to the unit's line. It does not count as a step.
+    Keep(Address, u32),
     /// Makes allocations steps from now on, as the first free also does. Until then an allocation
     /// happens right after its process's previous step, so it could not take a block that is freed
     /// in between.
@@ -146,6 +150,11 @@ pub enum Choice {
 }
 
 impl Choice {
+    /// The choice to keep so much of a unit.
+    pub fn keep(kept: Dirty) -> Self {
+        Self::Keep(kept.address, kept.writes)
+    }
+
     /// The process that takes a step, if one does.
     #[inline]
     pub fn stepper(self) -> Option<ProcessId> {
@@ -190,21 +199,16 @@ pub enum Point {
     Restart,
 }
 
-/// Why a run could not end. All but the last are findings about the algorithm.
+/// Why a run could not end.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Fault {
-    /// The algorithm panicked.
-    Panic {
-        /// In which process.
-        process: ProcessId,
-        /// The message, with its place in the source.
-        message: String,
-    },
+    /// The code of a process ended it.
+    Halt(ProcessId, Halt),
     /// A process went outside its memory.
     BadAccess(ProcessId, BadAccess),
     /// These processes, one bit each, wait for a change that nobody is left to make.
     Stuck(u64),
-    /// The run was still going after so many steps.
+    /// The run was still going after so many steps, and is taken to be endless.
     StepBound(usize),
     /// No operation returned in the last half of so many steps, though the algorithm is to be
     /// lock-free.
@@ -213,4 +217,22 @@ pub enum Fault {
     Leak(Address),
     /// No finding: the run was [told to stop](super::Execution::ask_to_go_on).
     Stopped,
+    /// No finding either: compiled code was still making progress when its steps ran out.
+    Overlong,
+}
+
+impl Fault {
+    /// The fault for a halt of this process.
+    pub fn of(process: ProcessId, halt: Halt) -> Self {
+        match halt.kind {
+            HaltKind::Stopped => Self::Stopped,
+            HaltKind::Overlong => Self::Overlong,
+            _ => Self::Halt(process, halt),
+        }
+    }
+
+    /// Whether it says anything about the algorithm.
+    pub fn is_finding(&self) -> bool {
+        !matches!(self, Self::Stopped | Self::Overlong)
+    }
 }

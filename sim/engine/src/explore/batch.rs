@@ -22,6 +22,9 @@ pub(super) const SHARE: usize = 128;
 /// memory budget as it goes.
 const SUCCESSOR_BYTES_MAX: usize = 1 << 14;
 
+/// So is the rest of a share, once its successors take this many.
+const SHARE_BYTES_MAX: usize = 1 << 19;
+
 struct Successor {
     bytes: Range<u32>,
     hash: u32,
@@ -56,7 +59,7 @@ struct Collector<'a> {
     reached: &'a mut Vec<Successor>,
     bytes: &'a mut Vec<u8>,
     bytes_max: usize,
-    outcome: Option<Outcome>,
+    outcomes: Vec<Outcome>,
 }
 
 impl Sink for Collector<'_> {
@@ -72,7 +75,7 @@ impl Sink for Collector<'_> {
     }
 
     fn end(&mut self, outcome: &Outcome) {
-        self.outcome = (!self.view.outcomes.contains(outcome)).then(|| outcome.clone());
+        self.outcomes.extend((!self.view.outcomes.contains(outcome)).then(|| outcome.clone()));
     }
 }
 
@@ -121,9 +124,9 @@ impl View<'_> {
         // Fetching the states in a separate loop lets the processor overlap the cache misses.
         let states: Vec<_> = share.iter().map(|work| self.visited.state(work.state)).collect();
         for (&work, from) in share.iter().zip(states) {
-            let (parent, bytes_max) = (work.state, bytes.len() + SUCCESSOR_BYTES_MAX);
+            let (parent, bytes_max) = (work.state, SHARE_BYTES_MAX.min(bytes.len() + SUCCESSOR_BYTES_MAX));
             let mut sink =
-                Collector { view: self, parent, reached, bytes, bytes_max, outcome: None };
+                Collector { view: self, parent, reached, bytes, bytes_max, outcomes: Vec::new() };
             workspace.tally = Tally::default();
             let cached = Cached::new(Source::Known(self.knowledge));
             let (rules, script) = (self.rules, self.script);
@@ -135,7 +138,7 @@ impl View<'_> {
                 left.push((work, u64::from(node.0) << Movers::BITS | mover.index() as u64));
                 reached.clear();
             } else {
-                outcomes.extend(sink.outcome);
+                outcomes.append(&mut sink.outcomes);
                 *tally += workspace.tally;
                 reached.drain(..).for_each(|next| successors[shard_of(next.hash)].push(next));
             }

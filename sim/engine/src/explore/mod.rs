@@ -35,6 +35,9 @@ pub const RANDOM_BOUND_MAX: u64 = 256;
 /// The most sleeps in one run that end spuriously, or time out while another process can go on.
 pub const EARLY_RETURNS_MAX: u32 = 2;
 
+/// The usual [`Rules::eager_ways_max`].
+pub const EAGER_WAYS_MAX: usize = 256;
+
 /// The checker's state after some history. Two histories with the same number get the same verdict
 /// under every continuation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -94,6 +97,9 @@ pub struct Rules {
     pub deadline: Deadline,
     /// The most steps of one operation, one recovery, or the final observation.
     pub steps_max: usize,
+    /// A system crash that can leave at most so many memories branches to each at once, which lets
+    /// equal ones merge. After any other, each line is decided when it is first accessed.
+    pub eager_ways_max: usize,
 }
 
 /// What a search may use.
@@ -206,8 +212,12 @@ pub(crate) enum Interrupt {
 }
 
 impl From<Fault> for Interrupt {
-    fn from(_: Fault) -> Self {
-        Self::Failed
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Stopped => Self::Stopped,
+            Fault::Overlong => Self::Overlong,
+            _ => Self::Failed,
+        }
     }
 }
 

@@ -2,16 +2,15 @@
 
 use crate::execution::{Choice, Chooser, Execution, Fault, Upcoming};
 use crate::machine::{Dirty, Machine};
-use crashbed_memory::ProcessId;
-use rustc_hash::FxHashSet;
+use crashbed_memory::{Address, ProcessId};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::iter::Peekable;
 
 /// The start of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Path {
     /// The choices.
     pub choices: Vec<Choice>,
-    /// What survives each crash among them that loses a cache.
-    pub survivors: Vec<Vec<Dirty>>,
     /// The length of the cycle at the end of `choices`, which is repeated while it can be. Zero if
     /// there is none.
     pub period: usize,
@@ -23,7 +22,6 @@ const CYCLE_WINDOW: usize = 160;
 impl Path {
     pub(super) fn append(&mut self, more: &Self) {
         self.choices.extend_from_slice(&more.choices);
-        self.survivors.extend_from_slice(&more.survivors);
     }
 
     /// Drops the crash of each process that takes no step between that and a system crash.
@@ -45,7 +43,7 @@ impl Path {
     /// Makes these choices, and leaves the rest of the run to the fair default.
     pub fn chooser(&self) -> impl Chooser {
         let again = self.choices[self.choices.len() - self.period..].iter().cycle();
-        Follower(self.choices.iter().chain(again), self.survivors.iter())
+        Follower { choices: self.choices.iter().chain(again).peekable(), kept: FxHashMap::default() }
     }
 
     pub(crate) fn follow(&self, execution: &mut Execution) -> Result<(), Fault> {
@@ -71,7 +69,6 @@ impl Path {
             })
             .map(|(end, period)| Self {
                 choices: choices[..end].to_vec(),
-                survivors: self.survivors.clone(),
                 period,
             })
             .find(|path| matches!(path.follow(execution), Err(Fault::Cycle(_))))
@@ -92,17 +89,24 @@ impl Path {
     }
 }
 
-struct Follower<'a, Choices>(Choices, std::slice::Iter<'a, Vec<Dirty>>);
+struct Follower<Choices: Iterator> {
+    choices: Peekable<Choices>,
+    /// The path may decide a unit sooner than the run asks about it.
+    kept: FxHashMap<Address, u32>,
+}
 
-impl<'a, Choices: Iterator<Item = &'a Choice>> Chooser for Follower<'a, Choices> {
+impl<'a, Choices: Iterator<Item = &'a Choice>> Chooser for Follower<Choices> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        self.0.next().copied().filter(|&choice| execution.allows(choice))
+        let choice = self.choices.next().copied();
+        while let Some(&&Choice::Keep(unit, writes)) = self.choices.peek() {
+            self.kept.insert(unit, writes);
+            self.choices.next();
+        }
+        choice.filter(|&choice| execution.allows(choice))
     }
 
-    fn survivors(&mut self, _: &Machine, dirty: &mut [Dirty]) {
-        if let Some(kept) = self.1.next().filter(|kept| kept.len() == dirty.len()) {
-            dirty.copy_from_slice(kept);
-        }
+    fn keep(&mut self, _: &Machine, unit: Dirty) -> u32 {
+        self.kept.remove(&unit.address).map_or(unit.writes, |writes| writes.min(unit.writes))
     }
 }
 
@@ -123,6 +127,9 @@ impl<C: Chooser> Chooser for Alone<C> {
                 Ok(timeout @ Choice::Pick(sleeper, _)) if sleeper == self.process => timeout,
                 _ => Choice::Step(self.process),
             };
+            if !self.has_stopped && execution.is_futile(self.process) {
+                self.steps_left = 0;
+            }
             self.has_stopped |= self.steps_left == 0
                 || world.upcoming(self.process) != Upcoming::Access
                 || !world.allows(step);
@@ -136,7 +143,7 @@ impl<C: Chooser> Chooser for Alone<C> {
         })
     }
 
-    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
-        self.first.survivors(machine, dirty);
+    fn keep(&mut self, machine: &Machine, unit: Dirty) -> u32 {
+        self.first.keep(machine, unit)
     }
 }

@@ -24,7 +24,9 @@ const LOOKAHEAD_STEPS: usize = 64;
 /// The words of its line that an access touches.
 #[inline(always)]
 fn words_of(request: &Request) -> u8 {
-    (if request.wide { 3 } else { 1 }) << (request.address.get() / 8 % 8)
+    let first = request.address.get() % 64;
+    let last = first + u64::from(request.bytes()) - 1;
+    ((2u16 << (last / 8)) - (1 << (first / 8))) as u8
 }
 
 /// The words that are poisoned at present, with their real values.
@@ -84,6 +86,7 @@ impl Poison {
             let request = tasks.request(node);
             let address = request.address;
             let reply = match request.instruction {
+                Instruction::Load if world.machine.is_undecided(request) => None,
                 Instruction::Load => {
                     let own = self.unread.iter_mut().find(|it| it.line == address.line());
                     if let Some(own) = own {

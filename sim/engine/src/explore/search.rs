@@ -19,12 +19,15 @@ const OVERLONG_TRIALS: u32 = 8;
 /// The number of steps after which a task is first tested for running for ever.
 const SUSPECT_STEPS: usize = 64;
 
+/// Where tasks take more steps than this, the budget is checked before each state's moves.
+const LONG_STEPS: usize = 1_024;
+
 /// A search in which a run passed the step bound cannot pass. It looks for a failure in this many
 /// more states, and then gives up.
 const STATES_AFTER_OVERLONG: u64 = 200_000;
 
-/// The budget is checked whenever one state has had this many more successors.
-const CHECK_EVERY: u32 = 4096;
+/// The budget is checked whenever this many more bytes of states have been reached.
+const CHECK_EVERY: usize = 1 << 18;
 
 /// A stale pass goes on until it has grown by one part in `STALE_PART`, plus `STALE_STATES`.
 const STALE_PART: u64 = 4;
@@ -50,7 +53,7 @@ struct Store {
     from: (StateId, u8),
     /// The memory in use outside the store, when it was last measured.
     bytes_elsewhere: usize,
-    until_check: u32,
+    until_check: usize,
 }
 
 impl Store {
@@ -75,7 +78,7 @@ impl Sink for Store {
         let shard = &mut self.visited.shards[shard_of(hash)];
         shard.reach((state, hash), arrival, self.from)?;
         // A single system crash can have more successors than the budget allows.
-        self.until_check -= 1;
+        self.until_check = self.until_check.saturating_sub(state.len());
         if self.until_check == 0 { self.check_budget() } else { Ok(()) }
     }
 
@@ -83,6 +86,11 @@ impl Sink for Store {
         if !self.outcomes.contains(outcome) {
             self.outcomes.insert(outcome.clone());
         }
+    }
+
+    fn poll(&mut self, cache_bytes: usize) -> Result<(), Interrupt> {
+        self.bytes_elsewhere = cache_bytes;
+        self.check_budget()
     }
 }
 
@@ -171,10 +179,10 @@ impl<'a> Search<'a> {
     ) -> Self {
         execution.reset();
         let (world, live, script) = execution.parts();
-        let first = State::first(world, script, judge.start());
+        let first = State::first(world, script, judge.start(), rules);
         let knowledge =
             Knowledge::new(live, world.control.lives.len(), SUSPECT_STEPS.min(rules.steps_max));
-        let workspace = Workspace::new(first.settled());
+        let workspace = Workspace::new(first.clone());
         let store = Store {
             visited: Visited::new(rules),
             outcomes: FxHashSet::default(),
@@ -246,7 +254,8 @@ impl<'a> Search<'a> {
         if coordinator.knowledge.sharing.frees && !self.first.world.machine.is_reusing() {
             coordinator.adds_reuse = true;
             self.first.world.machine.begin_reuse();
-            coordinator.workspace = Workspace::new(self.first.settled());
+            self.first.world.machine.mark();
+            coordinator.workspace = Workspace::new(self.first.clone());
         }
         (store.visited, store.from) = (Visited::new(coordinator.rules), (NO_STATE, 0));
         (coordinator.workspace.tally, self.overlong) = Default::default();
@@ -289,11 +298,11 @@ impl<'a> Search<'a> {
         }
         self.measure_and_check_budget()?;
         for (index, work) in left.iter().enumerate() {
-            if index % SHARE == SHARE - 1 {
+            // One step can take long if its task is long, as the task may have to be run again.
+            if index % SHARE == SHARE - 1 || self.coordinator.knowledge.depth_max > LONG_STEPS {
                 self.measure_and_check_budget()?;
             }
-            (self.store.from, self.store.until_check) =
-                ((work.state, layer.preemptions), CHECK_EVERY);
+            self.store.from = (work.state, layer.preemptions);
             self.make_moves(work.state, work.movers)?;
         }
         self.store.visited.gather();
@@ -368,12 +377,17 @@ impl<'a> Search<'a> {
     fn raises_depth_limit(&mut self, state: StateId) -> bool {
         let Self { coordinator, store, .. } = self;
         let (depth_max, steps_max) = (coordinator.knowledge.depth_max, coordinator.rules.steps_max);
-        let suspect = coordinator.workspace.path.choices.last().and_then(|choice| choice.stepper());
+        let Workspace { path, observer, .. } = &coordinator.workspace;
+        let is_observing = observer.is_some();
+        let suspect = observer.or(path.choices.last().and_then(|choice| choice.stepper()));
         let Some(suspect) = suspect.filter(|_| self.overlong == 0 && depth_max < steps_max) else {
             return false;
         };
         let path = coordinator.path_through(&store.visited, state);
-        let stops = path.stops_alone(suspect, steps_max, coordinator.execution);
+        let stops = match is_observing {
+            true => path.follow(coordinator.execution).is_ok(),
+            false => path.stops_alone(suspect, steps_max, coordinator.execution),
+        };
         if stops {
             coordinator.knowledge.depth_max = steps_max.min(2 * depth_max);
         }
@@ -388,7 +402,7 @@ impl<'a> Search<'a> {
         self.overlong = self.overlong.saturating_add(1);
         if self.overlong <= OVERLONG_TRIALS {
             let path = self.coordinator.path_through(&self.store.visited, state);
-            if path.follow(self.coordinator.execution).is_err() {
+            if path.follow(self.coordinator.execution).is_err_and(|fault| fault.is_finding()) {
                 return Err(PassEnd::Final(Ending::Failed(path)));
             }
         }
@@ -398,6 +412,7 @@ impl<'a> Search<'a> {
     fn end_pass(&mut self, interrupt: Interrupt, state: StateId) -> PassEnd {
         PassEnd::Final(match interrupt {
             Interrupt::AssumptionBroken => return PassEnd::Restart,
+            Interrupt::Failed if self.coordinator.knowledge.tasks.is_overlong => Ending::Overlong,
             Interrupt::Failed if self.coordinator.knowledge.tasks.unrepeatable => {
                 Ending::Failed(Path::default())
             }

@@ -33,7 +33,7 @@ pub(super) struct Access {
     pub process: ProcessId,
     pub instruction: Instruction,
     pub address: Address,
-    pub wide: bool,
+    pub bytes: u8,
 }
 
 #[derive(Clone, Copy)]
@@ -45,12 +45,14 @@ enum Use {
 
 impl Access {
     #[inline(always)]
-    fn uses(self) -> Option<[Use; 2]> {
-        let word = (self.address.get() / 8 % 8) as usize;
-        let words = [word, word | usize::from(self.wide)];
+    fn uses(self) -> Option<[Use; 3]> {
+        // Up to 16 bytes that need not be aligned touch up to three words.
+        let first = self.address.get() as usize % 64;
+        let last = first + usize::from(self.bytes) - 1;
+        let words = [first, first.midpoint(last), last].map(|byte| byte / 8 % 8);
         match self.instruction {
             Instruction::Load | Instruction::Wait => Some(words.map(Use::Read)),
-            Instruction::Flush | Instruction::OrderedFlush => Some([Use::Flush; 2]),
+            Instruction::Flush | Instruction::OrderedFlush => Some([Use::Flush; 3]),
             Instruction::Fence
             | Instruction::FullFence
             | Instruction::Spin
@@ -176,19 +178,23 @@ pub(super) struct Sharing {
 }
 
 impl Sharing {
+    pub fn bytes(&self) -> usize {
+        self.lines.capacity() * size_of::<(Address, LineUse)>()
+    }
+
     /// How the access moves, or `None` if it has to be [noted](Self::note) first.
     #[inline(always)]
     pub fn mover(&self, access: Access, may_lose_power: bool) -> Option<Mover> {
         // A fence affects only the process's own flushes, so it commutes with other processes.
-        let Some([low, high]) = access.uses() else { return Some(Mover::Both) };
+        let Some([low, middle, high]) = access.uses() else { return Some(Mover::Both) };
         let LineUse { assumed, seen } = self.lines.get(&access.address.line())?;
         let own = 1 << access.process.index();
         let streams = access.instruction == Instruction::NonTemporalStore;
-        if seen.of(low) & seen.of(high) & own == 0 || streams && !seen.is_streamed {
+        if seen.of(low) & seen.of(middle) & seen.of(high) & own == 0 || streams && !seen.is_streamed {
             return None;
         }
-        let conflicts =
-            assumed.conflicts(low, may_lose_power) | assumed.conflicts(high, may_lose_power);
+        let conflicts = |how| assumed.conflicts(how, may_lose_power);
+        let conflicts = conflicts(low) | conflicts(middle) | conflicts(high);
         Some(match low {
             Use::Write(_) if self.spins => Mover::Neither,
             Use::Read(_) | Use::Write(_) if self.frees && is_allocated(access.address) => {

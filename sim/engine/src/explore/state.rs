@@ -45,22 +45,19 @@ pub(super) struct State {
 }
 
 impl State {
-    /// The state of a world that has just been reset.
-    pub fn first(world: &World, script: &Script, standing: Standing) -> Self {
-        Self {
+    /// The state of a world that has just been reset. Others can be unpacked into a copy of it.
+    pub fn first(world: &World, script: &Script, standing: Standing, rules: &Rules) -> Self {
+        let mut first = Self {
             world: world.clone(),
             ledger: Ledger { standing, crashes: 0, frozen: 0, dying: 0, revocable: 0, early: 0 },
             outcome: Outcome::of(&[], script),
             codec: Codec::default(),
             packed: Packer::default(),
+        };
+        if !first.may_lose_power(rules) {
+            first.world.machine.make_durable();
         }
-    }
-
-    /// A copy of a first state, into which others can be unpacked.
-    pub fn settled(&self) -> Self {
-        let mut state = self.clone();
-        *state.world.machine = self.world.machine.settled();
-        state
+        first
     }
 
     /// Whether it still matters which writes are durable.
@@ -156,7 +153,7 @@ impl State {
         self.outcome.encode(out);
     }
 
-    /// This must be a [settled](Self::settled) state.
+    /// This must be a copy of the [first](Self::first) state.
     pub fn unpack(&mut self, bytes: &[u8], script: &Script, cached: &mut Cached) {
         let (input, known) = (&mut Unpacker(bytes), cached.source.known());
         let (World { control, history, machine, .. }, ledger) = (&mut self.world, &mut self.ledger);
@@ -195,6 +192,8 @@ impl State {
         }
         [ledger.dying, control.spinning, control.unchanged] = [masks[0], masks[1], masks[2]];
         [ledger.frozen, control.down, control.ready] = [masks[3], masks[4], masks[5]];
+        // It matters only just after a process's own step, which sets it anew.
+        control.amid = 0;
         history.clear();
         self.outcome.decode(input);
         self.codec.decode(machine, &known.parts, input);

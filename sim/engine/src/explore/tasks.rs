@@ -5,7 +5,7 @@
 //! a particular reply.
 
 use crate::compact::Interner;
-use crate::execution::{Completion, Live, Next, Processes, Task, catch_panic};
+use crate::execution::{Completion, Fault, Live, Next, Processes, Task, catch_panic};
 use crashbed_memory::{Instruction, ProcessId, Request, Shape};
 use rustc_hash::FxHashMap;
 
@@ -56,6 +56,8 @@ pub(super) struct TaskTree {
     live_at: FxHashMap<ProcessId, NodeId>,
     /// Whether equal replies have led to different requests.
     pub unrepeatable: bool,
+    /// Whether a task has computed until its time or its jumps ran out.
+    pub is_overlong: bool,
     /// Whether any task sleeps on a futex.
     pub sleeps: bool,
 }
@@ -165,7 +167,11 @@ impl TaskTree {
                 Pause::Reserve(self.requests.intern(live.request(process)), shape, clamp(count))
             }
             Ok(Some(Next::Done(completion))) => Pause::Done(completion, live.save(process)),
-            Ok(None) | Err(_) => Pause::Broken,
+            Ok(None) => Pause::Broken,
+            Err(halt) => {
+                self.is_overlong |= !Fault::of(process, halt).is_finding();
+                Pause::Broken
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::Host;
 use super::plan::{Openings, Plan};
-use crate::execution::{Choice, Phase, Processes, Upcoming, World, catch_panic};
+use crate::execution::{Choice, Fault, Phase, Processes, Upcoming, World, catch_panic};
 use crate::explore::{Budget, Interrupt, Outcome, Path, Rules, Tally};
 use crate::machine::Dirty;
 use crashbed_memory::{Instruction, ProcessId};
@@ -96,7 +96,7 @@ impl Runs {
     fn guarded(&mut self, work: impl FnOnce(&mut Self, &mut dyn Host) -> Result<(), Interrupt>) {
         let host = self.host.clone();
         let done = catch_panic(|| work(self, &mut *host.borrow_mut()));
-        self.interrupt = done.unwrap_or(Err(Interrupt::Failed)).err();
+        self.interrupt = done.unwrap_or_else(|halt| Err(Fault::of(ProcessId::new(0), halt).into())).err();
         self.run.is_over |= self.interrupt.is_some();
     }
 
@@ -155,9 +155,7 @@ impl Runs {
             }
         }
         if self.rules.system_crashes {
-            let mut dirty = Vec::new();
-            world.machine.dirty(&mut dirty);
-            self.openings.note(self.run.steps, None, Dirty::ways(&dirty));
+            self.openings.note(self.run.steps, None, Dirty::ways(&world.machine.dirty(None)));
         }
     }
 
@@ -168,8 +166,7 @@ impl Runs {
         let choice = crash
             .victim
             .map_or(Choice::CrashAll, if self.rules.kills { Choice::Kill } else { Choice::Crash });
-        let mut dirty = Vec::new();
-        world.machine.dirty(&mut dirty);
+        let dirty = world.machine.dirty(None);
         if !world.allows(choice) || crash.survivors >= Dirty::ways(&dirty) {
             return Ok(false);
         }
@@ -184,7 +181,7 @@ impl Runs {
         } else {
             self.run.stay_down = crash.stay_down;
             let kept = Dirty::survivors(&dirty, crash.survivors);
-            self.path.survivors.push(kept.clone());
+            self.path.choices.extend(kept.iter().copied().map(Choice::keep));
             world.crash_all(&kept, live)?;
         }
         Ok(true)

@@ -1,12 +1,13 @@
 //! A machine's state as a few small numbers, for the explorer.
 //!
 //! Two machines that no later step or crash can tell apart get the same numbers: tags, counts of
-//! past writes and the order of writes to different lines are left out.
+//! past writes and the order of writes to different lines are left out. So is all that is still as
+//! the constructor left it, pending writes included.
 
 use super::Machine;
-use super::buffer::Entry;
-use super::cache::{Flush, PendingWrite};
-use super::store::{Block, Line, Store, line_address, locate};
+use super::ordering::Entry;
+use super::persistence::{Flush, PendingWrite};
+use super::store::{Block, Extent, Line, Listing, Store};
 use crate::compact::{Interner, Packer, Unpacker};
 use crashbed_memory::{Address, LINE_BYTES, ProcessId};
 use std::hash::{Hash, Hasher};
@@ -17,6 +18,15 @@ struct LineImage {
     words: [u64; 8],
     allocated: u8,
     volatile: bool,
+    /// If its pending writes are just those that it inherited: their number, and the place of the
+    /// newest.
+    inherited: (u32, u32),
+}
+
+#[inline(always)]
+fn inherited(line: &Line) -> (u32, u32) {
+    let has_any = line.listing == Listing::Inherited && !line.is_clean();
+    if has_any { (line.pending(), line.newest) } else { (0, 0) }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -31,15 +41,23 @@ struct WriteImage {
 impl LineImage {
     #[inline]
     fn of(address: Address, line: &Line) -> Self {
-        Self { address, words: line.words, allocated: line.allocated, volatile: line.volatile }
+        let Line { words, allocated, volatile, .. } = *line;
+        Self { address, words, allocated, volatile, inherited: inherited(line) }
+    }
+
+    #[inline(always)]
+    fn lay_over(&self, line: &mut Line) {
+        (line.words, line.allocated, line.volatile) = (self.words, self.allocated, self.volatile);
+        ((line.written, line.newest), line.floor) = (self.inherited, 0);
+        line.listing = if line.is_clean() { Listing::None } else { Listing::Inherited };
     }
 }
 
 impl PartialEq for LineImage {
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
-        (self.address, self.allocated, self.volatile)
-            == (other.address, other.allocated, other.volatile)
+        (self.address, self.allocated, self.volatile, self.inherited)
+            == (other.address, other.allocated, other.volatile, other.inherited)
             && same(&self.words, &other.words)
     }
 }
@@ -60,7 +78,7 @@ fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
 
 #[inline(always)]
 fn differ(line: &Line, before: &Line) -> bool {
-    !same(&line.words, &before.words) || line.allocated != before.allocated
+    !same(&line.words, &before.words) || line.allocated != before.allocated || before.listing == Listing::Inherited && inherited(line) != inherited(before)
 }
 
 /// Blank lines within an arena are left out of a state, which keeps it small when nodes are
@@ -97,6 +115,7 @@ pub(crate) struct Parts {
     implied: Vec<u32>,
     writes: Interner<WriteImage>,
     entries: Interner<Entry>,
+    extents: Interner<Vec<Extent>>,
 }
 
 impl Parts {
@@ -109,21 +128,25 @@ impl Parts {
 
     /// Gives a number to each part of the machine's state that has none.
     pub fn learn(&mut self, machine: &Machine) {
-        let store = &machine.store;
-        machine.for_changed_lines(|address, line, _| {
+        machine.for_changed_lines(|address, line, before| {
             let image = LineImage::of(address, line);
             if self.lines.find(&image).is_none() {
-                let implied = self.lines.intern(LineImage::of(address, &store.marked(address)));
+                let implied = match before.image.checked_sub(1) {
+                    Some(overlaid) => self.implied[overlaid as usize],
+                    None => self.lines.intern(LineImage::of(address, before)),
+                };
                 self.lines.intern(image);
                 self.implied.resize(self.lines.count() as usize, implied);
             }
         });
-        for write in machine.pending_writes() {
+        let log = &machine.persistence.log;
+        for write in log.own_lines(&machine.store).flat_map(|it| log.newest_first(it.1)) {
             self.writes.intern(WriteImage::of(write, machine));
         }
-        for &entry in machine.buffers.iter().flat_map(|buffer| buffer.entries()) {
+        for &entry in machine.ordering.buffers().iter().flat_map(|buffer| buffer.entries()) {
             self.entries.intern(untagged(entry));
         }
+        self.extents.intern_ref(&machine.store.sparse.extents);
     }
 }
 
@@ -135,8 +158,14 @@ pub(crate) struct Codec {
     /// marked state.
     overlaid: Vec<u32>,
     lines: Vec<u32>,
-    writes: Vec<PendingWrite>,
+    /// The lines whose pending writes are listed, each after whether it has been decided.
+    dirty: Vec<(bool, Address)>,
 }
+
+/// The parts that only some states have, one bit each.
+const HAS_UNDECIDED: u32 = 1;
+const HAS_EXTENTS: u32 = 2;
+const RARE_BITS: u32 = 2;
 
 impl Codec {
     /// Appends the machine's state, or gives `None` if some part has no number yet. Unless
@@ -149,27 +178,42 @@ impl Codec {
         out: &mut Packer,
     ) -> Option<()> {
         self.encode_lines(machine, parts, out)?;
+        let Machine { store, persistence, .. } = machine;
         if machine.is_reusing() {
-            out.put(machine.store.heap.freed.len() as u32);
-            for block in &machine.store.heap.freed {
-                let (segment, line) = locate(block.start);
-                for number in [segment as u32, line as u32, block.bytes as u32] {
-                    out.put(number);
-                }
+            out.put(store.heap.freed.iter().count() as u32);
+            for block in store.heap.freed.iter() {
+                [block.start.get(), block.bytes].into_iter().for_each(|it| out.put_wide(it));
             }
         }
-        self.writes.clear();
-        if may_lose_power {
-            self.writes.extend(machine.pending_writes());
-            self.writes.sort_unstable_by_key(|write| (write.address.line(), write.place));
+        let log = &persistence.log;
+        self.dirty.clear();
+        if may_lose_power || log.has_undecided() {
+            let lines = log.own_lines(store).map(|(address, line)| (!log.is_undecided(line), address));
+            self.dirty.extend(lines.filter(|it| may_lose_power || !it.0));
+            self.dirty.sort_unstable();
         }
-        out.put(self.writes.len() as u32);
-        for write in &self.writes {
-            out.put(parts.writes.find(&WriteImage::of(write, machine))?);
-            out.put(machine.flushers(write) as u32);
+        let (undecided, decided) = self.dirty.split_at(self.dirty.partition_point(|it| !it.0));
+        let has_undecided =
+            log.has_undecided() && (!undecided.is_empty() || log.inherited_lines(store).next().is_some());
+        let has_extents = store.sparse.has_other_extents();
+        let rare = u32::from(has_undecided) * HAS_UNDECIDED + u32::from(has_extents) * HAS_EXTENTS;
+        out.put((decided.len() as u32) << RARE_BITS | rare);
+        if has_extents {
+            out.put(parts.extents.find(&store.sparse.extents)?);
         }
-        if machine.buffered != 0 {
-            for buffer in &machine.buffers {
+        if has_undecided {
+            out.put(undecided.len() as u32);
+        }
+        for &(_, line) in &self.dirty {
+            let writes = machine.writes_in(line);
+            out.put(writes.len() as u32);
+            for (write, flushers) in writes.into_iter().zip(machine.flushers(line)) {
+                out.put(parts.writes.find(&WriteImage::of(write, machine))?);
+                out.put(flushers as u32);
+            }
+        }
+        if machine.buffered() != 0 {
+            for buffer in machine.ordering.buffers() {
                 out.put(buffer.entries().len() as u32);
                 for &entry in buffer.entries() {
                     out.put(parts.entries.find(&untagged(entry))?);
@@ -189,7 +233,7 @@ impl Codec {
                 let Some(number) = parts.lines.find(&LineImage::of(address, line)) else {
                     return is_known = false;
                 };
-                let old = before.checked_sub(1).and_then(|old| lines.binary_search(&old).ok());
+                let old = before.image.checked_sub(1).and_then(|old| lines.binary_search(&old).ok());
                 match (old, parts.implied[number as usize] == number) {
                     (Some(place), false) => settle(lines, place, number),
                     (Some(place), true) => drop(lines.remove(place)),
@@ -209,10 +253,6 @@ impl Codec {
     /// Lays `lines` over the store, in place of `overlaid`.
     #[inline]
     fn overlay(&mut self, store: &mut Store, parts: &Parts) {
-        let lay = |line: &mut Line, image: &LineImage| {
-            (line.words, line.allocated, line.volatile) =
-                (image.words, image.allocated, image.volatile);
-        };
         // Most lines are in both states. The others are left over from the old one.
         let mut left_over = self.overlaid.len();
         for &number in &self.lines {
@@ -220,23 +260,23 @@ impl Codec {
             let line = store.overlay(image.address);
             left_over -= usize::from(line.image != 0);
             line.image = number + 1;
-            lay(line, image);
+            image.lay_over(line);
         }
         for &number in self.overlaid.iter().rev() {
             if left_over == 0 {
                 break;
             }
             let line = store.overlay(parts.lines[number].address);
-            if line.image == number + 1 && !self.lines.contains(&number) {
+            if line.image == number + 1 && self.lines.binary_search(&number).is_err() {
                 (line.image, left_over) = (0, left_over - 1);
-                lay(line, &parts.lines[parts.implied[number as usize]]);
+                parts.lines[parts.implied[number as usize]].lay_over(line);
             }
         }
         store.trim();
         std::mem::swap(&mut self.lines, &mut self.overlaid);
     }
 
-    /// Puts a [settled](Machine::settled) machine in the state that the rest of `input` describes.
+    /// Puts a [marked](Machine::mark) machine in the state that the rest of `input` describes.
     pub fn decode(&mut self, machine: &mut Machine, parts: &Parts, input: &mut Unpacker) {
         machine.reset();
         input.take_rising(&mut self.lines);
@@ -246,20 +286,25 @@ impl Codec {
         if machine.is_reusing() {
             machine.store.heap.freed.clear();
             for _ in 0..input.take() {
-                let start = line_address(input.take() as usize, input.take() as usize);
-                machine.store.heap.freed.push(Block { start, bytes: input.take().into() });
+                let (start, bytes) = (Address::new(input.take_wide()), input.take_wide());
+                machine.store.heap.freed.insert(Block { start, bytes });
             }
         }
-        for _ in 0..input.take() {
-            machine.restore_write(parts.writes[input.take()], input.take());
+        let header = input.take();
+        if header & HAS_EXTENTS != 0 {
+            machine.store.sparse.extents.clone_from(&parts.extents[input.take()]);
         }
-        for (process, buffer) in machine.buffers.iter_mut().enumerate() {
+        if header & HAS_UNDECIDED != 0 {
+            (0..input.take()).for_each(|_| machine.restore_writes(parts, input));
+            machine.persistence.log.crash(&mut machine.store);
+        }
+        (0..header >> RARE_BITS).for_each(|_| machine.restore_writes(parts, input));
+        for process in ProcessId::all(machine.ordering.buffers().len()) {
             if input.is_empty() {
                 break;
             }
             for _ in 0..input.take() {
-                buffer.push(parts.entries[input.take()]);
-                machine.buffered |= 1 << process;
+                machine.ordering.issue(process, parts.entries[input.take()]);
             }
         }
     }
@@ -282,13 +327,10 @@ fn settle(numbers: &mut [u32], mut place: usize, number: u32) {
 pub(crate) struct Flushes(Vec<Flush>);
 
 impl Machine {
-    /// A copy whose marked state is this one with every write durable.
-    pub(crate) fn settled(&self) -> Self {
-        let mut machine = self.clone();
-        let lines = machine.store.segments.iter_mut().flat_map(|segment| &mut segment.lines);
-        lines.for_each(|line| line.floor = line.written);
-        machine.mark();
-        machine
+    /// Makes every write durable, and that state the marked one.
+    pub(crate) fn make_durable(&mut self) {
+        self.keep(&self.dirty(None));
+        self.mark();
     }
 
     /// A line's words, to be changed directly, bypassing the caches and the buffers.
@@ -300,57 +342,54 @@ impl Machine {
 
     /// Exchanges a process's unfenced flushes with those set aside.
     pub(crate) fn swap_flushes(&mut self, process: ProcessId, aside: &mut Flushes) {
-        std::mem::swap(&mut self.cache.flushes[process.index()], &mut aside.0);
+        std::mem::swap(&mut self.persistence.flushes[process.index()], &mut aside.0);
     }
 
-    /// The cell and whether it is wide, if the oldest entry of a process's buffer is a store.
-    pub(crate) fn oldest_store(&self, process: ProcessId) -> Option<(Address, bool)> {
-        match self.buffers[process.index()].entries().first() {
-            Some(&Entry::Store { address, bytes, .. }) => Some((address, bytes == 16)),
+    /// The cell and its size, if the oldest entry of a process's buffer is a store.
+    pub(crate) fn oldest_store(&self, process: ProcessId) -> Option<(Address, u8)> {
+        match self.ordering.of(process).entries().front() {
+            Some(&Entry::Store { address, bytes, .. }) => Some((address, bytes)),
             _ => None,
         }
     }
 
     /// The position of a `clflushopt` that may leave a process's buffer now.
     pub(crate) fn free_flush(&self, process: ProcessId) -> Option<usize> {
-        let buffer = &self.buffers[process.index()];
+        let buffer = self.ordering.of(process);
         buffer
             .drainable()
             .find(|&it| matches!(buffer.entries()[it], Entry::Flush { ordered: false, .. }))
     }
 
-    /// Visits each line that a reset would change or drop, with the [`Line::image`] that it had.
+    /// Visits each line that a reset would change or drop, with what it would then be.
     #[inline(always)]
-    fn for_changed_lines(&self, mut visit: impl FnMut(Address, &Line, u32)) {
+    fn for_changed_lines(&self, mut visit: impl FnMut(Address, &Line, &Line)) {
+        const BLANK: Line = Line::blank(0, false);
         for (address, before) in &self.store.undo {
-            let (segment, index) = locate(*address);
-            let line = &self.store.segments[segment].lines[index];
-            if differ(line, before) {
-                visit(*address, line, before.image);
+            if let Some(line) = self.store.line(*address).filter(|line| differ(line, before)) {
+                visit(*address, line, before);
             }
         }
-        for (number, segment) in self.store.segments.iter().enumerate() {
+        for segment in &self.store.segments {
             for index in segment.lines_kept..segment.lines.len() {
                 if !is_blank(&segment.lines[index]) {
-                    visit(line_address(number, index), &segment.lines[index], 0);
+                    visit(segment.address(index), &segment.lines[index], &BLANK);
                 }
             }
         }
     }
 
-    fn restore_write(
-        &mut self,
-        WriteImage { address, bytes, old, new, host }: WriteImage,
-        flushers: u32,
-    ) {
-        let line = self.store.touch(address);
-        line.written += 1;
-        line.host = host.unwrap_or_default();
-        let place = line.written;
-        self.cache.log.push(PendingWrite { address, bytes, old, new, tag: 0, place });
-        for (process, flushes) in self.cache.flushes.iter_mut().enumerate() {
-            if flushers >> process & 1 != 0 {
-                flushes.push(Flush { line: address.line(), covers: place });
+    /// Logs the pending writes of one line again.
+    fn restore_writes(&mut self, parts: &Parts, input: &mut Unpacker) {
+        for _ in 0..input.take() {
+            let WriteImage { address, bytes, old, new, host } = parts.writes[input.take()];
+            let (line, flushers) = (self.store.touch(address), input.take());
+            line.host = host.unwrap_or_default();
+            self.persistence.log.push(line, PendingWrite { address, bytes, old, new, tag: 0 });
+            for (process, flushes) in self.persistence.flushes.iter_mut().enumerate() {
+                if flushers >> process & 1 != 0 {
+                    flushes.push(Flush { line: address.line(), covers: line.written });
+                }
             }
         }
     }
@@ -360,16 +399,12 @@ impl Machine {
 impl Machine {
     /// Hashes the state as it is stored, for a search that must not rely on [`Codec`].
     pub(crate) fn hash_all(&self, hasher: &mut impl Hasher) {
-        self.store.heap.hash(hasher);
-        for segment in &self.store.segments {
-            segment.lines.len().hash(hasher);
-            segment
-                .lines
-                .iter()
-                .for_each(|it| (it.words, it.written, it.floor, it.allocated).hash(hasher));
+        (self.is_reusing(), Vec::from_iter(self.store.heap.freed.iter())).hash(hasher);
+        for (address, line) in self.store.lines() {
+            (address, line.words, line.written, line.floor, line.allocated).hash(hasher);
+            self.writes_in(address).iter().for_each(|it| WriteImage::of(it, self).hash(hasher));
         }
-        self.pending_writes().for_each(|it| (WriteImage::of(it, self), it.place).hash(hasher));
-        for (buffer, flushes) in self.buffers.iter().zip(&self.cache.flushes) {
+        for (buffer, flushes) in self.ordering.buffers().iter().zip(&self.persistence.flushes) {
             (buffer.entries(), flushes.len()).hash(hasher);
             flushes.iter().for_each(|it| (it.line, it.covers).hash(hasher));
         }

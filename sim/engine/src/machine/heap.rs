@@ -3,9 +3,13 @@
 //! The lines of a freed block count as unallocated. So a use after free is caught by the same check
 //! as any other bad access, and good accesses pay nothing for it.
 
-use super::store::{Block, line_address, locate};
+use super::store::{Block, Extent, Line, blank, is_allocated, is_large};
 use super::{BadAccess, Machine};
-use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId, Request, Site};
+use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId, Request, Shape, Site};
+use rustc_hash::FxHashSet;
+
+/// A pointer to a large block takes so many bits, and leaves the rest for a tag.
+const LARGE_POINTER_BITS: u32 = 47;
 
 impl Machine {
     /// Whether allocations are steps, which may take freed blocks.
@@ -24,15 +28,17 @@ impl Machine {
         self.reads_freed = true;
     }
 
-    /// The freed blocks that an allocation of this size can take, by address.
-    pub fn reusable(&self, bytes: u64) -> impl Iterator<Item = Address> {
-        self.store.heap.freed.iter().filter(move |it| it.bytes == bytes).map(|it| it.start)
+    /// How many freed blocks an allocation of this size can take.
+    pub fn reusable(&self, bytes: u64) -> usize {
+        self.store.heap.freed.count(bytes)
     }
 
     pub(crate) fn free(&mut self, process: ProcessId, mut block: Block) -> Result<(), BadAccess> {
         self.drain_all(process);
         self.begin_reuse();
-        if block.bytes == u64::MAX {
+        if block.bytes == 0 {
+            return Ok(());
+        } else if block.bytes == u64::MAX {
             // C's blocks start within their first line, unless they are aligned to more.
             let (pointer, whole) = (block.start, self.block_around(block.start)?);
             let alignment = if pointer.line() == whole.start { 16 } else { 2 * LINE_BYTES };
@@ -42,36 +48,64 @@ impl Machine {
                 return Ok(());
             }
             block = whole;
+        } else if self.block_at(block.start) != Some(block) {
+            return Err(match self.freed_around(block.start) == Some(block.start) {
+                true => BadAccess::Freed(block.start),
+                false => BadAccess::NoAllocation(block.start),
+            });
         }
-        if block.bytes == 0 {
-            return Ok(());
+        self.store.heap.freed.insert(block);
+        match self.extent(block.start) {
+            Some(extent) => extent.is_freed = true,
+            None => block.start.lines(block.bytes).for_each(|it| self.store.touch(it).allocated = 0),
         }
-        let place = self.store.heap.freed.binary_search_by_key(&block.start, |it| it.start);
-        let place = place.err().ok_or(BadAccess::Freed(block.start))?;
-        if self.block_at(block.start) != Some(block) {
-            return Err(BadAccess::NoAllocation(block.start));
-        }
-        self.store.heap.freed.insert(place, block);
-        block.start.lines(block.bytes).for_each(|line| self.store.touch(line).allocated = 0);
         Ok(())
     }
 
-    /// Hands out a [reusable](Self::reusable) block.
-    pub(crate) fn reuse(&mut self, block: Block, zeroes: bool) {
-        self.store.heap.freed.retain(|it| *it != block);
-        for address in block.start.lines(block.bytes) {
-            let line = self.store.touch(address);
-            line.allocated = (block.end().get() - address.get()).min(LINE_BYTES) as u8;
-            if zeroes {
+    fn extent(&mut self, address: Address) -> Option<&mut Extent> {
+        let place = self.store.sparse.extent_at(address).filter(|_| is_large(address))?;
+        Some(&mut self.store.sparse.extents[place])
+    }
+
+    /// Hands out the `nth` of the [reusable](Self::reusable) blocks, by address, if it can serve.
+    pub(crate) fn reuse(&mut self, shape: &Shape, bytes: u64, nth: usize) -> Option<Address> {
+        let block = self.store.heap.freed.nth(bytes, nth)?;
+        // The untouched lines of a large block keep what they started with.
+        let has_rubbish = || blank(block.start).words != [0; 8];
+        let is_volatile = shape.compiled.is_some_and(|it| it.is_volatile);
+        if is_volatile || is_large(block.start) && shape.is_zeroed() && has_rubbish() {
+            return None;
+        }
+        self.store.heap.freed.remove(block);
+        match self.extent(block.start) {
+            Some(extent) => extent.is_freed = false,
+            None => block.start.lines(bytes).for_each(|line| {
+                let rest = block.end().get() - line.get();
+                self.store.touch(line).allocated = rest.min(LINE_BYTES) as u8;
+            }),
+        }
+        if shape.is_zeroed() {
+            for address in self.lines_of(block) {
+                let line = self.store.touch(address);
                 self.changed |= std::mem::take(&mut line.words) != [0; 8];
                 line.floor = line.written;
             }
         }
+        Some(block.start)
+    }
+
+    /// The lines of a block, without the untouched ones of a large block.
+    fn lines_of(&self, block: Block) -> impl Iterator<Item = Address> + use<> {
+        let (large, bytes) = match is_large(block.start) {
+            true => (self.store.sparse.lines_of(block), 0),
+            false => (Vec::new(), block.bytes),
+        };
+        large.into_iter().chain(block.start.lines(bytes))
     }
 
     /// The freed block that holds an address.
     pub fn freed_around(&self, address: Address) -> Option<Address> {
-        let holds = |it: &&Block| (it.start..it.end()).contains(&address);
+        let holds = |it: &Block| (it.start..it.end()).contains(&address);
         self.store.heap.freed.iter().find(holds).map(|it| it.start)
     }
 
@@ -86,10 +120,11 @@ impl Machine {
         bytes: u8,
         [expected, operand]: [u128; 2],
     ) -> Result<u128, BadAccess> {
-        let request = &Request::on_bytes(instruction, address, bytes.into(), expected, operand);
-        let is_aligned = address.get().is_multiple_of(bytes.into());
-        let block = self.freed_around(address).filter(|_| is_aligned);
-        let block = block.ok_or(BadAccess::Outside(address))?;
+        let request = &Request::of_machine_code(instruction, address, bytes, [expected, operand]);
+        let block = self.freed_around(address).ok_or(BadAccess::Outside(address))?;
+        if self.is_undecided(request) {
+            return Err(BadAccess::Undecided);
+        }
         let seen = self.store.touch(address).read(address, bytes);
         let only_reads = request.written(seen).is_none();
         if !self.reads_freed || !only_reads {
@@ -106,55 +141,63 @@ impl Machine {
         self.block_at(address).ok_or_else(|| freed().unwrap_or(BadAccess::NoAllocation(address)))
     }
 
-    /// The live allocation that holds an address. Every allocation ends with a line that it does
-    /// not fill, so the lines alone give its extent. The explorer's states keep nothing else.
+    /// The live allocation that holds an address. Every one that is not large ends with a line that
+    /// it does not fill, so the lines alone give its extent. The explorer's states keep nothing else.
     fn block_at(&self, address: Address) -> Option<Block> {
-        let (segment, index) = locate(address);
-        let lines = &self.store.segments.get(segment).filter(|_| segment > 0)?.lines;
-        lines.get(index).filter(|line| line.allocated > 0)?;
-        let is_full = |index: &usize| u64::from(lines[*index].allocated) == LINE_BYTES;
-        let first = index - (0..index).rev().take_while(is_full).count();
-        let full = (first..lines.len()).take_while(is_full).count();
-        let bytes = full as u64 * LINE_BYTES + u64::from(lines[first + full].allocated);
-        Some(Block { start: line_address(segment, first), bytes })
+        self.store.holding(address.line(), 1).filter(|_| is_allocated(address))?;
+        if is_large(address) {
+            return Some(self.store.sparse.extents[self.store.sparse.extent_at(address)?].block);
+        }
+        let allocated = |line: u64| self.store.line(Address::new(line)).map_or(0, |it| it.allocated.into());
+        let (mut first, mut last) = (address.line().get(), address.line().get());
+        while allocated(first - LINE_BYTES) == LINE_BYTES {
+            first -= LINE_BYTES;
+        }
+        while allocated(last) == LINE_BYTES {
+            last += LINE_BYTES;
+        }
+        Some(Block { start: Address::new(first), bytes: last - first + allocated(last) })
     }
 
     /// The first allocation that is neither free nor reachable from the fixed cells.
     ///
     /// A record is reachable if any 40 adjacent bits of a reachable word point into it, so tagged
-    /// pointers count.
+    /// pointers count. No line may be undecided.
     pub fn leak(&self) -> Option<Address> {
-        let segments = &self.store.segments;
-        let mut reached: Vec<_> = segments.iter().map(|it| vec![false; it.lines.len()]).collect();
-        let volatile = segments[1..].iter().flat_map(|it| &it.lines).filter(|it| it.volatile);
-        let mut unread: Vec<_> = segments[0].lines.iter().chain(volatile).collect();
+        let is_root = |(address, line): &(Address, &Line)| line.volatile || !is_allocated(*address);
+        let mut unread: Vec<_> = self.store.lines().filter(is_root).map(|it| it.1).collect();
+        // The lines of the blocks that have been reached, or for a large block only its first.
+        let mut reached = FxHashSet::default();
         while let Some(line) = unread.pop() {
-            let words = line.words.iter().filter(|&&word| word != 0);
-            let shifts = 0..=u64::BITS - Address::BITS;
-            for bits in words.flat_map(|word| shifts.clone().map(move |shift| word >> shift)) {
-                let pointer = Address::new(bits % (1 << Address::BITS));
-                let (segment, index) = locate(pointer);
-                if reached.get(segment).and_then(|it| it.get(index)) == Some(&false)
+            for pointer in line.words.iter().filter(|&&it| it != 0).flat_map(|&it| pointers_in(it)) {
+                if self.store.holding(pointer.line(), 1).is_some()
+                    && !reached.contains(&pointer.line())
                     && let Some(block) = self.block_at(pointer)
+                    && reached.insert(block.start)
                 {
-                    for (_, index) in block.start.lines(block.bytes).map(locate) {
-                        reached[segment][index] = true;
-                        unread.push(&segments[segment].lines[index]);
+                    for address in self.lines_of(block) {
+                        reached.extend((!is_large(address)).then_some(address));
+                        unread.extend(self.store.line(address));
                     }
                 }
             }
         }
-        (1..segments.len()).find_map(|segment| {
-            let mut lines = segments[segment].lines.iter().zip(&reached[segment]);
-            let index = lines
-                .position(|(line, &reached)| line.allocated > 0 && !line.volatile && !reached)?;
-            Some(line_address(segment, index))
-        })
+        let lines = self.store.lines().filter(|it| !is_large(it.0) && it.1.allocated > 0);
+        let large = self.store.sparse.extents.iter().filter(|it| !it.is_freed);
+        let live = lines.map(|it| it.0).chain(large.map(|it| it.block.start));
+        live.filter(|&it| is_allocated(it) && !self.is_volatile(it) && !reached.contains(&it)).min()
     }
 
     /// Where the block at an address was allocated while it was fresh.
     pub fn allocation_site(&self, start: Address) -> Option<Site> {
-        let allocations = &self.store.segments.get(locate(start).0)?.allocations;
-        allocations.iter().find(|it| it.start == start).map(|it| it.site)
+        self.store.allocation(start).filter(|it| it.0.start == start).map(|it| it.0.site)
     }
+}
+
+/// The addresses that a word may hold, beside a tag.
+fn pointers_in(word: u64) -> impl Iterator<Item = Address> {
+    let within = move |bits: u32| {
+        (0..=u64::BITS - bits).map(move |shift| Address::new((word >> shift) % (1 << bits)))
+    };
+    within(Address::BITS).chain(within(LARGE_POINTER_BITS).filter(|&it| is_large(it)))
 }

@@ -1,7 +1,7 @@
 //! The names and values that traces show for simulated memory.
 
-use super::Machine;
-use super::store::{Allocation, RUBBISH, locate};
+use super::{Machine, is_aligned};
+use super::store::{Allocation, RUBBISH, is_allocated};
 use crashbed_memory::{Address, Compiled, Field, Names, Shape, Word};
 
 /// What a record is part of.
@@ -55,16 +55,13 @@ fn member(compiled: &Compiled, offset: u64) -> String {
 impl Machine {
     fn place(&self, address: Address) -> Option<Place<'_>> {
         self.store.line(address)?;
-        let (segment, _) = locate(address);
-        let (owner, start, shape, stride, indexed) = if segment == 0 {
+        let (owner, start, shape, stride, indexed) = if !is_allocated(address) {
             let region = self.store.regions.iter().rev().find(|region| region.start <= address)?;
             let owner = Owner::Region(&region.name);
             (owner, region.start, region.shape, region.stride, region.len.is_some())
         } else {
-            let allocations = &self.store.segments[segment].allocations;
-            let nth = allocations.partition_point(|allocation| allocation.start <= address);
-            let Allocation { start, shape, count, .. } = allocations[nth.checked_sub(1)?];
-            (Owner::Arena(segment - 1, nth), start, shape, shape.bytes(), count > 1)
+            let (&Allocation { start, shape, count, .. }, process, nth) = self.store.allocation(address)?;
+            (Owner::Arena(process, nth), start, shape, shape.bytes(), count > 1)
         };
         let within = address.get() - start.get();
         let (index, offset) = match shape.compiled {
@@ -114,8 +111,8 @@ impl Machine {
                 bits.to_le_bytes()[..bytes.into()].iter().all(|&it| it == RUBBISH as u8);
             match bytes {
                 4.. if is_rubbish => return "rubbish".into(),
-                ..8 => return bits.to_string(),
-                _ => {}
+                8 | 16 => {}
+                _ => return bits.to_string(),
             }
         }
         let cell_bytes = field.map_or(8, |field| field.cell_bytes as u8);
@@ -123,7 +120,7 @@ impl Machine {
         let is_whole = |all: u128| bytes < cell_bytes && all >> (8 * bytes) == 0;
         match field {
             Some(field)
-                if bytes == cell_bytes || self.visible(address, cell_bytes).is_ok_and(is_whole) =>
+                if bytes == cell_bytes || is_aligned(address, cell_bytes) && self.visible(address, cell_bytes).is_ok_and(is_whole) =>
             {
                 (field.describe)(bits, self)
             }

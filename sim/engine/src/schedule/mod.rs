@@ -2,7 +2,9 @@
 
 mod crashes;
 mod dice;
+mod drains;
 mod profile;
+mod survival;
 mod random;
 mod strategy;
 mod trigger;

@@ -2,7 +2,7 @@
 
 use super::Dice;
 use super::trigger::{Aim, Trigger};
-use crate::execution::{Choice, Execution, Phase, Point, Watcher};
+use crate::execution::{Choice, Execution, Phase, Point, Steps, Watcher};
 use crashbed_memory::{Address, Instruction};
 use rustc_hash::FxHashMap;
 
@@ -57,6 +57,17 @@ impl Profile {
     /// The points that the profiled runs reached before their final observation.
     pub fn points(&self) -> impl Iterator<Item = Point> {
         self.points.iter().map(|reached| reached.point)
+    }
+
+    /// The steps before which a switch can matter, and perhaps more: those that race, and the
+    /// boundaries of tasks.
+    pub(super) fn switch_points(&self) -> Steps {
+        let boundaries = [Point::Invoke, Point::Return, Point::Restart].map(Steps::of);
+        let lines = self.racing.iter().filter_map(|reached| match reached.point {
+            Point::Access(site, _) => Some(Steps::at(site)),
+            _ => None,
+        });
+        lines.chain(boundaries).fold(Steps::default(), Steps::and)
     }
 
     /// Whether the profiled runs freed any memory.
@@ -177,7 +188,9 @@ fn word(address: Address) -> Address {
 
 impl Watcher for Profiler {
     fn before(&mut self, execution: &Execution, choice: Choice) {
-        if execution.steps() == 0 {
+        if let Choice::Keep(..) = choice {
+            return;
+        } else if execution.steps() == 0 {
             self.find_races();
             self.lengths.push(0);
             self.operations = execution.script().operations.iter().map(Vec::len).sum();

@@ -2,10 +2,12 @@
 
 use super::crashes::Crashes;
 use super::dice::Chance;
+use super::drains::Drains;
+use super::survival::Survival;
 use super::trigger::{Trigger, Watch};
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Profile, Standard, Strategy, Tuning};
-use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT};
+use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT, members};
 use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::ProcessId;
 use std::marker::PhantomData;
@@ -39,8 +41,14 @@ pub struct Random<T = Standard> {
     other: Option<Choice>,
     /// The unwatched steps that are within the present turn.
     stretch: Stretch,
-    /// Out of [`DRAIN_OUT_OF`]: how likely a buffered entry is to leave at a switch or before a crash.
-    drain_odds: usize,
+    /// If operations are long, the steps before which a switch can matter.
+    switch_points: Option<Steps>,
+    /// The same, while a turn that would have ended goes on until one of them. Otherwise none.
+    overrun_until: Steps,
+    /// The step at which it next looks for a process that keeps the others from their turns.
+    impatient_at: usize,
+    drains: Drains,
+    survival: Survival,
     draws_late: bool,
     /// Out of [`LATE_OUT_OF`]: how likely a task is to end with stores in its buffer, where it can.
     late_odds: usize,
@@ -58,12 +66,15 @@ pub const LATE_ENTRIES_MAX: usize = 32;
 const LATE_ODDS: [usize; 7] = [2, 0, 1, 0, 2, 0, 0];
 const LATE_OUT_OF: usize = 2;
 
-/// Each run picks one of these as its `drain_odds`, from hardly ever to nearly always.
-const DRAIN_ODDS: [usize; 4] = [1, 8, 20, 31];
-const DRAIN_OUT_OF: usize = 32;
+/// Past these sizes, a tuning that [scales](Tuning::SCALES) draws in other ways: the steps of an
+/// operation, the entries of a store buffer, and the lines that one crash hits.
+const SHORT_OPERATION_MAX: usize = 2_048;
+const SHORT_BUFFER_MAX: usize = 256;
+const FEW_LINES_MAX: usize = 256;
 
-/// How often a drain lets a flush overtake the oldest entry of the buffer.
-const OVERTAKING: Chance = Chance(1, 4);
+/// A turn overruns its end by at most one part in so many of an operation, since the profile may
+/// have missed a race.
+const OVERRUN_PARTS: usize = 8;
 
 /// How many of the runs with stalls have a `crash_stall`.
 const CRASH_STALL: Chance = Chance(3, 8);
@@ -94,17 +105,10 @@ const EARLY_WAKE: Chance = Chance(1, 12);
 /// At a switch after the last crash: how often the run ends with the crashed processes still down.
 const STAYING_DOWN: Chance = Chance(1, 8);
 
-/// Which of the pending writes of each line survive a crash.
-#[derive(Clone, Copy)]
-enum Survival {
-    None,
-    AllOrNone,
-    MostlyAll,
-    AnyPrefix,
+/// One of those sizes, or none for a tuning that does not scale.
+fn limit<T: Tuning>(size: usize) -> usize {
+    if T::SCALES { size } else { usize::MAX }
 }
-
-/// Under [`Survival::MostlyAll`]: how often a line keeps only some of its writes.
-const PARTIAL_LINE: Chance = Chance(1, 4);
 
 impl Random {
     /// A chooser for the runs of one seed.
@@ -132,6 +136,8 @@ impl<T: Tuning> Random<T> {
             tuning: PhantomData,
             seed,
             reuses: profile.frees(),
+            switch_points: (profile.operation_steps > limit::<T>(SHORT_OPERATION_MAX))
+                .then(|| profile.switch_points()),
             dice: T::dice(seed, 0),
             profile,
             strategy,
@@ -145,7 +151,10 @@ impl<T: Tuning> Random<T> {
             near_at: 0,
             other: None,
             stretch: Stretch::default(),
-            drain_odds: 0,
+            overrun_until: Steps::default(),
+            impatient_at: 0,
+            drains: Drains::default(),
+            survival: Survival::default(),
             draws_late: false,
             late_odds: 0,
             varied: Kinds::PICKED,
@@ -176,9 +185,11 @@ impl<T: Tuning> Random<T> {
         let dice = &mut self.dice;
         self.turns.start::<T>(strategy, processes, &self.profile, dice);
         self.crashes.start(dice);
-        self.drain_odds = dice.pick(&DRAIN_ODDS);
+        self.drains = Drains::start(dice);
+        self.survival.start();
         self.aim(strategy);
-        (self.stalled, self.unwatched, self.stretch) = Default::default();
+        (self.stalled, self.unwatched, self.stretch, self.overrun_until) = Default::default();
+        self.impatient_at = 0;
         &mut self.dice
     }
 
@@ -218,6 +229,9 @@ impl<T: Tuning> Random<T> {
         if self.reuses && world.allows(Choice::Reuse) {
             self.other = Some(Choice::Reuse);
             return None;
+        } else if now >= execution.patience() && self.only_futile_can_step(execution) {
+            self.other = None;
+            return None;
         }
         let is_eventful =
             world.machine.buffered() | world.control.down | world.control.rare.sleeping != 0
@@ -225,7 +239,10 @@ impl<T: Tuning> Random<T> {
         let mut next = execution.next(self.turns.current);
         loop {
             let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
-            let switches = !runs_on | self.turns.is_over(execution, next);
+            let mut switches = !runs_on | self.turns.is_over(execution, next);
+            if let Some(points) = self.switch_points.filter(|_| runs_on) {
+                switches = self.ends_long_turn(now, next, points, switches);
+            }
             if (is_eventful || now >= self.crashes.due_at)
                 && let Break(choice) = self.other_than_step(execution, switches)
             {
@@ -234,6 +251,7 @@ impl<T: Tuning> Random<T> {
             }
             if switches {
                 self.turns.switch::<T>(execution, &mut self.dice);
+                self.overrun_until = Steps::default();
                 next = execution.next(self.turns.current);
                 if self.crashes.wakes(self.turns.current) {
                     continue;
@@ -247,12 +265,45 @@ impl<T: Tuning> Random<T> {
             }
         }
         self.stalled &= !(1 << self.turns.current.index());
-        self.stretch = self.unwatched.ending_by(self.turns.end).ending_before(self.varied);
+        self.stretch = self.unwatched.ending_by(self.turns.end).ending_before(self.varied).ending_at(self.overrun_until);
         if next.has(self.varied) {
             self.other = Some(self.vary(execution));
             return None;
         }
         Some(self.turns.current)
+    }
+
+    /// Whether a turn ends before the step `next`, where operations are long. One that `is_over`
+    /// overruns until one of the `points`, so that a long copy costs no decision for each word.
+    #[inline(never)]
+    fn ends_long_turn(&mut self, now: usize, next: Steps, points: Steps, is_over: bool) -> bool {
+        let is_cut_short = self.turns.end == 0;
+        if self.overrun_until == points {
+            return is_over || next.meets(points);
+        } else if is_over && !is_cut_short && !next.meets(points) {
+            self.turns.end = now + 1 + self.dice.below(self.profile.operation_steps / OVERRUN_PARTS);
+            self.overrun_until = points;
+            return false;
+        }
+        is_over
+    }
+
+    /// Keeps a long run of compiled code fair, and says whether to leave this choice to the default.
+    /// That is so if every process that can step is in a futile loop.
+    #[cold]
+    fn only_futile_can_step(&mut self, execution: &Execution) -> bool {
+        let (now, current) = (execution.steps(), self.turns.current);
+        let mut runnable = members(execution.world().runnable());
+        if execution.world().runnable() != 0 && runnable.all(|it| execution.is_futile(it)) {
+            return true;
+        } else if execution.is_futile(current) {
+            self.turns.stall(current, now + execution.patience());
+        } else if self.turns.strategy == Strategy::Pct && now >= self.impatient_at {
+            // The process with the highest priority may be waiting in a loop that has no proof.
+            self.turns.demote();
+            self.impatient_at = 2 * now;
+        }
+        false
     }
 
     /// A trigger that aims at a source line is watched from now on if it will be armed before this
@@ -324,9 +375,10 @@ impl<T: Tuning> Random<T> {
         let crashes = execution.steps() >= self.crashes.due_at;
         if world.machine.buffered() != 0
             && (switches || crashes)
-            && self.dice.below(DRAIN_OUT_OF) < self.drain_odds
+            && let Some(drain) =
+                self.drains.next(&world.machine, limit::<T>(SHORT_BUFFER_MAX), &mut self.dice)
         {
-            return Break(Some(self.drain(&world.machine)));
+            return Break(Some(drain));
         }
         if crashes && let Some(crash) = self.crash(execution) {
             return Break(Some(crash));
@@ -397,18 +449,6 @@ impl<T: Tuning> Random<T> {
         self.turns.stall(process, now + length);
     }
 
-    fn drain(&mut self, machine: &Machine) -> Choice {
-        let process = ProcessId::new(self.dice.bit_of(machine.buffered()));
-        let early = match machine.buffers_non_temporal(process) {
-            true => {
-                machine.drainable(process).nth(self.dice.below(machine.drainable(process).count()))
-            }
-            false if self.dice.hits(OVERTAKING) => machine.drainable(process).nth(1),
-            false => None,
-        };
-        Choice::Drain(process, early.and_then(|position| position.try_into().ok()).unwrap_or(0))
-    }
-
     fn crash(&mut self, execution: &Execution) -> Option<Choice> {
         let crash =
             self.crashes.make(execution, self.turns.current, &self.profile, &mut self.dice)?;
@@ -437,19 +477,11 @@ impl<T: Tuning> Chooser for Random<T> {
         self.stretch
     }
 
-    fn survivors(&mut self, _machine: &Machine, dirty: &mut [Dirty]) {
-        if dirty.is_empty() {
-            return;
-        }
-        use Survival::{AllOrNone, AnyPrefix, MostlyAll};
-        let survival = self.dice.pick(&[Survival::None, AllOrNone, MostlyAll, AnyPrefix]);
-        for unit in dirty {
-            unit.writes = match survival {
-                Survival::None => 0,
-                AllOrNone => self.dice.pick(&[0, unit.writes]),
-                MostlyAll if !self.dice.hits(PARTIAL_LINE) => unit.writes,
-                MostlyAll | AnyPrefix => self.dice.below(unit.writes + 1),
-            };
-        }
+    fn foresee(&mut self, machine: &Machine, host: Option<ProcessId>) {
+        self.survival.draw(machine, host, limit::<T>(FEW_LINES_MAX), &mut self.dice);
+    }
+
+    fn keep(&mut self, _: &Machine, unit: Dirty) -> u32 {
+        self.survival.keep(unit).min(unit.writes)
     }
 }

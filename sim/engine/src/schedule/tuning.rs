@@ -11,6 +11,10 @@ pub trait Tuning {
     /// In one of so many runs with stalls, each stall comes again whenever its step is reached.
     const RECURRING_STALLS_ONE_IN: usize;
 
+    /// Whether long operations, long store buffers and crashes that hit many lines get draws of
+    /// their own, whose cost does not grow with their size.
+    const SCALES: bool;
+
     /// The random numbers of a run.
     fn dice(seed: u64, run: u64) -> Dice;
 
@@ -43,9 +47,9 @@ pub struct Switch<'a> {
     pub length_max: usize,
 }
 
-/// The tuning of every campaign.
+/// The tuning of every campaign. Without `SCALES`, it is that of version 2 of scenario files.
 #[derive(Clone, Copy, Debug)]
-pub struct Standard;
+pub struct Standard<const SCALES: bool = true>;
 
 /// Faults that need close contention show early if at all, and runs that switch at every step take
 /// twice as long. So such runs are common only among the first few.
@@ -72,9 +76,10 @@ const KEEP_OUT_OF: usize = 81;
 /// How long a turn may be when no other process could have it.
 const ALONE_STEPS_MAX: usize = 512;
 
-impl Tuning for Standard {
+impl<const SCALES: bool> Tuning for Standard<SCALES> {
     /// A run whose stalls recur takes twice as long.
     const RECURRING_STALLS_ONE_IN: usize = 8;
+    const SCALES: bool = SCALES;
 
     #[inline]
     fn dice(seed: u64, run: u64) -> Dice {

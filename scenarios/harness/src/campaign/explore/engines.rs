@@ -39,6 +39,7 @@ impl Explore {
                 _ => Deadline::Crash,
             },
             steps_max: settings.step_bound(),
+            eager_ways_max: native::EAGER_WAYS_MAX,
         }
     }
 

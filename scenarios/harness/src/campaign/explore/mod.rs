@@ -5,7 +5,7 @@ mod growth;
 mod pairing;
 
 use super::caveats;
-use super::common::{self, Common, setters};
+use super::common::{Common, setters};
 use super::counterexample::{self, SHRINK_GRACE};
 use super::guarded::{self, Guarded};
 use super::outside;
@@ -23,6 +23,9 @@ use std::fmt;
 use std::rc::Rc;
 
 const MEMORY_DEFAULT: u64 = 3 << 30;
+
+/// A single run, such as the one that shows a failure, gets this much however low the cap is.
+const RUN_BYTES_LEAST: u64 = 64 << 20;
 
 /// The set of possible linearizations is copied at each event, which suits short histories only.
 const OPS_MAX: usize = 1_000;
@@ -134,10 +137,9 @@ impl Explore {
     /// Runs the exploration.
     pub fn run(&self) -> Result<Finding, Error> {
         self.validate()?;
-        // The memory cap applies to the stored states. A single run keeps its usual budget, however
-        // low the cap is.
+
         let budget = Common {
-            memory: self.common.memory.max(common::MEMORY_DEFAULT),
+            memory: self.common.memory.max(RUN_BYTES_LEAST),
             ..self.common.clone()
         }
         .budget();
@@ -153,7 +155,7 @@ impl Explore {
         let mut result = self.blank_result();
         let ending = self.explore_workloads(&shared, &mut result);
         let instance = &mut *shared.borrow_mut();
-        // An engine reports a run that a limit stopped as a failure, so check the limits first.
+        // The engines do not know which limit has stopped a run.
         let ending = if instance.unspent().is_err() { Ending::Stopped } else { ending };
         result.note = note(&ending, instance, self.engine);
         Ok(match ending {
@@ -209,8 +211,8 @@ impl Explore {
                         instance.draw(Some(random.start(nth + 1, entry.settings.processes)))
                     }
                 }
-                if instance.broken.is_some() {
-                    return Ending::Failed(Path::default());
+                if let Some(fault) = &instance.broken {
+                    return if fault.is_finding() { Ending::Failed(Path::default()) } else { Ending::Overlong };
                 } else if !explored.insert(instance.execution.script().operations.clone()) {
                     continue;
                 }
@@ -311,6 +313,9 @@ fn note(ending: &Ending, instance: &Instance, engine: Engine) -> Option<String> 
         }
         Ending::Stopped => stopped_by(instance.has_time().err().unwrap_or(Spent::Time)),
         Ending::OutOfMemory => stopped_by(Spent::Memory),
+        Ending::Overlong if instance.settings.is_compiled() => {
+            "some runs were cut short at the step bound; does a waiting loop count its rounds?"
+        }
         Ending::Overlong => {
             "some runs were cut short at the step bound; does a waiting loop lack `spin`?"
         }

@@ -113,7 +113,7 @@ fn add_up(counters: impl Iterator<Item = Counter>) -> BTreeMap<Place, Visits> {
 
 fn count_constructor(entry: &Entry) -> Counter {
     let (process, mut counter) = (ProcessId::new(0), Counter::default());
-    Instance::watch_constructor(entry, &mut |machine, request| {
+    Instance::watch_constructor(entry, budget, &mut |machine, request| {
         counter.note(machine, process, request)
     });
     counter

@@ -3,14 +3,14 @@
 mod guards;
 mod omitted;
 mod placed;
+mod released;
 mod scripted;
-mod version1;
 
 use super::blank::command_line;
 use super::caveats;
 use super::common::{Common, setters};
 use super::counterexample::TRACE_GRACE;
-use super::guarded;
+use super::{guarded, refusal};
 use crate::file::Expected;
 use crate::run::{Budget, Digest, Instance, SeededRun, stopped_by};
 use crate::shrink::{Case, Recorder, remedy};
@@ -148,12 +148,8 @@ impl Replay {
         let entry = self.common.entry.clone().crashes(drawn.saturating_add(written));
         let steps_max = entry.settings.step_bound();
         let entry = entry.crashes(drawn);
-        let entry = if self.has_seed_of_version_1() { version1::entry(entry) } else { entry };
+        let entry = if fields.seed.is_some() { released::entry(fields.version, entry) } else { entry };
         entry.steps_max(steps_max)
-    }
-
-    fn has_seed_of_version_1(&self) -> bool {
-        self.scenario.fields.version == 1 && self.scenario.fields.seed.is_some()
     }
 
     fn blank_result(&self, entry: &Entry) -> RunResult {
@@ -166,8 +162,8 @@ impl Replay {
     fn player(&self, entry: &Entry, budget: &Budget) -> Result<Player, Error> {
         self.check_processes(entry.settings.processes)?;
         let (fields, mut instance) = (&self.scenario.fields, Instance::within(entry, budget)?);
-        let run_of = if self.has_seed_of_version_1() { version1::run } else { SeededRun::new };
-        let seeded = fields.seed.map(|seed| run_of(&mut instance, seed, fields.run.unwrap_or(0)));
+        let run_of = |seed| released::run(fields.version, &mut instance, seed, fields.run.unwrap_or(0));
+        let seeded = fields.seed.map(run_of);
         Ok(Player { instance, seeded })
     }
 
@@ -180,6 +176,12 @@ impl Replay {
         entry.settings.omit = self.follow_omissions(budget)?;
         let mut player = self.player(&entry, budget)?;
         let played = self.play_repeatedly(&mut player)?;
+        if let Err(failure) = &played.outcome
+            && refusal::may_be(&entry, failure)
+        {
+            let case = self.record(&mut player)?.0;
+            refusal::check(&entry, &mut player.instance, &case, failure)??;
+        }
         if let Some(trace) = self.outside_state(&entry, &mut player, &played) {
             result.executions = 1;
             self.conclude(result, Some(trace));
@@ -236,10 +238,7 @@ impl Replay {
     fn record(&self, player: &mut Player) -> Result<(Case, Outcome), Spent> {
         let mut recorder = Recorder::default();
         let outcome = self.play(player, &mut recorder)?.outcome;
-        Ok((
-            Case { operations: player.instance.operations(), moves: recorder.finish(&outcome) },
-            outcome,
-        ))
+        Ok((Case::of(&player.instance, recorder, &outcome), outcome))
     }
 
     /// The run in the shrinker's form, if it fails.

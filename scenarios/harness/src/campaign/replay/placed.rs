@@ -5,7 +5,8 @@ use crate::trace::{label, label_matches};
 use crate::{Error, nearest_hint};
 use crashbed_engine::execution::{Choice, Chooser, Execution, Phase};
 use crashbed_engine::machine::{Dirty, Machine};
-use crashbed_memory::ProcessId;
+use crashbed_memory::{Address, ProcessId};
+use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
 /// Stands in `keep` for every line.
@@ -18,8 +19,10 @@ pub(super) struct Placed<'a> {
     seen: Vec<Option<usize>>,
     /// The crashes whose step has been reached. Each happens as soon as it is possible.
     due: Vec<usize>,
-    /// The placed crash whose survivors are asked for next.
+    /// The placed crash that has just been chosen.
     crashing: Option<usize>,
+    /// What the placed crashes keep of the units that have not been asked about.
+    kept: FxHashMap<Address, u32>,
     labels: BTreeSet<(usize, String)>,
     unknown_line: Option<Error>,
     /// The process that the default schedule continues with. A crash does not change it.
@@ -34,6 +37,7 @@ impl<'a> Placed<'a> {
             seen: vec![Some(0); crashes.len()],
             due: Vec::new(),
             crashing: None,
+            kept: FxHashMap::default(),
             labels: BTreeSet::new(),
             unknown_line: None,
             current: ProcessId::new(0),
@@ -133,9 +137,9 @@ impl Chooser for Placed<'_> {
         Some(choice)
     }
 
-    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
-        let Some(index) = self.crashing else { return self.others.survivors(machine, dirty) };
-        let keep = &self.crashes[index].keep;
+    fn foresee(&mut self, machine: &Machine, host: Option<ProcessId>) {
+        let Some(index) = self.crashing else { return self.others.foresee(machine, host) };
+        let (keep, dirty) = (&self.crashes[index].keep, machine.dirty(host));
         let names: Vec<String> = dirty.iter().map(|unit| machine.unit_name(unit.address)).collect();
         if let Some(unknown) = keep.iter().find(|line| *line != EVERY_LINE && !names.contains(line))
         {
@@ -144,10 +148,14 @@ impl Chooser for Placed<'_> {
                 Error::new(format!("`{unknown}` has no unflushed write at that crash{hint}"));
             self.unknown_line.get_or_insert(error.at(format!("crashes[{index}].keep")));
         }
-        for (unit, name) in dirty.iter_mut().zip(names) {
-            if !keep.iter().any(|line| line == EVERY_LINE || *line == name) {
-                unit.writes = 0;
-            }
+        for (unit, name) in dirty.into_iter().zip(names) {
+            let is_kept = keep.iter().any(|line| line == EVERY_LINE || *line == name);
+            self.kept.insert(unit.address, if is_kept { unit.writes } else { 0 });
         }
+    }
+
+    fn keep(&mut self, machine: &Machine, unit: Dirty) -> u32 {
+        let placed = self.kept.remove(&unit.address).map(|writes| writes.min(unit.writes));
+        placed.unwrap_or_else(|| self.others.keep(machine, unit))
     }
 }

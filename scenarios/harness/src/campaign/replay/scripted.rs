@@ -3,7 +3,8 @@
 use crate::trace::{Directive, label, label_matches};
 use crashbed_engine::execution::{Choice, Chooser, Execution, Upcoming};
 use crashbed_engine::machine::{Dirty, Machine};
-use crashbed_memory::ProcessId;
+use crashbed_memory::{Address, ProcessId};
+use rustc_hash::FxHashMap;
 
 /// How many steps in a row a process may take that the schedule does not list, before an entry is
 /// skipped.
@@ -22,6 +23,8 @@ pub(super) struct Scripted<'a> {
     /// The step at which a `repeat` last went back. A round that made no step is not repeated
     /// again.
     repeated_at: usize,
+    /// What the crashes so far keep of the units that have not been asked about.
+    kept: FxHashMap<Address, u32>,
     /// The first entry that did not fit, and why.
     pub difference: Option<(usize, String)>,
 }
@@ -40,7 +43,7 @@ fn is_boundary(label: &str) -> bool {
 
 impl<'a> Scripted<'a> {
     pub fn new(schedule: &'a [Directive]) -> Self {
-        Self { schedule, next: 0, extra_steps: 0, repeated_at: 0, difference: None }
+        Self { schedule, next: 0, extra_steps: 0, repeated_at: 0, kept: FxHashMap::default(), difference: None }
     }
 
     fn differs(&mut self, index: usize, why: impl FnOnce() -> String) {
@@ -179,21 +182,27 @@ impl Chooser for Scripted<'_> {
         None
     }
 
-    fn survivors(&mut self, machine: &Machine, dirty: &mut [Dirty]) {
-        let pending: Vec<(String, usize)> = dirty
-            .iter_mut()
-            .map(|unit| (machine.unit_name(unit.address), std::mem::take(&mut unit.writes)))
-            .collect();
+    fn foresee(&mut self, machine: &Machine, host: Option<ProcessId>) {
+        let is_keep = matches!(self.schedule.get(self.next), Some(Directive::Keep { .. }));
+        if !is_keep && self.kept.is_empty() {
+            return;
+        }
+        let mut pending = FxHashMap::default();
+        for unit in machine.dirty(host) {
+            self.kept.remove(&unit.address);
+            pending.entry(machine.unit_name(unit.address)).or_insert(unit);
+        }
         while let Some(Directive::Keep { unit, writes }) = self.schedule.get(self.next) {
-            let place = pending.iter().position(|(name, _)| name == unit);
-            let there = place.map_or(0, |place| pending[place].1);
+            let there = pending.get(unit).map_or(0, |unit| unit.writes);
             if there < *writes {
                 self.differs(self.next, || format!("{there} are pending there"));
             }
-            if let Some(place) = place {
-                dirty[place].writes = there.min(*writes);
-            }
+            self.kept.extend(pending.get(unit).map(|unit| (unit.address, there.min(*writes))));
             self.next += 1;
         }
+    }
+
+    fn keep(&mut self, _: &Machine, unit: Dirty) -> u32 {
+        self.kept.remove(&unit.address).unwrap_or(0)
     }
 }

@@ -6,11 +6,13 @@ mod late;
 mod monitor;
 mod roles;
 mod spec;
+mod starts;
 mod tables;
 mod tasks;
 mod watched;
 
 pub(crate) use spec::{Blame, LooseOp, Spec};
+pub(crate) use starts::Start;
 pub use tables::Tables;
 
 use crate::watchdog::{Stage, ThreadStatus};
@@ -20,7 +22,9 @@ use crashbed_engine::execution::{Filter, Live, OpId, Sim};
 use crashbed_memory::Layout;
 use roles::Roles;
 use spec::ModelSpec;
+use starts::Starts;
 use std::any::Any;
+use std::cell::Cell;
 use std::fmt;
 use std::panic::RefUnwindSafe;
 use std::rc::Rc;
@@ -33,24 +37,29 @@ pub(crate) struct Parts {
     pub spec: Box<dyn Spec>,
     pub recovery: Option<OpId>,
     pub reads_freed: bool,
+    /// For compiled code, [`Driver::root`].
+    pub root: Option<Rc<Cell<u64>>>,
     /// The model's [`Tables`].
     pub tables: Rc<dyn Any>,
 }
 
 /// Makes an algorithm's [`Parts`], any number of times and on any thread.
 #[derive(Clone)]
-pub(crate) struct Build(Arc<dyn Fn(&Settings) -> Parts + Send + Sync + RefUnwindSafe>);
+pub(crate) struct Build {
+    make: Arc<dyn Fn(&Settings) -> Parts + Send + Sync + RefUnwindSafe>,
+    pub starts: Arc<Starts>,
+}
 
 impl Build {
     pub fn new<S: Subject>(
         lay_out: impl Fn(&mut Layout) -> S + Send + Sync + RefUnwindSafe + 'static,
     ) -> Self {
-        Self(Arc::new(move |settings| parts(settings, &lay_out)))
+        Self { make: Arc::new(move |settings| parts(settings, &lay_out)), starts: Arc::default() }
     }
 
     pub fn parts(&self, settings: &Settings) -> Parts {
         ThreadStatus::current(|status| {
-            let parts = status.during(Stage::Layout, || (self.0)(settings));
+            let parts = status.during(Stage::Layout, || (self.make)(settings));
             status.register(parts.live.statuses(), parts.spec.op_names());
             parts
         })
@@ -68,17 +77,20 @@ fn parts<S: Subject>(settings: &Settings, lay_out: &dyn Fn(&mut Layout) -> S) ->
     let mut layout = Layout::with_gaps(settings.all_processes());
     let subject = lay_out(&mut layout);
     let memories = Sim::for_processes(settings.all_processes());
-    let (may, prefill, reads_freed) = match subject.driver() {
-        Some(Driver { may, prefill, reads_freed }) => (Some(may), prefill, reads_freed),
-        None => (None, Vec::new(), S::READS_FREED),
+    let (may, tables, reads_freed, root) = match subject.driver() {
+        Some(Driver { may, prefill, filled, reads_freed, root }) => {
+            (Some(may), Tables::new(prefill, filled), reads_freed, Some(root))
+        }
+        None => (None, Tables::<S::Model>::new(Vec::new(), None), S::READS_FREED, None),
     };
-    let tables = Rc::new(Tables::<S::Model>::new(prefill));
+    let tables = Rc::new(tables);
     let recovery: Option<Op<S>> =
         S::recovery_operation().filter(|_| settings.property != Property::Detectable);
     let filter = Filter::new(settings.additions(&mut layout), settings.omit.clone());
     Parts {
         layout,
         reads_freed,
+        root,
         tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
         live: Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter),

@@ -23,7 +23,7 @@ pub(super) struct Monitor<M: Workload> {
 impl<M: Workload> Monitor<M> {
     pub fn new(tables: Rc<Tables<M>>, property: Property) -> Self {
         Self {
-            model: Watched::after(&tables.prefill),
+            model: Watched::new(tables.filled.clone()),
             tables,
             property,
             sets: Interner::default(),

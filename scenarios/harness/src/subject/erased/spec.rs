@@ -9,7 +9,7 @@ use crate::subject::{Failure, Operations, Outcome, Written};
 use crate::watchdog::{OpNames, Stage, ThreadStatus};
 use crate::{Draw, Error, Workload};
 use crashbed_checker::{Checker, EventOf, Late, Limits, Model, Property, Spent, Verdict};
-use crashbed_engine::execution::{Event, Fault, OpId, ResultId, catch_panic};
+use crashbed_engine::execution::{Event, Fault, Halt, HaltKind, OpId, ResultId, catch_panic};
 use crashbed_engine::explore::Judge;
 use crashbed_memory::ProcessId;
 use serde_json::Value;
@@ -97,7 +97,7 @@ pub(super) struct ModelSpec<M: Workload> {
 impl<M: Workload> ModelSpec<M> {
     pub fn new(tables: Rc<Tables<M>>, property: Property, roles: Roles<M::Op>) -> Self {
         Self {
-            checker: Checker::new(Watched::after(&tables.prefill), property),
+            checker: Checker::new(Watched::new(tables.filled.clone()), property),
             tables,
             events: Vec::new(),
             late: Vec::new(),
@@ -184,7 +184,8 @@ impl<M: Workload> Spec for ModelSpec<M> {
                 Ok(Err(inconclusive)) => return Err(inconclusive.spent),
                 Err(message) => format!("the model panicked: {message}"),
             };
-        Ok(Err(Failure::Fault(Fault::Panic { process: ProcessId::new(0), message })))
+        let halt = Halt { kind: HaltKind::Panic, message };
+        Ok(Err(Failure::Fault(Fault::Halt(ProcessId::new(0), halt))))
     }
 
     #[inline]
@@ -238,7 +239,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
         limits: &Limits<'_>,
     ) -> Result<bool, Spent> {
         let Ok(()) = self.translate(history) else { return Ok(false) };
-        let mut checker = Checker::new(Watched::<M>::after(&self.tables.prefill), property);
+        let mut checker = Checker::new(Watched::new(self.tables.filled.clone()), property);
         let verdict = checker.judge_late_within(&self.events, &self.late, *limits);
         Ok(verdict.map_err(|inconclusive| inconclusive.spent)? == Verdict::Violation)
     }

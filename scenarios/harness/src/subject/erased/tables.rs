@@ -1,6 +1,6 @@
 //! The numbers that stand for a model's operations and results.
 
-use crate::Workload;
+use crate::{Filled, Workload};
 use crate::watchdog::{Stage, ThreadStatus};
 use crashbed_checker::{Event as Checked, EventOf, Process, Seq};
 use crashbed_engine::execution::{Event, Invocation, OpId, ResultId};
@@ -21,12 +21,15 @@ pub struct Tables<M: Workload> {
     pub whole_observation: RefCell<Option<Vec<M::Op>>>,
     /// What the constructor has done.
     pub prefill: Vec<M::Op>,
+    /// The model after that.
+    pub(super) filled: Option<Filled<M>>,
 }
 
 impl<M: Workload> Tables<M> {
-    pub(super) fn new(prefill: Vec<M::Op>) -> Self {
+    pub(super) fn new(prefill: Vec<M::Op>, filled: Option<Filled<M>>) -> Self {
         Self {
             prefill,
+            filled,
             ops: RefCell::default(),
             results: RefCell::default(),
             shared_ops: Arc::default(),

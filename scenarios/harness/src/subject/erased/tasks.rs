@@ -2,8 +2,7 @@
 
 use super::tables::Tables;
 use crate::Subject;
-use crate::subject::BROKEN_INVARIANT;
-use crashbed_engine::execution::{Completion, Invocation, OpId, ResultId, Sim, Task, Tasks};
+use crashbed_engine::execution::{Completion, HaltKind, Invocation, OpId, ResultId, Sim, Task, Tasks};
 use crashbed_engine::explore::Interner;
 use crashbed_memory::ProcessId;
 use std::cell::{Cell, RefCell};
@@ -72,10 +71,9 @@ async fn maintain<S: Subject>(process: Rc<Process<S>>, task: Task) -> Completion
     Completion::Finished
 }
 
-/// Ends the run as a panic would, without a source location in crashbed.
 #[cold]
 fn refute(why: String) -> ! {
-    std::panic::resume_unwind(Box::new(format!("{BROKEN_INVARIANT}{why}")))
+    HaltKind::BrokenInvariant.raise(format!("The invariant does not hold: {why}"))
 }
 
 /// A process with room for its futures, which is allocated once and used again.

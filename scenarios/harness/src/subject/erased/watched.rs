@@ -1,26 +1,21 @@
 //! Wraps a model so that the watchdog can tell its code, which must be quick, from the checker's
 //! search, which may take long.
 
+use crate::Filled;
 use crate::watchdog::{Stage, ThreadStatus};
 use crashbed_checker::{Model, Monitor, Turn};
 use std::sync::Arc;
 
 pub(super) struct Watched<M: Model> {
     model: M,
-    /// The first state, if it is not the model's own.
-    filled: Option<M::State>,
+    /// What stands in for the model's states, if it has been prefilled.
+    filled: Option<Filled<M>>,
     status: Arc<ThreadStatus>,
 }
 
 impl<M: Model + Default> Watched<M> {
-    pub fn after(prefill: &[M::Op]) -> Self {
-        let model = M::default();
-        let filled = prefill.first().map(|_| {
-            let mut state = model.initial();
-            prefill.iter().for_each(|op| drop(model.apply(&mut state, op)));
-            state
-        });
-        Self { model, filled, status: ThreadStatus::current(Arc::clone) }
+    pub fn new(filled: Option<Filled<M>>) -> Self {
+        Self { model: M::default(), filled, status: ThreadStatus::current(Arc::clone) }
     }
 }
 
@@ -37,13 +32,17 @@ impl<M: Model> Model for Watched<M> {
     }
 
     fn initial(&self) -> M::State {
-        self.filled
-            .clone()
-            .unwrap_or_else(|| self.status.during(Stage::Model, || self.model.initial()))
+        match &self.filled {
+            Some(filled) => filled.initial.clone(),
+            None => self.status.during(Stage::Model, || self.model.initial()),
+        }
     }
 
     fn apply(&self, state: &mut M::State, op: &M::Op) -> M::Output {
-        self.status.during(Stage::Model, || self.model.apply(state, op))
+        match &self.filled {
+            Some(filled) => (filled.apply)(state, op),
+            None => self.status.during(Stage::Model, || self.model.apply(state, op)),
+        }
     }
 
     fn choices(&self, state: &M::State, op: &M::Op) -> usize {
@@ -51,7 +50,10 @@ impl<M: Model> Model for Watched<M> {
     }
 
     fn apply_turn(&self, state: &mut M::State, op: &M::Op, turn: Turn) -> M::Output {
-        self.status.during(Stage::Model, || self.model.apply_turn(state, op, turn))
+        match &self.filled {
+            Some(filled) => (filled.apply)(state, op),
+            None => self.status.during(Stage::Model, || self.model.apply_turn(state, op, turn)),
+        }
     }
 
     fn matches(&self, expected: &M::Output, observed: &M::Output) -> bool {

@@ -92,6 +92,8 @@ pub struct Control {
     pub spinning: u64,
     /// Those for which memory has not changed since their task began or they last spun.
     pub unchanged: u64,
+    /// Those that have made only a part of one store. They cannot stop by themselves there.
+    pub amid: u64,
     /// The processes that sleep, are dead or are suspended.
     pub rare: Rare,
 }

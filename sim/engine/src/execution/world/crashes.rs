@@ -8,9 +8,9 @@ use crashbed_memory::ProcessId;
 impl World {
     /// The processes that can crash or be killed, one bit each.
     pub fn mortal(&self) -> u64 {
-        let Control { phase, down, rare, .. } = &self.control;
+        let Control { phase, down, amid, rare, .. } = &self.control;
         let is_open = *phase == Phase::Running;
-        if is_open { self.everyone() & !(down | rare.gone() | self.ending.fresh) } else { 0 }
+        if is_open { self.everyone() & !(down | amid | rare.gone() | self.ending.fresh) } else { 0 }
     }
 
     /// The processes that can be suspended. At least one must be left to go on.
@@ -87,5 +87,6 @@ impl World {
         self.control.rare.dequeue(bit(process));
         self.control.spinning &= !bit(process);
         self.control.unchanged &= !bit(process);
+        self.control.amid &= !bit(process);
     }
 }

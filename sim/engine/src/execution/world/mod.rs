@@ -14,7 +14,7 @@ use super::stretch::{Kinds, Steps};
 use super::task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, Script, Task,
 };
-use crate::machine::{Block, Machine};
+use crate::machine::Machine;
 use crashbed_memory::{Address, Instruction, PROCESSES_MAX, ProcessId, Request, Sequence};
 use std::hint::select_unpredictable;
 
@@ -56,9 +56,9 @@ pub fn members(mask: u64) -> impl Iterator<Item = ProcessId> {
 impl World {
     pub(super) fn new(machine: Machine, processes: usize) -> Self {
         let lives = vec![Life { invoked: 0, upcoming: Upcoming::Nothing }; processes];
-        let (ready, down, spinning, unchanged, rare) = Default::default();
+        let (ready, down, spinning, unchanged, amid, rare) = Default::default();
         let control =
-            Control { lives, phase: Phase::Running, ready, down, spinning, unchanged, rare };
+            Control { lives, phase: Phase::Running, ready, down, spinning, unchanged, amid, rare };
         let ending = Ending { fresh: 0, observers: u64::MAX, checks: false, leaks: false };
         let futexes = [Address::NULL; PROCESSES_MAX];
         Self {
@@ -72,28 +72,21 @@ impl World {
         }
     }
 
-    pub(super) fn initialize(
+    /// Runs the constructor, and marks the state that it leaves. `watch` sees each step before it is
+    /// made, with its number, and may end the run.
+    pub(super) fn initialize<P: Processes>(
         &mut self,
-        processes: &mut impl Processes,
-        steps_max: usize,
-        goes_on: &dyn Fn(usize) -> bool,
-        watch: &mut dyn FnMut(&Machine, &Request),
+        processes: &mut P,
+        mut watch: impl FnMut(&Self, &P, usize) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         let next = processes.begin(FIRST, Task::Initialize);
         self.pause(FIRST, next, processes)?;
         let mut steps = 0;
         while self.upcoming(FIRST) == Upcoming::Access {
             steps += 1;
-            if steps > steps_max {
-                return Err(Fault::StepBound(steps_max));
-            } else if steps % super::LIMIT_CHECK_STEPS == 0 && !goes_on(self.machine.bytes()) {
-                return Err(Fault::Stopped);
-            }
-            let request = processes.request(FIRST);
-            watch(&self.machine, &request);
-            self.access(FIRST, &request, processes)?;
-            // The constructor runs alone, so draining changes nothing, and it keeps loads from
-            // searching an ever longer buffer.
+            watch(self, processes, steps)?;
+            self.access(FIRST, &processes.request(FIRST), processes)?;
+            // The constructor runs alone, so draining changes nothing, and saves the buffer's memory.
             self.machine.drain_all(FIRST);
             if self.control.rare.sleeping != self.control.rare.timed {
                 return Err(Fault::Stuck(bit(FIRST)));
@@ -115,7 +108,7 @@ impl World {
         self.history.clear();
         self.unchosen = 0;
         let control = &mut self.control;
-        (control.phase, control.rare) = (Phase::Running, Rare::default());
+        (control.phase, control.amid, control.rare) = (Phase::Running, 0, Rare::default());
         (control.ready, control.down, control.spinning, control.unchanged) = (0, 0, 0, 0);
         for process in self.processes() {
             self.control.lives[process.index()].invoked = 0;
@@ -173,8 +166,7 @@ impl World {
             }
             Choice::Late(process) => exists(process) && self.can_end_late(process),
             Choice::Drain(process, position) => {
-                exists(process)
-                    && self.machine.drainable(process).any(|other| other == position.into())
+                exists(process) && self.machine.is_drainable(process, position as usize)
             }
             Choice::Crash(process) => self.mortal() & bit(process) != 0,
             Choice::Kill(process) => self.ending.fresh != 0 && self.mortal() & bit(process) != 0,
@@ -183,6 +175,8 @@ impl World {
                 matches!(self.control.phase, Phase::Running | Phase::Repairing)
                     && self.control.rare.dead == 0
             }
+            // It is made only when it is asked for.
+            Choice::Keep(..) => false,
             Choice::Reuse => !self.machine.is_reusing(),
             Choice::Observe => self.can_observe(),
         }
@@ -315,10 +309,14 @@ impl World {
         next: Next,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
+        self.control.amid &= !bit(process);
         self.control.lives[process.index()].upcoming = match next {
             Next::Access => {
-                if processes.request(process).instruction == Instruction::Spin {
+                let request = processes.request(process);
+                if request.instruction == Instruction::Spin {
                     self.control.spinning |= bit(process);
+                } else if request.is_continuation() {
+                    self.control.amid |= bit(process);
                 }
                 Upcoming::Access
             }
@@ -356,20 +354,11 @@ impl World {
     ) -> Result<Address, Fault> {
         let ((shape, count), request) =
             (processes.reservation(process), processes.request(process));
-        let bytes = request.operand as u64;
-        let is_volatile = shape.compiled.is_some_and(|it| it.is_volatile);
-        match way
-            .checked_sub(1)
-            .filter(|_| !is_volatile)
-            .and_then(|nth| self.machine.reusable(bytes).nth(nth as usize))
-        {
-            Some(start) => {
-                self.machine.reuse(Block { start, bytes }, shape.is_zeroed());
-                Ok(start)
-            }
-            None => (self.machine.reserve(process, shape, count, request.site))
-                .map_err(|bad| Fault::BadAccess(process, bad)),
-        }
+        let reuse = |nth| self.machine.reuse(shape, request.operand as u64, nth as usize);
+        let reused = way.checked_sub(1).and_then(reuse);
+        reused
+            .map_or_else(|| self.machine.reserve(process, shape, count, request.site), Ok)
+            .map_err(|bad| Fault::BadAccess(process, bad))
     }
 
     #[inline(always)]

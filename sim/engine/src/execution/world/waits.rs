@@ -44,7 +44,7 @@ impl World {
         match request.instruction {
             Instruction::Random => 0..request.operand as u64,
             Instruction::Allocate => {
-                0..1 + self.machine.reusable(request.operand as u64).count() as u64
+                0..1 + self.machine.reusable(request.operand as u64) as u64
             }
             Instruction::Wake => {
                 let (sleepers, count) = self.to_wake(request);

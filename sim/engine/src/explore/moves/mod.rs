@@ -6,6 +6,7 @@
 //! a history that orders at least the same operations. So it fails if the original run does, and
 //! only such runs need to be explored.
 
+mod keeps;
 mod movers;
 mod stops;
 
@@ -19,6 +20,13 @@ use crate::execution::{
 };
 use crate::machine::encode::Flushes;
 use crashbed_memory::{Instruction, ProcessId, Request};
+use keeps::Odometer;
+
+/// The sink is asked whether to go on whenever the moves have made so many more steps.
+const POLL_STEPS: u64 = 4_096;
+
+/// A task of the final observation is not tested for running for ever before so many steps.
+const OBSERVED_STEPS_LEAST: usize = 4_096;
 
 /// A set of those who can move: a bit for each process, and [`SYSTEM`].
 pub(super) type Movers = u16;
@@ -41,6 +49,11 @@ pub(super) trait Sink {
     fn reach(&mut self, state: &[u8], arrival: Arrival, path: &Path) -> Result<(), Interrupt>;
 
     fn end(&mut self, outcome: &Outcome);
+
+    /// Says whether long moves may go on, given the memory that the caches take.
+    fn poll(&mut self, _cache_bytes: usize) -> Result<(), Interrupt> {
+        Ok(())
+    }
 }
 
 /// What a step has changed. Only after a change can a crash lead anywhere that a crash before the
@@ -68,17 +81,18 @@ pub(super) struct Workspace {
     pub path: Path,
     pub tally: Tally,
     flushes: Flushes,
+    odometer: Odometer,
     poison: Poison,
     /// The processes that have not moved since their scratch was poisoned.
     poisoned: u64,
     /// Who makes the final observation, once it has begun.
-    observer: Option<ProcessId>,
+    pub observer: Option<ProcessId>,
 }
 
 impl Workspace {
     pub fn new(state: State) -> Self {
-        let (path, tally, flushes, poison) = Default::default();
-        Self { state, path, tally, flushes, poison, poisoned: 0, observer: None }
+        let (path, tally, flushes, odometer, poison) = Default::default();
+        Self { state, path, tally, flushes, odometer, poison, poisoned: 0, observer: None }
     }
 }
 
@@ -140,7 +154,6 @@ impl Walker<'_> {
     fn load(&mut self, from: &[u8]) {
         self.workspace.state.unpack(from, self.script, &mut self.cached);
         self.workspace.path.choices.clear();
-        self.workspace.path.survivors.clear();
         self.workspace.observer = None;
         self.workspace.poisoned = self.workspace.state.poisonable(self.rules);
     }
@@ -156,7 +169,7 @@ impl Walker<'_> {
     #[inline]
     fn transactions(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
         let Some(request) = self.asked(process).filter(is_picked) else {
-            return self.transaction(process, None);
+            return self.for_keeps(from, |walker| walker.transaction(process, None));
         };
         let mut ways = self.workspace.state.world.ways(process, &request);
         if ways.end > RANDOM_BOUND_MAX {
@@ -164,7 +177,7 @@ impl Walker<'_> {
         }
         ways.try_for_each(|way| {
             self.load(from);
-            self.transaction(process, Some(way))
+            self.for_keeps(from, |walker| walker.transaction(process, Some(way)))
         })
     }
 
@@ -174,9 +187,12 @@ impl Walker<'_> {
         for way in self.workspace.state.world.ways(process, &self.cached.request(process)) {
             self.load(from);
             let is_early = way != TIMEOUT || !self.is_quiescent();
-            self.workspace.state.ledger.early += u32::from(is_early);
-            if self.workspace.state.ledger.early <= EARLY_RETURNS_MAX {
-                self.transaction(process, Some(way))?;
+            let early = self.workspace.state.ledger.early + u32::from(is_early);
+            if early <= EARLY_RETURNS_MAX {
+                self.for_keeps(from, |walker| {
+                    walker.workspace.state.ledger.early = early;
+                    walker.transaction(process, Some(way))
+                })?;
             }
         }
         Ok(())
@@ -295,13 +311,13 @@ impl Walker<'_> {
         asked: Option<&Request>,
         way: Option<u64>,
     ) -> Result<Effect, Interrupt> {
-        let Workspace { state, path, tally, .. } = &mut *self.workspace;
+        self.begin_step(asked)?;
+        let Workspace { state, path, .. } = &mut *self.workspace;
         let before = self.cached.cursors[process.index()].node;
         let upcoming = state.world.upcoming(process);
         let world = &mut state.world;
         state.ledger.revocable &= !bit(process);
         let is_late = asked.is_none() && world.can_end_late(process);
-        tally.steps += 1;
         let (choice, stepped) = match (way, asked) {
             (None, Some(request)) => {
                 (Choice::Step(process), world.access(process, request, &mut self.cached))
@@ -347,6 +363,23 @@ impl Walker<'_> {
         Ok(if is_visible { Effect::Visible } else { Effect::None })
     }
 
+    /// Counts a step, and decides the line that it asks for.
+    #[inline(always)]
+    fn begin_step(&mut self, asked: Option<&Request>) -> Result<(), Interrupt> {
+        if let Some(request) = asked.filter(|_| self.workspace.state.world.machine.has_undecided()) {
+            self.decide(request);
+        }
+        self.workspace.tally.steps += 1;
+        if self.workspace.tally.steps.is_multiple_of(POLL_STEPS) { self.poll() } else { Ok(()) }
+    }
+
+    /// Only the coordinator can check the budget, so long moves are left to it.
+    #[cold]
+    fn poll(&mut self) -> Result<(), Interrupt> {
+        let learner = self.cached.source.learner()?;
+        self.sink.poll(learner.knowledge.bytes() + learner.judge.bytes())
+    }
+
     /// Finishes a step: reports a fault, passes new events to the checker, and notices the first
     /// spin.
     #[inline(always)]
@@ -382,8 +415,8 @@ impl Walker<'_> {
     }
 
     fn drain(&mut self, process: ProcessId, position: usize) -> Result<(), Interrupt> {
-        self.workspace.path.choices.push(Choice::Drain(process, position as u16));
-        self.workspace.tally.steps += 1;
+        self.workspace.path.choices.push(Choice::Drain(process, position as u32));
+        self.begin_step(None)?;
         self.workspace.state.world.drain(process, position);
         self.finish_step(Ok(()))?;
         let State { world, ledger, .. } = &mut self.workspace.state;
@@ -424,8 +457,8 @@ impl Walker<'_> {
             return Ok(Some(position));
         }
         let is_harmless = match state.world.machine.oldest_store(process) {
-            Some((address, wide)) => {
-                let access = Access { process, instruction: Instruction::Store, address, wide };
+            Some((address, bytes)) => {
+                let access = Access { process, instruction: Instruction::Store, address, bytes };
                 self.mover(access)? == Mover::Both
             }
             None => {
@@ -458,29 +491,31 @@ impl Walker<'_> {
         *observer = Some(current);
         self.finish_step(Ok(()))?;
         for _ in 0..self.rules.steps_max {
-            let Workspace { state: State { world, ledger, outcome, .. }, tally, .. } =
-                &mut *self.workspace;
+            let State { world, ledger, outcome, .. } = &self.workspace.state;
             if world.control.phase == Phase::Over {
                 self.sink.end(outcome);
                 let passes = ledger.standing.holds && world.check_leaks().is_ok();
                 return if passes { Ok(()) } else { Err(Interrupt::Failed) };
             }
-            tally.steps += 1;
-            let done = world.default_choice(current).and_then(|choice| match choice {
+            let choice = world.default_choice(current)?;
+            current = choice.stepper().unwrap_or(current);
+            let asked = choice.stepper().and_then(|process| self.asked(process));
+            let known = self.cached.source.known();
+            let depth = asked.map(|_| known.tasks.depth(self.cached.cursors[current.index()].node));
+            if depth > Some(known.depth_max.max(OBSERVED_STEPS_LEAST)) {
+                return Err(Interrupt::Overlong);
+            }
+            self.begin_step(asked.as_ref())?;
+            let world = &mut self.workspace.state.world;
+            let done = match choice {
                 Choice::Drain(process, position) => {
-                    world.drain(process, position.into());
+                    world.drain(process, position as usize);
                     Ok(())
                 }
-                Choice::Step(process) => {
-                    current = process;
-                    world.step(process, self.script, &mut self.cached)
-                }
-                Choice::Pick(process, way) => {
-                    current = process;
-                    world.pick(process, way, &mut self.cached)
-                }
+                Choice::Step(process) => world.step(process, self.script, &mut self.cached),
+                Choice::Pick(process, way) => world.pick(process, way, &mut self.cached),
                 _ => unreachable!("the observation has begun"),
-            });
+            };
             self.finish_step(done)?;
         }
         Err(Interrupt::Overlong)

@@ -19,7 +19,7 @@ impl Walker<'_> {
         // A spin waits for a change since its task began. So if any process spins, the start of a
         // task does not commute with writes.
         let spins = self.cached.source.known().sharing.spins;
-        let Some(&Request { instruction, address, wide, .. }) = asked else {
+        let Some(request @ &Request { instruction, address, .. }) = asked else {
             return Ok(match world.upcoming(process) {
                 Upcoming::Complete(_) => Mover::Left,
                 _ if spins => Mover::Neither,
@@ -30,12 +30,13 @@ impl Walker<'_> {
                 _ => Mover::Right,
             });
         };
+        let access = Access { process, instruction, address, bytes: request.bytes() };
         if instruction.accesses()
             && world.machine.config().kind == MachineKind::Ppm
             && world.control.phase == Phase::Running
         {
             return self.cached.source.mover(
-                Access { process, instruction, address, wide },
+                access,
                 false,
                 false,
             );
@@ -56,7 +57,7 @@ impl Walker<'_> {
             // A wait and a wake conflict even if nobody else writes the cell.
             Instruction::Wait | Instruction::Wake => {
                 return self
-                    .mover(Access { process, instruction, address, wide })
+                    .mover(access)
                     .map(|_| Mover::Neither);
             }
             Instruction::Sleep if world.control.rare.sleeping & bit(process) != 0 => {
@@ -69,7 +70,7 @@ impl Walker<'_> {
         let is_held = world.machine.buffered() & bit(process) != 0
             || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
                 && self.workspace.state.may_lose_power(self.rules);
-        let mover = self.mover(Access { process, instruction, address, wide })?;
+        let mover = self.mover(access)?;
         // No other process can see an entry join a buffer. But an entry that stays there may drain
         // before this process's next load, so the transaction must end here.
         Ok(if is_buffered && (is_held || mover != Mover::Both) { Mover::Left } else { mover })

@@ -34,11 +34,11 @@ impl Walker<'_> {
     /// Crashes a host that has stopped, once for each set of writes that can survive. It does
     /// nothing while the host's buffer holds stores of operations that have returned.
     pub(super) fn crash_host(&mut self, from: &[u8], host: ProcessId) -> Result<(), Interrupt> {
-        let (mut dirty, machine) = (Vec::new(), &self.workspace.state.world.machine);
+        let machine = &self.workspace.state.world.machine;
         if machine.late_entries(host) > 0 {
             return Ok(());
         }
-        machine.dirty_in(host, &mut dirty);
+        let dirty = machine.dirty(Some(host));
         self.for_survivors(from, &dirty, Choice::Crash(host), |state, kept, cached| {
             state.ledger.dying &= !bit(host);
             state.world.crash_host(host, kept, cached);
@@ -60,7 +60,7 @@ impl Walker<'_> {
             let kept = Dirty::survivors(dirty, way);
             let crashed = crash(state, &kept, &mut self.cached);
             path.choices.push(choice);
-            path.survivors.push(kept);
+            path.choices.extend(kept.into_iter().map(Choice::keep));
             tally.crashes += 1;
             self.finish_step(crashed)?;
             self.reach(None)
@@ -210,10 +210,16 @@ impl Walker<'_> {
     }
 
     pub(super) fn system_moves(&mut self, from: &[u8]) -> Result<(), Interrupt> {
-        let (mut dirty, can_crash) = (Vec::new(), self.system_can_crash());
-        self.workspace.state.world.machine.dirty(&mut dirty);
+        let (can_crash, world, mut dirty) = (self.system_can_crash(), &self.workspace.state.world, Vec::new());
+        // The search for leaks reads all of memory, so then no line may stay undecided.
+        let ways_max = if world.ending.leaks { usize::MAX } else { self.rules.eager_ways_max };
+        // Each line has at least two ways.
+        let lines_max = if world.ending.leaks { usize::MAX } else { ways_max.max(1).ilog2() as usize };
+        if can_crash && world.machine.at_risk(None, lines_max, &mut dirty) && Dirty::ways(&dirty) > ways_max {
+            dirty.clear();
+        }
         if self.can_end() {
-            self.observe()?;
+            self.for_keeps(from, Self::observe)?;
         }
         if !can_crash {
             return Ok(());

@@ -33,12 +33,13 @@ const RULES: Rules = Rules {
     preemptions_max: None,
     deadline: Deadline::Crash,
     steps_max: 1_000,
+    eager_ways_max: super::EAGER_WAYS_MAX,
 };
 
 fn code() -> impl Strategy<Value = Vec<Code>> {
     use Instruction::{FetchXor, NonTemporalStore, Swap};
-    use Place::{Both, Byte, Own, Volatile, X, Y, Z};
-    let place = || select(&[X, X, X, Y, Z, Z, Z, Both, Byte, Volatile, Own][..]);
+    use Place::{Across, Both, Byte, Own, Volatile, X, Y, Z};
+    let place = || select(&[X, X, X, Y, Z, Z, Z, Both, Byte, Across, Volatile, Own][..]);
     const INSTRUCTIONS: &[Instruction] = &[Load, Load, Load, Store, Store, Store, Cas, FetchAdd];
     const ORDERING: &[Instruction] = &[Flush, Flush, Instruction::OrderedFlush, Fence, FullFence];
     let one = |instructions| (select(instructions), place(), 1..3u8);
@@ -136,7 +137,7 @@ fn case(
         let operations: Vec<_> = ops.iter().map(|&most| vec(body(1, length), 1..=most)).collect();
         let unflushed = vec(select(&[Place::X, Place::Z][..]), 0..2);
         let bound = select(&[None, None, None, Some(0), Some(1), Some(2)][..]);
-        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 6]>());
+        let parts = (operations, body(0, 1), body(0, 1), unflushed, bound, any::<[u8; 7]>());
         parts.prop_map(move |(operations, repair, restart, unflushed, preemptions_max, dice)| {
             let mut machine = MachineConfig::from(kind);
             machine.failed_cas_fences = dice[0] % 4 != 0;
@@ -167,7 +168,8 @@ fn case(
                 reads_freed,
                 leaks,
             };
-            (program, Rules { crashes_max, preemptions_max, ..rules })
+            let eager_ways_max = [1, 1, 3, usize::MAX][usize::from(dice[6] % 4)];
+            (program, Rules { crashes_max, preemptions_max, eager_ways_max, ..rules })
         })
     })
 }

@@ -90,7 +90,7 @@ impl Run<'_> {
                 None => choices.extend([Choice::Step(process), Choice::Late(process)]),
             }
             choices.extend(
-                world.machine.drainable(process).map(|it| Choice::Drain(process, it as u16)),
+                world.machine.drainable(process).map(|it| Choice::Drain(process, it as u32)),
             );
             let crash = if rules.kills { Choice::Kill(process) } else { Choice::Crash(process) };
             choices.extend((may_crash && rules.process_crashes).then_some(crash));
@@ -100,24 +100,21 @@ impl Run<'_> {
         let may_preempt = rules.preemptions_max.is_none_or(|most| self.preemptions < most);
         choices.retain(|&choice| world.allows(choice) && (may_preempt || !self.preempts(choice)));
         let with_survivors = |choice| {
-            let mut dirty = Vec::new();
             let ways = match choice {
                 Choice::Crash(host) if world.machine.has_hosts() => {
-                    world.machine.dirty_in(host, &mut dirty);
                     if world.machine.late_entries(host) > 0 {
                         Vec::new()
                     } else {
-                        survivals(&dirty)
+                        survivals(&world.machine.dirty(Some(host)))
                     }
                 }
-                _ => vec![dirty],
+                _ => vec![Vec::new()],
             };
             ways.into_iter().map(move |kept| (choice, kept))
         };
         let mut choices: Vec<_> = choices.into_iter().flat_map(with_survivors).collect();
         if may_crash && rules.system_crashes && !world.has_late() {
-            let mut dirty = Vec::new();
-            world.machine.dirty(&mut dirty);
+            let dirty = world.machine.dirty(None);
             choices.extend(survivals(&dirty).into_iter().map(|kept| (Choice::CrashAll, kept)));
         }
         choices
@@ -138,12 +135,13 @@ impl Run<'_> {
             Choice::Pick(process, way) => world.pick(process, way, threads)?,
             Choice::Kill(process) => world.kill(process, threads),
             Choice::Suspend(process) => world.suspend(process, threads),
-            Choice::Drain(process, position) => world.drain(process, position.into()),
+            Choice::Drain(process, position) => world.drain(process, position as usize),
             Choice::Crash(host) if world.machine.has_hosts() => {
                 world.crash_host(host, kept, threads)
             }
             Choice::Crash(process) => world.crash(process, threads),
             Choice::CrashAll => world.crash_all(kept, threads)?,
+            Choice::Keep(..) => unreachable!("every crash decides all its lines"),
             Choice::Reuse => unreachable!("it comes before the search"),
             Choice::Observe => {
                 let observer = world.observe(threads);

@@ -22,6 +22,8 @@ pub enum Place {
     Both,
     /// The second byte of `X`.
     Byte,
+    /// The last byte of `X` and the first two of `Y`.
+    Across,
     Volatile,
     /// One for each process.
     Own,

@@ -1,0 +1,69 @@
+//! The index of a long store buffer: for each byte, the newest store to it.
+
+use super::buffer::{Forwarded, ones};
+use crate::machine::store::{bytes_of, word_pieces};
+use crashbed_memory::Address;
+use rustc_hash::FxHashMap;
+
+/// What the buffer holds for one aligned word.
+#[derive(Clone, Copy, Debug, Default)]
+struct Word {
+    bits: u64,
+    /// All the bits of the bytes that have stores.
+    mask: u64,
+    /// How many stores each byte has. They leave in order, so the newest is the last to go.
+    stores: [u32; 8],
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Newest(FxHashMap<u64, Word>);
+
+impl Newest {
+    pub fn bytes(&self) -> usize {
+        self.0.capacity() * size_of::<(u64, Word)>()
+    }
+
+    pub fn clear(&mut self) {
+        // Clearing takes time in proportion to the capacity, which an earlier run may have left.
+        let held = self.0.len();
+        self.0.clear();
+        self.0.shrink_to(64 * held.max(16));
+    }
+
+    pub fn add(&mut self, address: Address, bytes: u8, bits: u128) {
+        for (at, piece) in word_pieces(address, bytes) {
+            let (word, first) = (self.0.entry(at.get() / 8).or_default(), at.get() as usize % 8);
+            let mask = (ones(piece.len() as u8) as u64) << (8 * first);
+            word.bits = word.bits & !mask | (bytes_of(bits, &piece) as u64) << (8 * first);
+            word.mask |= mask;
+            word.stores[first..][..piece.len()].iter_mut().for_each(|stores| *stores += 1);
+        }
+    }
+
+    pub fn remove(&mut self, address: Address, bytes: u8) {
+        for (at, piece) in word_pieces(address, bytes) {
+            let word = self.0.get_mut(&(at.get() / 8)).expect("the store was added");
+            for byte in (at.get() as usize % 8..).take(piece.len()) {
+                word.stores[byte] -= 1;
+                word.mask &= !(if word.stores[byte] == 0 { 0xff } else { 0 } << (8 * byte));
+            }
+            if word.mask == 0 {
+                self.0.remove(&(at.get() / 8));
+            }
+        }
+    }
+
+    #[inline]
+    pub fn forward(&self, address: Address, bytes: u8) -> Forwarded {
+        let mut found = Forwarded::default();
+        for (at, piece) in word_pieces(address, bytes) {
+            if let Some(word) = self.0.get(&(at.get() / 8)) {
+                let shift = 8 * (at.get() % 8);
+                let mask = word.mask >> shift & u64::MAX >> (64 - 8 * piece.len());
+                found.bits |= u128::from(word.bits >> shift & mask) << (8 * piece.start);
+                found.mask |= u128::from(mask) << (8 * piece.start);
+            }
+        }
+        found
+    }
+}

@@ -103,9 +103,16 @@ pub struct Step {
     /// For a crash, the writes that it undid.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub lost: Vec<LostWrite>,
+    /// How many more it undid, if they were too many to list.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub lost_unlisted: u64,
     /// The new state of each cell that it changed, in the cache or in durable memory.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<CellState>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl Step {

@@ -109,8 +109,9 @@ impl Step {
     /// A line for each write that a crash lost.
     pub(crate) fn losses(&self) -> Vec<String> {
         let mut lines: Vec<_> = self.lost.iter().take(LOST_MAX).map(LostWrite::sentence).collect();
-        if self.lost.len() > LOST_MAX {
-            let more = (self.lost.len() - LOST_MAX) as u64;
+        let more =
+            (self.lost.len().saturating_sub(LOST_MAX) as u64).saturating_add(self.lost_unlisted);
+        if more > 0 {
             lines.push(format!("lost {}", counted(more, "more write", "more writes")));
         }
         lines

@@ -48,6 +48,6 @@ pub use input::{Error, Named, nearest_hint};
 #[cfg(feature = "litmus")]
 pub use litmus::{LitmusOutcome, LitmusTest};
 pub use run::Progress;
+pub use subject::{Draw, Entry, MachineOption, Op, Output, Settings, Subject, Workload};
 #[doc(hidden)]
 pub use subject::{Driver, Filled};
-pub use subject::{Draw, Entry, MachineOption, Op, Output, Settings, Subject, Workload};

@@ -112,12 +112,14 @@ impl Search<'_> {
 
     /// The part of a state that decides what a crash can leave.
     fn memory_key(&self, machine: &Machine) -> Vec<u64> {
-        let writes = self.lines.iter().flat_map(|line| machine.writes_in(line.address())).flat_map(|write| {
-            let host = machine.dirty_host(write.address).unwrap_or_default().index() as u64;
-            let place = write.address.get() << 16 | u64::from(write.bytes) << 8 | host;
-            let high = (write.bytes == 16).then_some((write.old >> 64) as u64);
-            [place, write.old as u64].into_iter().chain(high)
-        });
+        let writes = self.lines.iter().flat_map(|line| machine.writes_in(line.address())).flat_map(
+            |write| {
+                let host = machine.dirty_host(write.address).unwrap_or_default().index() as u64;
+                let place = write.address.get() << 16 | u64::from(write.bytes) << 8 | host;
+                let high = (write.bytes == 16).then_some((write.old >> 64) as u64);
+                [place, write.old as u64].into_iter().chain(high)
+            },
+        );
         self.values(machine).into_iter().chain(writes).collect()
     }
 

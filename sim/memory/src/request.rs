@@ -260,7 +260,17 @@ impl Request {
         site: Site,
     ) -> Self {
         let (narrow_bytes, is_irregular, is_continuation) = (8, false, false);
-        Self { instruction, address, wide, narrow_bytes, is_irregular, is_continuation, expected, operand, site }
+        Self {
+            instruction,
+            address,
+            wide,
+            narrow_bytes,
+            is_irregular,
+            is_continuation,
+            expected,
+            operand,
+            site,
+        }
     }
 
     /// An instruction on up to 16 bytes of one cache line, which need not be aligned.

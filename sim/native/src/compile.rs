@@ -25,9 +25,8 @@ const FILES: [(&str, &str); 11] = embedded!(
     "time.c"
 );
 
-/// These follow the user's flags, to override them. The interpreter has no AVX-512 and no fused arithmetic.
-const COMPILING: [&str; 5] =
-    ["-fPIC", "-g", "-U_FORTIFY_SOURCE", "-mno-avx512f", "-ffp-contract=off"];
+/// These follow the user's flags, to override them. The interpreter has no AVX-512.
+const COMPILING: [&str; 4] = ["-fPIC", "-g", "-U_FORTIFY_SOURCE", "-mno-avx512f"];
 
 /// All code must be in the one file, and the tables that it calls through must be constants.
 const LINKING: [&str; 2] = ["-Wl,-Bsymbolic,-z,now,-z,relro", "-static-libgcc"];

@@ -2,11 +2,12 @@
 
 use crashbed_memory::Layout;
 use object::elf;
-use object::read::elf::{ElfFile64, ProgramHeader};
+use object::read::elf::{ElfFile64, ProgramHeader, SectionHeader};
 use object::{Architecture, LittleEndian, Object, ObjectSection, ObjectSymbol, ObjectSymbolTable};
 use object::{RelocationFlags, RelocationTarget, SymbolKind};
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 pub(crate) type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
@@ -24,11 +25,14 @@ pub(crate) const LOWEST: u64 = 1 << 20;
 /// Each symbol that the library lacks is given a page from here, so that a fault there can name it.
 const IMPORTS: u64 = 0x6000_0000_0000;
 
+/// A page of code that the loader supplies. It begins with the resolver of thread-locals.
+pub(crate) const STUBS: u64 = 0x6fff_0000_0000;
+
 pub(crate) struct Image {
     /// The address of the file's first byte.
     pub base: u64,
     /// Code, constants, and then the globals that do not start as zero.
-    pub bytes: Vec<u8>,
+    pub bytes: Arc<[u8]>,
     pub code: Range<u64>,
     pub globals_bytes: u64,
     /// Each global's offset from [`GLOBALS`], its size and its name.
@@ -85,6 +89,9 @@ impl Image {
                 code = base + span.start..base + filled.end as u64;
             }
         }
+        if code.is_empty() || code.end > GLOBALS {
+            return Err(damaged(()));
+        }
         let locals = headers(elf::PT_TLS).next();
         let locals_bytes = locals.map_or(0, |it| {
             it.p_memsz(LittleEndian)
@@ -96,7 +103,7 @@ impl Image {
         }
         let mut image = Self {
             base,
-            bytes,
+            bytes: bytes.into(),
             code,
             globals_bytes: end.saturating_sub(split).next_multiple_of(8).max(8),
             globals: Vec::new(),
@@ -129,7 +136,7 @@ impl Image {
 
     fn relocate(&mut self, file: &Elf) -> Result<(), String> {
         let (symbols, locals) = (file.dynamic_symbol_table(), self.thread_locals.len() as u64);
-        for (place, relocation) in file.dynamic_relocations().into_iter().flatten() {
+        for (mut place, relocation) in file.dynamic_relocations().into_iter().flatten() {
             let (mut name, mut offset, mut address) = ("", 0, self.base);
             if let (RelocationTarget::Symbol(index), Some(symbols)) =
                 (relocation.target(), &symbols)
@@ -156,14 +163,32 @@ impl Image {
                 elf::R_X86_64_DTPMOD64 => locals.wrapping_neg(),
                 elf::R_X86_64_DTPOFF64 => offset,
                 elf::R_X86_64_TPOFF64 => offset.wrapping_sub(locals),
+                elf::R_X86_64_TLSDESC => {
+                    self.write(place, STUBS)?;
+                    place = place.wrapping_add(8);
+                    offset.wrapping_sub(locals)
+                }
                 elf::R_X86_64_IRELATIVE => self.import("a function that is chosen by `ifunc`"),
                 _ => return Err(format!("relocation {r_type:?} of `{name}` is not modelled")),
             };
             let addend = if r_type == elf::R_X86_64_IRELATIVE { 0 } else { relocation.addend() };
-            self.slice(place, 8)?;
-            self.bytes[place as usize..][..8]
-                .copy_from_slice(&value.wrapping_add_signed(addend).to_le_bytes());
+            self.write(place, value.wrapping_add_signed(addend))?;
         }
+        // A packed relocation is a relative one, whose addend lies at its place.
+        for section in file.elf_section_table().iter() {
+            for place in
+                section.relr(LittleEndian, file.data()).map_err(damaged)?.into_iter().flatten()
+            {
+                let addend = self.slice(place, 8)?.try_into().map_err(damaged)?;
+                self.write(place, self.base.wrapping_add(u64::from_le_bytes(addend)))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, place: u64, word: u64) -> Result<(), String> {
+        self.slice(place, 8)?;
+        Arc::make_mut(&mut self.bytes)[place as usize..][..8].copy_from_slice(&word.to_le_bytes());
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Runs C, C++ and plain Rust on a [`Memory`](crashbed_memory::Memory).
 //!
 //! The stock compiler builds an ordinary shared library, with a small C library of ours linked in.
-//! Its x86-64 machine code is then interpreted. So no access is missed, inline assembly needs no
+//! `crashbed-x86` then interprets it. So no access is missed, inline assembly needs no
 //! rewriting, the optimizer's reorderings are tested as they ship, and a wild pointer harms nothing.
 //! The interpreter holds stacks, thread-locals and constants. Any other access is a simulated step.
 
@@ -13,11 +13,15 @@ mod rebuild;
 mod image;
 mod source;
 
-// One process's registers and private memory, and what each instruction does to them.
-mod x86;
+// One process's addresses, and the ways in which it can end.
+mod space;
+mod trap;
 
-// A library's code, decoded on demand.
+// A library that all threads share.
 mod program;
+
+// Waits and hangs.
+mod loops;
 
 // Calls into a library, with its accesses and system calls served by a memory.
 mod instance;
@@ -26,8 +30,8 @@ mod instance;
 mod patch;
 
 pub use compile::{Language, cargo_command, compiler_command};
-pub use instance::{Instance, Local, Returned, out_pointer};
+pub use instance::{Instance, Local, Modes, Returned, out_pointer};
 pub use patch::{Patch, Patcher};
 pub use program::{Function, Program};
 pub use rebuild::{rebuild, record_command};
-pub use x86::{Trap, TrapKind};
+pub use trap::{Trap, TrapKind};

@@ -1,19 +1,47 @@
-//! A loaded library, which all threads share. Its code is decoded when it is first reached.
+//! A loaded library, which all threads share.
 
 use crate::image::Image;
 use crate::source::Source;
-use crate::x86::{Block, decode};
 use crashbed_memory::{Compiled, Shape, Site};
+use crashbed_x86::Code;
 use rustc_hash::FxHashMap;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 const FILE_BYTES_MAX: u64 = 1 << 30;
-const PAGE: usize = 256;
 const NAME_LETTERS_MAX: usize = 16;
 
-/// For each byte of a page of code, the decoded block that starts there.
-type Page = [OnceLock<Box<Block>>; PAGE];
+/// The source lines of the instructions that have been asked about.
+#[derive(Default)]
+pub(crate) struct Lines(FxHashMap<u64, Option<Site>>);
+
+impl Lines {
+    /// The line of an instruction, if it is the user's.
+    #[inline(always)]
+    pub fn own(&mut self, program: &Program, rip: u64) -> Option<Site> {
+        self.0.get(&rip).copied().unwrap_or_else(|| self.look_up(program, rip))
+    }
+
+    #[cold]
+    fn look_up(&mut self, program: &Program, rip: u64) -> Option<Site> {
+        let site = lock(&program.source).site(rip.wrapping_sub(program.image.base));
+        self.0.insert(rip, site);
+        site
+    }
+
+    /// The line that a step is shown at: its instruction's, or else that of the user's last jump.
+    #[inline(always)]
+    pub fn site(&mut self, program: &Program, rip: u64, landmark: u64) -> Site {
+        self.own(program, rip).or_else(|| self.own(program, landmark)).unwrap_or(program.library)
+    }
+}
+
+/// What has been learned about a program's code by running it. One thread uses it at a time.
+#[derive(Default)]
+pub(crate) struct Decoded {
+    pub code: Code,
+    pub lines: Lines,
+}
 
 /// A function of a [`Program`].
 #[derive(Clone, Copy, Debug)]
@@ -32,10 +60,13 @@ pub(crate) struct Allocation {
 
 /// A library that `crashbed cc` has built.
 pub struct Program {
-    pub(crate) image: Arc<Image>,
+    pub(crate) image: Image,
     pub(crate) globals: &'static Shape,
     source: Mutex<Source>,
-    pages: Box<[OnceLock<Box<Page>>]>,
+    /// The site of a step that no line of the user's has led to.
+    library: Site,
+    /// What the instances that have been dropped had decoded.
+    spare: Mutex<Vec<Decoded>>,
     shapes: Mutex<FxHashMap<Allocation, &'static Shape>>,
 }
 
@@ -61,15 +92,15 @@ impl Program {
         let file = Image::parse(&data)?;
         let mut image = Image::load(&file)?;
         let members = std::mem::take(&mut image.globals);
-        let pages = (image.code.end - image.code.start).div_ceil(PAGE as u64);
         Ok(Self {
             globals: Box::leak(Box::new(shape(
                 String::new(),
                 Compiled { members, ..Compiled::default() },
             ))),
-            image: Arc::new(image),
+            image,
             source: Mutex::new(Source::new(&file)?),
-            pages: (0..pages).map(|_| OnceLock::new()).collect(),
+            library: Site::compiled("library", 0, ""),
+            spare: Mutex::default(),
             shapes: Mutex::default(),
         })
     }
@@ -79,20 +110,12 @@ impl Program {
         self.image.functions.get(name).copied().map(Function)
     }
 
-    /// The instructions from an address to the next jump, if the address is in the code.
-    #[inline]
-    pub(crate) fn block(&self, address: u64) -> Option<&Block> {
-        let offset = address.wrapping_sub(self.image.code.start) as usize;
-        let page = self.pages.get(offset / PAGE).filter(|_| address < self.image.code.end)?;
-        let page = page.get_or_init(|| Box::new([const { OnceLock::new() }; PAGE]));
-        Some(page[offset % PAGE].get_or_init(|| self.decode(address)))
+    pub(crate) fn lend(&self) -> Decoded {
+        lock(&self.spare).pop().unwrap_or_default()
     }
 
-    #[cold]
-    fn decode(&self, address: u64) -> Box<Block> {
-        let (Image { base, bytes, code, .. }, source) = (&*self.image, lock(&self.source));
-        let bytes = &bytes[(address - base) as usize..(code.end - base) as usize];
-        Box::new(decode(bytes, address, &|address| source.site(address - base)))
+    pub(crate) fn give_back(&self, decoded: Decoded) {
+        lock(&self.spare).push(decoded);
     }
 
     /// How traces name a block: by its type, or else by the function that allocates it.

@@ -35,6 +35,9 @@ const QUALIFIERS: &str =
 
 /// A variable gives an allocation its type only if it is declared within this many lines of it.
 const LINES_APART_MAX: u64 = 15;
+
+/// How far back a line is looked for, for an instruction that has none.
+const UNLINED_BYTES_MAX: u64 = 64;
 const MEMBERS_MAX: usize = 256;
 const DEPTH_MAX: usize = 12;
 
@@ -64,7 +67,18 @@ impl Source {
     }
 
     /// The innermost line of user code among the inlined calls at an offset in the file.
+    ///
+    /// An instruction that the compiler has made of several lines has none, and takes that of the
+    /// nearest earlier one.
     pub fn site(&self, offset: u64) -> Option<Site> {
+        let has_no_line =
+            |at| matches!(self.0.find_location(at), Ok(Some(it)) if it.line.is_none());
+        let earlier = (offset.saturating_sub(UNLINED_BYTES_MAX)..=offset).rev();
+        let mut nearest = earlier.skip_while(|&at| has_no_line(at)).take(1);
+        self.site_at(offset).or_else(|| self.site_at(nearest.next().filter(|&at| at != offset)?))
+    }
+
+    fn site_at(&self, offset: u64) -> Option<Site> {
         self.frames(offset).iter().find_map(|Frame { file, line, function }| {
             let function = function.split('<').next().unwrap_or_default();
             (!is_standard(file) && !only_flushes(function))

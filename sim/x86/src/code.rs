@@ -3,6 +3,7 @@
 use crate::bus::Bus;
 use crate::cpu::Cpu;
 use crate::dispatch::{self, Blocks, Decoded, Exit, Handler, Special, UNLINKED};
+use crate::exec::Flow;
 use crate::instructions;
 use crate::liveness::are_dead;
 use crate::memory::{AddressSpace, PAGE_BYTES, pieces};
@@ -112,6 +113,29 @@ impl Code {
     }
 }
 
+impl Cpu {
+    /// The instruction at an address. Bytes that are none give an invalid one.
+    ///
+    /// # Errors
+    /// If they may not be run.
+    pub fn instruction_at(&mut self, address: u64) -> Result<Instruction, Fault> {
+        decode(&mut self.memory, address)
+    }
+
+    /// Runs one instruction, wherever it has come from, and says why if it stops there.
+    pub fn step(&mut self, instruction: &Instruction, bus: &mut dyn Bus) -> Option<Stop> {
+        let mut op = Op::new(instruction);
+        let meaning = instructions::select(instruction, &mut op).general;
+        self.registers.rip = match dispatch::run_general(self, &op, meaning, bus) {
+            Ok(Flow::Next) => op.end(),
+            Ok(Flow::Direct) => op.immediate,
+            Ok(Flow::To(target)) => target,
+            Err(_) => return Some(self.stop),
+        };
+        None
+    }
+}
+
 /// The handler that does least, given who will read the instruction's flags.
 fn fastest(
     special: Special,
@@ -136,8 +160,7 @@ fn fastest(
     }
 }
 
-/// The instruction at an address. Bytes that are none give an invalid one.
-pub(crate) fn decode(memory: &mut AddressSpace, address: u64) -> Result<Instruction, Fault> {
+fn decode(memory: &mut AddressSpace, address: u64) -> Result<Instruction, Fault> {
     let (mut bytes, mut fetched, mut fault) = ([0; INSTRUCTION_BYTES_MAX], 0, None);
     for (address, piece) in pieces(address, bytes.len(), PAGE_BYTES, usize::MAX) {
         match memory.private(address, piece.len(), Use::Execute) {

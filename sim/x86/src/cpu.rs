@@ -57,6 +57,11 @@ impl Cpu {
         (self.answers_taken, self.has_stored) = (0, false);
     }
 
+    /// Makes it stop at its next backward jump, as it does after an access on the bus.
+    pub fn watch_for_loop(&mut self) {
+        self.has_used_bus = true;
+    }
+
     /// Ends an instruction, or one round of a repeated one.
     #[inline(always)]
     pub(crate) fn retire(&mut self) {

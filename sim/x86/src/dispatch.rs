@@ -198,7 +198,7 @@ fn fused<M: Meaning, F: Form, const TEST: u8>(
 /// The handler of any instruction, with any memory.
 #[inline(never)]
 pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mut dyn Bus) -> Exit {
-    match run_general(cpu, &code[0], bus) {
+    match run_general(cpu, &code[0].op, code[0].general, bus) {
         Ok(flow) => go_on(flow, cpu, code, blocks, bus),
         Err(_) => Exit::Stopped,
     }
@@ -206,10 +206,15 @@ pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mu
 
 /// It has a frame of its own, since a function that lends out its variables cannot end in a jump.
 #[inline(never)]
-fn run_general(cpu: &mut Cpu, this: &Decoded, bus: &mut dyn Bus) -> Step<Flow> {
-    cpu.registers.rip = this.op.address;
-    let mut exec = Exec::<Any>::new(cpu, &this.op, bus);
-    (this.general)(&mut exec)?;
+pub(crate) fn run_general(
+    cpu: &mut Cpu,
+    op: &Op,
+    meaning: fn(&mut Exec) -> Step,
+    bus: &mut dyn Bus,
+) -> Step<Flow> {
+    cpu.registers.rip = op.address;
+    let mut exec = Exec::<Any>::new(cpu, op, bus);
+    meaning(&mut exec)?;
     let Exec { flags, flow, .. } = exec;
     cpu.registers.flags = flags;
     cpu.retire();

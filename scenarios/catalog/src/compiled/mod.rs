@@ -1,6 +1,7 @@
 //! Libraries that `crashbed cc` has built, as entries.
 
 mod models;
+mod prefill;
 mod subject;
 
 use crashbed_checker::models::{Counter, Map, Queue, Set, Stack, Unit};

@@ -1,13 +1,11 @@
 //! The functions of `crashbed.h` that stand for each model's operations.
 
+use super::prefill::{self, Prefill, value_of};
 use crashbed_checker::models::{
     Answer, Counter, CounterOp, Map, MapAnswer, MapOp, Queue, QueueOp, Set, SetOp, Stack, StackOp,
     Unit, UnitOp,
 };
-use crashbed_harness::Workload;
-
-/// A prefilled value is its key plus this, so that it differs from every value of a workload.
-const PREFILLED: u64 = 1_000_000;
+use crashbed_harness::{Filled, Workload};
 
 pub(super) trait Driven: Workload {
     /// Their names after `crashbed_`. A driver may lack `delete`.
@@ -29,6 +27,11 @@ pub(super) trait Driven: Workload {
     fn filling(_key: u64) -> Option<Self::Op> {
         None
     }
+
+    /// The model after those operations.
+    fn filled(_prefill: Prefill) -> Option<Filled<Self>> {
+        None
+    }
 }
 
 /// A `bool` fills only the low byte of its register.
@@ -48,7 +51,11 @@ impl Driven for Queue {
     }
 
     fn filling(key: u64) -> Option<QueueOp> {
-        Some(QueueOp::Enqueue(PREFILLED + key))
+        Some(QueueOp::Enqueue(value_of(key)))
+    }
+
+    fn filled(prefill: Prefill) -> Option<Filled<Self>> {
+        Some(prefill::queue(prefill))
     }
 }
 
@@ -64,7 +71,11 @@ impl Driven for Stack {
     }
 
     fn filling(key: u64) -> Option<StackOp> {
-        Some(StackOp::Push(PREFILLED + key))
+        Some(StackOp::Push(value_of(key)))
+    }
+
+    fn filled(prefill: Prefill) -> Option<Filled<Self>> {
+        Some(prefill::stack(prefill))
     }
 }
 
@@ -86,6 +97,10 @@ impl Driven for Set {
     fn filling(key: u64) -> Option<SetOp> {
         Some(SetOp::Insert(key))
     }
+
+    fn filled(prefill: Prefill) -> Option<Filled<Self>> {
+        Some(prefill::set(prefill))
+    }
 }
 
 impl Driven for Map {
@@ -105,7 +120,11 @@ impl Driven for Map {
     }
 
     fn filling(key: u64) -> Option<MapOp> {
-        Some(MapOp::Put(key, PREFILLED + key))
+        Some(MapOp::Put(key, value_of(key)))
+    }
+
+    fn filled(prefill: Prefill) -> Option<Filled<Self>> {
+        Some(prefill::map(prefill))
     }
 }
 

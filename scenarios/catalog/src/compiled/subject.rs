@@ -1,11 +1,14 @@
 //! A driver's functions as a subject.
 
 use super::models::Driven;
-use crashbed_harness::{CompiledFault, Driver, Entry, Subject};
+use super::prefill::Prefill;
+use crashbed_engine::execution::HaltKind;
+use crashbed_harness::{Driver, Entry, Subject};
 use crashbed_memory::{Fate, Layout, Memory, PROCESSES_MAX, ProcessId, Sequence};
-use crashbed_native::{Function, Instance, Local, Program, Returned, TrapKind, out_pointer};
+use crashbed_native::{Function, Instance, Local, Modes, Program, Returned, TrapKind, out_pointer};
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::rc::Rc;
 use std::sync::Arc;
 
 const PREFILL_MAX: i32 = 10_000;
@@ -16,7 +19,7 @@ struct Definitions {
     create: Function,
     /// For each operation of the model, its function and a bit mask of the processes that may call it.
     operations: Vec<Option<(Function, u64)>>,
-    prefilled: u64,
+    prefilled: Prefill,
     reads_freed: bool,
 }
 
@@ -49,17 +52,13 @@ impl Definitions {
             create: needed("create")?,
             program,
             operations,
-            prefilled: prefilled as u64,
+            prefilled: Prefill(prefilled as u64),
             reads_freed,
         })
     }
 
-    /// The even keys in a scattered order, which leaves a tree's nodes filled to different degrees.
     fn prefill<M: Driven>(&self) -> Vec<M::Op> {
-        const STRIDE: u64 = 10_007;
-        (0..self.prefilled)
-            .filter_map(|nth| M::filling(2 + 2 * (nth * STRIDE % self.prefilled)))
-            .collect()
+        self.prefilled.keys().filter_map(M::filling).collect()
     }
 
     fn may<M: Driven>(&self, process: ProcessId, op: &M::Op) -> bool {
@@ -70,11 +69,11 @@ impl Definitions {
 
 pub(super) fn entry<M: Driven>(path: &str, program: Arc<Program>) -> Result<Entry, String> {
     let definitions = Arc::new(Definitions::of::<M>(program)?);
-    Ok(Entry::compiled(path, definitions.prefilled as usize, move |layout| Compiled::<M> {
+    Ok(Entry::compiled(path, definitions.prefilled.0 as usize, move |layout| Compiled::<M> {
         processes: layout.processes() as u64,
         instance: Instance::new(definitions.program.clone(), layout),
         definitions: definitions.clone(),
-        root: Cell::new(0),
+        root: Rc::new(Cell::new([0, Modes::default().0])),
         model: PhantomData,
     }))
 }
@@ -83,24 +82,38 @@ struct Compiled<M> {
     definitions: Arc<Definitions>,
     instance: Instance,
     processes: u64,
-    /// What `crashbed_create` returned. Every run starts after that.
-    root: Cell<u64>,
+    /// What `crashbed_create` returned, and the floating-point modes that it left. Every run starts
+    /// after that.
+    root: Rc<Cell<[u64; 2]>>,
     model: PhantomData<M>,
 }
 
 fn or_raise<T>(result: Result<T, crashbed_native::Trap>) -> T {
     result.unwrap_or_else(|trap| {
         let kind = match trap.kind {
-            TrapKind::Abort => CompiledFault::Abort,
-            TrapKind::Segfault => CompiledFault::Segfault,
-            TrapKind::Hang => CompiledFault::Hang,
-            TrapKind::Refusal => CompiledFault::Refusal,
+            TrapKind::Abort => HaltKind::Abort,
+            TrapKind::Segfault => HaltKind::Segfault,
+            TrapKind::Hang => HaltKind::Hang,
+            TrapKind::HeapFull => HaltKind::HeapFull,
+            TrapKind::Refusal => HaltKind::Refusal,
         };
-        kind.raise(&trap.why)
+        kind.raise(trap.why)
     })
 }
 
 impl<M> Compiled<M> {
+    async fn call(
+        &self,
+        memory: &impl Memory,
+        local: &mut Local,
+        sequence: Sequence,
+        function: Function,
+        arguments: [u64; 4],
+    ) -> Returned {
+        let caller = (local, Modes(self.root.get()[1]), sequence);
+        or_raise(self.instance.call(memory, caller, function, arguments).await)
+    }
+
     /// Calls `crashbed_NAME(s, p, out)`, if the driver has it.
     async fn optional(
         &self,
@@ -110,8 +123,8 @@ impl<M> Compiled<M> {
         name: &str,
     ) -> Option<Returned> {
         let (function, process) = (self.definitions.program.function(name)?, memory.process());
-        let arguments = [self.root.get(), process.index() as u64, out_pointer(process), 0];
-        Some(or_raise(self.instance.call(memory, local, sequence, function, arguments).await))
+        let arguments = [self.root.get()[0], process.index() as u64, out_pointer(process), 0];
+        Some(self.call(memory, local, sequence, function, arguments).await)
     }
 }
 
@@ -123,19 +136,20 @@ impl<M: Driven> Subject for Compiled<M> {
         unreachable!("its entry lays it out with a program")
     }
 
-    fn driver(&self) -> Option<Driver<M::Op>> {
+    fn driver(&self) -> Option<Driver<M>> {
         let definitions = self.definitions.clone();
         let (prefill, reads_freed) = (definitions.prefill::<M>(), definitions.reads_freed);
+        let filled = M::filled(definitions.prefilled).filter(|_| !prefill.is_empty());
         let may = Box::new(move |process, op: &_| definitions.may::<M>(process, op));
-        Some(Driver { may, prefill, reads_freed })
+        Some(Driver { may, prefill, filled, reads_freed, root: self.root.clone() })
     }
 
     async fn initialize(&self, memory: &impl Memory) {
         let (local, arguments) = (&mut Local::default(), [self.processes, 0, 0, 0]);
         or_raise(self.instance.initialize(memory, local).await);
-        let create =
-            self.instance.call(memory, local, Sequence::ZERO, self.definitions.create, arguments);
-        self.root.set(or_raise(create.await).value);
+        let root =
+            self.call(memory, local, Sequence::ZERO, self.definitions.create, arguments).await;
+        self.root.set([root.value, local.modes(Modes::default()).0]);
         self.optional(memory, local, Sequence::ZERO, "_keep").await;
         for op in self.definitions.prefill::<M>() {
             self.apply(memory, local, Sequence::ZERO, op).await;
@@ -152,9 +166,8 @@ impl<M: Driven> Subject for Compiled<M> {
         let process = memory.process();
         let (index, [first, second]) = M::call(&op, out_pointer(process)).expect("it is allowed");
         let (function, _) = self.definitions.operations[index].expect("it is allowed");
-        let arguments = [self.root.get(), process.index() as u64, first, second];
-        let returned =
-            or_raise(self.instance.call(memory, local, sequence, function, arguments).await);
+        let arguments = [self.root.get()[0], process.index() as u64, first, second];
+        let returned = self.call(memory, local, sequence, function, arguments).await;
         M::answer(&op, returned.value, returned.out)
     }
 
@@ -189,7 +202,6 @@ impl<M: Driven> Subject for Compiled<M> {
         let returned = self.optional(memory, local, Sequence::ZERO, "check").await;
         let Some(text @ 1..) = returned.map(|it| it.value) else { return Ok(()) };
         let say = self.definitions.program.function("_say").expect("the runtime has it");
-        Err(or_raise(self.instance.call(memory, local, Sequence::ZERO, say, [text, 0, 0, 0]).await)
-            .stderr)
+        Err(self.call(memory, local, Sequence::ZERO, say, [text, 0, 0, 0]).await.stderr)
     }
 }

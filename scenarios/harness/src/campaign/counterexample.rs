@@ -27,7 +27,8 @@ pub(super) fn finding(
 ) -> Result<Finding, Error> {
     let entry = &common.entry;
     if refusal::may_be(entry, &failure) {
-        let mut instance = Instance::within(&outside::fixed(entry, &case), &budget.extended(TRACE_GRACE))?;
+        let mut instance =
+            Instance::within(&outside::fixed(entry, &case), &budget.extended(TRACE_GRACE))?;
         match refusal::check(entry, &mut instance, &case, &failure) {
             Ok(checked) => checked?,
             Err(spent) => return Ok(untraced(entry, &failure, spent, result)),

@@ -2,7 +2,8 @@
 
 use super::Budget;
 use crate::subject::{
-    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Start, Steering,
+    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Start,
+    Steering,
 };
 use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
@@ -42,7 +43,7 @@ pub(crate) struct Instance {
     /// What the operations drawn so far have used.
     pub ranges: Ranges,
     /// For compiled code, [`Driver::root`](crate::Driver::root).
-    root: Option<Rc<Cell<u64>>>,
+    root: Option<Rc<Cell<[u64; 2]>>>,
     budget: Budget,
     /// The limit that has stopped a run, if any. No further run is made until a new budget is set.
     spent: Rc<Cell<Option<Spent>>>,
@@ -74,7 +75,11 @@ impl Instance {
 
     /// Runs the constructor once more, and calls `watch` before each of its steps. Ordinary runs
     /// start from the state that the constructor left, so their watchers never see it.
-    pub fn watch_constructor(entry: &Entry, budget: &Budget, watch: &mut dyn FnMut(&Machine, &Request)) {
+    pub fn watch_constructor(
+        entry: &Entry,
+        budget: &Budget,
+        watch: &mut dyn FnMut(&Machine, &Request),
+    ) {
         if let Ok(mut instance) = Self::laid_out(entry) {
             instance.set_budget(budget.clone());
             // If the constructor fails, a run will report that.
@@ -112,8 +117,17 @@ impl Instance {
             execution.demand_lock_freedom();
         }
         let (ranges, budget, spent) = Default::default();
-        let mut instance =
-            Self { execution, spec, settings, broken: None, fixed: false, ranges, root, budget, spent };
+        let mut instance = Self {
+            execution,
+            spec,
+            settings,
+            broken: None,
+            fixed: false,
+            ranges,
+            root,
+            budget,
+            spent,
+        };
         if let Some(operations) = &entry.operations {
             instance.set_operations(operations)?;
             instance.fixed = true;

@@ -117,7 +117,11 @@ fn shrink_with(
     // The bound of compiled code is far higher than any run that could be smaller.
     let enough = entry.settings.patience().max(2 * case_steps);
     let bound = entry.settings.step_bound();
-    let entry = entry.clone().steps_max(if entry.settings.is_compiled() { bound.min(enough) } else { bound });
+    let entry = entry.clone().steps_max(if entry.settings.is_compiled() {
+        bound.min(enough)
+    } else {
+        bound
+    });
     let (its_budget, its_smallest) = (budget.clone(), smallest.clone());
     let work = Arc::new(move || {
         if let Some(mut shrinker) = Shrinker::new(&entry, &its_budget, its_smallest.clone()) {

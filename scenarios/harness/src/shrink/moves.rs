@@ -109,7 +109,9 @@ impl Recorder {
                 _ => initial.writes += 1,
             }
         }
-        if let Some(Move::CrashAll(kept) | Move::Crash(_, kept)) = self.crash.map(|it| &mut self.moves[it]) {
+        if let Some(Move::CrashAll(kept) | Move::Crash(_, kept)) =
+            self.crash.map(|it| &mut self.moves[it])
+        {
             kept.extend((initial.writes > 0).then_some(initial));
         }
     }

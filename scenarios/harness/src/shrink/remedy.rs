@@ -86,9 +86,9 @@ impl LossMinimizer<'_> {
         let saved = self.saved.clone().into_iter().chain(more).collect();
         let mut chooser = saving(self.case, &saved);
         let fails = match &self.signature {
-                Some(signature) => signature.recurs(self.instance, &mut chooser),
-                None => matches!(self.instance.run(&mut chooser, &mut ()), Ok(Err(_))),
-            };
+            Some(signature) => signature.recurs(self.instance, &mut chooser),
+            None => matches!(self.instance.run(&mut chooser, &mut ()), Ok(Err(_))),
+        };
         if fails {
             (self.losing, self.saved) = (chooser.losing, saved);
         }
@@ -173,7 +173,8 @@ pub(crate) fn for_moments(life: &[Action], mut visit: impl FnMut(usize, Option<(
 fn remedy(timeline: &Timeline, loss: &Loss, life: &[Action], cas_fences: bool) -> Option<Remedy> {
     let Loss { write, crash, .. } = loss;
     let life = &life[..life.partition_point(|action| action.time < *crash)];
-    let writes = |it: Request| it.instruction.writes() && it.address == write.address;
+    let address = write.address;
+    let writes = |it: Request| it.instruction.writes() && it.address == address;
     let own = life.iter().rposition(|it| it.time == write.tag && it.request.is_some_and(writes));
     let first =
         own.unwrap_or(life.partition_point(|it| it.time < timeline.visible(write.tag).max(1)));

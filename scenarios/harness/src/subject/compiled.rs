@@ -17,8 +17,8 @@ pub struct Driver<M: Model> {
     pub filled: Option<Filled<M>>,
     /// Like [`Subject::READS_FREED`](super::Subject::READS_FREED).
     pub reads_freed: bool,
-    /// What the constructor returns, which is all that it leaves outside memory.
-    pub root: Rc<Cell<u64>>,
+    /// All that the constructor leaves outside memory, such as its result.
+    pub root: Rc<Cell<[u64; 2]>>,
 }
 
 /// A prefilled model. Its states hold only what has changed since, because a checker copies a state

@@ -34,7 +34,9 @@ impl Failure {
             Self::Fault(Fault::Leak(_)) => FailureKind::Leak,
             Self::Fault(Fault::Stuck(_)) => FailureKind::Stuck,
             Self::Fault(Fault::StepBound(_) | Fault::Cycle(_)) => FailureKind::StepBound,
-            Self::Fault(Fault::Stopped | Fault::Overlong) => unreachable!("a stopped run has no outcome"),
+            Self::Fault(Fault::Stopped | Fault::Overlong) => {
+                unreachable!("a stopped run has no outcome")
+            }
             Self::Nondeterminism(_) => FailureKind::Nondeterminism,
         }
     }

@@ -57,7 +57,8 @@ impl Losses {
         steps: &mut [Step],
         step_of_tag: impl Fn(u32) -> Option<usize>,
     ) {
-        let (world, machine, kept) = (execution.world(), &execution.world().machine, execution.kept());
+        let (world, machine, kept) =
+            (execution.world(), &execution.world().machine, execution.kept());
         // The writes come line by line, and one line can have very many.
         let mut known = FxHashMap::default();
         let mut loss = |address: Address, bytes, value, tag| {
@@ -74,12 +75,15 @@ impl Losses {
         };
         let taken_back = machine.lost(kept);
         let whole = taken_back.chunk_by(is_part).map(|parts| parts[parts.len() - 1]);
-        let mut lost = Vec::from_iter(whole.map(|it| loss(it.address, it.bytes, Value::Written(it.new), it.tag)));
+        let mut lost = Vec::from_iter(
+            whole.map(|it| loss(it.address, it.bytes, Value::Written(it.new), it.tag)),
+        );
         if lost.len() <= LISTED_MAX {
             lost.iter().for_each(|loss| memory.track(machine, loss.address, loss.bytes));
         }
         for victim in world.processes().filter(|&it| host.is_none_or(|host| host == it)) {
-            let stores = machine.buffer(victim).filter(|it| it.0.stores() && !machine.is_volatile(it.1));
+            let stores =
+                machine.buffer(victim).filter(|it| it.0.stores() && !machine.is_volatile(it.1));
             lost.extend(stores.filter_map(|(_, address, tag)| {
                 Some(loss(address, memory.bytes_at(address)?, Value::Buffered(victim), tag))
             }));
@@ -101,9 +105,12 @@ impl Losses {
     pub fn finish(self, machine: &Machine, steps: &mut [Step]) {
         for (crash, mut lost) in self.crashes {
             if lost.len() > FEW {
-                lost.sort_by_cached_key(|it| self.accessed.get(&it.address).is_none_or(|&at| at <= crash));
+                lost.sort_by_cached_key(|it| {
+                    self.accessed.get(&it.address).is_none_or(|&at| at <= crash)
+                });
             }
-            steps[crash].lost = lost.iter().take(LISTED_MAX).map(|it| it.describe(machine)).collect();
+            steps[crash].lost =
+                lost.iter().take(LISTED_MAX).map(|it| it.describe(machine)).collect();
             steps[crash].lost_unlisted = lost.len().saturating_sub(LISTED_MAX) as u64;
         }
     }

@@ -75,7 +75,9 @@ impl MemoryView {
                     self.unsettled.extend(machine.flushed(process));
                 }
             }
-            Choice::Drain(process, position) => match machine.buffered_at(process, position as usize) {
+            Choice::Drain(process, position) => match machine
+                .buffered_at(process, position as usize)
+            {
                 Some((Instruction::Fence, ..)) => self.unsettled.extend(machine.flushed(process)),
                 entry => self.unsettled.extend(entry.map(|entry| entry.1)),
             },

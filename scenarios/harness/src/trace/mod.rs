@@ -88,7 +88,8 @@ pub(crate) fn untraced(entry: &Entry, failure: &Failure) -> Trace {
     let mut trace = outline(entry, Some(failure));
     let what = match failure {
         Failure::Violation => format!("the history is not {}", trace.property),
-        Failure::Fault(Fault::Halt(_, halt)) => verdict::halt_title(halt.kind).map_or(halt.to_string(), |title| format!("{title}: {halt}")),
+        Failure::Fault(Fault::Halt(_, halt)) => verdict::halt_title(halt.kind)
+            .map_or(halt.to_string(), |title| format!("{title}: {halt}")),
         _ => failure.kind().label().to_owned(),
     };
     trace.headline = format!("A run failed, and was too long to trace within the limits: {what}.");

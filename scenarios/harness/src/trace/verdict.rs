@@ -232,7 +232,9 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
             "out of memory",
             match instance.settings.is_compiled() {
                 true => format!("{} allocated more than the simulated heap holds.", who(process)),
-                false => format!("{} allocated more than the 256 MiB that an arena holds.", who(process)),
+                false => {
+                    format!("{} allocated more than the 256 MiB that an arena holds.", who(process))
+                }
             },
         ),
         Fault::Stuck(stuck) => {
@@ -241,7 +243,9 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
             (None, "stuck", headline)
         }
         Fault::Stopped | Fault::Overlong => unreachable!("a stopped run has no outcome"),
-        Fault::BadAccess(_, BadAccess::Undecided) => unreachable!("a line is decided before an access"),
+        Fault::BadAccess(_, BadAccess::Undecided) => {
+            unreachable!("a line is decided before an access")
+        }
         Fault::StepBound(steps) => {
             let steps = grouped(steps as u64);
             let headline = match instance.broken {

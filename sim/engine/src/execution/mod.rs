@@ -15,11 +15,11 @@ mod stretch;
 mod task;
 mod world;
 
+pub use choosing::{Chooser, Watcher};
+pub use halt::{Halt, HaltKind, catch_panic};
 pub use journal::{Exchange, Journal, Order};
 pub use live::{Filter, Live, Tasks};
 pub use mailbox::Sim;
-pub use choosing::{Chooser, Watcher};
-pub use halt::{Halt, HaltKind, catch_panic};
 pub use status::{DEPTH_BYTES_MAX, EntryCounter, ProcessStatus};
 pub use stretch::Stretch;
 pub(crate) use stretch::{Kinds, Steps};
@@ -140,7 +140,8 @@ impl Execution {
                 }
             }
         };
-        catch_panic(|| world.initialize(live, watch)).unwrap_or_else(|halt| Err(Fault::of(first, halt)))
+        catch_panic(|| world.initialize(live, watch))
+            .unwrap_or_else(|halt| Err(Fault::of(first, halt)))
     }
 
     /// What the constructor has left. No run may have been made since.
@@ -153,7 +154,8 @@ impl Execution {
     /// run with the same settings and leaves nothing outside memory. The two machines share their
     /// pages until they write to them.
     pub fn start_from(&mut self, constructed: &Constructed) {
-        (self.world.machine, self.world.ending.checks) = (constructed.machine.clone(), constructed.checks);
+        (self.world.machine, self.world.ending.checks) =
+            (constructed.machine.clone(), constructed.checks);
         self.live.meet(&constructed.reached);
     }
 
@@ -293,7 +295,12 @@ impl Execution {
 
     /// Decides the line that a process is about to access, if a crash has left it undecided.
     #[inline(always)]
-    fn decide_for(&mut self, process: ProcessId, chooser: &mut impl Chooser, watcher: &mut impl Watcher) {
+    fn decide_for(
+        &mut self,
+        process: ProcessId,
+        chooser: &mut impl Chooser,
+        watcher: &mut impl Watcher,
+    ) {
         if self.world.machine.has_undecided() && self.list_undecided(process) {
             self.choose_kept(chooser);
             self.kept.iter().for_each(|&kept| watcher.before(self, Choice::keep(kept)));
@@ -312,7 +319,9 @@ impl Execution {
 
     #[inline(never)]
     fn choose_kept(&mut self, chooser: &mut dyn Chooser) {
-        self.kept.iter_mut().for_each(|unit| unit.writes = chooser.keep(&self.world.machine, *unit));
+        self.kept
+            .iter_mut()
+            .for_each(|unit| unit.writes = chooser.keep(&self.world.machine, *unit));
     }
 
     /// Whether the choice is a crash that loses a cache: the system's, or on `cxl` a host's.
@@ -353,7 +362,12 @@ impl Execution {
 
     /// Fails if the run is endless. Its history has not grown since the step `quiet_since`.
     #[cold]
-    fn check_endless(&self, is_open: bool, quiet_since: usize, calm: &mut Calm) -> Result<(), Fault> {
+    fn check_endless(
+        &self,
+        is_open: bool,
+        quiet_since: usize,
+        calm: &mut Calm,
+    ) -> Result<(), Fault> {
         let (patience, needs_evidence) = (self.patience(), self.patience.is_some());
         let is_cycle = self.is_lock_free
             && is_open

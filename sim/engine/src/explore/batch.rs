@@ -124,7 +124,8 @@ impl View<'_> {
         // Fetching the states in a separate loop lets the processor overlap the cache misses.
         let states: Vec<_> = share.iter().map(|work| self.visited.state(work.state)).collect();
         for (&work, from) in share.iter().zip(states) {
-            let (parent, bytes_max) = (work.state, SHARE_BYTES_MAX.min(bytes.len() + SUCCESSOR_BYTES_MAX));
+            let (parent, bytes_max) =
+                (work.state, SHARE_BYTES_MAX.min(bytes.len() + SUCCESSOR_BYTES_MAX));
             let mut sink =
                 Collector { view: self, parent, reached, bytes, bytes_max, outcomes: Vec::new() };
             workspace.tally = Tally::default();

@@ -36,7 +36,10 @@ impl Knowledge {
 
     pub fn bytes(&self) -> usize {
         let verdict = size_of::<((Standing, Event), Option<Standing>)>() + 1;
-        self.tasks.bytes() + self.parts.bytes() + self.sharing.bytes() + self.verdicts.capacity() * verdict * 8 / 7
+        self.tasks.bytes()
+            + self.parts.bytes()
+            + self.sharing.bytes()
+            + self.verdicts.capacity() * verdict * 8 / 7
     }
 }
 

@@ -43,7 +43,10 @@ impl Path {
     /// Makes these choices, and leaves the rest of the run to the fair default.
     pub fn chooser(&self) -> impl Chooser {
         let again = self.choices[self.choices.len() - self.period..].iter().cycle();
-        Follower { choices: self.choices.iter().chain(again).peekable(), kept: FxHashMap::default() }
+        Follower {
+            choices: self.choices.iter().chain(again).peekable(),
+            kept: FxHashMap::default(),
+        }
     }
 
     pub(crate) fn follow(&self, execution: &mut Execution) -> Result<(), Fault> {
@@ -67,10 +70,7 @@ impl Path {
                 let cycle = &choices[end - period..end];
                 choices[..end - period].ends_with(cycle) && tried.insert(cycle)
             })
-            .map(|(end, period)| Self {
-                choices: choices[..end].to_vec(),
-                period,
-            })
+            .map(|(end, period)| Self { choices: choices[..end].to_vec(), period })
             .find(|path| matches!(path.follow(execution), Err(Fault::Cycle(_))))
     }
 

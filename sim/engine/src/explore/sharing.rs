@@ -190,7 +190,8 @@ impl Sharing {
         let LineUse { assumed, seen } = self.lines.get(&access.address.line())?;
         let own = 1 << access.process.index();
         let streams = access.instruction == Instruction::NonTemporalStore;
-        if seen.of(low) & seen.of(middle) & seen.of(high) & own == 0 || streams && !seen.is_streamed {
+        if seen.of(low) & seen.of(middle) & seen.of(high) & own == 0 || streams && !seen.is_streamed
+        {
             return None;
         }
         let conflicts = |how| assumed.conflicts(how, may_lose_power);

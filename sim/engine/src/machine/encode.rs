@@ -78,7 +78,9 @@ fn same(these: &[u64; 8], those: &[u64; 8]) -> bool {
 
 #[inline(always)]
 fn differ(line: &Line, before: &Line) -> bool {
-    !same(&line.words, &before.words) || line.allocated != before.allocated || before.listing == Listing::Inherited && inherited(line) != inherited(before)
+    !same(&line.words, &before.words)
+        || line.allocated != before.allocated
+        || before.listing == Listing::Inherited && inherited(line) != inherited(before)
 }
 
 /// Blank lines within an arena are left out of a state, which keeps it small when nodes are
@@ -188,13 +190,14 @@ impl Codec {
         let log = &persistence.log;
         self.dirty.clear();
         if may_lose_power || log.has_undecided() {
-            let lines = log.own_lines(store).map(|(address, line)| (!log.is_undecided(line), address));
+            let lines =
+                log.own_lines(store).map(|(address, line)| (!log.is_undecided(line), address));
             self.dirty.extend(lines.filter(|it| may_lose_power || !it.0));
             self.dirty.sort_unstable();
         }
         let (undecided, decided) = self.dirty.split_at(self.dirty.partition_point(|it| !it.0));
-        let has_undecided =
-            log.has_undecided() && (!undecided.is_empty() || log.inherited_lines(store).next().is_some());
+        let has_undecided = log.has_undecided()
+            && (!undecided.is_empty() || log.inherited_lines(store).next().is_some());
         let has_extents = store.sparse.has_other_extents();
         let rare = u32::from(has_undecided) * HAS_UNDECIDED + u32::from(has_extents) * HAS_EXTENTS;
         out.put((decided.len() as u32) << RARE_BITS | rare);
@@ -233,7 +236,8 @@ impl Codec {
                 let Some(number) = parts.lines.find(&LineImage::of(address, line)) else {
                     return is_known = false;
                 };
-                let old = before.image.checked_sub(1).and_then(|old| lines.binary_search(&old).ok());
+                let old =
+                    before.image.checked_sub(1).and_then(|old| lines.binary_search(&old).ok());
                 match (old, parts.implied[number as usize] == number) {
                     (Some(place), false) => settle(lines, place, number),
                     (Some(place), true) => drop(lines.remove(place)),

@@ -57,7 +57,9 @@ impl Machine {
         self.store.heap.freed.insert(block);
         match self.extent(block.start) {
             Some(extent) => extent.is_freed = true,
-            None => block.start.lines(block.bytes).for_each(|it| self.store.touch(it).allocated = 0),
+            None => {
+                block.start.lines(block.bytes).for_each(|it| self.store.touch(it).allocated = 0)
+            }
         }
         Ok(())
     }
@@ -148,7 +150,8 @@ impl Machine {
         if is_large(address) {
             return Some(self.store.sparse.extents[self.store.sparse.extent_at(address)?].block);
         }
-        let allocated = |line: u64| self.store.line(Address::new(line)).map_or(0, |it| it.allocated.into());
+        let allocated =
+            |line: u64| self.store.line(Address::new(line)).map_or(0, |it| it.allocated.into());
         let (mut first, mut last) = (address.line().get(), address.line().get());
         while allocated(first - LINE_BYTES) == LINE_BYTES {
             first -= LINE_BYTES;
@@ -169,7 +172,8 @@ impl Machine {
         // The lines of the blocks that have been reached, or for a large block only its first.
         let mut reached = FxHashSet::default();
         while let Some(line) = unread.pop() {
-            for pointer in line.words.iter().filter(|&&it| it != 0).flat_map(|&it| pointers_in(it)) {
+            for pointer in line.words.iter().filter(|&&it| it != 0).flat_map(|&it| pointers_in(it))
+            {
                 if self.store.holding(pointer.line(), 1).is_some()
                     && !reached.contains(&pointer.line())
                     && let Some(block) = self.block_at(pointer)

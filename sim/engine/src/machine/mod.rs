@@ -56,7 +56,12 @@ pub struct Machine {
 
 /// Lets an entry that has left the ordering take effect, and says whether that changed a value.
 #[inline(always)]
-fn take_effect(persistence: &mut Persistence, store: &mut Store, process: ProcessId, entry: Entry) -> bool {
+fn take_effect(
+    persistence: &mut Persistence,
+    store: &mut Store,
+    process: ProcessId,
+    entry: Entry,
+) -> bool {
     match entry {
         Entry::Store { address, bytes, non_temporal, bits, tag } => {
             if persistence.hosts != 0 {
@@ -163,7 +168,11 @@ impl Machine {
         let mut visible = line.read(address, bytes);
         if instruction == Instruction::Load {
             let has_own = self.has_own(process);
-            return Ok(if has_own { self.forward(process, address, bytes, visible) } else { visible });
+            return Ok(if has_own {
+                self.forward(process, address, bytes, visible)
+            } else {
+                visible
+            });
         }
         if self.has_own(process) {
             self.drain_all(process);
@@ -178,7 +187,8 @@ impl Machine {
     /// What a load of an aligned cell reads, if that is found at once.
     #[inline(always)]
     pub(crate) fn try_load(&self, process: ProcessId, address: Address, bytes: u8) -> Option<u128> {
-        let line = self.store.holding_listed(address, bytes).filter(|_| is_aligned(address, bytes))?;
+        let line =
+            self.store.holding_listed(address, bytes).filter(|_| is_aligned(address, bytes))?;
         (!self.has_own(process) && !self.persistence.log.is_undecided(line))
             .then(|| line.read(address, bytes))
     }
@@ -202,7 +212,8 @@ impl Machine {
 
     #[inline(always)]
     fn read_modify_write(&mut self, process: ProcessId, request: &Request, seen: u128) -> u128 {
-        let (written, Self { persistence, store, changed, tag, .. }) = (request.written(seen), self);
+        let (written, Self { persistence, store, changed, tag, .. }) =
+            (request.written(seen), self);
         if persistence.has_caches() && (written.is_some() || persistence.config.failed_cas_fences) {
             persistence.fence(store, process);
         }
@@ -259,7 +270,8 @@ impl Machine {
 
     fn drain_entries(&mut self, process: ProcessId) {
         let Self { ordering, persistence, store, changed, .. } = self;
-        ordering.take_all(process, |entry| *changed |= take_effect(persistence, store, process, entry));
+        ordering
+            .take_all(process, |entry| *changed |= take_effect(persistence, store, process, entry));
     }
 
     /// Kills one process, as `kill -9` would: its buffer drains, the cache stays, and nobody waits
@@ -324,7 +336,8 @@ impl Machine {
         match request.instruction {
             Instruction::Flush | Instruction::OrderedFlush => {
                 self.store.line(line).is_some_and(|line| !self.persistence.is_at_risk(line))
-                    && !newest_first.any(|(kind, address, _)| kind.stores() && address.line() == line)
+                    && !newest_first
+                        .any(|(kind, address, _)| kind.stores() && address.line() == line)
             }
             Instruction::Fence => {
                 use Instruction::{Fence, Flush, NonTemporalStore};

@@ -1,7 +1,7 @@
 //! The names and values that traces show for simulated memory.
 
-use super::{Machine, is_aligned};
 use super::store::{Allocation, RUBBISH, is_allocated};
+use super::{Machine, is_aligned};
 use crashbed_memory::{Address, Compiled, Field, Names, Shape, Word};
 
 /// What a record is part of.
@@ -60,7 +60,8 @@ impl Machine {
             let owner = Owner::Region(&region.name);
             (owner, region.start, region.shape, region.stride, region.len.is_some())
         } else {
-            let (&Allocation { start, shape, count, .. }, process, nth) = self.store.allocation(address)?;
+            let (&Allocation { start, shape, count, .. }, process, nth) =
+                self.store.allocation(address)?;
             (Owner::Arena(process, nth), start, shape, shape.bytes(), count > 1)
         };
         let within = address.get() - start.get();
@@ -120,7 +121,9 @@ impl Machine {
         let is_whole = |all: u128| bytes < cell_bytes && all >> (8 * bytes) == 0;
         match field {
             Some(field)
-                if bytes == cell_bytes || is_aligned(address, cell_bytes) && self.visible(address, cell_bytes).is_ok_and(is_whole) =>
+                if bytes == cell_bytes
+                    || is_aligned(address, cell_bytes)
+                        && self.visible(address, cell_bytes).is_ok_and(is_whole) =>
             {
                 (field.describe)(bits, self)
             }

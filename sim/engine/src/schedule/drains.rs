@@ -37,7 +37,8 @@ impl Drains {
         // A few drains at each switch would never reach the newer stores of a long buffer.
         self.shortening.take_if(|(process, left)| machine.buffer_len(*process) <= *left);
         if self.shortening.is_none()
-            && let Some(long) = members(machine.buffered()).find(|&it| machine.buffer_len(it) > short_max)
+            && let Some(long) =
+                members(machine.buffered()).find(|&it| machine.buffer_len(it) > short_max)
             && !*self.stay_long.get_or_insert_with(|| dice.hits(STAYING_LONG))
         {
             self.shortening = Some((long, dice.any_scale(short_max / 2) - 1));
@@ -51,7 +52,8 @@ impl Drains {
         let (len, mut drainable) = (machine.buffer_len(process), machine.drainable(process));
         let early = if len > short_max {
             // One position is tried, and so seldom that the cost does not grow with the length.
-            let tried = dice.hits(Chance(short_max, len)).then(|| len - dice.any_scale(len).min(len));
+            let tried =
+                dice.hits(Chance(short_max, len)).then(|| len - dice.any_scale(len).min(len));
             tried.filter(|&position| machine.is_drainable(process, position))
         } else if machine.buffers_non_temporal(process) {
             drainable.nth(dice.below(machine.drainable(process).count()))

@@ -7,7 +7,9 @@ use super::survival::Survival;
 use super::trigger::{Trigger, Watch};
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Profile, Standard, Strategy, Tuning};
-use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT, members};
+use crate::execution::{
+    Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT, members,
+};
 use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::ProcessId;
 use std::marker::PhantomData;
@@ -265,7 +267,11 @@ impl<T: Tuning> Random<T> {
             }
         }
         self.stalled &= !(1 << self.turns.current.index());
-        self.stretch = self.unwatched.ending_by(self.turns.end).ending_before(self.varied).ending_at(self.overrun_until);
+        self.stretch = self
+            .unwatched
+            .ending_by(self.turns.end)
+            .ending_before(self.varied)
+            .ending_at(self.overrun_until);
         if next.has(self.varied) {
             self.other = Some(self.vary(execution));
             return None;
@@ -281,7 +287,8 @@ impl<T: Tuning> Random<T> {
         if self.overrun_until == points {
             return is_over || next.meets(points);
         } else if is_over && !is_cut_short && !next.meets(points) {
-            self.turns.end = now + 1 + self.dice.below(self.profile.operation_steps / OVERRUN_PARTS);
+            self.turns.end =
+                now + 1 + self.dice.below(self.profile.operation_steps / OVERRUN_PARTS);
             self.overrun_until = points;
             return false;
         }

@@ -50,7 +50,13 @@ impl Survival {
     }
 
     /// Draws the survivors of a crash, one by one unless it hits more than `lines_max` lines.
-    pub fn draw(&mut self, machine: &Machine, host: Option<ProcessId>, lines_max: usize, dice: &mut Dice) {
+    pub fn draw(
+        &mut self,
+        machine: &Machine,
+        host: Option<ProcessId>,
+        lines_max: usize,
+        dice: &mut Dice,
+    ) {
         if !machine.at_risk(host, lines_max, &mut self.at_risk) {
             self.unlisted.get_or_insert_with(|| (Pattern::draw(dice), dice.below_any(u64::MAX)));
         } else if !self.at_risk.is_empty() {

@@ -1,41 +1,49 @@
 //! One copy of a program's shared state, and calls into it.
 
 mod kernel;
+mod port;
 mod thread;
 
+pub use thread::{Local, Modes, Returned, out_pointer};
+
 use crate::image::GLOBALS;
-use crate::program::{Function, Program};
-use crate::x86::{Cpu, RAX, RDX, Stop, Trap, TrapKind, out_slot};
+use crate::program::{Decoded, Function, Lines, Program};
+use crate::trap::{Trap, TrapKind};
 use crashbed_memory::{Address, Cell, Instruction, Layout, Memory, ProcessId, Request, Sequence};
+use crashbed_x86::{Access, Bus, Stop};
 use kernel::Kernel;
+use port::Port;
 use std::cell::RefCell;
+use std::pin::pin;
 use std::sync::Arc;
-pub use thread::Returned;
-use thread::Thread;
+use thread::{Home, Processor, Thread};
 
-/// A process's thread-locals.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Local(Vec<u8>);
+/// A *pulse* comes after every so many jumps. There the memory may stop a long computation.
+const PULSE_JUMPS: u64 = 4_096;
 
-/// The address of the word that a call of this process gives back as [`Returned::out`].
-pub fn out_pointer(process: ProcessId) -> u64 {
-    out_slot(process)
-}
+/// The most jumps of a function that is asked before any run.
+const ASKED_JUMPS_MAX: u64 = 1 << 24;
 
 /// A program with its cells laid out.
 pub struct Instance {
     program: Arc<Program>,
+    decoded: RefCell<Decoded>,
     kernel: Kernel,
-    /// For each process, a processor that no call is using.
-    spare: RefCell<Vec<Option<Box<Cpu>>>>,
+    processors: Vec<Home>,
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        self.program.give_back(self.decoded.take());
+    }
 }
 
 impl Instance {
     /// Lays out the globals, which must come first, and a clock.
     pub fn new(program: Arc<Program>, layout: &mut Layout) -> Self {
         layout.globals(program.globals, program.image.globals_bytes);
-        let spare = RefCell::new((0..layout.processes()).map(|_| None).collect());
-        Self { program, kernel: Kernel::new(layout), spare }
+        let processors = (0..layout.processes()).map(|_| Home::default()).collect();
+        Self { decoded: program.lend().into(), program, kernel: Kernel::new(layout), processors }
     }
 
     /// Gives the globals their first values, and runs their constructors.
@@ -49,78 +57,122 @@ impl Instance {
             memory.store(Cell::at(Address::new(address)), u64::from_le_bytes(word)).await;
         }
         for &constructor in &image.constructors {
-            self.call(memory, local, Sequence::ZERO, Function(constructor), [0; 4]).await?;
+            let caller = (&mut *local, Modes::default(), Sequence::ZERO);
+            self.call(memory, caller, Function(constructor), [0; 4]).await?;
         }
         Ok(())
     }
 
-    /// Calls a function as the memory's process. `sequence` numbers the operation that it serves.
+    /// Calls a function as the memory's process. The caller is what that process keeps, the modes
+    /// that it started with, and the number of the operation that the call serves.
     ///
     /// # Errors
     /// If it terminates the process.
     pub async fn call(
         &self,
         memory: &impl Memory,
-        local: &mut Local,
-        sequence: Sequence,
+        (local, modes, sequence): (&mut Local, Modes, Sequence),
         function: Function,
         arguments: [u64; 4],
     ) -> Result<Returned, Trap> {
-        let process = memory.process();
-        let spare = self.spare.borrow_mut()[process.index()].take();
-        let mut cpu =
-            spare.unwrap_or_else(|| Box::new(Cpu::new(self.program.image.clone(), process)));
-        cpu.enter(function.0, arguments, &local.0);
-        let mut thread = Thread::new(&self.program, cpu, process, sequence);
-        while let Some(stop) = thread.run() {
+        let (process, code) = (memory.process(), (&*self.program, &self.decoded));
+        let mut thread = Thread::new(code, &self.processors[process.index()], process, sequence);
+        thread.enter(function, arguments, local, modes);
+        match self.run(memory, &mut thread).await {
+            Ok(()) => Ok(thread.leave(local, modes)),
+            Err(trap) => Err(thread.locate(trap)),
+        }
+    }
+
+    /// Runs a call until it returns.
+    async fn run(&self, memory: &impl Memory, thread: &mut Thread<'_>) -> Result<(), Trap> {
+        let (mut future, mut asked, mut jumps) = (pin!(None), None, 0);
+        thread.processor().cpu.jumps_left = PULSE_JUMPS;
+        loop {
+            let Processor { cpu, loops } = thread.processor();
+            let stop = {
+                let Decoded { code, lines } = &mut *self.decoded.borrow_mut();
+                let (perform, program, clock) =
+                    (|it| memory.perform(it), &*self.program, self.kernel.clock);
+                let (future, asked) = (future.as_mut(), &mut asked);
+                code.run(
+                    cpu,
+                    &mut Port { memory, perform, future, asked, program, lines, loops, clock },
+                )
+            };
             match stop {
-                Stop::Access => {
-                    let request = thread.cpu.space.request.at(thread.site());
-                    let reply = memory.perform(request).await;
-                    thread.cpu.loops.note(&request, reply);
-                    thread.cpu.space.answer(reply);
+                Stop::Suspended => {
+                    let reply = future.as_mut().as_pin_mut().expect("an access is waiting").await;
+                    let (rip, request) = asked.as_ref().expect("an access is waiting");
+                    cpu.answer(port::answer(memory, loops, *rip, request, reply));
                 }
-                Stop::Wait => {
-                    _ = memory.perform(Request::bare(Instruction::Spin).at(thread.site())).await
+                Stop::Looped => {
+                    let is_wait = loops.is_wait(cpu);
+                    loops.take_laps().inspect(|&laps| memory.note_futile_laps(laps));
+                    if is_wait {
+                        memory
+                            .perform(Request::bare(Instruction::Spin).at(thread.jump_site()))
+                            .await;
+                    }
                 }
-                Stop::Counter => {
-                    let now = self.kernel.now(memory, &mut thread, 0).await;
-                    let general = &mut thread.cpu.registers.general;
-                    (general[RDX], general[RAX]) = (now >> 32, now & 0xffff_ffff);
+                Stop::OutOfJumps if loops.is_hang(cpu) => {
+                    let why =
+                        "loops for ever without reading shared memory (is a variable not atomic?)";
+                    return Err(Trap::new(TrapKind::Hang, why));
                 }
-                Stop::Kernel => match self.kernel.serve(memory, &mut thread).await {
-                    Ok(result) => thread.cpu.registers.general[RAX] = result,
-                    Err(_) => return Err(thread.take_trap()),
-                },
-                Stop::Trap => return Err(thread.take_trap()),
+                Stop::OutOfJumps => {
+                    (jumps, cpu.jumps_left) = (jumps + PULSE_JUMPS, PULSE_JUMPS);
+                    memory.note_computing(jumps);
+                }
+                Stop::SystemCall => self.kernel.serve(memory, thread).await?,
+                Stop::Fault(fault) => return thread.trap_of(fault).map_or(Ok(()), Err),
             }
         }
-        local.0.clear();
-        local.0.extend_from_slice(thread.cpu.space.thread_locals());
-        let returned = thread.returned();
-        self.spare.borrow_mut()[process.index()] = Some(thread.cpu);
-        Ok(returned)
+    }
+}
+
+/// A bus that answers nothing.
+struct Unplugged<'a>(&'a Program, &'a mut Lines);
+
+impl Bus for Unplugged<'_> {
+    fn perform(&mut self, _: &Access, _: u64, _: u64) -> Option<u128> {
+        None
+    }
+
+    fn is_landmark(&mut self, rip: u64) -> bool {
+        self.1.own(self.0, rip).is_some()
     }
 }
 
 impl Program {
-    /// Calls a function that only computes, with a number and a text.
+    /// Calls a function that only computes, with a number and a text of up to 23 bytes.
     ///
     /// # Errors
-    /// If it terminates, accesses shared memory or makes a system call.
+    /// If it terminates, accesses shared memory, makes a system call or does not return soon.
     pub fn ask(&self, function: Function, number: u64, text: &str) -> Result<u64, Trap> {
-        let process = ProcessId::new(0);
-        let mut cpu = Box::new(Cpu::new(self.image.clone(), process));
-        cpu.enter(function.0, [number, 0, 0, 0], &[]);
-        cpu.pass_text(text);
-        let mut thread = Thread::new(self, cpu, process, Sequence::ZERO);
-        match thread.run() {
-            None => return Ok(thread.returned().value),
-            Some(Stop::Trap) => {}
-            Some(_) => {
-                _ = thread.cpu.space.trap(TrapKind::Refusal, "uses a global or the system".into())
+        let (decoded, home, local) =
+            (RefCell::new(self.lend()), Home::default(), &mut Local::default());
+        let mut thread = Thread::new((self, &decoded), &home, ProcessId::new(0), Sequence::ZERO);
+        thread.enter(function, [number, 0, 0, 0], local, Modes::default());
+        thread.pass_text(text);
+        let stop = {
+            let (Decoded { code, lines }, cpu) =
+                (&mut *decoded.borrow_mut(), &mut thread.processor().cpu);
+            cpu.jumps_left = ASKED_JUMPS_MAX;
+            code.run(cpu, &mut Unplugged(self, lines))
+        };
+        let trap = match stop {
+            Stop::Fault(fault) => thread.trap_of(fault),
+            Stop::OutOfJumps => {
+                Some(Trap::new(TrapKind::Hang, format!("has made {ASKED_JUMPS_MAX} jumps")))
             }
-        }
-        Err(thread.take_trap())
+            _ => Some(Trap::new(TrapKind::Refusal, "uses a global or the system")),
+        };
+        let answer = match trap {
+            None => Ok(thread.leave(local, Modes::default()).value),
+            Some(trap) => Err(thread.locate(trap)),
+        };
+        self.give_back(decoded.into_inner());
+        answer
     }
 }

@@ -95,8 +95,7 @@ impl<Q: Queue> Rig<Q> {
 
     /// Cuts the power, loses every dirty line, and recovers.
     fn crash(&mut self) {
-        let mut kept = Vec::new();
-        self.memory.machine.borrow().dirty(&mut kept);
+        let mut kept = self.memory.machine.borrow().dirty(None);
         kept.iter_mut().for_each(|line: &mut Dirty| line.writes = 0);
         self.memory.machine.borrow_mut().crash_system(&kept);
         self.begin(0);

@@ -138,11 +138,9 @@ impl Explore {
     pub fn run(&self) -> Result<Finding, Error> {
         self.validate()?;
 
-        let budget = Common {
-            memory: self.common.memory.max(RUN_BYTES_LEAST),
-            ..self.common.clone()
-        }
-        .budget();
+        let budget =
+            Common { memory: self.common.memory.max(RUN_BYTES_LEAST), ..self.common.clone() }
+                .budget();
         guarded::run(self, &self.common.entry, &budget, Self::search)
     }
 
@@ -212,7 +210,11 @@ impl Explore {
                     }
                 }
                 if let Some(fault) = &instance.broken {
-                    return if fault.is_finding() { Ending::Failed(Path::default()) } else { Ending::Overlong };
+                    return if fault.is_finding() {
+                        Ending::Failed(Path::default())
+                    } else {
+                        Ending::Overlong
+                    };
                 } else if !explored.insert(instance.execution.script().operations.clone()) {
                     continue;
                 }

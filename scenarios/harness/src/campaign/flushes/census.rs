@@ -96,7 +96,8 @@ pub(super) fn take(
         let joined = helpers.into_iter().map(|helper| helper.join().expect("runs catch panics"));
         joined.chain([own]).collect::<Result<Result<Vec<_>, Spent>, Error>>()
     })?;
-    Ok(counters.map(|counters| add_up(counters.into_iter().chain([count_constructor(entry)]))))
+    Ok(counters
+        .map(|counters| add_up(counters.into_iter().chain([count_constructor(entry, budget)]))))
 }
 
 fn add_up(counters: impl Iterator<Item = Counter>) -> BTreeMap<Place, Visits> {
@@ -111,7 +112,7 @@ fn add_up(counters: impl Iterator<Item = Counter>) -> BTreeMap<Place, Visits> {
     places
 }
 
-fn count_constructor(entry: &Entry) -> Counter {
+fn count_constructor(entry: &Entry, budget: &Budget) -> Counter {
     let (process, mut counter) = (ProcessId::new(0), Counter::default());
     Instance::watch_constructor(entry, budget, &mut |machine, request| {
         counter.note(machine, process, request)

@@ -148,7 +148,8 @@ impl Replay {
         let entry = self.common.entry.clone().crashes(drawn.saturating_add(written));
         let steps_max = entry.settings.step_bound();
         let entry = entry.crashes(drawn);
-        let entry = if fields.seed.is_some() { released::entry(fields.version, entry) } else { entry };
+        let entry =
+            if fields.seed.is_some() { released::entry(fields.version, entry) } else { entry };
         entry.steps_max(steps_max)
     }
 
@@ -162,7 +163,8 @@ impl Replay {
     fn player(&self, entry: &Entry, budget: &Budget) -> Result<Player, Error> {
         self.check_processes(entry.settings.processes)?;
         let (fields, mut instance) = (&self.scenario.fields, Instance::within(entry, budget)?);
-        let run_of = |seed| released::run(fields.version, &mut instance, seed, fields.run.unwrap_or(0));
+        let run_of =
+            |seed| released::run(fields.version, &mut instance, seed, fields.run.unwrap_or(0));
         let seeded = fields.seed.map(run_of);
         Ok(Player { instance, seeded })
     }

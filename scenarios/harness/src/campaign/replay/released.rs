@@ -20,7 +20,9 @@ pub(super) fn entry(version: u32, entry: Entry) -> Entry {
 /// The run with this index.
 pub(super) fn run(version: u32, instance: &mut Instance, seed: u64, run: u64) -> SeededRun {
     match version {
-        1 => SeededRun::tuned::<Version1>(Profiles::<Version1>::new().complete(instance), seed, run),
+        1 => {
+            SeededRun::tuned::<Version1>(Profiles::<Version1>::new().complete(instance), seed, run)
+        }
         2 => SeededRun::new::<Standard<false>>(instance, seed, run),
         _ => SeededRun::new::<Standard>(instance, seed, run),
     }

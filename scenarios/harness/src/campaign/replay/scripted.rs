@@ -43,7 +43,14 @@ fn is_boundary(label: &str) -> bool {
 
 impl<'a> Scripted<'a> {
     pub fn new(schedule: &'a [Directive]) -> Self {
-        Self { schedule, next: 0, extra_steps: 0, repeated_at: 0, kept: FxHashMap::default(), difference: None }
+        Self {
+            schedule,
+            next: 0,
+            extra_steps: 0,
+            repeated_at: 0,
+            kept: FxHashMap::default(),
+            difference: None,
+        }
     }
 
     fn differs(&mut self, index: usize, why: impl FnOnce() -> String) {

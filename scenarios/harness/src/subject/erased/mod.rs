@@ -38,7 +38,7 @@ pub(crate) struct Parts {
     pub recovery: Option<OpId>,
     pub reads_freed: bool,
     /// For compiled code, [`Driver::root`].
-    pub root: Option<Rc<Cell<u64>>>,
+    pub root: Option<Rc<Cell<[u64; 2]>>>,
     /// The model's [`Tables`].
     pub tables: Rc<dyn Any>,
 }

@@ -13,7 +13,7 @@ const KEPT: usize = 4;
 pub(crate) struct Start {
     pub constructed: Constructed,
     /// See [`Driver::root`](crate::Driver::root).
-    pub root: u64,
+    pub root: [u64; 2],
 }
 
 /// The most recently used come last.

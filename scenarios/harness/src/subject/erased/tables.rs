@@ -1,7 +1,7 @@
 //! The numbers that stand for a model's operations and results.
 
-use crate::{Filled, Workload};
 use crate::watchdog::{Stage, ThreadStatus};
+use crate::{Filled, Workload};
 use crashbed_checker::{Event as Checked, EventOf, Process, Seq};
 use crashbed_engine::execution::{Event, Invocation, OpId, ResultId};
 use crashbed_engine::explore::Interner;

@@ -2,7 +2,9 @@
 
 use super::tables::Tables;
 use crate::Subject;
-use crashbed_engine::execution::{Completion, HaltKind, Invocation, OpId, ResultId, Sim, Task, Tasks};
+use crashbed_engine::execution::{
+    Completion, HaltKind, Invocation, OpId, ResultId, Sim, Task, Tasks,
+};
 use crashbed_engine::explore::Interner;
 use crashbed_memory::ProcessId;
 use std::cell::{Cell, RefCell};

@@ -43,9 +43,7 @@ impl World {
     pub fn ways(&self, process: ProcessId, request: &Request) -> Range<u64> {
         match request.instruction {
             Instruction::Random => 0..request.operand as u64,
-            Instruction::Allocate => {
-                0..1 + self.machine.reusable(request.operand as u64) as u64
-            }
+            Instruction::Allocate => 0..1 + self.machine.reusable(request.operand as u64) as u64,
             Instruction::Wake => {
                 let (sleepers, count) = self.to_wake(request);
                 0..combinations(sleepers.count_ones().into(), count)

@@ -366,7 +366,8 @@ impl Walker<'_> {
     /// Counts a step, and decides the line that it asks for.
     #[inline(always)]
     fn begin_step(&mut self, asked: Option<&Request>) -> Result<(), Interrupt> {
-        if let Some(request) = asked.filter(|_| self.workspace.state.world.machine.has_undecided()) {
+        if let Some(request) = asked.filter(|_| self.workspace.state.world.machine.has_undecided())
+        {
             self.decide(request);
         }
         self.workspace.tally.steps += 1;

@@ -35,11 +35,7 @@ impl Walker<'_> {
             && world.machine.config().kind == MachineKind::Ppm
             && world.control.phase == Phase::Running
         {
-            return self.cached.source.mover(
-                access,
-                false,
-                false,
-            );
+            return self.cached.source.mover(access, false, false);
         }
         match instruction {
             Instruction::Free if !self.cached.source.known().sharing.frees => {
@@ -56,9 +52,7 @@ impl Walker<'_> {
             }
             // A wait and a wake conflict even if nobody else writes the cell.
             Instruction::Wait | Instruction::Wake => {
-                return self
-                    .mover(access)
-                    .map(|_| Mover::Neither);
+                return self.mover(access).map(|_| Mover::Neither);
             }
             Instruction::Sleep if world.control.rare.sleeping & bit(process) != 0 => {
                 return Ok(Mover::Neither);

@@ -210,12 +210,17 @@ impl Walker<'_> {
     }
 
     pub(super) fn system_moves(&mut self, from: &[u8]) -> Result<(), Interrupt> {
-        let (can_crash, world, mut dirty) = (self.system_can_crash(), &self.workspace.state.world, Vec::new());
+        let (can_crash, world, mut dirty) =
+            (self.system_can_crash(), &self.workspace.state.world, Vec::new());
         // The search for leaks reads all of memory, so then no line may stay undecided.
         let ways_max = if world.ending.leaks { usize::MAX } else { self.rules.eager_ways_max };
         // Each line has at least two ways.
-        let lines_max = if world.ending.leaks { usize::MAX } else { ways_max.max(1).ilog2() as usize };
-        if can_crash && world.machine.at_risk(None, lines_max, &mut dirty) && Dirty::ways(&dirty) > ways_max {
+        let lines_max =
+            if world.ending.leaks { usize::MAX } else { ways_max.max(1).ilog2() as usize };
+        if can_crash
+            && world.machine.at_risk(None, lines_max, &mut dirty)
+            && Dirty::ways(&dirty) > ways_max
+        {
             dirty.clear();
         }
         if self.can_end() {

@@ -225,6 +225,10 @@ impl Loaded {
                 let byte = <Cell<u8>>::at(self.pair.address().offset(1));
                 return Request::on(instruction, byte, 0, value % 256);
             }
+            Place::Across => {
+                let (address, value) = (self.pair.address().offset(7), value % 256 * 0x01_0101);
+                return Request::of_machine_code(instruction, address, 3, [0, value]);
+            }
             Place::X | Place::Both => self.pair.at(0usize),
             Place::Y => self.pair.at(1usize),
             Place::Z => self.z,

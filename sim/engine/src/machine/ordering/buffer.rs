@@ -134,7 +134,8 @@ impl Buffer {
 
     #[inline]
     pub fn remove(&mut self, position: usize) -> Entry {
-        let entry = if position == 0 { self.entries.pop_front() } else { self.entries.remove(position) };
+        let entry =
+            if position == 0 { self.entries.pop_front() } else { self.entries.remove(position) };
         let entry = entry.expect("the buffer has that entry");
         self.ended -= usize::from(position < self.ended);
         if let Entry::Store { address, bytes, non_temporal, .. } = entry {
@@ -189,7 +190,8 @@ impl Buffer {
                     None => bits >> (8 * (address.get() - at.get())) & ones(bytes),
                 };
                 let mask = placed(ones(size));
-                found = Forwarded { bits: found.bits & !mask | placed(bits), mask: found.mask | mask };
+                found =
+                    Forwarded { bits: found.bits & !mask | placed(bits), mask: found.mask | mask };
             }
         }
         found

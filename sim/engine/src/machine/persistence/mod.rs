@@ -65,7 +65,14 @@ impl Persistence {
 
     /// Writes a cell, and says whether that changed it.
     #[inline(always)]
-    pub fn write(&mut self, store: &mut Store, address: Address, bytes: u8, new: u128, tag: u32) -> bool {
+    pub fn write(
+        &mut self,
+        store: &mut Store,
+        address: Address,
+        bytes: u8,
+        new: u128,
+        tag: u32,
+    ) -> bool {
         let line = store.touch(address);
         let old = line.read(address, bytes);
         // A write that changes nothing need not be logged: memory is the same whether or not it
@@ -159,6 +166,8 @@ impl Machine {
         };
         let covered: smallvec::SmallVec<[u32; 4]> =
             self.persistence.flushes.iter().map(covered).collect();
-        places.map(move |place| covered.iter().rfold(0, |mask, &it| mask << 1 | u64::from(place < it)))
+        places.map(move |place| {
+            covered.iter().rfold(0, |mask, &it| mask << 1 | u64::from(place < it))
+        })
     }
 }

@@ -66,7 +66,10 @@ impl Machine {
     pub fn is_undecided(&self, request: &Request) -> bool {
         let reads = matches!(request.instruction, Instruction::Wait | Instruction::Wake);
         (reads || request.instruction.accesses())
-            && self.store.line(request.address).is_some_and(|it| self.persistence.log.is_undecided(it))
+            && self
+                .store
+                .line(request.address)
+                .is_some_and(|it| self.persistence.log.is_undecided(it))
     }
 
     /// Appends the units of one line that have pending writes, by address.
@@ -78,12 +81,19 @@ impl Machine {
         let mut counts = [0; 8];
         self.persistence.log.newest_first(line).for_each(|it| counts[word(it.address)] += 1);
         let words = (0..).zip(counts).filter(|it| it.1 > 0);
-        dirty.extend(words.map(|(nth, writes)| Dirty { address: address.line().offset(8 * nth), writes }));
+        dirty.extend(
+            words.map(|(nth, writes)| Dirty { address: address.line().offset(8 * nth), writes }),
+        );
     }
 
     /// Lists, by address, what a crash now would put at risk: the system's, or on `cxl` one host's.
     /// If that is more than `lines_max` lines, it lists nothing and says no.
-    pub fn at_risk(&self, host: Option<ProcessId>, lines_max: usize, dirty: &mut Vec<Dirty>) -> bool {
+    pub fn at_risk(
+        &self,
+        host: Option<ProcessId>,
+        lines_max: usize,
+        dirty: &mut Vec<Dirty>,
+    ) -> bool {
         let log = &self.persistence.log;
         // The inherited lines are all undecided after a crash.
         let inherited = log.inherited_lines(&self.store).take_while(|_| !log.has_undecided());
@@ -111,14 +121,17 @@ impl Machine {
     /// The pending writes of a line, oldest first.
     pub fn writes_in(&self, address: Address) -> SmallVec<[&PendingWrite; 8]> {
         let line = self.store.line(address).into_iter();
-        let mut writes: SmallVec<_> = line.flat_map(|it| self.persistence.log.newest_first(it)).collect();
+        let mut writes: SmallVec<_> =
+            line.flat_map(|it| self.persistence.log.newest_first(it)).collect();
         writes.reverse();
         writes
     }
 
     /// The pending writes of a unit, oldest first.
     pub fn writes_of(&self, address: Address) -> impl Iterator<Item = &PendingWrite> {
-        self.writes_in(address).into_iter().filter(move |write| unit(write, self.config()) == address)
+        self.writes_in(address)
+            .into_iter()
+            .filter(move |write| unit(write, self.config()) == address)
     }
 
     /// Visits the writes that one line loses, newest first. `kept` counts the survivors of each of
@@ -179,8 +192,10 @@ impl Machine {
     pub fn value_keeping(&self, kept: &[Dirty], address: Address, bytes: u8) -> Option<u128> {
         let mut line = *self.store.line(address)?;
         let first = kept.partition_point(|unit| unit.address < address.line());
-        let units = by_line(&kept[first..]).next().filter(|it| it[0].address.line() == address.line());
-        units.inspect(|it| self.for_lost(it, |lost| line.write(lost.address, lost.bytes, lost.old)));
+        let units =
+            by_line(&kept[first..]).next().filter(|it| it[0].address.line() == address.line());
+        units
+            .inspect(|it| self.for_lost(it, |lost| line.write(lost.address, lost.bytes, lost.old)));
         Some(line.read(address, bytes))
     }
 

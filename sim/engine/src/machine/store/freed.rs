@@ -97,12 +97,14 @@ mod tests {
         let (mut freed, mut plain, mut dice) = (Freed::default(), Vec::new(), Dice::new(1));
         for round in 0..12_000 {
             let bytes = dice.pick(&[8, 24, 40]);
-            let alike = Vec::from_iter(plain.iter().copied().filter(|it: &Block| it.bytes == bytes));
+            let alike =
+                Vec::from_iter(plain.iter().copied().filter(|it: &Block| it.bytes == bytes));
             let nth = dice.below(alike.len() + 1);
             assert_eq!(freed.count(bytes), alike.len());
             assert_eq!(freed.nth(bytes, nth), alike.get(nth).copied());
             if round < 5_000 && !dice.one_in(4) {
-                let block = Block { start: Address::new(dice.below_any(1 << 20) << 16 | round), bytes };
+                let block =
+                    Block { start: Address::new(dice.below_any(1 << 20) << 16 | round), bytes };
                 freed.insert(block);
                 plain.insert(plain.partition_point(|it| key(it) < key(&block)), block);
             } else if let Some(&block) = alike.get(nth) {

@@ -135,7 +135,8 @@ impl Line {
 
     #[cold]
     fn read_pieces(&self, address: Address, bytes: u8) -> u128 {
-        let read = |(at, piece): (_, Range<u8>)| self.read(at, piece.len() as u8) << (8 * piece.start);
+        let read =
+            |(at, piece): (_, Range<u8>)| self.read(at, piece.len() as u8) << (8 * piece.start);
         word_pieces(address, bytes).map(read).sum()
     }
 

@@ -121,7 +121,11 @@ pub(crate) fn is_allocated(address: Address) -> bool {
 
 /// A line that is known to exist, with no note of its change.
 #[inline(always)]
-fn line_mut<'a>(segments: &'a mut [Segment], sparse: &'a mut Sparse, address: Address) -> &'a mut Line {
+fn line_mut<'a>(
+    segments: &'a mut [Segment],
+    sparse: &'a mut Sparse,
+    address: Address,
+) -> &'a mut Line {
     let listed = segments.get_mut(segment_of(address)).and_then(|segment| {
         let index = segment.index(address);
         segment.lines.get_mut(index)
@@ -178,7 +182,8 @@ impl Store {
     /// About how much of the host's memory it takes.
     pub fn bytes(&self) -> usize {
         let segments = self.segments.iter();
-        let listed = segments.map(|it| size_of_val(&it.lines[..]) + size_of_val(&it.allocations[..]));
+        let listed =
+            segments.map(|it| size_of_val(&it.lines[..]) + size_of_val(&it.allocations[..]));
         listed.sum::<usize>() + self.sparse.bytes() + size_of_val(&self.undo[..])
     }
 
@@ -299,7 +304,8 @@ impl Store {
     /// The allocation that an address lies in or after, with the number of its process and its own
     /// number among that process's allocations, from 1.
     pub fn allocation(&self, address: Address) -> Option<(&Allocation, usize, usize)> {
-        let process = if is_large(address) { owner(address) } else { segment_of(address).checked_sub(1)? };
+        let process =
+            if is_large(address) { owner(address) } else { segment_of(address).checked_sub(1)? };
         let large = self.large.iter().filter(|it| owner(it.0.start) == process);
         if is_large(address) {
             let start = self.sparse.extents[self.sparse.extent_at(address)?].block.start;
@@ -383,7 +389,8 @@ impl Store {
         first.extend(self.volatile_marked.iter().map(|&address| (address, [0; 8])));
         for segment in &self.segments {
             let fresh = segment.lines.iter().enumerate().skip(segment.lines_marked);
-            first.extend(fresh.filter(|it| it.1.volatile).map(|it| (segment.address(it.0), [0; 8])));
+            first
+                .extend(fresh.filter(|it| it.1.volatile).map(|it| (segment.address(it.0), [0; 8])));
         }
         first.into_iter().for_each(|(address, words)| self.touch(address).words = words);
     }

@@ -24,7 +24,8 @@ const AREA_SHIFT: u32 = 38;
 const KINDS: u64 = 4;
 
 /// An untouched line of a zeroed block, of one that holds rubbish, and of a volatile one.
-static BLANKS: [Line; 3] = [Line::blank(0, false), Line::blank(RUBBISH, false), Line::blank(0, true)];
+static BLANKS: [Line; 3] =
+    [Line::blank(0, false), Line::blank(RUBBISH, false), Line::blank(0, true)];
 const VOLATILE: usize = 2;
 
 type Page = [Line; PAGE_LINES];

@@ -1,0 +1,89 @@
+//! A simulated memory as the bus of a processor.
+
+use crate::loops::Loops;
+use crate::program::{Lines, Program};
+use crashbed_memory::{Address, Cell, Instruction, Memory, Request};
+use crashbed_x86::{Access, Bus, Operation, Update};
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+
+/// It lasts while the processor runs. `perform` is the memory's method, whose future has no name.
+pub(super) struct Port<'a, M, F, P> {
+    pub memory: &'a M,
+    pub perform: P,
+    /// The access that was not answered at once: its future, and its instruction and request.
+    pub future: Pin<&'a mut Option<F>>,
+    pub asked: &'a mut Option<(u64, Request)>,
+    pub program: &'a Program,
+    pub lines: &'a mut Lines,
+    pub loops: &'a mut Loops,
+    pub clock: Cell<u64>,
+}
+
+#[inline(always)]
+fn instruction(operation: Operation) -> Instruction {
+    match operation {
+        Operation::Load => Instruction::Load,
+        Operation::Store => Instruction::Store,
+        Operation::NonTemporalStore => Instruction::NonTemporalStore,
+        Operation::Locked(Update::Swap) => Instruction::Swap,
+        Operation::Locked(Update::Add) => Instruction::FetchAdd,
+        Operation::Locked(Update::And) => Instruction::FetchAnd,
+        Operation::Locked(Update::Or) => Instruction::FetchOr,
+        Operation::Locked(Update::Xor) => Instruction::FetchXor,
+        Operation::Locked(Update::CompareAndSwap) => Instruction::Cas,
+        Operation::Flush => Instruction::Flush,
+        Operation::OrderedFlush => Instruction::OrderedFlush,
+        Operation::Fence => Instruction::Fence,
+        Operation::FullFence => Instruction::FullFence,
+        Operation::Time => Instruction::Tick,
+    }
+}
+
+/// Notes the reply to a request of the instruction at `rip`, and gives the processor's answer.
+#[inline(always)]
+pub(super) fn answer(
+    memory: &impl Memory,
+    loops: &mut Loops,
+    rip: u64,
+    request: &Request,
+    reply: u128,
+) -> u128 {
+    loops.note(rip, request, reply);
+    if let Some(laps) = loops.take_laps() {
+        memory.note_futile_laps(laps);
+    }
+    if request.instruction == Instruction::Tick {
+        loops.progress();
+        return super::kernel::nanoseconds(reply).into();
+    }
+    reply
+}
+
+impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Bus for Port<'_, M, F, P> {
+    fn perform(&mut self, access: &Access, rip: u64, landmark: u64) -> Option<u128> {
+        let (instruction, site) =
+            (instruction(access.operation), self.lines.site(self.program, rip, landmark));
+        let (address, operands) = (Address::new(access.address), [access.expected, access.operand]);
+        let request = match instruction {
+            Instruction::Tick => Request::on(instruction, self.clock, 0, 1).at(site),
+            _ if !instruction.accesses() => Request::raw(instruction, address, false, 0, 0, site),
+            _ => Request::of_machine_code(instruction, address, access.bytes, operands)
+                .continuing(access.is_continuation)
+                .at(site),
+        };
+        self.future.set(Some((self.perform)(request)));
+        let future = self.future.as_mut().as_pin_mut().expect("it has just been set");
+        match future.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(reply) => Some(answer(self.memory, self.loops, rip, &request, reply)),
+            Poll::Pending => {
+                *self.asked = Some((rip, request));
+                None
+            }
+        }
+    }
+
+    fn is_landmark(&mut self, rip: u64) -> bool {
+        self.lines.own(self.program, rip).is_some()
+    }
+}

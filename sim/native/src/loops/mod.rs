@@ -1,0 +1,124 @@
+//! Tells the loops that cannot end from those that are merely long.
+//!
+//! | a loop that | and that | is |
+//! |---|---|---|
+//! | accesses shared memory | comes back to the very same state | a *wait*, until memory changes |
+//! | accesses shared memory | provably cannot end unless it reads something new | *futile* |
+//! | does not | comes back to the very same state, or provably cannot end | a *hang* |
+//!
+//! Any other loop goes on for as long as the run may. Nothing here depends on the host.
+
+mod futility;
+mod prover;
+mod snapshot;
+
+use crashbed_memory::{Address, Request};
+use crashbed_x86::Cpu;
+use futility::{Key, Seen, Study};
+use snapshot::Repeats;
+use std::ops::Range;
+
+const STORES_KEPT: usize = 8;
+
+/// A call that has made this many rounds is long work. There a wait is looked for only after
+/// `LONG_WAIT_ROUNDS` with no progress, as the snapshots would cost more than the work.
+const SHORT_ROUNDS_MAX: u64 = 256;
+const LONG_WAIT_ROUNDS: u64 = 32;
+
+/// A proof of a hang is tried after so many pulses with no access, and whenever they have doubled.
+/// It may take so many instructions for each of them.
+const PROOF_PULSES_LEAST: u64 = 256;
+const PROOF_STEPS_FOR_PULSE: u64 = 4;
+
+/// The loops of one call.
+#[derive(Default)]
+pub(crate) struct Loops {
+    /// The process's stack and thread-locals.
+    private: Range<u64>,
+    /// The rounds of loops that accessed shared memory.
+    rounds: u64,
+    /// The states at the ends of those rounds, since the process last changed anything.
+    waiting: Repeats,
+    /// The states at the pulses since its last access.
+    computing: Repeats,
+    /// The latest stores. Repeating one of them does not count as progress.
+    stores: [(Address, u128); STORES_KEPT],
+    stores_made: usize,
+    study: Study,
+}
+
+impl Loops {
+    pub fn start(&mut self, private: Range<u64>) {
+        (self.private, self.rounds, self.stores_made) = (private, 0, 0);
+        self.waiting.restart();
+        self.computing.restart();
+        self.study.restart();
+    }
+
+    /// Notes that the process has changed something, so it is not merely waiting.
+    #[inline]
+    pub fn progress(&mut self) {
+        self.waiting.restart();
+        self.computing.restart();
+    }
+
+    /// Notes an access of the instruction at `rip`, with what it read.
+    #[inline(always)]
+    pub fn note(&mut self, rip: u64, request: &Request, seen: u128) {
+        self.computing.restart();
+        let store = (request.address, request.operand);
+        if !request.instruction.stores() {
+            if request.instruction.is_locked()
+                && request.written(seen).is_some_and(|new| new != seen)
+            {
+                self.progress();
+            }
+        } else if !self.stores[..self.stores_made.min(STORES_KEPT)].contains(&store) {
+            self.stores[self.stores_made % STORES_KEPT] = store;
+            self.stores_made += 1;
+            self.progress();
+        }
+        if self.study.is_on() {
+            self.study.note_access(rip, request, seen);
+        }
+    }
+
+    /// Notes a step that changes nothing and is no access.
+    pub fn note_step(&mut self) {
+        self.computing.restart();
+    }
+
+    /// Notes a system call with its first argument. A result of `None` could have been any number.
+    pub fn note_call(&mut self, rip: u64, number: u64, subject: u64, result: Option<u64>) {
+        if self.study.is_on() {
+            self.study.note(Key::Subject { rip, number }, Some(subject.into()));
+            self.study.note(Key::Result { rip, number }, result.map(u128::from));
+        }
+    }
+
+    /// Ends a round of a loop that accesses shared memory, and says whether the loop is a wait.
+    #[inline]
+    pub fn is_wait(&mut self, cpu: &mut Cpu) -> bool {
+        self.rounds += 1;
+        self.study.end_round(self.rounds, cpu);
+        let first = if self.rounds > SHORT_ROUNDS_MAX { LONG_WAIT_ROUNDS } else { 1 };
+        self.waiting.repeats(first, cpu, &self.private)
+    }
+
+    /// Looks at a process that has made some more jumps, and says whether it hangs.
+    pub fn is_hang(&mut self, cpu: &mut Cpu) -> bool {
+        // The first pulse may have come just after an access.
+        self.computing.repeats(2, cpu, &self.private) || {
+            let pulses = self.computing.count();
+            pulses >= PROOF_PULSES_LEAST
+                && pulses.is_power_of_two()
+                && prover::is_endless(cpu, &Seen::default(), PROOF_STEPS_FOR_PULSE * pulses)
+        }
+    }
+
+    /// How many laps the process has made of a futile loop, or 0, if that has changed.
+    #[inline(always)]
+    pub fn take_laps(&mut self) -> Option<u32> {
+        self.study.unreported.take()
+    }
+}

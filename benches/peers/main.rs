@@ -15,7 +15,9 @@ mod tools;
 
 const PARTS: &[(&str, fn())] = &[
     ("shuttle", shuttle::run),
-    ("compiled", compiled::run),
+    ("compiled", compiled::queue::run),
+    ("interpreter", compiled::interpreter::run),
+    ("sizes", compiled::sizes::run),
     ("scaling", scaling::run),
     ("search", search::run),
     ("porcupine", porcupine::run),

@@ -4,7 +4,6 @@ use crate::execution::{Choice, Chooser, Execution, Fault, Upcoming};
 use crate::machine::{Dirty, Machine};
 use crashbed_memory::{Address, ProcessId};
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::iter::Peekable;
 
 /// The start of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,10 +42,14 @@ impl Path {
     /// Makes these choices, and leaves the rest of the run to the fair default.
     pub fn chooser(&self) -> impl Chooser {
         let again = self.choices[self.choices.len() - self.period..].iter().cycle();
-        Follower {
-            choices: self.choices.iter().chain(again).peekable(),
-            kept: FxHashMap::default(),
+        let mut kept = FxHashMap::<_, Vec<_>>::default();
+        for &choice in self.choices.iter().rev() {
+            if let Choice::Keep(unit, writes) = choice {
+                kept.entry(unit).or_default().push(writes);
+            }
         }
+        let choices = self.choices.iter().chain(again).filter(|it| !matches!(it, Choice::Keep(..)));
+        Follower { choices, kept }
     }
 
     pub(crate) fn follow(&self, execution: &mut Execution) -> Result<(), Fault> {
@@ -89,24 +92,21 @@ impl Path {
     }
 }
 
-struct Follower<Choices: Iterator> {
-    choices: Peekable<Choices>,
-    /// The path may decide a unit sooner than the run asks about it.
-    kept: FxHashMap<Address, u32>,
+struct Follower<Choices> {
+    choices: Choices,
+    /// Each unit's survivors, the last crash's first. A run may ask sooner or later than the path
+    /// has decided them.
+    kept: FxHashMap<Address, Vec<u32>>,
 }
 
 impl<'a, Choices: Iterator<Item = &'a Choice>> Chooser for Follower<Choices> {
     fn choose(&mut self, execution: &Execution) -> Option<Choice> {
-        let choice = self.choices.next().copied();
-        while let Some(&&Choice::Keep(unit, writes)) = self.choices.peek() {
-            self.kept.insert(unit, writes);
-            self.choices.next();
-        }
-        choice.filter(|&choice| execution.allows(choice))
+        self.choices.next().copied().filter(|&choice| execution.allows(choice))
     }
 
     fn keep(&mut self, _: &Machine, unit: Dirty) -> u32 {
-        self.kept.remove(&unit.address).map_or(unit.writes, |writes| writes.min(unit.writes))
+        let kept = self.kept.get_mut(&unit.address).and_then(Vec::pop);
+        kept.map_or(unit.writes, |writes| writes.min(unit.writes))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Runs a second on a durable queue in C, beside the same steps in Rust.
 
-#[path = "../../tests/cli/compiled/in_rust.rs"]
+#[path = "../../../tests/cli/compiled/in_rust.rs"]
 mod in_rust;
 
 use crate::measure::{median, seconds};

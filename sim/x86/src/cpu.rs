@@ -163,16 +163,21 @@ impl Cpu {
             return Ok(());
         }
         self.check(address, from.len(), Use::Write)?;
+        // Private bytes come last. If the instruction is suspended, it may read them again.
+        let mut has_private = false;
         for (address, piece) in pieces(address, from.len(), LINE_BYTES, ACCESS_BYTES_MAX) {
-            let (bytes, from) = (piece.len(), &from[piece]);
-            match self.translate(address, Use::Write)? {
-                Target::Private(start) => self.memory.frame(start, bytes).copy_from_slice(from),
-                Target::Bus => {
-                    let store = Access::new(operation, address, bytes as u8);
-                    let is_continuation = self.has_stored;
-                    self.ask(bus, &Access { operand: number(from), is_continuation, ..store })?;
-                    self.has_stored = true;
-                }
+            if self.translate(address, Use::Write)? == Target::Bus {
+                let store = Access::new(operation, address, piece.len() as u8);
+                let is_continuation = self.has_stored;
+                self.ask(bus, &Access { operand: number(&from[piece]), is_continuation, ..store })?;
+                self.has_stored = true;
+            } else {
+                has_private = true;
+            }
+        }
+        for (address, piece) in pieces(address, from.len(), PAGE_BYTES, usize::MAX) {
+            if has_private && let Target::Private(start) = self.translate(address, Use::Write)? {
+                self.memory.frame(start, piece.len()).copy_from_slice(&from[piece]);
             }
         }
         Ok(())

@@ -200,7 +200,13 @@ fn fused<M: Meaning, F: Form, const TEST: u8>(
 pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mut dyn Bus) -> Exit {
     match run_general(cpu, &code[0].op, code[0].general, bus) {
         Ok(flow) => go_on(flow, cpu, code, blocks, bus),
-        Err(_) => Exit::Stopped,
+        Err(_) => {
+            // Only a suspended instruction takes its answers up again.
+            if cpu.stop != Stop::Suspended {
+                cpu.retire();
+            }
+            Exit::Stopped
+        }
     }
 }
 

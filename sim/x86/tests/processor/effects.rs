@@ -129,3 +129,19 @@ fn what_cpuid_does_not_claim_is_refused_by_name() {
         assert_eq!(cpu.registers.rip, CODE);
     }
 }
+
+#[test]
+fn an_instruction_that_has_faulted_starts_afresh() {
+    let (movsb, missing) = ([0xa4], DATA + 16 * PAGE_BYTES);
+    let ((mut cpu, mut bus), mut code) = (machine(&movsb, Backing::Bus, true), Code::default());
+    (cpu.registers[Gpr::Rsi], cpu.registers[Gpr::Rdi]) = (DATA, missing);
+    let mut run = |cpu: &mut Cpu| {
+        while code.run(cpu, &mut bus) == Stop::Suspended {
+            cpu.answer(0);
+        }
+    };
+    run(&mut cpu);
+    cpu.memory.map(missing..missing + PAGE_BYTES, Protection::ReadWrite, Backing::Bus);
+    run(&mut cpu);
+    assert_eq!(bus.accesses.iter().map(|it| it.operation).collect::<Vec<_>>(), [Load, Load, Store]);
+}

@@ -27,6 +27,8 @@ enum Memory {
     Bus,
     /// On a bus that suspends the processor at every access.
     SlowBus,
+    /// On that bus, but for the first page, so that an operand can be of both kinds.
+    Mixed,
 }
 
 /// What the interpreter has made of a case.
@@ -48,7 +50,7 @@ pub fn run(case: &Case) -> Result<Run, String> {
         return Ok(run);
     }
     let mut code = Code::default();
-    for memory in [Memory::Cold, Memory::Warm, Memory::Bus, Memory::SlowBus] {
+    for memory in [Memory::Cold, Memory::Warm, Memory::Bus, Memory::SlowBus, Memory::Mixed] {
         let (mut outcome, accesses, has_looped) = run_once(case, &pages, &mut code, memory);
         run.has_looped |= has_looped;
         if memory == Memory::Bus {
@@ -59,7 +61,7 @@ pub fn run(case: &Case) -> Result<Run, String> {
                 run.on_bus.0
             ));
         }
-        let is_on_bus = matches!(memory, Memory::Bus | Memory::SlowBus);
+        let is_on_bus = !matches!(memory, Memory::Cold | Memory::Warm);
         if outcome.ending == Ending::SplitLock && is_on_bus && is_split_lock(case) {
             continue;
         }
@@ -106,11 +108,12 @@ impl Pages {
         space.map(IMAGE..IMAGE + PAGE_BYTES, Protection::ReadWrite, Backing::zeros());
         let backing = |start| match memory {
             Memory::Bus | Memory::SlowBus => Backing::Bus,
+            Memory::Mixed if start != DATA => Backing::Bus,
             _ => Backing::Private(self.data.clone(), (start - DATA) as usize),
         };
         space.map(READ_ONLY..READ_ONLY + PAGE_BYTES, Protection::Read, backing(READ_ONLY));
-        for range in WRITABLE {
-            space.map(range.clone(), Protection::ReadWrite, backing(range.start));
+        for page in WRITABLE.into_iter().flat_map(|range| range.step_by(PAGE_BYTES as usize)) {
+            space.map(page..page + PAGE_BYTES, Protection::ReadWrite, backing(page));
         }
         space
     }
@@ -124,7 +127,7 @@ fn run_once(
     memory: Memory,
 ) -> (Outcome, Vec<Access>, bool) {
     let (mut cpu, start) = (Cpu::new(pages.map(memory)), &case.state);
-    let is_slow = memory == Memory::SlowBus;
+    let is_slow = matches!(memory, Memory::SlowBus | Memory::Mixed);
     let mut bus = Recorder { state: start.clone(), accesses: Vec::new(), is_slow, answer: None };
     if memory == Memory::Warm {
         cpu.memory.write(start.window, &start.memory).unwrap();
@@ -139,9 +142,8 @@ fn run_once(
     load(start, &mut cpu);
     let (ending, has_looped) = finish(&mut cpu, code, &mut bus);
     save(&cpu, &mut bus.state);
-    if matches!(memory, Memory::Cold | Memory::Warm) {
-        cpu.memory.read(start.window, &mut bus.state.memory).unwrap();
-    }
+    // This stops at the first page of the bus, whose contents are there already.
+    _ = cpu.memory.read(start.window, &mut bus.state.memory);
     if start.x87.is_some() {
         let mut image = [0; LEGACY_BYTES];
         assert!(move_x87(SAVE.0, &mut cpu, code, &mut bus));

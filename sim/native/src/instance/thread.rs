@@ -48,6 +48,7 @@ impl Modes {
 
     fn set(self, registers: &mut Registers) {
         registers.mxcsr = self.0 as u32;
+        registers.x87.set_control((self.0 >> 32) as u16);
     }
 }
 

@@ -57,7 +57,7 @@ fn ticks_used(child: &Child) -> u64 {
 
 /// Sends a signal to a command that is well under way, and gives its standard output.
 #[track_caller]
-fn interrupted(sandbox: &Sandbox, arguments: &str, signal: &str) -> String {
+pub fn interrupted(sandbox: &Sandbox, arguments: &str, signal: &str) -> String {
     let mut command = sandbox.command(arguments);
     command.stdout(fs::File::create(sandbox.path("lines")).unwrap()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();

@@ -14,7 +14,8 @@ int main(int count, char **arguments) {
             execvp(arguments[1], arguments + 1);
         _exit(127);
     }
-    if (wait4(-1, &status, 0, &usage) < 0 || !WIFEXITED(status)) return 1;
+    if (wait4(-1, &status, 0, &usage) < 0 || !WIFEXITED(status))
+        return 1;
     double cpu = seconds(usage.ru_utime) + seconds(usage.ru_stime);
     printf("%d %f %ld\n", WEXITSTATUS(status), cpu, usage.ru_maxrss);
 }

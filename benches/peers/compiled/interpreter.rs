@@ -41,7 +41,7 @@ impl Runner {
         let start = seconds(1);
         loop {
             let more = seconds(1 + self.rounds) - start;
-            if more >= SECONDS_MIN {
+            if more >= SECONDS_MIN.max(start / 2.0) {
                 return more / self.rounds as f64;
             }
             self.rounds *= 3;

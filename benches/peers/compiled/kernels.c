@@ -23,8 +23,10 @@ static void quicksort(int *keys, int count) {
     while (count > 1) {
         int pivot = keys[count / 2], low = 0, high = count - 1;
         while (low <= high) {
-            while (keys[low] < pivot) low++;
-            while (keys[high] > pivot) high--;
+            while (keys[low] < pivot)
+                low++;
+            while (keys[high] > pivot)
+                high--;
             if (low <= high) {
                 int key = keys[low];
                 keys[low++] = keys[high];
@@ -39,7 +41,8 @@ static void quicksort(int *keys, int count) {
 
 KERNEL_OF(sort) {
     int keys[8192];
-    for (int nth = 0; nth < 8192; nth++) keys[nth] = next(&seed);
+    for (int nth = 0; nth < 8192; nth++)
+        keys[nth] = next(&seed);
     quicksort(keys, 8192);
     return keys[100];
 }
@@ -47,11 +50,14 @@ KERNEL_OF(sort) {
 KERNEL_OF(sieve) {
     char is_composite[65536];
     uint64_t primes = 0;
-    for (int nth = 0; nth < 65536; nth++) is_composite[nth] = nth == (int)(seed & 1);
+    for (int nth = 0; nth < 65536; nth++)
+        is_composite[nth] = nth == (int)(seed & 1);
     for (int nth = 2; nth < 65536; nth++) {
-        if (is_composite[nth]) continue;
+        if (is_composite[nth])
+            continue;
         primes++;
-        for (int multiple = 2 * nth; multiple < 65536; multiple += nth) is_composite[multiple] = 1;
+        for (int multiple = 2 * nth; multiple < 65536; multiple += nth)
+            is_composite[multiple] = 1;
     }
     return primes;
 }
@@ -63,7 +69,8 @@ KERNEL_OF(checksum) {
         for (int bit = 0; bit < 8; bit++)
             table[byte] = table[byte] >> 1 ^ (table[byte] & 1 ? 0xedb88320 : 0);
     }
-    for (int nth = 0; nth < 100000; nth++) sum = table[(sum ^ next(&seed)) & 255] ^ sum >> 8;
+    for (int nth = 0; nth < 100000; nth++)
+        sum = table[(sum ^ next(&seed)) & 255] ^ sum >> 8;
     return sum;
 }
 
@@ -75,7 +82,8 @@ KERNEL_OF(matrix) {
             left[row][column] = right[column][row] = (int)next(&seed) / 1e9;
     for (int row = 0; row < SIDE; row++)
         for (int column = 0; column < SIDE; column++)
-            for (int nth = 0; nth < SIDE; nth++) trace += left[row][nth] * right[nth][column];
+            for (int nth = 0; nth < SIDE; nth++)
+                trace += left[row][nth] * right[nth][column];
     return trace;
 }
 
@@ -89,18 +97,34 @@ KERNEL_OF(calls) { return fibonacci(23 + (seed == 0)); }
 KERNEL_OF(bytecode) {
     uint8_t code[512];
     uint64_t cells[8] = {1, 2, 3, 4, 5, 6, 7, 8}, sum = 1;
-    for (int nth = 0; nth < 512; nth++) code[nth] = next(&seed);
+    for (int nth = 0; nth < 512; nth++)
+        code[nth] = next(&seed);
     for (int nth = 0; nth < 60000; nth++) {
         uint64_t *cell = &cells[code[nth % 512] >> 5];
         switch (code[nth % 512] % 8) {
-        case 0: sum += *cell; break;
-        case 1: sum ^= *cell; break;
-        case 2: sum *= *cell | 1; break;
-        case 3: sum = *cell - sum; break;
-        case 4: *cell = sum; break;
-        case 5: sum = sum > *cell ? sum / 3 : sum + 7; break;
-        case 6: sum >>= *cell & 3; break;
-        default: *cell += sum % 10;
+        case 0:
+            sum += *cell;
+            break;
+        case 1:
+            sum ^= *cell;
+            break;
+        case 2:
+            sum *= *cell | 1;
+            break;
+        case 3:
+            sum = *cell - sum;
+            break;
+        case 4:
+            *cell = sum;
+            break;
+        case 5:
+            sum = sum > *cell ? sum / 3 : sum + 7;
+            break;
+        case 6:
+            sum >>= *cell & 3;
+            break;
+        default:
+            *cell += sum % 10;
         }
     }
     return sum;
@@ -112,7 +136,8 @@ struct node {
 };
 
 static void free_tree(struct node *node) {
-    if (!node) return;
+    if (!node)
+        return;
     free_tree(node->children[0]);
     free_tree(node->children[1]);
     free(node);
@@ -124,7 +149,8 @@ KERNEL_OF(tree) {
     for (int nth = 0; nth < 2000; nth++) {
         uint64_t key = next(&seed);
         struct node **link = &root;
-        while (*link) link = key < (*link)->key ? &(*link)->children[0] : &(*link)->children[1];
+        while (*link)
+            link = key < (*link)->key ? &(*link)->children[0] : &(*link)->children[1];
         struct node *node = malloc(sizeof *node);
         *node = (struct node){.key = key};
         *link = node;
@@ -141,7 +167,8 @@ static void run(uint64_t seed) {
 
 #ifdef NATIVE
 int main(int count, char **arguments) {
-    for (long nth = atol(arguments[count - 1]); nth > 0; nth--) run(nth);
+    for (long nth = atol(arguments[count - 1]); nth > 0; nth--)
+        run(nth);
 }
 #else
 #include <crashbed.h>

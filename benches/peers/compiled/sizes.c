@@ -20,7 +20,8 @@ int crashbed_prefill(void) { return SIZE; }
 
 static bool change(uint64_t *words, uint64_t key, bool is_in) {
     bool was_in = __atomic_exchange_n(&words[key % KEYS], is_in, __ATOMIC_SEQ_CST);
-    if (is_in || !FAULT) _mm_clflush(&words[key % KEYS]);
+    if (is_in || !FAULT)
+        _mm_clflush(&words[key % KEYS]);
     _mm_mfence();
     return was_in != is_in;
 }
@@ -54,10 +55,12 @@ void crashbed_run(void *s, int p) {
     struct pair *pair = s;
 #ifdef STORES
     volatile uint64_t *table = pair->table;
-    for (long nth = 0; nth < SIZE; nth++) table[nth] += 1;
+    for (long nth = 0; nth < SIZE; nth++)
+        table[nth] += 1;
 #endif
     pair->first = 1;
-    if (!FAULT) _mm_clflush((void *)&pair->first);
+    if (!FAULT)
+        _mm_clflush((void *)&pair->first);
     pair->second = 1;
 }
 

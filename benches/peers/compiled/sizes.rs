@@ -6,7 +6,7 @@ use crate::measure::median;
 const REPEATS: usize = 3;
 
 /// What grows, and its smaller size: in stores, in words and in keys.
-const KINDS: [(&str, u32); 3] = [("STORES", 10_000), ("HEAP", 200_000), ("PREFILL", 5_000)];
+const KINDS: [(&str, u32); 3] = [("STORES", 10_000), ("HEAP", 200_000), ("PREFILL", 1_000)];
 
 /// A name, a command, and whether its target has a fault.
 const WORKS: [(&str, &str, bool); 3] = [

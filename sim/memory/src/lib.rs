@@ -393,6 +393,13 @@ pub trait Memory {
         Layout::restart_pointer(self.process())
     }
 
+    /// Makes a load of machine code, if that can be done at once. Otherwise it does nothing, and
+    /// leaves the load to [`perform`](Memory::perform).
+    #[doc(hidden)]
+    fn try_load(&self, _address: Address, _bytes: u8, _site: Site) -> Option<u128> {
+        None
+    }
+
     /// Tells the memory that compiled code is still computing, and has made so many jumps in its
     /// present call. The memory may end the run here.
     #[doc(hidden)]

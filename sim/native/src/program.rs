@@ -12,20 +12,33 @@ const FILE_BYTES_MAX: u64 = 1 << 30;
 const NAME_LETTERS_MAX: usize = 16;
 
 /// The source lines of the instructions that have been asked about.
-#[derive(Default)]
-pub(crate) struct Lines(FxHashMap<u64, Option<Site>>);
+pub(crate) struct Lines {
+    all: FxHashMap<u64, Option<Site>>,
+    /// Those that were asked for last, by the low bits of their addresses.
+    recent: Box<[(u64, Option<Site>); RECENT_LINES]>,
+}
+
+const RECENT_LINES: usize = 4_096;
+
+impl Default for Lines {
+    fn default() -> Self {
+        Self { all: FxHashMap::default(), recent: Box::new([(0, None); RECENT_LINES]) }
+    }
+}
 
 impl Lines {
     /// The line of an instruction, if it is the user's.
     #[inline(always)]
     pub fn own(&mut self, program: &Program, rip: u64) -> Option<Site> {
-        self.0.get(&rip).copied().unwrap_or_else(|| self.look_up(program, rip))
+        let (held, site) = self.recent[rip as usize % RECENT_LINES];
+        if held == rip { site } else { self.look_up(program, rip) }
     }
 
     #[cold]
     fn look_up(&mut self, program: &Program, rip: u64) -> Option<Site> {
-        let site = lock(&program.source).site(rip.wrapping_sub(program.image.base));
-        self.0.insert(rip, site);
+        let find = || lock(&program.source).site(rip.wrapping_sub(program.image.base));
+        let site = *self.all.entry(rip).or_insert_with(find);
+        self.recent[rip as usize % RECENT_LINES] = (rip, site);
         site
     }
 

@@ -38,7 +38,7 @@ fn no_access_escapes() {
 #[test]
 fn what_is_not_modelled_is_refused_by_name() {
     let cases = [
-        ("LONG_DOUBLE", "", "instruction `fld"),
+        ("CIPHER", "", "instruction `aesenc"),
         ("FORK", "", "`fork`"),
         ("STACK", "", "the stack or a thread-local of p"),
     ];

@@ -9,7 +9,9 @@ mod in_rust;
 mod libraries;
 mod litmus;
 mod patches;
+mod processor;
 mod shrinking;
+mod sizes;
 mod twins;
 
 use crate::support::{Sandbox, repository};
@@ -44,37 +46,4 @@ fn build(sandbox: &Sandbox, compiler: &str, arguments: &str) {
     let output =
         command.env("CRASHBED_CC", compiler).env("CRASHBED_CXX", compiler).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-}
-
-fn computes_as_the_processor_does(compiler: &str, flags: &str, source: &str) {
-    let (sandbox, source) = (Sandbox::new(), program(source));
-    let flags = format!("{flags} -ffp-contract=off -fno-strict-aliasing {source} -lm -latomic");
-    let script = format!("{compiler} -w {flags} -o real && ./real");
-    let real =
-        Command::new("sh").args(["-c", &script]).current_dir(sandbox.path("")).output().unwrap();
-    assert!(real.status.success(), "{}", String::from_utf8_lossy(&real.stderr));
-    build(&sandbox, compiler, &flags);
-    let said = sandbox.run("fuzz ./t.so --no-shrink --jobs 1", 1).stdout;
-    let sum = String::from_utf8(real.stdout).unwrap();
-    assert!(sum.len() > 9 && said.contains(&sum), "{compiler} {flags}: not {sum} in {said}");
-}
-
-#[test]
-fn c_computes_as_on_the_real_processor() {
-    let has_avx = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2");
-    let levels = ["-O0", "-Os", "-O3", "-O3 -march=x86-64-v2", "-O3 -march=x86-64-v3"];
-    for compiler in compilers() {
-        for flags in &levels[..4 + usize::from(has_avx)] {
-            computes_as_the_processor_does(compiler, flags, "workout.c");
-        }
-    }
-}
-
-#[test]
-fn so_does_cpp_with_its_library_and_exceptions() {
-    for (compiler, flags) in [("g++", "-O0 -std=c++17"), ("clang++", "-O2 -std=c++17")] {
-        if has(&format!("{compiler} --version")) {
-            computes_as_the_processor_does(compiler, flags, "workout.cpp");
-        }
-    }
 }

@@ -201,20 +201,28 @@ impl Mailbox {
         self.post(Request::raw(Instruction::ALL[INDEX], address, WIDE, expected, operand, site));
     }
 
+    /// Makes a load if it is within the stretch, and `read` finds its value.
+    #[inline(always)]
+    fn load_now(&self, site: Site, read: impl FnOnce(&Machine) -> Option<u128>) -> Option<u128> {
+        let (point, mut machine) =
+            (Point::Access(site, Instruction::Load), self.machine.try_borrow_mut().ok()?);
+        let steps = machine.tag();
+        let is_within = self.stretch.get().covers(steps as usize, Steps::of(point));
+        let reply = is_within.then(|| read(&machine))??;
+        self.status.access(site, Instruction::Load, steps);
+        machine.set_tag(steps + 1);
+        self.last.set(point);
+        Some(reply)
+    }
+
     /// Most accesses are plain loads within a stretch. This answers them without making a call, and
     /// so without saving registers.
     #[inline(never)]
     fn post_load<const WIDE: bool>(&self, address: Address, site: Site) {
-        let point = Point::Access(site, Instruction::Load);
+        let read = |it: &Machine| it.try_load(self.process, address, if WIDE { 16 } else { 8 });
         if self.mail.get() == Mail::None
-            && let Ok(mut machine) = self.machine.try_borrow_mut()
-            && let steps = machine.tag()
-            && self.stretch.get().covers(steps as usize, Steps::of(point))
-            && let Some(reply) = machine.try_load(self.process, address, if WIDE { 16 } else { 8 })
+            && let Some(reply) = self.load_now(site, read)
         {
-            self.status.access(site, Instruction::Load, steps);
-            machine.set_tag(steps + 1);
-            self.last.set(point);
             return self.answer(reply);
         }
         self.post_as::<LOAD, WIDE>(address, site, 0, 0);
@@ -312,6 +320,11 @@ impl Memory for Sim {
         let mailbox = &*self.0;
         mailbox.post_reserve(shape, count, site);
         poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
+    }
+
+    #[inline]
+    fn try_load(&self, address: Address, bytes: u8, site: Site) -> Option<u128> {
+        self.0.load_now(site, |machine| machine.try_load_any(self.0.process, address, bytes))
     }
 
     fn note_computing(&self, jumps: u64) {

@@ -193,6 +193,21 @@ impl Machine {
             .then(|| line.read(address, bytes))
     }
 
+    /// What a load of any bytes in one line reads, if it is good and changes nothing.
+    #[inline(always)]
+    pub(crate) fn try_load_any(
+        &self,
+        process: ProcessId,
+        address: Address,
+        bytes: u8,
+    ) -> Option<u128> {
+        let line = self.store.holding(address, bytes)?;
+        (!self.has_hosts() && !self.persistence.log.is_undecided(line)).then(|| {
+            let own = self.ordering.of(process).forward(address, bytes);
+            line.read(address, bytes) & !own.mask | own.bits
+        })
+    }
+
     /// Whether a process may see other values than the rest, through its store buffer or its own
     /// cache.
     #[inline(always)]

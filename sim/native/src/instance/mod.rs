@@ -95,10 +95,8 @@ impl Instance {
                 let (perform, program, clock) =
                     (|it| memory.perform(it), &*self.program, self.kernel.clock);
                 let (future, asked) = (future.as_mut(), &mut asked);
-                code.run(
-                    cpu,
-                    &mut Port { memory, perform, future, asked, program, lines, loops, clock },
-                )
+                let port = Port { memory, perform, future, asked, program, lines, loops, clock };
+                port.run(code, cpu)
             };
             match stop {
                 Stop::Suspended => {
@@ -107,13 +105,7 @@ impl Instance {
                     cpu.answer(port::answer(memory, loops, *rip, request, reply));
                 }
                 Stop::Looped => {
-                    let is_wait = loops.is_wait(cpu);
-                    loops.take_laps().inspect(|&laps| memory.note_futile_laps(laps));
-                    if is_wait {
-                        memory
-                            .perform(Request::bare(Instruction::Spin).at(thread.jump_site()))
-                            .await;
-                    }
+                    memory.perform(Request::bare(Instruction::Spin).at(thread.jump_site())).await;
                 }
                 Stop::OutOfJumps if loops.is_hang(cpu) => {
                     let why =

@@ -2,8 +2,8 @@
 
 use crate::loops::Loops;
 use crate::program::{Lines, Program};
-use crashbed_memory::{Address, Cell, Instruction, Memory, Request};
-use crashbed_x86::{Access, Bus, Operation, Update};
+use crashbed_memory::{Address, Cell, Instruction, Memory, Request, Site};
+use crashbed_x86::{Access, Bus, Code, Cpu, Operation, Stop, Update};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
@@ -60,10 +60,27 @@ pub(super) fn answer(
     reply
 }
 
-impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Bus for Port<'_, M, F, P> {
-    fn perform(&mut self, access: &Access, rip: u64, landmark: u64) -> Option<u128> {
-        let (instruction, site) =
-            (instruction(access.operation), self.lines.site(self.program, rip, landmark));
+impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Port<'_, M, F, P> {
+    /// Runs a processor until it stops. It stops for a loop only if that is a wait.
+    #[inline]
+    pub fn run(mut self, code: &mut Code, cpu: &mut Cpu) -> Stop {
+        loop {
+            let stop = code.run(cpu, &mut self);
+            if stop != Stop::Looped {
+                return stop;
+            }
+            let is_wait = self.loops.is_wait(cpu);
+            self.loops.take_laps().inspect(|&laps| self.memory.note_futile_laps(laps));
+            if is_wait {
+                return stop;
+            }
+        }
+    }
+
+    /// Makes any access, or leaves it waiting.
+    #[inline(never)]
+    fn ask(&mut self, access: &Access, rip: u64, site: Site) -> Option<u128> {
+        let instruction = instruction(access.operation);
         let (address, operands) = (Address::new(access.address), [access.expected, access.operand]);
         let request = match instruction {
             Instruction::Tick => Request::on(instruction, self.clock, 0, 1).at(site),
@@ -81,6 +98,21 @@ impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Bus for Port<'_, 
                 None
             }
         }
+    }
+}
+
+impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Bus for Port<'_, M, F, P> {
+    fn perform(&mut self, access: &Access, rip: u64, landmark: u64) -> Option<u128> {
+        let site = self.lines.site(self.program, rip, landmark);
+        if access.operation == Operation::Load
+            && self.loops.skips_loads()
+            && let Some(seen) =
+                self.memory.try_load(Address::new(access.address), access.bytes, site)
+        {
+            self.loops.note_step();
+            return Some(seen);
+        }
+        self.ask(access, rip, site)
     }
 
     fn is_landmark(&mut self, rip: u64) -> bool {

@@ -83,7 +83,14 @@ impl Loops {
         }
     }
 
-    /// Notes a step that changes nothing and is no access.
+    /// Whether a load may be [noted as a mere step](Self::note_step).
+    #[inline(always)]
+    pub fn skips_loads(&self) -> bool {
+        !self.study.is_on()
+    }
+
+    /// Notes a step that changes nothing, and whose result is of no interest.
+    #[inline(always)]
     pub fn note_step(&mut self) {
         self.computing.restart();
     }

@@ -65,8 +65,8 @@ RUN(long old = 1; asm volatile("xadd %0, %1" : "+r"(old), "+m"(it->count)); __sy
 const char *crashbed_check(void *s) { return ((struct shared *)s)->count < ((struct shared *)s)->copy ? "an addition is lost" : 0; }
 #elif defined BIT_FIELD
 RUN(volatile struct { unsigned low : 3, high : 3; } *bits = s; p ? (bits->low = 1) : (bits->high = 1); _mm_mfence(); assert(p ? bits->low : bits->high))
-#elif defined LONG_DOUBLE
-RUN(*(volatile long double *)s += 1)
+#elif defined CIPHER
+RUN(asm volatile("aesenc %xmm0, %xmm1"))
 
 #elif defined STREAM
 RUN(_mm_stream_si64((long long *)it, 1); asm("" ::: "memory"); if (MENDED) _mm_sfence(); it->count = 1)

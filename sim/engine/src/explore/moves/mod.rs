@@ -210,6 +210,7 @@ impl Walker<'_> {
         let (mut committed, mut asked) = (false, self.asked(process));
         self.workspace.poisoned &= !bit(process);
         self.workspace.poison.owner = None;
+        let mut owes_freeze = false;
         loop {
             let mover = self.next_mover(process, asked.as_ref())?;
             if committed
@@ -232,12 +233,16 @@ impl Walker<'_> {
                     self.workspace.poison.owner = None;
                     self.branch_to_crash(process)?;
                 }
+            }
+            asked = self.asked(process);
+            owes_freeze |= has_effect;
+            if owes_freeze && !self.can_freeze_later(process, asked.as_ref())? {
+                owes_freeze = false;
                 self.branch_to_freeze(process)?;
             }
             if has_effect || restarts {
                 self.branch_to_suspension(process)?;
             }
-            asked = self.asked(process);
             if self.is_between_tasks(process)
                 || !self.can_step(process)
                 || asked.as_ref().is_some_and(is_picked)

@@ -18,10 +18,12 @@ use super::{Walker, Workspace, bit};
 use crate::execution::{Choice, Fault, Phase, Processes, Upcoming, members};
 use crate::explore::Interrupt;
 use crate::explore::knowledge::Cached;
+use crate::explore::sharing::{Mover, has_poison};
 use crate::explore::state::State;
-use crate::machine::Dirty;
+use crate::explore::tasks::Pause;
 use crate::machine::encode::Flushes;
-use crashbed_memory::ProcessId;
+use crate::machine::{Dirty, MachineKind};
+use crashbed_memory::{Instruction, ProcessId, Request};
 
 impl Walker<'_> {
     pub(super) fn crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
@@ -129,6 +131,40 @@ impl Walker<'_> {
             walker.workspace.state.world.suspend(process, &mut walker.cached);
             Ok(())
         })
+    }
+
+    /// Whether freezing after the process's next step covers freezing now. That is so if the step is
+    /// a private load, or a private store that the crash can lose from the cache, and if just
+    /// another access follows. So a long run of stores costs one state, and not one for each store.
+    pub(super) fn can_freeze_later(
+        &mut self,
+        process: ProcessId,
+        next: Option<&Request>,
+    ) -> Result<bool, Interrupt> {
+        let State { world, ledger, .. } = &self.workspace.state;
+        let is_plain =
+            |it: &&Request| matches!(it.instruction, Instruction::Load | Instruction::Store);
+        let Some(request) = next.filter(is_plain) else { return Ok(false) };
+        let machine = &world.machine;
+        if machine.config().kind == MachineKind::Ppm
+            || machine.has_hosts()
+            || machine.buffered() & bit(process) != 0
+            || machine.is_undecided(request)
+            || world.runnable() & bit(process) == 0
+            || !ledger.system_may_crash(self.rules)
+        {
+            return Ok(false);
+        }
+        let reply = match request.instruction {
+            Instruction::Load => machine.visible(request.address, request.bytes()).ok(),
+            _ => Some(0),
+        };
+        let Some(reply) = reply.filter(|&it| !has_poison(it)) else { return Ok(false) };
+        if self.next_mover(process, next)? != Mover::Both {
+            return Ok(false);
+        }
+        let after = self.cached.child(process, self.cached.cursors[process.index()].node, reply)?;
+        Ok(matches!(self.cached.source.known().tasks.pause(after), Pause::Access(_)))
     }
 
     pub(super) fn branch_to_freeze(&mut self, process: ProcessId) -> Result<(), Interrupt> {

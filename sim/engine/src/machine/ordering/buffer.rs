@@ -172,8 +172,16 @@ impl Buffer {
     }
 
     /// The bytes of a cell that the buffer's owner reads from it: each from the newest store to it.
-    #[inline]
+    #[inline(always)]
     pub fn forward(&self, address: Address, bytes: u8) -> Forwarded {
+        if self.stores == 0 || self.is_indexed && !self.index.may_hold(address) {
+            return Forwarded::default();
+        }
+        self.search(address, bytes)
+    }
+
+    #[inline(never)]
+    fn search(&self, address: Address, bytes: u8) -> Forwarded {
         if self.is_indexed { self.index.forward(address, bytes) } else { self.scan(address, bytes) }
     }
 

@@ -2,7 +2,7 @@
 
 use super::buffer::{Forwarded, ones};
 use crate::machine::store::{bytes_of, word_pieces};
-use crashbed_memory::Address;
+use crashbed_memory::{Address, LINE_BYTES};
 use rustc_hash::FxHashMap;
 
 /// What the buffer holds for one aligned word.
@@ -16,23 +16,37 @@ struct Word {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Newest(FxHashMap<u64, Word>);
+pub(super) struct Newest {
+    words: FxHashMap<u64, Word>,
+    /// How many stores there are to each class of lines. Most loads find that theirs has none.
+    classes: Vec<u32>,
+}
+
+const CLASSES: usize = 2_048;
+
+#[inline(always)]
+fn class(address: Address) -> usize {
+    (address.get() / LINE_BYTES) as usize % CLASSES
+}
 
 impl Newest {
     pub fn bytes(&self) -> usize {
-        self.0.capacity() * size_of::<(u64, Word)>()
+        self.words.capacity() * size_of::<(u64, Word)>()
     }
 
     pub fn clear(&mut self) {
         // Clearing takes time in proportion to the capacity, which an earlier run may have left.
-        let held = self.0.len();
-        self.0.clear();
-        self.0.shrink_to(64 * held.max(16));
+        let held = self.words.len();
+        self.words.drain().for_each(|(word, _)| self.classes[class(Address::new(8 * word))] = 0);
+        self.words.shrink_to(64 * held.max(16));
     }
 
     pub fn add(&mut self, address: Address, bytes: u8, bits: u128) {
+        self.classes.resize(CLASSES, 0);
+        self.classes[class(address)] += 1;
         for (at, piece) in word_pieces(address, bytes) {
-            let (word, first) = (self.0.entry(at.get() / 8).or_default(), at.get() as usize % 8);
+            let (word, first) =
+                (self.words.entry(at.get() / 8).or_default(), at.get() as usize % 8);
             let mask = (ones(piece.len() as u8) as u64) << (8 * first);
             word.bits = word.bits & !mask | (bytes_of(bits, &piece) as u64) << (8 * first);
             word.mask |= mask;
@@ -41,23 +55,30 @@ impl Newest {
     }
 
     pub fn remove(&mut self, address: Address, bytes: u8) {
+        self.classes[class(address)] -= 1;
         for (at, piece) in word_pieces(address, bytes) {
-            let word = self.0.get_mut(&(at.get() / 8)).expect("the store was added");
+            let word = self.words.get_mut(&(at.get() / 8)).expect("the store was added");
             for byte in (at.get() as usize % 8..).take(piece.len()) {
                 word.stores[byte] -= 1;
                 word.mask &= !(if word.stores[byte] == 0 { 0xff } else { 0 } << (8 * byte));
             }
             if word.mask == 0 {
-                self.0.remove(&(at.get() / 8));
+                self.words.remove(&(at.get() / 8));
             }
         }
+    }
+
+    /// Whether there may be a store to this line.
+    #[inline(always)]
+    pub fn may_hold(&self, address: Address) -> bool {
+        self.classes.get(class(address)).is_some_and(|&stores| stores > 0)
     }
 
     #[inline]
     pub fn forward(&self, address: Address, bytes: u8) -> Forwarded {
         let mut found = Forwarded::default();
         for (at, piece) in word_pieces(address, bytes) {
-            if let Some(word) = self.0.get(&(at.get() / 8)) {
+            if let Some(word) = self.words.get(&(at.get() / 8)) {
                 let shift = 8 * (at.get() % 8);
                 let mask = word.mask >> shift & u64::MAX >> (64 - 8 * piece.len());
                 found.bits |= u128::from(word.bits >> shift & mask) << (8 * piece.start);

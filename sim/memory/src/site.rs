@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::panic::Location;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 /// The place in the source where an access is made.
 #[derive(Clone, Copy)]
@@ -14,31 +14,31 @@ pub struct Site(&'static Location<'static>);
 /// A file, a line and a function.
 type Place = (&'static str, u32, &'static str);
 
-/// Stand-ins for sites in compiled code. A `Location` cannot be built at run time, and making
-/// `Site` two words long would slow every run. So such a site is a heap copy of one of these
-/// locations, and the [`Registry`] maps the copy's address to the real place. There are several so
-/// that [`Site::digest`] still tells most sites apart.
-const MARKERS: [Site; 8] = [
-    Site::caller(),
-    Site::caller(),
-    Site::caller(),
-    Site::caller(),
-    Site::caller(),
-    Site::caller(),
-    Site::caller(),
-    Site::caller(),
+/// A place in compiled code, of which there is one copy. A `Site` is one word, which every step
+/// passes on and publishes atomically, and [`Site::caller`] can only give a `Location`. So the site
+/// of this place points to `stand_in`, and is known by that address.
+struct Interned {
+    stand_in: Location<'static>,
+    place: Place,
+}
+
+/// What stand-ins are copied from, since no `Location` can be built at run time. There are several so
+/// that [`Site::digest`] tells most sites apart.
+const STAND_INS: [&Location; 8] = [
+    Location::caller(),
+    Location::caller(),
+    Location::caller(),
+    Location::caller(),
+    Location::caller(),
+    Location::caller(),
+    Location::caller(),
+    Location::caller(),
 ];
 
-struct Registry {
-    sites: BTreeMap<Place, Site>,
-    places: BTreeMap<usize, Place>,
-}
-
-fn registry() -> MutexGuard<'static, Registry> {
-    static REGISTRY: Mutex<Registry> =
-        Mutex::new(Registry { sites: BTreeMap::new(), places: BTreeMap::new() });
-    REGISTRY.lock().unwrap_or_else(PoisonError::into_inner)
-}
+/// The interned places. Each shelf is twice as long as the one before, and none ever moves, so
+/// finding a place takes no lock.
+static SHELVES: [OnceLock<Box<[OnceLock<Interned>]>>; 24] = [const { OnceLock::new() }; 24];
+const FIRST_SHELF: usize = 256;
 
 impl Site {
     /// Where this is called, or where the `#[track_caller]` function that calls it was called.
@@ -51,30 +51,33 @@ impl Site {
     /// A place in compiled code. Each distinct place leaks a small allocation.
     #[doc(hidden)]
     pub fn compiled(file: &str, line: u32, function: &str) -> Self {
-        let mut registry = registry();
-        let known: &BTreeMap<(&str, u32, &str), Site> = &registry.sites;
+        static SITES: Mutex<BTreeMap<Place, Site>> = Mutex::new(BTreeMap::new());
+        let mut sites = SITES.lock().unwrap_or_else(PoisonError::into_inner);
+        let known: &BTreeMap<(&str, u32, &str), Site> = &sites;
         if let Some(&site) = known.get(&(file, line, function)) {
             return site;
         }
         let place: Place = (file.to_owned().leak(), line, function.to_owned().leak());
-        let site = Self(Box::leak(Box::new(*MARKERS[line as usize % MARKERS.len()].0)));
-        registry.sites.insert(place, site);
-        registry.places.insert(std::ptr::from_ref(site.0).addr(), place);
-        site
+        let stand_in = *STAND_INS[line as usize % STAND_INS.len()];
+        let number = sites.len() + FIRST_SHELF;
+        let length = 1 << number.ilog2();
+        let shelf = SHELVES[(length / FIRST_SHELF).ilog2() as usize]
+            .get_or_init(|| (0..length).map(|_| OnceLock::new()).collect());
+        let interned = shelf[number - length].get_or_init(|| Interned { stand_in, place });
+        *sites.entry(place).or_insert(Self(&interned.stand_in))
     }
 
     #[inline]
-    fn is_compiled(self) -> bool {
-        self.0.line().wrapping_sub(MARKERS[0].0.line()) < MARKERS.len() as u32
-            && self.0.file() == file!()
+    fn interned(self) -> Option<&'static Interned> {
+        SHELVES.iter().map_while(OnceLock::get).find_map(|shelf| {
+            let offset = std::ptr::from_ref(self.0).addr().wrapping_sub(shelf.as_ptr().addr());
+            shelf.get(offset / size_of::<OnceLock<Interned>>())?.get()
+        })
     }
 
     #[inline]
     fn place(self) -> Place {
-        match self.is_compiled() {
-            true => registry().places[&std::ptr::from_ref(self.0).addr()],
-            false => (self.0.file(), self.0.line(), ""),
-        }
+        self.interned().map_or((self.0.file(), self.0.line(), ""), |interned| interned.place)
     }
 
     /// The source file, as the compiler names it.
@@ -105,7 +108,7 @@ impl PartialEq for Site {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
         std::ptr::eq(self.0, other.0)
-            || self.digest() == other.digest() && !self.is_compiled() && self.0 == other.0
+            || self.digest() == other.digest() && self.0 == other.0 && self.interned().is_none()
     }
 }
 
@@ -148,4 +151,21 @@ pub fn short_place(file: &str, line: u32) -> String {
     let path = format!("/{}", file.replace('\\', "/"));
     let short = path.rsplit_once("/src/").or(path.rsplit_once('/')).map_or("", |split| split.1);
     format!("{short}:{line}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_compiled_place_has_one_site_that_leads_back_to_it() {
+        let site = |line| Site::compiled("a.c", line, "main");
+        let sites = Vec::from_iter((0..4 * FIRST_SHELF as u32).map(site));
+        for (line, &first) in (0..).zip(&sites) {
+            assert_eq!(first.place(), ("a.c", line, "main"));
+            let again = site(line);
+            assert_eq!(sites.iter().filter(|&&other| other == again).count(), 1);
+        }
+        assert_eq!(Site::caller().place(), (file!(), line!(), ""));
+    }
 }

@@ -2,7 +2,7 @@
 
 use crate::bus::Bus;
 use crate::cpu::Cpu;
-use crate::dispatch::{self, Blocks, Decoded, Exit, Handler, Special, UNLINKED};
+use crate::dispatch::{self, Blocks, Context, Decoded, Exit, Handler, Special, UNLINKED};
 use crate::exec::Flow;
 use crate::instructions;
 use crate::liveness::are_dead;
@@ -47,10 +47,10 @@ impl Code {
                 place => place,
             };
             if let Some(jump) = unlinked.take() {
-                self.blocks.all[jump as usize].link = place;
+                self.blocks.link(jump, cpu.registers.rip, place);
             }
             let code = &self.blocks.all[place as usize..];
-            match (code[0].handler)(cpu, code, &self.blocks, bus) {
+            match (code[0].handler)(cpu, code, &mut Context { blocks: &self.blocks, bus }) {
                 Exit::Paused => {}
                 Exit::Unlinked(jump) => unlinked = Some(jump),
                 Exit::Stopped => return cpu.stop,
@@ -126,7 +126,7 @@ impl Cpu {
     pub fn step(&mut self, instruction: &Instruction, bus: &mut dyn Bus) -> Option<Stop> {
         let mut op = Op::new(instruction);
         let meaning = instructions::select(instruction, &mut op).general;
-        self.registers.rip = match dispatch::run_general(self, &op, meaning, bus) {
+        self.registers.rip = match dispatch::run_fully(self, &op, meaning, bus) {
             Ok(Flow::Next) => op.end(),
             Ok(Flow::Direct) => op.immediate,
             Ok(Flow::To(target)) => target,

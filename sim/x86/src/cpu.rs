@@ -1,6 +1,7 @@
 //! A processor, and its path to memory of either kind.
 
 use crate::bus::{ACCESS_BYTES_MAX, Access, Bus, LINE_BYTES, Operation, Update};
+use crate::flags::mask;
 use crate::memory::{AddressSpace, PAGE_BYTES, Target, pieces};
 use crate::registers::Registers;
 use crate::stop::{Fault, Step, Stop, Stopped, Use};
@@ -16,6 +17,8 @@ pub struct Cpu {
     pub jumps_left: u64,
     /// The address of the last [landmark](Bus::is_landmark) at which it jumped.
     pub landmark: u64,
+    /// How many more times it goes on where it would stop as [`Stop::Looped`].
+    pub rounds_unwatched: u64,
     /// Whether it has used the bus since it last stopped as [`Stop::Looped`].
     pub(crate) has_used_bus: bool,
     /// Why the last instruction was not completed.
@@ -36,6 +39,7 @@ impl Cpu {
             memory,
             jumps_left: u64::MAX,
             landmark: 0,
+            rounds_unwatched: 0,
             has_used_bus: false,
             stop: Stop::OutOfJumps,
             answers: Vec::new(),
@@ -47,6 +51,7 @@ impl Cpu {
     /// Abandons what it was doing, for a thread with these registers.
     pub fn start(&mut self, registers: Registers) {
         (self.registers, self.landmark, self.has_used_bus) = (registers, 0, false);
+        self.rounds_unwatched = 0;
         self.retire();
     }
 
@@ -109,10 +114,18 @@ impl Cpu {
     }
 
     /// Reads a number of up to 8 bytes.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn load(&mut self, bus: &mut dyn Bus, address: u64, bytes: u8) -> Step<u64> {
-        if self.is_one_access(address, bytes, Use::Read)? {
+        if is_in_one_line(address, bytes) && self.memory.is_known_bus(address) {
             return Ok(self.ask(bus, &Access::new(Operation::Load, address, bytes))? as u64);
+        }
+        self.load_elsewhere(bus, address, bytes)
+    }
+
+    #[inline(never)]
+    fn load_elsewhere(&mut self, bus: &mut dyn Bus, address: u64, bytes: u8) -> Step<u64> {
+        if let Some(word) = self.memory.cached(address, 8) {
+            return Ok(number(word) as u64 & mask(bytes));
         }
         let mut word = [0; 8];
         self.load_bytes(bus, address, &mut word[..bytes.into()])?;

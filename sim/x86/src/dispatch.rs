@@ -6,18 +6,25 @@
 
 use crate::bus::Bus;
 use crate::cpu::Cpu;
-use crate::exec::{Any, Exec, Flow, Form};
+use crate::exec::{Anywhere, Exec, Flow, Form};
 use crate::flags::Condition;
-use crate::op::Op;
+use crate::op::{Op, shape};
 use crate::stop::{Step, Stop};
 
 /// The handlers return after at most so many jumps.
 const CHAINED_JUMPS: u64 = 32;
 
 const RECENT_BLOCKS: usize = 4096;
+const TARGETS_KEPT: usize = 8;
 
 /// Runs the first of some instructions, and those that follow it.
-pub(crate) type Handler = fn(&mut Cpu, &[Decoded], &Blocks, &mut dyn Bus) -> Exit;
+pub(crate) type Handler = fn(&mut Cpu, &[Decoded], &mut Context) -> Exit;
+
+/// What few handlers need. As one argument, it leaves them more of the host's registers.
+pub(crate) struct Context<'a> {
+    pub blocks: &'a Blocks,
+    pub bus: &'a mut dyn Bus,
+}
 
 /// An instruction that is ready to run.
 #[derive(Clone)]
@@ -26,7 +33,8 @@ pub(crate) struct Decoded {
     /// What it does, in any form.
     pub general: fn(&mut Exec) -> Step,
     pub op: Op,
-    /// Where in [`Blocks::all`] the target of a direct jump is, once that is known.
+    /// For a direct jump, where its target is in [`Blocks::all`]. For an indirect one, where its
+    /// first targets are in [`Blocks::targets`]. Until it has been taken, [`UNLINKED`].
     pub link: u32,
     pub is_landmark: bool,
     /// Whether it is a jump, and neither a call nor a return.
@@ -38,13 +46,19 @@ pub(crate) const UNLINKED: u32 = u32::MAX;
 /// Runs of decoded instructions. Each ends with [`end_block`].
 pub(crate) struct Blocks {
     pub all: Vec<Decoded>,
+    /// The first few addresses that each indirect jump has led to, with their places in `all`.
+    targets: Vec<[(u64, u32); TARGETS_KEPT]>,
     /// Some addresses that were jumped to, with their places in `all`.
     recent: Box<[(u64, u32); RECENT_BLOCKS]>,
 }
 
 impl Default for Blocks {
     fn default() -> Self {
-        Self { all: Vec::new(), recent: Box::new([(0, UNLINKED); RECENT_BLOCKS]) }
+        Self {
+            all: Vec::new(),
+            targets: Vec::new(),
+            recent: Box::new([(0, UNLINKED); RECENT_BLOCKS]),
+        }
     }
 }
 
@@ -54,6 +68,35 @@ impl Blocks {
     pub fn recent(&self, address: u64) -> u32 {
         let (held, place) = self.recent[address as usize % RECENT_BLOCKS];
         if held == address { place } else { UNLINKED }
+    }
+
+    /// The place of the target of an indirect jump, or [`UNLINKED`]. The host predicts which
+    /// comparison will succeed, and so runs on before the address has been computed.
+    #[inline(always)]
+    fn target(&self, link: u32, address: u64) -> u32 {
+        let Some(kept) = self.targets.get(link as usize) else { return UNLINKED };
+        for &(held, place) in kept {
+            if held == address {
+                return place;
+            }
+        }
+        if kept[TARGETS_KEPT - 1].1 == UNLINKED { UNLINKED } else { self.recent(address) }
+    }
+
+    /// Notes that the jump at one place has led to an address, whose block is at another.
+    pub fn link(&mut self, jump: u32, address: u64, place: u32) {
+        let Decoded { link, op, .. } = &mut self.all[jump as usize];
+        if op.is_direct {
+            *link = place;
+            return;
+        } else if *link == UNLINKED {
+            *link = self.targets.len() as u32;
+            self.targets.push([(0, UNLINKED); TARGETS_KEPT]);
+        }
+        let is_free = |it: &&mut (u64, u32)| it.1 == UNLINKED || it.0 == address;
+        if let Some(kept) = self.targets[*link as usize].iter_mut().find(is_free) {
+            *kept = (address, place);
+        }
     }
 
     pub fn note_recent(&mut self, address: u64, place: u32) {
@@ -66,7 +109,7 @@ impl Blocks {
 pub(crate) enum Exit {
     /// For no reason of the program's.
     Paused,
-    /// The direct jump at this place in [`Blocks::all`] has been taken, and has no link.
+    /// The jump at this place in [`Blocks::all`] has been taken, and has no link to its target.
     Unlinked(u32),
     /// For the reason in [`Cpu::stop`].
     Stopped,
@@ -164,42 +207,63 @@ pub(crate) use specialized;
 fn known<M: Meaning, F: Form, const SETS_FLAGS: bool>(
     cpu: &mut Cpu,
     code: &[Decoded],
-    blocks: &Blocks,
-    bus: &mut dyn Bus,
+    context: &mut Context,
 ) -> Exit {
-    let [this, _, ..] = code else { return general(cpu, code, blocks, bus) };
-    let mut exec = Exec::<F>::new(cpu, &this.op, bus);
+    let [this, _, ..] = code else { return general(cpu, code, context) };
+    let mut exec = Exec::<F>::new(cpu, &this.op, context.bus);
     if M::run(&mut exec).is_err() {
-        return general(cpu, code, blocks, bus);
+        return missed::<M, F>(cpu, code, context);
     }
     let Exec { flags, flow, .. } = exec;
     if SETS_FLAGS {
         cpu.registers.flags = flags;
     }
-    go_on(flow, cpu, code, blocks, bus)
+    go_on(flow, cpu, code, context)
 }
 
 /// The handler of a known form and the conditional jump after it, when nothing else reads the flags.
 fn fused<M: Meaning, F: Form, const TEST: u8>(
     cpu: &mut Cpu,
     code: &[Decoded],
-    blocks: &Blocks,
-    bus: &mut dyn Bus,
+    context: &mut Context,
 ) -> Exit {
-    let [this, jump, _, ..] = code else { return general(cpu, code, blocks, bus) };
-    let mut exec = Exec::<F>::new(cpu, &this.op, bus);
+    let [this, jump, _, ..] = code else { return general(cpu, code, context) };
+    let mut exec = Exec::<F>::new(cpu, &this.op, context.bus);
     if M::run(&mut exec).is_err() {
-        return general(cpu, code, blocks, bus);
+        return missed::<M, F>(cpu, code, context);
     }
     let is_taken = exec.flags.pass(TEST) != jump.op.condition.is_negated;
-    go_on(if is_taken { Flow::Direct } else { Flow::Next }, cpu, &code[1..], blocks, bus)
+    go_on(if is_taken { Flow::Direct } else { Flow::Next }, cpu, &code[1..], context)
+}
+
+/// Takes over from the handler of a known form that has given up.
+#[inline(always)]
+fn missed<M: Meaning, F: Form>(cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    if const { shape::have_number_in_memory(F::SHAPES) } {
+        anywhere::<M, F>(cpu, code, context)
+    } else {
+        general(cpu, code, context)
+    }
+}
+
+/// The handler of a known form on the bus. The general one would do, but the host cannot predict
+/// the jumps that all instructions share there.
+#[inline(never)]
+fn anywhere<M: Meaning, F: Form>(cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    let flow = run_fully(cpu, &code[0].op, M::run::<Anywhere<F>>, context.bus);
+    go_on_or_stop(flow, cpu, code, context)
 }
 
 /// The handler of any instruction, with any memory.
 #[inline(never)]
-pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mut dyn Bus) -> Exit {
-    match run_general(cpu, &code[0].op, code[0].general, bus) {
-        Ok(flow) => go_on(flow, cpu, code, blocks, bus),
+pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    go_on_or_stop(run_fully(cpu, &code[0].op, code[0].general, context.bus), cpu, code, context)
+}
+
+#[inline(always)]
+fn go_on_or_stop(flow: Step<Flow>, cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    match flow {
+        Ok(flow) => go_on(flow, cpu, code, context),
         Err(_) => {
             // Only a suspended instruction takes its answers up again.
             if cpu.stop != Stop::Suspended {
@@ -212,14 +276,14 @@ pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mu
 
 /// It has a frame of its own, since a function that lends out its variables cannot end in a jump.
 #[inline(never)]
-pub(crate) fn run_general(
+pub(crate) fn run_fully<F: Form>(
     cpu: &mut Cpu,
     op: &Op,
-    meaning: fn(&mut Exec) -> Step,
+    meaning: impl FnOnce(&mut Exec<F>) -> Step,
     bus: &mut dyn Bus,
 ) -> Step<Flow> {
     cpu.registers.rip = op.address;
-    let mut exec = Exec::<Any>::new(cpu, op, bus);
+    let mut exec = Exec::<F>::new(cpu, op, bus);
     meaning(&mut exec)?;
     let Exec { flags, flow, .. } = exec;
     cpu.registers.flags = flags;
@@ -228,19 +292,19 @@ pub(crate) fn run_general(
 }
 
 /// The handler that stands at the address after a block.
-pub(crate) fn end_block(cpu: &mut Cpu, code: &[Decoded], _: &Blocks, _: &mut dyn Bus) -> Exit {
+pub(crate) fn end_block(cpu: &mut Cpu, code: &[Decoded], _: &mut Context) -> Exit {
     cpu.registers.rip = code[0].op.address;
     Exit::Paused
 }
 
 /// Runs what comes after the first instruction of `code`.
 #[inline(always)]
-fn go_on(flow: Flow, cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mut dyn Bus) -> Exit {
-    let this = &code[0];
+fn go_on(flow: Flow, cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    let (this, blocks) = (&code[0], context.blocks);
     let (target, place) = match flow {
-        Flow::Next => return (code[1].handler)(cpu, &code[1..], blocks, bus),
+        Flow::Next => return (code[1].handler)(cpu, &code[1..], context),
         Flow::Direct => (this.op.immediate, this.link),
-        Flow::To(target) => (target, blocks.recent(target)),
+        Flow::To(target) => (target, blocks.target(this.link, target)),
     };
     cpu.jumps_left = cpu.jumps_left.wrapping_sub(1);
     if this.is_landmark {
@@ -250,23 +314,34 @@ fn go_on(flow: Flow, cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, bus: &mut
         Some(next @ [first, ..])
             if !cpu.jumps_left.is_multiple_of(CHAINED_JUMPS) && !cpu.has_used_bus =>
         {
-            (first.handler)(cpu, next, blocks, bus)
+            (first.handler)(cpu, next, context)
         }
-        _ => leave(cpu, code, blocks, target),
+        _ => jump_slowly(cpu, code, context, target, place),
     }
 }
 
-/// Returns from the handlers after a jump.
+/// Ends a jump that may close a loop on the bus, has no link, or is the last of a chain.
 #[inline(never)]
-fn leave(cpu: &mut Cpu, code: &[Decoded], blocks: &Blocks, target: u64) -> Exit {
-    let this = &code[0];
+fn jump_slowly(
+    cpu: &mut Cpu,
+    code: &[Decoded],
+    context: &mut Context,
+    target: u64,
+    place: u32,
+) -> Exit {
+    let (this, all) = (&code[0], &context.blocks.all);
     cpu.registers.rip = target;
     if cpu.has_used_bus && this.may_loop && target <= this.op.address {
-        (cpu.has_used_bus, cpu.stop) = (false, Stop::Looped);
-        Exit::Stopped
-    } else if this.link == UNLINKED && target == this.op.immediate {
-        Exit::Unlinked((blocks.all.len() - code.len()) as u32)
-    } else {
-        Exit::Paused
+        cpu.has_used_bus = false;
+        if cpu.rounds_unwatched == 0 {
+            cpu.stop = Stop::Looped;
+            return Exit::Stopped;
+        }
+        cpu.rounds_unwatched -= 1;
+    }
+    match all.get(place as usize..) {
+        None => Exit::Unlinked((all.len() - code.len()) as u32),
+        Some(_) if cpu.jumps_left.is_multiple_of(CHAINED_JUMPS) => Exit::Paused,
+        Some(next) => (next[0].handler)(cpu, next, context),
     }
 }

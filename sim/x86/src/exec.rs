@@ -20,6 +20,17 @@ pub(crate) trait Form {
     /// up, and leaves the instruction to the general handler.
     const IS_KNOWN: bool;
     const SHAPES: [Shape; 4];
+    /// Whether its loads and stores of numbers reach any memory all the same.
+    const REACHES_BUS: bool = !Self::IS_KNOWN;
+}
+
+/// A known form whose numbers in memory may be anywhere.
+pub(crate) struct Anywhere<F>(PhantomData<F>);
+
+impl<F: Form> Form for Anywhere<F> {
+    const IS_KNOWN: bool = true;
+    const SHAPES: [Shape; 4] = F::SHAPES;
+    const REACHES_BUS: bool = true;
 }
 
 /// The form of the general handler.
@@ -156,19 +167,16 @@ impl<'a, F: Form> Exec<'a, F> {
     /// Reads a number of up to 8 bytes.
     #[inline(always)]
     pub fn load(&mut self, address: u64, bytes: u8) -> Step<u64> {
-        if F::IS_KNOWN {
+        if !F::REACHES_BUS {
             return Ok(number(self.cpu.memory.cached(address, bytes.into()).ok_or(Stopped)?) as u64);
         }
-        match self.cpu.memory.cached(address, 8) {
-            Some(word) => Ok(number(word) as u64 & mask(bytes)),
-            None => self.cpu.load(self.bus, address, bytes),
-        }
+        self.cpu.load(self.bus, address, bytes)
     }
 
     /// Writes the low bytes of a number.
     #[inline(always)]
     pub fn store(&mut self, address: u64, bytes: u8, value: u64) -> Step {
-        if F::IS_KNOWN {
+        if !F::REACHES_BUS {
             return self.store_bytes(address, &value.to_le_bytes()[..bytes.into()]);
         }
         self.cpu.store(self.bus, address, bytes, value & mask(bytes))

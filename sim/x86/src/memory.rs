@@ -211,11 +211,17 @@ impl AddressSpace {
         self.frames.get_mut(self.writable.find(address, bytes)?)
     }
 
+    /// Whether an address is in the writable mapping of the bus that was used last.
+    #[inline(always)]
+    pub(crate) fn is_known_bus(&self, address: u64) -> bool {
+        self.bus.contains(&address)
+    }
+
     #[inline(always)]
     pub(crate) fn translate(&mut self, address: u64, how: Use) -> Result<Target, Fault> {
         let cached = match how {
             Use::Execute => None,
-            _ if self.bus.contains(&address) => return Ok(Target::Bus),
+            _ if self.is_known_bus(address) => return Ok(Target::Bus),
             Use::Read => self.readable.find(address, 1),
             Use::Write => self.writable.find(address, 1),
         };

@@ -41,6 +41,15 @@ pub(crate) mod shape {
         (1u32 << (shape & 0x0f)) as u8
     }
 
+    /// Whether these operands are a number in memory, and perhaps one in a general register or a
+    /// constant.
+    pub const fn have_number_in_memory([first, second, ..]: [Shape; 4]) -> bool {
+        matches!(
+            (first, kind(second), kind(first), second),
+            (M8..=M64, NONE | GENERAL | IMMEDIATE, ..) | (_, _, GENERAL, M8..=M64)
+        )
+    }
+
     pub const NONE: Shape = 0;
     pub const IMM: Shape = of(IMMEDIATE, 8);
     pub const R8: Shape = of(GENERAL, 1);
@@ -93,6 +102,8 @@ pub(crate) struct Op {
     /// Whether it has a `lock` prefix, or is an exchange with memory.
     pub is_locked: bool,
     pub is_vex: bool,
+    /// Whether it is a jump or a call that names its target.
+    pub is_direct: bool,
     /// A number that the choice of its meaning may leave for that meaning, such as a variant.
     pub detail: u8,
     pub code: iced_x86::Code,
@@ -167,6 +178,7 @@ impl Op {
             condition: Condition::from_code((instruction.condition_code() as u8).saturating_sub(1)),
             is_locked: instruction.has_lock_prefix() || is_exchange,
             is_vex: instruction.encoding() == EncodingKind::VEX,
+            is_direct: instruction.op0_kind() == OpKind::NearBranch64,
             detail: 0,
             code: instruction.code(),
         }

@@ -51,7 +51,7 @@ fn so_does_cpp_with_its_library_and_exceptions() {
     }
 }
 
-/// `CRASHBED_CASES` asks for more programs.
+/// `CRASHBED_PROGRAMS` asks for more programs.
 #[test]
 fn so_do_the_programs_of_csmith() {
     let sandbox = Sandbox::new();
@@ -61,7 +61,7 @@ fn so_do_the_programs_of_csmith() {
     let builds = Vec::from_iter(
         compilers().flat_map(|compiler| flag_sets().iter().map(move |flags| (compiler, flags))),
     );
-    let cases = std::env::var("CRASHBED_CASES").map_or(builds.len(), |it| it.parse().unwrap());
+    let cases = std::env::var("CRASHBED_PROGRAMS").map_or(builds.len(), |it| it.parse().unwrap());
     let sources = format!("-I. -I/usr/include/csmith {}", program("csmith.c"));
     // Some programs never end. This lets through those that run fewer than so many blocks.
     let ends = |seed: &u32| {

@@ -1,7 +1,7 @@
 //! The programs of `programs/sizes.c`: size hides no fault, long work is no violation, and the
 //! limits hold in every phase.
 
-use super::{build, program};
+use super::program;
 use crate::signals::interrupted;
 use crate::support::Sandbox;
 
@@ -9,7 +9,7 @@ const ONE: &str = "--processes 1 --ops 1";
 
 fn built(flags: &str) -> Sandbox {
     let sandbox = Sandbox::new();
-    build(&sandbox, "gcc", &format!("-O2 -Wall -Werror {flags} {}", program("sizes.c")));
+    sandbox.run(&format!("cc -O2 -Wall -Werror {flags} {} -o t.so", program("sizes.c")), 0);
     sandbox
 }
 
@@ -58,7 +58,7 @@ fn long_work_is_carried_through() {
 fn work_past_the_step_bound_is_inconclusive() {
     for flags in ["-DSCAN", "-DCOMPUTE=1000000000"] {
         for search in ["fuzz --runs 5", "explore"] {
-            assert_says(&built(flags), &format!("{search} {ONE} --steps 20000"), 3, "--steps");
+            assert_says(&built(flags), &format!("{search} {ONE} --steps 20000"), 3, "step bound");
         }
     }
 }
@@ -68,7 +68,7 @@ fn a_loop_that_counts_its_rounds_is_stuck_only_if_it_cannot_end() {
     let search = "fuzz --processes 2 --ops 1 --crash-kinds kill --runs 60";
     for way in 1..=3 {
         let sandbox = built(&format!("-DSPIN={way}"));
-        assert_says(&sandbox, search, 1, "can never go on");
+        assert_says(&sandbox, search, 1, "no process can leave its loop");
         assert_says(&sandbox, "fuzz --processes 2 --crashes 0 --runs 60", 0, "pass");
     }
     assert_says(&built("-DSPIN=4"), search, 0, "pass");
@@ -88,10 +88,10 @@ fn time_and_signals_stop_every_phase() {
     for phase in 1..=3 {
         let sandbox = built(&format!("-DENDLESS={phase} -DGROW=0"));
         for search in ["fuzz", "explore", "flushes", "mend"] {
-            let search = format!("{search} --steps 4000000000");
+            let search = format!("{search} --steps 1000000000");
             assert_says(&sandbox, &format!("{search} --time 100ms"), 3, "time");
         }
-        interrupted(&sandbox, "fuzz ./t.so --steps 4000000000 --jobs 1", "TERM");
+        interrupted(&sandbox, "fuzz ./t.so --steps 1000000000 --jobs 1", "TERM");
     }
 }
 
@@ -116,7 +116,7 @@ fn an_unaligned_store_is_atomic_within_a_line_and_no_kill_splits_one() {
 
 #[test]
 fn an_aligned_move_faults_on_a_misaligned_address() {
-    assert_judged("-DMISALIGNED", &["fuzz --runs 5"], "aligned");
+    assert_judged("-DMISALIGNED", &["fuzz --runs 5"], "needs a multiple of 16");
 }
 
 #[test]

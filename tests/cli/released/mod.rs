@@ -41,7 +41,7 @@ fn a_target_that_the_release_built_still_runs() {
     };
     assert!(fuzz("--json", 0).json()[0]["crashes"].as_u64().unwrap() > 0);
     let unflushed = fuzz("--flush none", 1).stdout;
-    assert!(unflushed.contains("reads through a null pointer"), "{unflushed}");
+    assert!(unflushed.contains("through a null pointer (0x0) at target.c:59"), "{unflushed}");
     let aborted = fuzz("--processes 5", 1).stdout;
     let expected = "target.c:37 in crashbed_create: the assertion `processes < 5` fails";
     assert!(aborted.contains(expected), "{aborted}");

@@ -53,7 +53,9 @@ pub(crate) fn stopped_by(spent: Spent) -> &'static str {
     match spent {
         Spent::Time => "stopped by the time limit",
         Spent::Memory => "stopped by the memory cap",
-        Spent::Steps => "stopped by the step bound, in a run that was still making progress",
+        Spent::Steps => {
+            "stopped by the step bound (--steps), in a run that was still making progress"
+        }
         _ => "interrupted",
     }
 }

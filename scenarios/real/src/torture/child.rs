@@ -7,6 +7,7 @@ use super::pool::{Handle, Pool};
 use super::setup::Setup;
 use super::worker::{Orders, VIOLATION};
 use crashbed_checker::models::{Answer, QueueOp};
+use crashbed_engine::execution::Halt;
 use crashbed_engine::execution::{Completion, Event, Invocation, OpId, ResultId, Task};
 use crashbed_harness::{Error, Hosted, QueueTables};
 use crashbed_mapped::{PoolError, PoolErrorKind};
@@ -31,7 +32,8 @@ pub(super) fn run(setup: &Setup, orders: Orders, folder: &Path) -> Result<(), Er
     let ended = panic::catch_unwind(AssertUnwindSafe(|| live(setup, orders, folder)));
     // A panic has been printed by now, but a broken invariant or a stuck process unwinds silently.
     ended.unwrap_or_else(|why| {
-        eprintln!("{VIOLATION}{}", why.downcast_ref::<String>().map_or("", String::as_str));
+        let halt = why.downcast_ref::<Halt>().map(|halt| &halt.message);
+        eprintln!("{VIOLATION}{}", halt.or(why.downcast_ref()).map_or("", String::as_str));
         process::exit(1)
     })
 }

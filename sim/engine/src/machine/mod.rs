@@ -202,10 +202,9 @@ impl Machine {
         bytes: u8,
     ) -> Option<u128> {
         let line = self.store.holding(address, bytes)?;
-        (!self.has_hosts() && !self.persistence.log.is_undecided(line)).then(|| {
-            let own = self.ordering.of(process).forward(address, bytes);
-            line.read(address, bytes) & !own.mask | own.bits
-        })
+        let (buffer, visible) = (self.ordering.of(process), line.read(address, bytes));
+        (!self.has_hosts() && !self.persistence.log.is_undecided(line))
+            .then(|| buffer.read_through(address, bytes, visible))
     }
 
     /// Whether a process may see other values than the rest, through its store buffer or its own
@@ -218,11 +217,11 @@ impl Machine {
     /// What such a process loads from a cell in which others see `visible`.
     #[inline]
     fn forward(&mut self, process: ProcessId, address: Address, bytes: u8, visible: u128) -> u128 {
-        let own = self.ordering.of(process).forward(address, bytes);
-        if self.has_hosts() && own.mask != ones(bytes) {
+        if self.has_hosts() && self.ordering.of(process).forward(address, bytes).mask != ones(bytes)
+        {
             self.persistence.fetch(&mut self.store, process, address);
         }
-        visible & !own.mask | own.bits
+        self.ordering.of(process).read_through(address, bytes, visible)
     }
 
     #[inline(always)]

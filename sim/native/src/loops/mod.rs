@@ -20,10 +20,12 @@ use std::ops::Range;
 
 const STORES_KEPT: usize = 8;
 
-/// A call that has made this many rounds is long work. There a wait is looked for only after
-/// `LONG_WAIT_ROUNDS` with no progress, as the snapshots would cost more than the work.
+/// A call that has made this many rounds is long work. There only one round in `LONG_STRIDE` is
+/// looked at, and a wait is looked for only after `LONG_WAIT_LOOKS` with no progress. Otherwise the
+/// snapshots would cost more than the work.
 const SHORT_ROUNDS_MAX: u64 = 256;
-const LONG_WAIT_ROUNDS: u64 = 32;
+const LONG_STRIDE: u64 = 8;
+const LONG_WAIT_LOOKS: u64 = 8;
 
 /// A proof of a hang is tried after so many pulses with no access, and whenever they have doubled.
 /// It may take so many instructions for each of them.
@@ -39,6 +41,8 @@ pub(crate) struct Loops {
     rounds: u64,
     /// The states at the ends of those rounds, since the process last changed anything.
     waiting: Repeats,
+    /// Whether one of those states has come again.
+    has_waited: bool,
     /// The states at the pulses since its last access.
     computing: Repeats,
     /// The latest stores. Repeating one of them does not count as progress.
@@ -50,6 +54,7 @@ pub(crate) struct Loops {
 impl Loops {
     pub fn start(&mut self, private: Range<u64>) {
         (self.private, self.rounds, self.stores_made) = (private, 0, 0);
+        self.has_waited = false;
         self.waiting.restart();
         self.computing.restart();
         self.study.restart();
@@ -58,6 +63,7 @@ impl Loops {
     /// Notes that the process has changed something, so it is not merely waiting.
     #[inline]
     pub fn progress(&mut self) {
+        self.has_waited = false;
         self.waiting.restart();
         self.computing.restart();
     }
@@ -108,8 +114,15 @@ impl Loops {
     pub fn is_wait(&mut self, cpu: &mut Cpu) -> bool {
         self.rounds += 1;
         self.study.end_round(self.rounds, cpu);
-        let first = if self.rounds > SHORT_ROUNDS_MAX { LONG_WAIT_ROUNDS } else { 1 };
-        self.waiting.repeats(first, cpu, &self.private)
+        let is_long = self.rounds > SHORT_ROUNDS_MAX;
+        let first = if is_long { LONG_WAIT_LOOKS } else { 1 };
+        let is_wait = self.waiting.repeats(first, cpu, &self.private);
+        self.has_waited |= is_wait;
+        if is_long && !self.study.is_on() && !self.has_waited {
+            cpu.rounds_unwatched = LONG_STRIDE - 1;
+            self.rounds += LONG_STRIDE - 1;
+        }
+        is_wait
     }
 
     /// Looks at a process that has made some more jumps, and says whether it hangs.

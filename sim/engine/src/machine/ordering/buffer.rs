@@ -1,7 +1,7 @@
 //! One process's store buffer on the `x86` machine.
 
 use super::newest::Newest;
-use crashbed_memory::{Address, Instruction};
+use crashbed_memory::{Address, Instruction, LINE_BYTES};
 use std::collections::VecDeque;
 
 /// A load looks through a buffer of up to so many entries. A longer one has an index.
@@ -91,6 +91,13 @@ pub(in crate::machine) struct Buffer {
     /// The stores, from when the buffer grows long until it is empty.
     index: Newest,
     is_indexed: bool,
+    /// The [`line_bit`] of each store since it was last empty.
+    scanned_lines: u64,
+}
+
+#[inline(always)]
+fn line_bit(address: Address) -> u64 {
+    1 << (address.get() / LINE_BYTES % 64)
 }
 
 impl Buffer {
@@ -109,6 +116,7 @@ impl Buffer {
         match entry {
             Entry::Store { address, bytes, non_temporal, bits, .. } => {
                 self.stores += 1;
+                self.scanned_lines |= line_bit(address);
                 self.non_temporal += usize::from(non_temporal);
                 if self.is_indexed {
                     self.index.add(address, bytes, bits);
@@ -145,14 +153,16 @@ impl Buffer {
                 self.index.remove(address, bytes);
             }
         }
-        self.is_indexed &= !self.entries.is_empty();
+        if self.entries.is_empty() {
+            (self.is_indexed, self.scanned_lines) = (false, 0);
+        }
         entry
     }
 
     #[inline]
     pub fn clear(&mut self) {
         self.entries.clear();
-        (self.stores, self.non_temporal, self.ended) = (0, 0, 0);
+        (self.stores, self.non_temporal, self.ended, self.scanned_lines) = (0, 0, 0, 0);
         if std::mem::take(&mut self.is_indexed) {
             self.index.clear();
         }
@@ -171,17 +181,25 @@ impl Buffer {
         self.non_temporal > 0
     }
 
-    /// The bytes of a cell that the buffer's owner reads from it: each from the newest store to it.
+    /// What the buffer's owner reads from a cell in which others see `visible`.
     #[inline(always)]
-    pub fn forward(&self, address: Address, bytes: u8) -> Forwarded {
-        if self.stores == 0 || self.is_indexed && !self.index.may_hold(address) {
-            return Forwarded::default();
-        }
-        self.search(address, bytes)
+    pub fn read_through(&self, address: Address, bytes: u8, visible: u128) -> u128 {
+        let may_hold = match self.is_indexed {
+            true => self.index.may_hold(address),
+            false => self.scanned_lines & line_bit(address) != 0,
+        };
+        if may_hold { self.overlay(address, bytes, visible) } else { visible }
     }
 
     #[inline(never)]
-    fn search(&self, address: Address, bytes: u8) -> Forwarded {
+    fn overlay(&self, address: Address, bytes: u8, visible: u128) -> u128 {
+        let own = self.forward(address, bytes);
+        visible & !own.mask | own.bits
+    }
+
+    /// The bytes of a cell that the buffer's owner reads from it: each from the newest store to it.
+    #[inline]
+    pub fn forward(&self, address: Address, bytes: u8) -> Forwarded {
         if self.is_indexed { self.index.forward(address, bytes) } else { self.scan(address, bytes) }
     }
 
@@ -236,7 +254,10 @@ mod tests {
         let (mut buffer, mut dice, mut indexed) = (Buffer::default(), Dice::new(1), 0);
         let cell = |dice: &mut Dice| {
             let first = dice.below(64);
-            (Address::new(first as u64), 1 + dice.below(16.min(64 - first)) as u8)
+            (
+                Address::new((64 * dice.below(3) + first) as u64),
+                1 + dice.below(16.min(64 - first)) as u8,
+            )
         };
         for round in 0..20_000 {
             let fills = round / 100 % 2 == 0;
@@ -249,6 +270,7 @@ mod tests {
             }
             let (address, bytes) = cell(&mut dice);
             assert_eq!(buffer.forward(address, bytes), buffer.scan(address, bytes));
+            assert_eq!(buffer.read_through(address, bytes, 0), buffer.scan(address, bytes).bits);
             indexed += usize::from(buffer.is_indexed);
         }
         assert!((5_000..20_000).contains(&indexed), "{indexed}");

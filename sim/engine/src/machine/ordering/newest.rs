@@ -1,9 +1,10 @@
 //! The index of a long store buffer: for each byte, the newest store to it.
 
-use super::buffer::{Forwarded, ones};
-use crate::machine::store::{bytes_of, word_pieces};
+use super::buffer::Forwarded;
+use crate::machine::store::word_pieces;
 use crashbed_memory::{Address, LINE_BYTES};
 use rustc_hash::FxHashMap;
+use std::collections::hash_map::Entry;
 
 /// What the buffer holds for one aligned word.
 #[derive(Clone, Copy, Debug, Default)]
@@ -13,6 +14,23 @@ struct Word {
     mask: u64,
     /// How many stores each byte has. They leave in order, so the newest is the last to go.
     stores: [u32; 8],
+}
+
+impl Word {
+    /// Changes the counts of the bytes in a mask. Loops of a fixed length are vectorized.
+    #[inline(always)]
+    fn count(&mut self, mask: u64, change: i32) {
+        for (stores, byte) in self.stores.iter_mut().zip(mask.to_le_bytes()) {
+            *stores = stores.wrapping_add_signed(i32::from(byte as i8) & change);
+        }
+        self.mask = u64::from_le_bytes(self.stores.map(|stores| if stores > 0 { 0xff } else { 0 }));
+    }
+}
+
+/// The bits of its word that so many bytes at an address have.
+#[inline(always)]
+fn mask_of(address: Address, bytes: usize) -> u64 {
+    u64::MAX >> (64 - 8 * bytes) << (8 * (address.get() % 8))
 }
 
 #[derive(Clone, Debug, Default)]
@@ -45,25 +63,23 @@ impl Newest {
         self.classes.resize(CLASSES, 0);
         self.classes[class(address)] += 1;
         for (at, piece) in word_pieces(address, bytes) {
-            let (word, first) =
-                (self.words.entry(at.get() / 8).or_default(), at.get() as usize % 8);
-            let mask = (ones(piece.len() as u8) as u64) << (8 * first);
-            word.bits = word.bits & !mask | (bytes_of(bits, &piece) as u64) << (8 * first);
-            word.mask |= mask;
-            word.stores[first..][..piece.len()].iter_mut().for_each(|stores| *stores += 1);
+            let (word, mask) =
+                (self.words.entry(at.get() / 8).or_default(), mask_of(at, piece.len()));
+            let bits = ((bits >> (8 * piece.start)) as u64) << (8 * (at.get() % 8));
+            word.bits = word.bits & !mask | bits & mask;
+            word.count(mask, 1);
         }
     }
 
     pub fn remove(&mut self, address: Address, bytes: u8) {
         self.classes[class(address)] -= 1;
         for (at, piece) in word_pieces(address, bytes) {
-            let word = self.words.get_mut(&(at.get() / 8)).expect("the store was added");
-            for byte in (at.get() as usize % 8..).take(piece.len()) {
-                word.stores[byte] -= 1;
-                word.mask &= !(if word.stores[byte] == 0 { 0xff } else { 0 } << (8 * byte));
-            }
-            if word.mask == 0 {
-                self.words.remove(&(at.get() / 8));
+            let Entry::Occupied(mut word) = self.words.entry(at.get() / 8) else {
+                unreachable!("the store was added")
+            };
+            word.get_mut().count(mask_of(at, piece.len()), -1);
+            if word.get().mask == 0 {
+                word.remove();
             }
         }
     }

@@ -59,6 +59,12 @@ impl Cpu {
     #[inline]
     pub fn answer(&mut self, bits: u128) {
         self.answers.push(bits);
+        self.rewind();
+    }
+
+    /// Prepares to run the present instruction again, with the answers that it has had.
+    #[inline(always)]
+    pub(crate) fn rewind(&mut self) {
         (self.answers_taken, self.has_stored) = (0, false);
     }
 
@@ -71,7 +77,7 @@ impl Cpu {
     #[inline(always)]
     pub(crate) fn retire(&mut self) {
         self.answers.clear();
-        (self.answers_taken, self.has_stored) = (0, false);
+        self.rewind();
     }
 
     #[inline(always)]

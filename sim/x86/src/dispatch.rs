@@ -250,7 +250,13 @@ fn missed<M: Meaning, F: Form>(cpu: &mut Cpu, code: &[Decoded], context: &mut Co
 /// the jumps that all instructions share there.
 #[inline(never)]
 fn anywhere<M: Meaning, F: Form>(cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    // No instruction stops for this reason, so it stays if the meaning gives up here too.
+    cpu.stop = Stop::OutOfJumps;
     let flow = run_fully(cpu, &code[0].op, M::run::<Anywhere<F>>, context.bus);
+    if flow.is_err() && cpu.stop == Stop::OutOfJumps {
+        cpu.rewind();
+        return general(cpu, code, context);
+    }
     go_on_or_stop(flow, cpu, code, context)
 }
 

@@ -400,10 +400,10 @@ pub trait Memory {
         None
     }
 
-    /// Tells the memory that compiled code is still computing, and has made so many jumps in its
-    /// present call. The memory may end the run here.
+    /// Tells the memory that compiled code is still computing, and has made so many more jumps, and so
+    /// many in its present call. The memory may end the run here.
     #[doc(hidden)]
-    fn note_computing(&self, _jumps: u64) {}
+    fn note_computing(&self, _more: u64, _jumps: u64) {}
 
     /// Tells the memory how many laps compiled code has made, from 1, of a loop that it has proved it
     /// cannot leave unless it reads something new. With 0, it takes that back.

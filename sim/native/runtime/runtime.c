@@ -58,6 +58,32 @@ UNARY(sqrt, 0) UNARY(floor, 1) UNARY(ceil, 2) UNARY(round, 3) UNARY(trunc, 4)
 UNARY(log, 5) UNARY(log2, 6) UNARY(log10, 7) UNARY(exp, 8) UNARY(exp2, 9)
 API double pow(double x, double y) { return math(10, x, y); }
 API double fmod(double x, double y) { return math(11, x, y); }
+API double fma(double x, double y, double z) {
+    __asm__("vfmadd231sd %2, %1, %0" : "+x"(z) : "x"(x), "x"(y));
+    return z;
+}
+
+API float fmaf(float x, float y, float z) {
+    __asm__("vfmadd231ss %2, %1, %0" : "+x"(z) : "x"(x), "x"(y));
+    return z;
+}
+
+/* A mode of <fenv.h> has the bits that it has in the x87 control word. MXCSR has them higher up. */
+enum { ROUNDING = 0xc00, MXCSR_SHIFT = 3 };
+
+API int fegetround(void) { return __builtin_ia32_stmxcsr() >> MXCSR_SHIFT & ROUNDING; }
+
+API int fesetround(int mode) {
+    unsigned short control;
+    if (mode & ~ROUNDING)
+        return 1;
+    __asm__ volatile("fnstcw %0" : "=m"(control));
+    control = (control & ~ROUNDING) | mode;
+    __asm__ volatile("fldcw %0" : : "m"(control));
+    u32 others = __builtin_ia32_stmxcsr() & ~(ROUNDING << MXCSR_SHIFT);
+    __builtin_ia32_ldmxcsr(others | mode << MXCSR_SHIFT);
+    return 0;
+}
 
 #include "strings.c"
 #include "print.c"

@@ -12,7 +12,7 @@ use crate::stop::{Fault, Stop, Use};
 use iced_x86::{Decoder, DecoderError, DecoderOptions, FlowControl, Instruction};
 use rustc_hash::FxHashMap;
 
-/// The most instructions in a block.
+/// The most instructions in a block, apart from a conditional jump at its end.
 const BLOCK_MAX: usize = 48;
 
 const INSTRUCTION_BYTES_MAX: usize = 15;
@@ -86,9 +86,13 @@ impl Code {
             let mut op = Op::new(&instruction);
             let (handlers, flow) =
                 (instructions::select(&instruction, &mut op), instruction.flow_control());
-            let goes_on = matches!(flow, FlowControl::Next | FlowControl::ConditionalBranch)
-                && self.blocks.all.len() + 1 - start < BLOCK_MAX;
-            next = goes_on.then(|| decode(memory, op.end()).ok()).flatten();
+            let goes_on = matches!(flow, FlowControl::Next | FlowControl::ConditionalBranch);
+            let has_room = self.blocks.all.len() + 1 - start < BLOCK_MAX;
+            // A pair that can be fused is never parted, or its flags would depend on the block.
+            let fits = |next: &Instruction| {
+                has_room || flow == FlowControl::Next && next.is_jcc_short_or_near()
+            };
+            next = goes_on.then(|| decode(memory, op.end()).ok().filter(fits)).flatten();
             let special = handlers.special.filter(|_| op.is_plain() && !self.is_general);
             self.blocks.all.push(Decoded {
                 handler: special.map_or(dispatch::general, |special| {

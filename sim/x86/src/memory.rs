@@ -106,6 +106,8 @@ pub(crate) enum Target {
 pub struct AddressSpace {
     readable: Tlb,
     writable: Tlb,
+    /// The entries that are in use in either.
+    filled: Vec<usize>,
     frames: Vec<u8>,
     /// The writable mapping of the bus that was used last.
     bus: Range<u64>,
@@ -117,8 +119,17 @@ pub struct AddressSpace {
 
 impl Default for AddressSpace {
     fn default() -> Self {
-        let (frames, bus, mappings, pages, written) = Default::default();
-        Self { readable: Tlb::EMPTY, writable: Tlb::EMPTY, frames, bus, mappings, pages, written }
+        let (filled, frames, bus, mappings, pages, written) = Default::default();
+        Self {
+            readable: Tlb::EMPTY,
+            writable: Tlb::EMPTY,
+            filled,
+            frames,
+            bus,
+            mappings,
+            pages,
+            written,
+        }
     }
 }
 
@@ -137,12 +148,15 @@ impl AddressSpace {
         }
     }
 
-    /// Gives each private page the contents that it started with.
+    /// Gives each private page the contents that it started with, and empties the translation cache.
+    /// Handlers that miss there set flags that others leave out, so no earlier use may show in it.
     pub fn restore(&mut self) {
+        for entry in self.filled.drain(..) {
+            (self.readable.pages[entry], self.writable.pages[entry]) = (Tlb::NO_PAGE, Tlb::NO_PAGE);
+        }
         for page in self.written.drain(..) {
             let resident = self.pages.get_mut(&page).expect("it has been written");
             resident.is_written = false;
-            self.writable.pages[page as usize % TLB_ENTRIES] = Tlb::NO_PAGE;
             fill(&mut self.frames[resident.frame as usize..][..PAGE], page, &self.mappings);
         }
     }
@@ -249,6 +263,9 @@ impl AddressSpace {
         }
         let resident = self.pages.get_mut(&page).filter(|it| it.protection.allows(how));
         let Resident { frame, is_written, .. } = resident.ok_or(fault)?;
+        if self.readable.pages[page as usize % TLB_ENTRIES] == Tlb::NO_PAGE {
+            self.filled.push(page as usize % TLB_ENTRIES);
+        }
         self.readable.insert(page, *frame);
         if how == Use::Write {
             self.writable.insert(page, *frame);

@@ -51,6 +51,7 @@ fn a_long_run_of_stores_is_explored_in_few_states() {
 fn long_work_is_carried_through() {
     let searches = [&*format!("fuzz {ONE} --runs 5 --no-shrink"), &format!("explore {ONE}")];
     assert_judged("-DSCAN", &searches, "the assertion `!FAULT`");
+    assert_judged("-DOVERFLOW", &searches[1..], "the assertion `!FAULT`");
     assert_judged("-DCOMPUTE=2000000", &searches, "the assertion `!FAULT`");
 }
 
@@ -73,6 +74,30 @@ fn a_loop_that_counts_its_rounds_is_stuck_only_if_it_cannot_end() {
     }
     assert_says(&built("-DSPIN=4"), search, 0, "pass");
     assert_says(&built("-DCOUNT_ALONE"), "fuzz", 1, "loops for ever without reading");
+}
+
+#[test]
+fn loops_that_feed_each_other_are_not_endless() {
+    let search = "fuzz --processes 2 --ops 1 --crashes 0 --runs 14 --no-shrink";
+    assert_judged("-DHEARTBEAT", &[search], "p1 waits");
+}
+
+#[test]
+fn a_run_too_long_to_trace_is_replayed_from_its_seed() {
+    let sandbox = built("-DSTORES -DFAULT=1");
+    for seed in 0..4 {
+        let search = format!("fuzz ./t.so {ONE} --seed {seed} --memory 3M --jobs 1 --json");
+        let found = &sandbox.run(&search, 1).json()[0];
+        let scenario = found["counterexample"].as_str().unwrap();
+        assert!(sandbox.read(scenario).contains("\"seed\""), "{found}");
+        assert!(sandbox.run(&format!("replay {scenario}"), 1).stdout.contains("the assertion"));
+    }
+}
+
+#[test]
+fn a_process_keeps_its_rounding_mode() {
+    let search = "fuzz --ops 2 --crashes 0 --runs 5";
+    assert_judged("-DROUNDING -frounding-math", &[search], "the assertion `!FAULT`");
 }
 
 #[test]

@@ -24,7 +24,8 @@ pub(crate) struct Fields {
     /// Where an editor can find this schema. crashbed does not read it.
     #[serde(rename = "$schema", default, skip_serializing_if = "Option::is_none")]
     pub schema: Option<String>,
-    /// The version of this format. In version 1 a `seed` gives other runs, and no late returns.
+    /// The version of this format. In version 1 a `seed` gives other runs, and no late returns. In
+    /// version 2 it gives other runs if they are very long.
     /// Before version 3, `add` names the lines that the shipped algorithms had in release 15f90bb.
     #[cfg_attr(feature = "schema", schemars(range(min = 1, max = 3)))]
     pub version: u32,

@@ -236,8 +236,8 @@ impl Scenario {
         let settings = &entry.settings;
         let mut scenario = Self::of_failure(entry, headline, Vec::new());
         let (fields, is_drawn) = (&mut scenario.fields, entry.operations.is_none());
-        // In version 1, the seed would stand for another run.
-        fields.version = fields.version.max(2);
+        // In an earlier version, the seed may stand for another run.
+        fields.version = VERSION;
         (fields.seed, fields.run) = (Some(seed), Some(run));
         fields.steps_max = Some(settings.step_bound());
         fields.workload = Some(Drawn {

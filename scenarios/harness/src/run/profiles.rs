@@ -15,8 +15,10 @@ const SEED: u64 = u64::MAX;
 /// Each round aims at the steps that the rounds before it found, and so finds rarer ones.
 const ROUNDS: [Range<u64>; 3] = [0..16, 16..64, 64..128];
 
-/// A round ends early after so many steps.
+/// A round ends early after so many steps. Compiled code that computes for long takes as much time
+/// for so many jumps as for one step.
 const ROUND_STEPS: usize = 70_000;
+const JUMPS_FOR_STEP: u64 = 8;
 
 /// For each rough profile: how many watched runs it is made from, and the number of short runs
 /// after which a campaign stops using it.
@@ -117,8 +119,10 @@ impl<T: Tuning> Profiles<T> {
         std::mem::swap(&mut instance.ranges, &mut self.ranges);
         // A failure here is ignored. The campaign will find it in a run that has a number to
         // report.
+        instance.execution.take_jumps();
         let _ = instance.play(random, &mut self.profiler);
-        *steps += instance.execution.steps();
+        let jumps = if T::SCALES { instance.execution.take_jumps() } else { 0 };
+        *steps += instance.execution.steps() + (jumps / JUMPS_FOR_STEP) as usize;
         let end = ROUNDS.iter().find(|it| it.contains(&run)).map_or(run, |it| it.end);
         self.next_run = if *steps > ROUND_STEPS { end } else { run + 1 };
         self.round.take_if(|_| self.next_run == end);

@@ -34,29 +34,30 @@ pub(super) struct Calm {
     events: usize,
     /// The step at which something last happened. Stores until then may still be in their buffers.
     since: usize,
-    /// Each process's claim when the calm began, and the step of its last access.
-    processes: Vec<(Claim, u32)>,
+    /// Each process's claim when the calm began.
+    claims: Vec<Claim>,
 }
 
 impl Calm {
-    /// Takes a look at a run after so many steps, and says whether it is endless.
-    pub fn watch(&mut self, world: &World, live: &Live, steps: usize) -> bool {
-        let now = |process| (live.mailbox(process).claim.get(), live.mailbox(process).status.tag());
+    /// Takes a look at a run after so many steps, and says whether it is endless. `stepped` has the
+    /// processes that have taken a step since the last look.
+    pub fn watch(&mut self, world: &World, live: &Live, steps: usize, stepped: u64) -> bool {
+        let now = |process| live.mailbox(process).claim.get();
         let can_step = |process| (world.runnable() | world.control.rare.timed) & bit(process) != 0;
-        let is_calm = |(process, &(first, tag)): (ProcessId, &(Claim, u32))| match now(process) {
-            (Claim { laps: 0, .. }, last) => !can_step(process) && last == tag,
-            (claim, _) => claim.number == first.number,
+        let is_calm = |(process, first): (ProcessId, &Claim)| match now(process) {
+            Claim { laps: 0, .. } => !can_step(process) && stepped & bit(process) == 0,
+            claim => claim.number == first.number,
         };
-        let all = || world.processes().zip(&self.processes);
-        if self.processes.is_empty() || self.events != world.history.len() || !all().all(is_calm) {
+        let all = || world.processes().zip(&self.claims);
+        if self.claims.is_empty() || self.events != world.history.len() || !all().all(is_calm) {
             (self.events, self.since) = (world.history.len(), steps);
         } else if !world.processes().any(|process| self.buffers_old_store(world, process)) {
-            let has_lapped = |(process, first): (ProcessId, &(Claim, u32))| {
-                !can_step(process) || now(process).0.laps >= first.0.laps + LAPS_NEEDED
+            let has_lapped = |(process, first): (ProcessId, &Claim)| {
+                !can_step(process) || now(process).laps >= first.laps + LAPS_NEEDED
             };
             return all().any(|it| can_step(it.0)) && all().all(has_lapped);
         }
-        self.processes = world.processes().map(now).collect();
+        self.claims = world.processes().map(now).collect();
         false
     }
 

@@ -66,6 +66,8 @@ pub(super) struct Mailbox {
     /// The limits on compiled code that computes without an access: when to stop, and the most
     /// jumps in one call.
     pub limits: RefCell<(GoesOn, u64)>,
+    /// The jumps that such code has told of.
+    pub jumps: Cell<u64>,
 }
 
 /// The memory that algorithms run on under every simulating engine.
@@ -92,6 +94,7 @@ impl Sim {
             status: Arc::default(),
             machine: RefCell::new(placeholder.clone()),
             claim: Cell::default(),
+            jumps: Cell::new(0),
             limits: RefCell::new((Rc::new(|_| true), u64::MAX)),
         };
         ProcessId::all(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
@@ -219,7 +222,7 @@ impl Mailbox {
     /// so without saving registers.
     #[inline(never)]
     fn post_load<const WIDE: bool>(&self, address: Address, site: Site) {
-        let read = |it: &Machine| it.try_load(self.process, address, if WIDE { 16 } else { 8 });
+        let read = |it: &Machine| it.try_load(address, if WIDE { 16 } else { 8 });
         if self.mail.get() == Mail::None
             && let Some(reply) = self.load_now(site, read)
         {
@@ -327,7 +330,8 @@ impl Memory for Sim {
         self.0.load_now(site, |machine| machine.try_load_any(self.0.process, address, bytes))
     }
 
-    fn note_computing(&self, jumps: u64) {
+    fn note_computing(&self, more: u64, jumps: u64) {
+        self.0.jumps.set(self.0.jumps.get() + more);
         let (goes_on, jumps_max) = &*self.0.limits.borrow();
         self.0.status.note_computing();
         if jumps > *jumps_max {

@@ -70,6 +70,8 @@ pub struct Execution {
     steps_max: usize,
     /// For compiled code, the steps after which a run is taken to be endless if there is evidence.
     patience: Option<usize>,
+    /// The processes that have taken a step since the run was last checked for being endless.
+    stepped: u64,
     /// Whether some operation must keep returning under every schedule.
     is_lock_free: bool,
     /// The process that stepped last.
@@ -90,6 +92,7 @@ impl Execution {
             steps: 0,
             steps_max: STEPS_MAX,
             patience: None,
+            stepped: 0,
             is_lock_free: false,
             current: ProcessId::new(0),
             crash_points: Vec::new(),
@@ -206,7 +209,7 @@ impl Execution {
     pub fn reset(&mut self) {
         self.live.reset();
         self.world.reset(&self.script);
-        self.steps = 0;
+        (self.steps, self.stepped) = (0, 0);
         self.current = ProcessId::new(0);
         self.set_last_points(Point::Start);
         self.crash_points.clear();
@@ -349,6 +352,11 @@ impl Execution {
         }
     }
 
+    /// How many jumps compiled code has made in long computations since this was last asked.
+    pub fn take_jumps(&mut self) -> u64 {
+        self.world.processes().map(|process| self.live.mailbox(process).jumps.take()).sum()
+    }
+
     /// The steps after which a run is suspected of being endless.
     #[inline(always)]
     pub fn patience(&self) -> usize {
@@ -363,7 +371,7 @@ impl Execution {
     /// Fails if the run is endless. Its history has not grown since the step `quiet_since`.
     #[cold]
     fn check_endless(
-        &self,
+        &mut self,
         is_open: bool,
         quiet_since: usize,
         calm: &mut Calm,
@@ -376,8 +384,9 @@ impl Execution {
             && (!needs_evidence || self.is_futile(self.current))
             // With one process to step, the fair schedule is the same, and needs no storing.
             && self.world.runnable().count_ones() > 1;
+        let stepped = std::mem::take(&mut self.stepped);
         let has_evidence = self.steps >= patience
-            && (!needs_evidence || calm.watch(&self.world, &self.live, self.steps));
+            && (!needs_evidence || calm.watch(&self.world, &self.live, self.steps, stepped));
         match () {
             () if is_cycle => Err(Fault::Cycle(self.steps)),
             () if has_evidence && self.steps >= 2 * patience => Err(Fault::StepBound(self.steps)),
@@ -400,7 +409,7 @@ impl Execution {
     #[inline(always)]
     fn run_through(&mut self, process: ProcessId, stretch: Stretch) -> Result<usize, Fault> {
         debug_assert!(self.world.allows(Choice::Step(process)), "{process} cannot step now");
-        self.current = process;
+        (self.current, self.stepped) = (process, self.stepped | bit(process));
         let outcome = self.take_turn(process, stretch);
         let before = std::mem::replace(&mut self.steps, self.world.machine.tag() as usize);
         outcome.map(|()| self.steps - before - 1)
@@ -438,7 +447,7 @@ impl Execution {
         }
         let Self { world, live, script, .. } = self;
         if let Some(process) = choice.stepper() {
-            self.current = process;
+            (self.current, self.stepped) = (process, self.stepped | bit(process));
             live.mailbox(process).last.set(world.point(process, live));
         }
         match choice {

@@ -110,12 +110,7 @@ impl ProcessStatus {
 
     /// Shows that a long computation is under control, and no hang.
     pub(super) fn note_computing(&self) {
-        self.tag.store(self.tag().wrapping_add(1), Relaxed);
-    }
-
-    /// A number that changes whenever the process makes an access or goes on computing.
-    pub(super) fn tag(&self) -> u32 {
-        self.tag.load(Relaxed)
+        self.tag.store(self.tag.load(Relaxed).wrapping_add(1), Relaxed);
     }
 
     /// The last access of the task, if it has made one.

@@ -44,15 +44,13 @@ enum Use {
 }
 
 impl Access {
+    /// How it uses its first word.
     #[inline(always)]
-    fn uses(self) -> Option<[Use; 3]> {
-        // Up to 16 bytes that need not be aligned touch up to three words.
-        let first = self.address.get() as usize % 64;
-        let last = first + usize::from(self.bytes) - 1;
-        let words = [first, first.midpoint(last), last].map(|byte| byte / 8 % 8);
+    fn first_use(self) -> Option<Use> {
+        let word = (self.address.get() / 8 % 8) as usize;
         match self.instruction {
-            Instruction::Load | Instruction::Wait => Some(words.map(Use::Read)),
-            Instruction::Flush | Instruction::OrderedFlush => Some([Use::Flush; 3]),
+            Instruction::Load | Instruction::Wait => Some(Use::Read(word)),
+            Instruction::Flush | Instruction::OrderedFlush => Some(Use::Flush),
             Instruction::Fence
             | Instruction::FullFence
             | Instruction::Spin
@@ -60,8 +58,19 @@ impl Access {
             | Instruction::IsDead
             | Instruction::Sleep
             | Instruction::Wake => None,
-            _ => Some(words.map(Use::Write)),
+            _ => Some(Use::Write(word)),
         }
+    }
+
+    /// Its uses of the words after that. Up to 16 bytes that need not be aligned have up to two.
+    #[inline(always)]
+    fn later_uses(self, first: Use) -> impl Iterator<Item = Use> {
+        let words = (self.address.get() as usize % 8 + usize::from(self.bytes)).div_ceil(8);
+        (1..words).map(move |later| match first {
+            Use::Read(word) => Use::Read((word + later) % 8),
+            Use::Write(word) => Use::Write((word + later) % 8),
+            Use::Flush => Use::Flush,
+        })
     }
 }
 
@@ -186,17 +195,19 @@ impl Sharing {
     #[inline(always)]
     pub fn mover(&self, access: Access, may_lose_power: bool) -> Option<Mover> {
         // A fence affects only the process's own flushes, so it commutes with other processes.
-        let Some([low, middle, high]) = access.uses() else { return Some(Mover::Both) };
+        let Some(first) = access.first_use() else { return Some(Mover::Both) };
         let LineUse { assumed, seen } = self.lines.get(&access.address.line())?;
         let own = 1 << access.process.index();
         let streams = access.instruction == Instruction::NonTemporalStore;
-        if seen.of(low) & seen.of(middle) & seen.of(high) & own == 0 || streams && !seen.is_streamed
-        {
+        let (mut users, mut conflicts) = (seen.of(first), assumed.conflicts(first, may_lose_power));
+        for how in access.later_uses(first) {
+            users &= seen.of(how);
+            conflicts |= assumed.conflicts(how, may_lose_power);
+        }
+        if users & own == 0 || streams && !seen.is_streamed {
             return None;
         }
-        let conflicts = |how| assumed.conflicts(how, may_lose_power);
-        let conflicts = conflicts(low) | conflicts(middle) | conflicts(high);
-        Some(match low {
+        Some(match first {
             Use::Write(_) if self.spins => Mover::Neither,
             Use::Read(_) | Use::Write(_) if self.frees && is_allocated(access.address) => {
                 Mover::Neither
@@ -210,8 +221,10 @@ impl Sharing {
     /// Records an access. `power_matters` says whether any state of this search may lose power.
     pub fn note(&mut self, access: Access, power_matters: bool) {
         let line = self.lines.entry(access.address.line()).or_default();
-        for how in access.uses().into_iter().flatten() {
-            line.seen.add(how, 1 << access.process.index());
+        if let Some(first) = access.first_use() {
+            for how in std::iter::once(first).chain(access.later_uses(first)) {
+                line.seen.add(how, 1 << access.process.index());
+            }
         }
         line.seen.is_streamed |= access.instruction == Instruction::NonTemporalStore;
         self.stale = self.stale || line.is_stale(power_matters);

@@ -160,8 +160,11 @@ pub(crate) struct Codec {
     /// marked state.
     overlaid: Vec<u32>,
     lines: Vec<u32>,
-    /// The lines whose pending writes are listed, each after whether it has been decided.
-    dirty: Vec<(bool, Address)>,
+    /// The lines whose pending writes are listed, each between whether it has been decided and
+    /// the number of its writes.
+    dirty: Vec<(bool, Address, u32)>,
+    /// The pending writes of one line, newest first, each with those who have flushed it.
+    writes: Vec<(u32, u32)>,
 }
 
 /// The parts that only some states have, one bit each.
@@ -187,33 +190,10 @@ impl Codec {
                 [block.start.get(), block.bytes].into_iter().for_each(|it| out.put_wide(it));
             }
         }
-        let log = &persistence.log;
-        self.dirty.clear();
-        if may_lose_power || log.has_undecided() {
-            let lines =
-                log.own_lines(store).map(|(address, line)| (!log.is_undecided(line), address));
-            self.dirty.extend(lines.filter(|it| may_lose_power || !it.0));
-            self.dirty.sort_unstable();
-        }
-        let (undecided, decided) = self.dirty.split_at(self.dirty.partition_point(|it| !it.0));
-        let has_undecided = log.has_undecided()
-            && (!undecided.is_empty() || log.inherited_lines(store).next().is_some());
-        let has_extents = store.sparse.has_other_extents();
-        let rare = u32::from(has_undecided) * HAS_UNDECIDED + u32::from(has_extents) * HAS_EXTENTS;
-        out.put((decided.len() as u32) << RARE_BITS | rare);
-        if has_extents {
-            out.put(parts.extents.find(&store.sparse.extents)?);
-        }
-        if has_undecided {
-            out.put(undecided.len() as u32);
-        }
-        for &(_, line) in &self.dirty {
-            let writes = machine.writes_in(line);
-            out.put(writes.len() as u32);
-            for (write, flushers) in writes.into_iter().zip(machine.flushers(line)) {
-                out.put(parts.writes.find(&WriteImage::of(write, machine))?);
-                out.put(flushers as u32);
-            }
+        if may_lose_power || persistence.log.has_undecided() || !store.sparse.is_unused() {
+            self.encode_writes(machine, parts, may_lose_power, out)?;
+        } else {
+            out.put(0);
         }
         if machine.buffered() != 0 {
             for buffer in machine.ordering.buffers() {
@@ -221,6 +201,48 @@ impl Codec {
                 for &entry in buffer.entries() {
                     out.put(parts.entries.find(&untagged(entry))?);
                 }
+            }
+        }
+        Some(())
+    }
+
+    /// Appends the pending writes and the large blocks. If there are none, that is one zero.
+    fn encode_writes(
+        &mut self,
+        machine: &Machine,
+        parts: &Parts,
+        may_lose_power: bool,
+        out: &mut Packer,
+    ) -> Option<()> {
+        let (store, log) = (&machine.store, &machine.persistence.log);
+        let lines =
+            log.own_lines(store).map(|(at, line)| (!log.is_undecided(line), at, line.pending()));
+        self.dirty.clear();
+        self.dirty.extend(lines.filter(|it| may_lose_power || !it.0));
+        self.dirty.sort_unstable();
+        let (undecided, decided) = self.dirty.split_at(self.dirty.partition_point(|it| !it.0));
+        let has_undecided = log.has_undecided()
+            && (!undecided.is_empty() || log.inherited_lines(store).next().is_some());
+        let has_extents = store.sparse.has_other_extents();
+        let rare = u32::from(has_undecided) * HAS_UNDECIDED + u32::from(has_extents) * HAS_EXTENTS;
+        let writes = |lines: &[(bool, Address, u32)]| lines.iter().map(|it| it.2).sum::<u32>();
+        out.put(writes(decided) << RARE_BITS | rare);
+        if has_extents {
+            out.put(parts.extents.find(&store.sparse.extents)?);
+        }
+        if has_undecided {
+            out.put(writes(undecided));
+        }
+        for &(_, address, _) in &self.dirty {
+            let line = store.line(address).expect("it is listed");
+            self.writes.clear();
+            for (write, place) in log.newest_first(line).zip((line.floor..line.written).rev()) {
+                let number = parts.writes.find(&WriteImage::of(write, machine))?;
+                self.writes.push((number, machine.flushers_of(address, place) as u32));
+            }
+            for &(number, flushers) in self.writes.iter().rev() {
+                out.put(number);
+                out.put(flushers);
             }
         }
         Some(())
@@ -299,10 +321,12 @@ impl Codec {
             machine.store.sparse.extents.clone_from(&parts.extents[input.take()]);
         }
         if header & HAS_UNDECIDED != 0 {
-            (0..input.take()).for_each(|_| machine.restore_writes(parts, input));
+            machine.restore_writes(input.take(), parts, input);
             machine.persistence.log.crash(&mut machine.store);
         }
-        (0..header >> RARE_BITS).for_each(|_| machine.restore_writes(parts, input));
+        if header >> RARE_BITS > 0 {
+            machine.restore_writes(header >> RARE_BITS, parts, input);
+        }
         for process in ProcessId::all(machine.ordering.buffers().len()) {
             if input.is_empty() {
                 break;
@@ -383,17 +407,18 @@ impl Machine {
         }
     }
 
-    /// Logs the pending writes of one line again.
-    fn restore_writes(&mut self, parts: &Parts, input: &mut Unpacker) {
-        for _ in 0..input.take() {
+    /// Logs so many pending writes again.
+    #[inline(never)]
+    fn restore_writes(&mut self, writes: u32, parts: &Parts, input: &mut Unpacker) {
+        for _ in 0..writes {
             let WriteImage { address, bytes, old, new, host } = parts.writes[input.take()];
-            let (line, flushers) = (self.store.touch(address), input.take());
+            let (line, mut flushers) = (self.store.touch(address), input.take());
             line.host = host.unwrap_or_default();
             self.persistence.log.push(line, PendingWrite { address, bytes, old, new, tag: 0 });
-            for (process, flushes) in self.persistence.flushes.iter_mut().enumerate() {
-                if flushers >> process & 1 != 0 {
-                    flushes.push(Flush { line: address.line(), covers: line.written });
-                }
+            while flushers != 0 {
+                let flushes = &mut self.persistence.flushes[flushers.trailing_zeros() as usize];
+                flushes.push(Flush { line: address.line(), covers: line.written });
+                flushers &= flushers - 1;
             }
         }
     }

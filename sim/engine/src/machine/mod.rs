@@ -20,7 +20,7 @@ pub use config::{MachineConfig, MachineKind};
 pub use persistence::{Dirty, PendingWrite};
 
 use crashbed_memory::{Address, Instruction, Layout, ProcessId, Request, Shape, Site};
-use ordering::{Entry, Ordering, ones};
+use ordering::{Entry, Ordering, line_bit, ones};
 use persistence::Persistence;
 use store::Store;
 pub(crate) use store::{Block, is_allocated};
@@ -112,6 +112,12 @@ impl Machine {
         self.persistence.config
     }
 
+    /// Whether all processes write to one volatile cache.
+    #[inline(always)]
+    pub(crate) fn has_shared_cache(&self) -> bool {
+        self.persistence.has_caches() && !self.has_hosts()
+    }
+
     /// Makes the present state the one that [`reset`](Self::reset) goes back to. Buffers drain.
     pub fn mark(&mut self) {
         ProcessId::all(self.ordering.buffers().len()).for_each(|process| self.drain_all(process));
@@ -167,8 +173,7 @@ impl Machine {
         }
         let mut visible = line.read(address, bytes);
         if instruction == Instruction::Load {
-            let has_own = self.has_own(process);
-            return Ok(if has_own {
+            return Ok(if self.may_differ(address) {
                 self.forward(process, address, bytes, visible)
             } else {
                 visible
@@ -186,10 +191,10 @@ impl Machine {
 
     /// What a load of an aligned cell reads, if that is found at once.
     #[inline(always)]
-    pub(crate) fn try_load(&self, process: ProcessId, address: Address, bytes: u8) -> Option<u128> {
+    pub(crate) fn try_load(&self, address: Address, bytes: u8) -> Option<u128> {
         let line =
             self.store.holding_listed(address, bytes).filter(|_| is_aligned(address, bytes))?;
-        (!self.has_own(process) && !self.persistence.log.is_undecided(line))
+        (!self.may_differ(address) && !self.persistence.log.is_undecided(line))
             .then(|| line.read(address, bytes))
     }
 
@@ -205,6 +210,12 @@ impl Machine {
         let (buffer, visible) = (self.ordering.of(process), line.read(address, bytes));
         (!self.has_hosts() && !self.persistence.log.is_undecided(line))
             .then(|| buffer.read_through(address, bytes, visible))
+    }
+
+    /// Whether any process may see other values in this line than the rest.
+    #[inline(always)]
+    fn may_differ(&self, address: Address) -> bool {
+        (self.ordering.lines() | self.persistence.hosts) & line_bit(address) != 0
     }
 
     /// Whether a process may see other values than the rest, through its store buffer or its own
@@ -332,6 +343,7 @@ impl Machine {
     }
 
     /// The value that a process with an empty buffer would read, once its line has been decided.
+    #[inline]
     pub fn visible(&self, address: Address, bytes: u8) -> Result<u128, BadAccess> {
         let line = self.store.holding(address, bytes).ok_or(BadAccess::Outside(address))?;
         Ok(line.read(address, bytes))

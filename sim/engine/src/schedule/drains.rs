@@ -2,7 +2,7 @@
 
 use super::Dice;
 use super::dice::Chance;
-use crate::execution::{Choice, members};
+use crate::execution::Choice;
 use crate::machine::Machine;
 use crashbed_memory::ProcessId;
 
@@ -27,23 +27,24 @@ pub(super) struct Drains {
 }
 
 impl Drains {
+    #[inline]
     pub fn start(dice: &mut Dice) -> Self {
         Self { odds: dice.pick(&ODDS), ..Self::default() }
     }
 
-    /// A drain to make at a switch or before a crash, if any. Some buffer must hold something. One
-    /// of more than `short_max` entries is *long*.
-    pub fn next(&mut self, machine: &Machine, short_max: usize, dice: &mut Dice) -> Option<Choice> {
-        // A few drains at each switch would never reach the newer stores of a long buffer.
-        self.shortening.take_if(|(process, left)| machine.buffer_len(*process) <= *left);
-        if self.shortening.is_none()
-            && let Some(long) =
-                members(machine.buffered()).find(|&it| machine.buffer_len(it) > short_max)
-            && !*self.stay_long.get_or_insert_with(|| dice.hits(STAYING_LONG))
+    /// A drain to make when `last` has had its turn or before a crash, if any. Some buffer must hold
+    /// something. One of more than `short_max` entries is *long*.
+    #[inline(always)]
+    pub fn next(
+        &mut self,
+        machine: &Machine,
+        last: ProcessId,
+        short_max: usize,
+        dice: &mut Dice,
+    ) -> Option<Choice> {
+        if (self.shortening.is_some() || machine.buffer_len(last) > short_max)
+            && let Some(process) = self.shorten(machine, last, short_max, dice)
         {
-            self.shortening = Some((long, dice.any_scale(short_max / 2) - 1));
-        }
-        if let Some((process, _)) = self.shortening {
             return Some(Choice::Drain(process, 0));
         } else if dice.below(OUT_OF) >= self.odds {
             return None;
@@ -61,5 +62,25 @@ impl Drains {
             dice.hits(OVERTAKING).then(|| drainable.nth(1)).flatten()
         };
         Some(Choice::Drain(process, early.unwrap_or(0) as u32))
+    }
+
+    /// The process whose long buffer is to lose its oldest entry now. A few drains at each switch
+    /// would never reach its newer stores.
+    #[inline(never)]
+    fn shorten(
+        &mut self,
+        machine: &Machine,
+        last: ProcessId,
+        short_max: usize,
+        dice: &mut Dice,
+    ) -> Option<ProcessId> {
+        self.shortening.take_if(|(process, left)| machine.buffer_len(*process) <= *left);
+        if self.shortening.is_none()
+            && machine.buffer_len(last) > short_max
+            && !*self.stay_long.get_or_insert_with(|| dice.hits(STAYING_LONG))
+        {
+            self.shortening = Some((last, dice.any_scale(short_max / 2) - 1));
+        }
+        self.shortening.map(|(process, _)| process)
     }
 }

@@ -49,6 +49,8 @@ pub struct Random<T = Standard> {
     overrun_until: Steps,
     /// The step at which it next looks for a process that keeps the others from their turns.
     impatient_at: usize,
+    /// Until this step, none of the above needs to be looked at, nor does `reuses`.
+    ordinary_until: usize,
     drains: Drains,
     survival: Survival,
     draws_late: bool,
@@ -155,6 +157,7 @@ impl<T: Tuning> Random<T> {
             stretch: Stretch::default(),
             overrun_until: Steps::default(),
             impatient_at: 0,
+            ordinary_until: 0,
             drains: Drains::default(),
             survival: Survival::default(),
             draws_late: false,
@@ -191,7 +194,7 @@ impl<T: Tuning> Random<T> {
         self.survival.start();
         self.aim(strategy);
         (self.stalled, self.unwatched, self.stretch, self.overrun_until) = Default::default();
-        self.impatient_at = 0;
+        (self.impatient_at, self.ordinary_until) = (0, 0);
         &mut self.dice
     }
 
@@ -227,14 +230,31 @@ impl<T: Tuning> Random<T> {
     /// `Choice` would be returned through memory.
     #[inline(always)]
     fn decide(&mut self, execution: &Execution) -> Option<ProcessId> {
-        let (world, now) = (execution.world(), execution.steps());
-        if self.reuses && world.allows(Choice::Reuse) {
+        match execution.steps() < self.ordinary_until {
+            true => self.decide_as::<false>(execution),
+            false => self.decide_rarely(execution),
+        }
+    }
+
+    /// Decides at the start of a run, late in a long one, and wherever operations are long.
+    #[inline(never)]
+    fn decide_rarely(&mut self, execution: &Execution) -> Option<ProcessId> {
+        if self.reuses && execution.world().allows(Choice::Reuse) {
             self.other = Some(Choice::Reuse);
             return None;
-        } else if now >= execution.patience() && self.only_futile_can_step(execution) {
+        } else if execution.steps() >= execution.patience() && self.only_futile_can_step(execution)
+        {
             self.other = None;
             return None;
+        } else if self.switch_points.is_none() {
+            self.ordinary_until = execution.patience();
         }
+        self.decide_as::<true>(execution)
+    }
+
+    #[inline(always)]
+    fn decide_as<const MAY_BE_LONG: bool>(&mut self, execution: &Execution) -> Option<ProcessId> {
+        let (world, now) = (execution.world(), execution.steps());
         let is_eventful =
             world.machine.buffered() | world.control.down | world.control.rare.sleeping != 0
                 || world.runnable() == 0;
@@ -242,7 +262,7 @@ impl<T: Tuning> Random<T> {
         loop {
             let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
             let mut switches = !runs_on | self.turns.is_over(execution, next);
-            if let Some(points) = self.switch_points.filter(|_| runs_on) {
+            if let Some(points) = self.switch_points.filter(|_| MAY_BE_LONG && runs_on) {
                 switches = self.ends_long_turn(now, next, points, switches);
             }
             if (is_eventful || now >= self.crashes.due_at)
@@ -253,7 +273,9 @@ impl<T: Tuning> Random<T> {
             }
             if switches {
                 self.turns.switch::<T>(execution, &mut self.dice);
-                self.overrun_until = Steps::default();
+                if MAY_BE_LONG {
+                    self.overrun_until = Steps::default();
+                }
                 next = execution.next(self.turns.current);
                 if self.crashes.wakes(self.turns.current) {
                     continue;
@@ -271,7 +293,7 @@ impl<T: Tuning> Random<T> {
             .unwatched
             .ending_by(self.turns.end)
             .ending_before(self.varied)
-            .ending_at(self.overrun_until);
+            .ending_at(if MAY_BE_LONG { self.overrun_until } else { Steps::default() });
         if next.has(self.varied) {
             self.other = Some(self.vary(execution));
             return None;
@@ -382,8 +404,12 @@ impl<T: Tuning> Random<T> {
         let crashes = execution.steps() >= self.crashes.due_at;
         if world.machine.buffered() != 0
             && (switches || crashes)
-            && let Some(drain) =
-                self.drains.next(&world.machine, limit::<T>(SHORT_BUFFER_MAX), &mut self.dice)
+            && let Some(drain) = self.drains.next(
+                &world.machine,
+                self.turns.current,
+                limit::<T>(SHORT_BUFFER_MAX),
+                &mut self.dice,
+            )
         {
             return Break(Some(drain));
         }

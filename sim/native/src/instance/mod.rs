@@ -7,6 +7,7 @@ mod thread;
 pub use thread::{Local, Modes, Returned, out_pointer};
 
 use crate::image::GLOBALS;
+use crate::loops::Board;
 use crate::program::{Decoded, Function, Lines, Program};
 use crate::trap::{Trap, TrapKind};
 use crashbed_memory::{Address, Cell, Instruction, Layout, Memory, ProcessId, Request, Sequence};
@@ -30,6 +31,7 @@ pub struct Instance {
     decoded: RefCell<Decoded>,
     kernel: Kernel,
     processors: Vec<Home>,
+    board: Board,
 }
 
 impl Drop for Instance {
@@ -43,7 +45,8 @@ impl Instance {
     pub fn new(program: Arc<Program>, layout: &mut Layout) -> Self {
         layout.globals(program.globals, program.image.globals_bytes);
         let processors = (0..layout.processes()).map(|_| Home::default()).collect();
-        Self { decoded: program.lend().into(), program, kernel: Kernel::new(layout), processors }
+        let (decoded, kernel) = (program.lend().into(), Kernel::new(layout));
+        Self { decoded, program, kernel, processors, board: Board::default() }
     }
 
     /// Gives the globals their first values, and runs their constructors.
@@ -76,7 +79,8 @@ impl Instance {
         arguments: [u64; 4],
     ) -> Result<Returned, Trap> {
         let (process, code) = (memory.process(), (&*self.program, &self.decoded));
-        let mut thread = Thread::new(code, &self.processors[process.index()], process, sequence);
+        let mut thread =
+            Thread::new(code, (&self.processors[process.index()], &self.board), process, sequence);
         thread.enter(function, arguments, local, modes);
         match self.run(memory, &mut thread).await {
             Ok(()) => Ok(thread.leave(local, modes)),
@@ -114,7 +118,7 @@ impl Instance {
                 }
                 Stop::OutOfJumps => {
                     (jumps, cpu.jumps_left) = (jumps + PULSE_JUMPS, PULSE_JUMPS);
-                    memory.note_computing(jumps);
+                    memory.note_computing(PULSE_JUMPS, jumps);
                 }
                 Stop::SystemCall => self.kernel.serve(memory, thread).await?,
                 Stop::Fault(fault) => return thread.trap_of(fault).map_or(Ok(()), Err),
@@ -144,7 +148,12 @@ impl Program {
     pub fn ask(&self, function: Function, number: u64, text: &str) -> Result<u64, Trap> {
         let (decoded, home, local) =
             (RefCell::new(self.lend()), Home::default(), &mut Local::default());
-        let mut thread = Thread::new((self, &decoded), &home, ProcessId::new(0), Sequence::ZERO);
+        let mut thread = Thread::new(
+            (self, &decoded),
+            (&home, &Board::default()),
+            ProcessId::new(0),
+            Sequence::ZERO,
+        );
         thread.enter(function, [number, 0, 0, 0], local, Modes::default());
         thread.pass_text(text);
         let stop = {

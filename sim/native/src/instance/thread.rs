@@ -1,6 +1,6 @@
 //! One call in progress.
 
-use crate::loops::Loops;
+use crate::loops::{Board, Loops};
 use crate::program::{Decoded, Function, Program};
 use crate::space::{self, RETURN, STACK_BYTES};
 use crate::trap::Trap;
@@ -94,6 +94,7 @@ pub(super) struct Thread<'a> {
 
 impl Drop for Thread<'_> {
     fn drop(&mut self) {
+        self.processor().loops.leave();
         self.home.set(self.processor.take());
     }
 }
@@ -101,13 +102,13 @@ impl Drop for Thread<'_> {
 impl<'a> Thread<'a> {
     pub fn new(
         (program, decoded): (&'a Program, &'a RefCell<Decoded>),
-        home: &'a Home,
+        (home, board): (&'a Home, &Board),
         process: ProcessId,
         sequence: Sequence,
     ) -> Self {
         let processor = home.take().unwrap_or_else(|| {
             let cpu = Cpu::new(space::address_space(&program.image, process));
-            Box::new(Processor { cpu, loops: Loops::default() })
+            Box::new(Processor { cpu, loops: Loops::new(board.clone(), process) })
         });
         Self {
             program,

@@ -5,7 +5,9 @@
 //! turns up for a while, the [prover](super::prover) is asked whether the loop could ever end on
 //! those values. If not, it is futile until something new does turn up.
 
+use super::footprint::Footprint;
 use super::prover;
+use super::values::Values;
 use crashbed_memory::{Address, Instruction, Request};
 use crashbed_x86::Cpu;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
@@ -27,9 +29,6 @@ const QUIET_ROUNDS_LEAST: u64 = 32;
 const PROOF_STEPS_LEAST: u64 = 4_096;
 const PROOF_STEPS_FOR_ROUND: u64 = 8;
 const PROOF_STEPS_MAX: u64 = 1 << 18;
-
-/// Something that has had more values than this may have any.
-const VALUES_MAX: usize = 8;
 
 /// Something that has values: what an instruction reads or writes at an address, or is told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -53,27 +52,14 @@ pub(super) enum Key {
     },
 }
 
-/// The values that each key has had. An empty list stands for any value.
+/// The values that each key has had.
 #[derive(Default)]
-pub(super) struct Seen(FxHashMap<Key, Vec<u128>>);
+pub(super) struct Seen(FxHashMap<Key, Values>);
 
 impl Seen {
+    /// An empty list stands for any value.
     pub fn get(&self, key: Key) -> Option<&[u128]> {
-        self.0.get(&key).map(Vec::as_slice)
-    }
-
-    /// Adds a value, or with `None` all values, and says whether that was new.
-    fn add(&mut self, key: Key, value: Option<u128>) -> bool {
-        let Some(values) = self.0.get_mut(&key) else {
-            return self.0.insert(key, Vec::from_iter(value)).is_none();
-        };
-        let is_new = !values.is_empty() && value.is_none_or(|it| !values.contains(&it));
-        match value.filter(|_| values.len() < VALUES_MAX) {
-            Some(value) if is_new => values.push(value),
-            None if is_new => values.clear(),
-            _ => {}
-        }
-        is_new
+        self.0.get(&key).map(Values::listed)
     }
 }
 
@@ -88,6 +74,7 @@ pub(super) struct Study {
     /// The round at which it began, or else at which the next one will.
     start: u64,
     seen: Seen,
+    pub footprint: Footprint,
     /// What the process last wrote to each cell, apart from those that may have any value.
     written: FxHashMap<Address, u128>,
     /// A hash of that, and those that it has had at the end of a round. A process that counts in
@@ -117,7 +104,7 @@ impl Study {
     }
 
     pub fn note(&mut self, key: Key, value: Option<u128>) {
-        if self.seen.add(key, value) {
+        if self.seen.0.entry(key).or_default().add(value) {
             self.note_news();
         }
     }
@@ -142,6 +129,7 @@ impl Study {
         let address = if is_clock { 0 } else { request.address.get() };
         let (read, written) = (Key::Read { rip, address }, Key::Written { rip, address });
         self.note(read, (!is_clock).then_some(seen));
+        self.footprint.note(request, seen, self.seen.get(read) == Some(&[]));
         if request.instruction.writes() {
             self.note(written, Some(operands(request.expected, request.operand)));
         }

@@ -8,11 +8,15 @@
 //!
 //! Any other loop goes on for as long as the run may. Nothing here depends on the host.
 
+mod footprint;
 mod futility;
 mod prover;
 mod snapshot;
+mod values;
 
-use crashbed_memory::{Address, Request};
+pub(crate) use footprint::Board;
+
+use crashbed_memory::{Address, ProcessId, Request};
 use crashbed_x86::Cpu;
 use futility::{Key, Seen, Study};
 use snapshot::Repeats;
@@ -49,9 +53,25 @@ pub(crate) struct Loops {
     stores: [(Address, u128); STORES_KEPT],
     stores_made: usize,
     study: Study,
+    /// The laps of a futile loop that no other process's has disturbed, if it is on the board.
+    calm_laps: Option<u32>,
+    board: Board,
+    process: ProcessId,
 }
 
 impl Loops {
+    pub fn new(board: Board, process: ProcessId) -> Self {
+        Self { board, process, ..Self::default() }
+    }
+
+    /// Notes that the process is in no futile loop any more.
+    #[inline]
+    pub fn leave(&mut self) {
+        if self.calm_laps.take().is_some() {
+            self.board.withdraw(self.process);
+        }
+    }
+
     pub fn start(&mut self, private: Range<u64>) {
         (self.private, self.rounds, self.stores_made) = (private, 0, 0);
         self.has_waited = false;
@@ -139,6 +159,18 @@ impl Loops {
     /// How many laps the process has made of a futile loop, or 0, if that has changed.
     #[inline(always)]
     pub fn take_laps(&mut self) -> Option<u32> {
-        self.study.unreported.take()
+        self.study.unreported.take().map(|laps| self.count_calm_laps(laps))
+    }
+
+    #[cold]
+    fn count_calm_laps(&mut self, laps: u32) -> u32 {
+        if laps <= 1 {
+            self.leave();
+        }
+        if laps > 0 {
+            let is_calm = self.board.post(self.process, &self.study.footprint);
+            self.calm_laps = Some(if is_calm { self.calm_laps.unwrap_or(0) + 1 } else { 0 });
+        }
+        self.calm_laps.unwrap_or(0)
     }
 }

@@ -146,6 +146,42 @@ RUN {
     IT->lock = 0;
 }
 
+#elif defined HEARTBEAT
+/* Neither loop could end alone, but one process counts until the other has seen enough. */
+TABLE(NULL)
+RUN {
+    if (p == 0)
+        for (uint64_t count = 1; !IT->second; count++)
+            IT->first = FAULT ? 1 : count;
+    while (IT->first < 20000)
+        ;
+    IT->second = 1;
+}
+
+#elif defined OVERFLOW
+/* Only a flag of MXCSR ends this loop. */
+TABLE(NULL)
+RUN {
+    for (volatile float growing = 1; !(_mm_getcsr() & _MM_EXCEPT_OVERFLOW);)
+        growing *= 1.00005f;
+    assert(!FAULT);
+}
+
+#elif defined ROUNDING
+/* A mode lasts from one operation to the next, in both units. */
+#include <fenv.h>
+#include <math.h>
+TABLE(NULL)
+RUN {
+    static volatile double tiny = 0x1p-80;
+    if (crashbed_sequence() == 1) {
+        assert(fma(1 + 0x1p-30, 1 - 0x1p-30, tiny - 1) == -0x1p-60 && !fesetround(FE_UPWARD));
+        return;
+    }
+    assert(fegetround() == FE_UPWARD && 1 + tiny > 1 && 1.0L + tiny > 1);
+    assert(!FAULT);
+}
+
 #elif defined HEAP
 TABLE(NULL)
 RUN {

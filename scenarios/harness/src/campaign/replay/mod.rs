@@ -224,7 +224,8 @@ impl Replay {
                 return Err(spent.into());
             }
             Err(spent) => {
-                notes.push(format!("tracing was {}", stopped_by(spent)));
+                let cause = if budget.progress.is_stopped() { Spent::Stopped } else { spent };
+                notes.push(format!("tracing was {}", stopped_by(cause)));
                 failure.map(|failure| trace::untraced(&entry, &failure))
             }
         };

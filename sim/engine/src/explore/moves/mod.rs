@@ -210,6 +210,9 @@ impl Walker<'_> {
         let (mut committed, mut asked) = (false, self.asked(process));
         self.workspace.poisoned &= !bit(process);
         self.workspace.poison.owner = None;
+        let State { world, ledger, .. } = &self.workspace.state;
+        let (may_freeze, has_cache) =
+            (ledger.system_may_crash(self.rules), world.machine.has_shared_cache());
         let mut owes_freeze = false;
         loop {
             let mover = self.next_mover(process, asked.as_ref())?;
@@ -235,8 +238,8 @@ impl Walker<'_> {
                 }
             }
             asked = self.asked(process);
-            owes_freeze |= has_effect;
-            if owes_freeze && !self.can_freeze_later(process, asked.as_ref())? {
+            owes_freeze |= has_effect & may_freeze;
+            if owes_freeze && !(has_cache && self.can_freeze_later(process, asked.as_ref())?) {
                 owes_freeze = false;
                 self.branch_to_freeze(process)?;
             }
@@ -371,7 +374,8 @@ impl Walker<'_> {
     /// Counts a step, and decides the line that it asks for.
     #[inline(always)]
     fn begin_step(&mut self, asked: Option<&Request>) -> Result<(), Interrupt> {
-        if let Some(request) = asked.filter(|_| self.workspace.state.world.machine.has_undecided())
+        if self.workspace.state.world.machine.has_undecided()
+            && let Some(request) = asked
         {
             self.decide(request);
         }

@@ -21,8 +21,8 @@ use crate::explore::knowledge::Cached;
 use crate::explore::sharing::{Mover, has_poison};
 use crate::explore::state::State;
 use crate::explore::tasks::Pause;
+use crate::machine::Dirty;
 use crate::machine::encode::Flushes;
-use crate::machine::{Dirty, MachineKind};
 use crashbed_memory::{Instruction, ProcessId, Request};
 
 impl Walker<'_> {
@@ -133,25 +133,23 @@ impl Walker<'_> {
         })
     }
 
-    /// Whether freezing after the process's next step covers freezing now. That is so if the step is
+    /// On a machine with a shared cache, whether freezing after the process's next step covers freezing now. That is so if the step is
     /// a private load, or a private store that the crash can lose from the cache, and if just
     /// another access follows. So a long run of stores costs one state, and not one for each store.
+    #[inline(never)]
     pub(super) fn can_freeze_later(
         &mut self,
         process: ProcessId,
         next: Option<&Request>,
     ) -> Result<bool, Interrupt> {
-        let State { world, ledger, .. } = &self.workspace.state;
+        let world = &self.workspace.state.world;
         let is_plain =
             |it: &&Request| matches!(it.instruction, Instruction::Load | Instruction::Store);
         let Some(request) = next.filter(is_plain) else { return Ok(false) };
         let machine = &world.machine;
-        if machine.config().kind == MachineKind::Ppm
-            || machine.has_hosts()
-            || machine.buffered() & bit(process) != 0
+        if machine.buffered() & bit(process) != 0
             || machine.is_undecided(request)
             || world.runnable() & bit(process) == 0
-            || !ledger.system_may_crash(self.rules)
         {
             return Ok(false);
         }

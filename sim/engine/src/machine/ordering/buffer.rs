@@ -1,11 +1,11 @@
 //! One process's store buffer on the `x86` machine.
 
 use super::newest::Newest;
-use crashbed_memory::{Address, Instruction, LINE_BYTES};
+use crashbed_memory::{Address, Instruction};
 use std::collections::VecDeque;
 
 /// A load looks through a buffer of up to so many entries. A longer one has an index.
-const SCANNED_MAX: usize = 16;
+const SCANNED_MAX: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::machine) enum Entry {
@@ -91,13 +91,6 @@ pub(in crate::machine) struct Buffer {
     /// The stores, from when the buffer grows long until it is empty.
     index: Newest,
     is_indexed: bool,
-    /// The [`line_bit`] of each store since it was last empty.
-    scanned_lines: u64,
-}
-
-#[inline(always)]
-fn line_bit(address: Address) -> u64 {
-    1 << (address.get() / LINE_BYTES % 64)
 }
 
 impl Buffer {
@@ -110,13 +103,12 @@ impl Buffer {
         self.entries.len() * size_of::<Entry>() + self.index.bytes()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, entry: Entry) {
         self.entries.push_back(entry);
         match entry {
             Entry::Store { address, bytes, non_temporal, bits, .. } => {
                 self.stores += 1;
-                self.scanned_lines |= line_bit(address);
                 self.non_temporal += usize::from(non_temporal);
                 if self.is_indexed {
                     self.index.add(address, bytes, bits);
@@ -125,7 +117,7 @@ impl Buffer {
             Entry::End { .. } => self.ended = self.entries.len(),
             _ => {}
         }
-        if self.entries.len() > SCANNED_MAX && !self.is_indexed {
+        if self.entries.len() == SCANNED_MAX + 1 && !self.is_indexed {
             self.build_index();
         }
     }
@@ -153,16 +145,14 @@ impl Buffer {
                 self.index.remove(address, bytes);
             }
         }
-        if self.entries.is_empty() {
-            (self.is_indexed, self.scanned_lines) = (false, 0);
-        }
+        self.is_indexed &= !self.entries.is_empty();
         entry
     }
 
     #[inline]
     pub fn clear(&mut self) {
         self.entries.clear();
-        (self.stores, self.non_temporal, self.ended, self.scanned_lines) = (0, 0, 0, 0);
+        (self.stores, self.non_temporal, self.ended) = (0, 0, 0);
         if std::mem::take(&mut self.is_indexed) {
             self.index.clear();
         }
@@ -184,10 +174,7 @@ impl Buffer {
     /// What the buffer's owner reads from a cell in which others see `visible`.
     #[inline(always)]
     pub fn read_through(&self, address: Address, bytes: u8, visible: u128) -> u128 {
-        let may_hold = match self.is_indexed {
-            true => self.index.may_hold(address),
-            false => self.scanned_lines & line_bit(address) != 0,
-        };
+        let may_hold = self.stores > 0 && (!self.is_indexed || self.index.may_hold(address));
         if may_hold { self.overlay(address, bytes, visible) } else { visible }
     }
 
@@ -232,6 +219,7 @@ impl Buffer {
     }
 
     /// Whether there is an entry at a position, and it may leave now.
+    #[inline(always)]
     pub fn is_drainable(&self, position: usize) -> bool {
         self.entries.get(position).is_some_and(|&entry| {
             // The entry that holds it up is most often a near one.
@@ -260,7 +248,7 @@ mod tests {
             )
         };
         for round in 0..20_000 {
-            let fills = round / 100 % 2 == 0;
+            let fills = round / 200 % 2 == 0;
             if dice.one_in(4) != fills {
                 let ((address, bytes), non_temporal) = (cell(&mut dice), dice.coin());
                 let bits = u128::from(dice.below_any(u64::MAX)).pow(2) & ones(bytes);

@@ -9,7 +9,7 @@ mod newest;
 pub(super) use buffer::{Buffer, Entry, ones};
 
 use super::{Machine, MachineKind};
-use crashbed_memory::{Address, Instruction, ProcessId};
+use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId};
 
 #[derive(Clone, Debug)]
 pub(super) struct Ordering {
@@ -17,14 +17,22 @@ pub(super) struct Ordering {
     buffers: Vec<Buffer>,
     /// The processes whose buffers hold something, one bit each.
     buffered: u64,
+    /// The lines of all stores since the buffers were last empty, hashed to one bit each.
+    lines: u64,
     /// The callers of the late operations whose last entries have left since anyone asked.
     closed: Vec<ProcessId>,
+}
+
+#[inline(always)]
+pub(super) fn line_bit(address: Address) -> u64 {
+    1 << (address.get() / LINE_BYTES % 64)
 }
 
 impl Ordering {
     pub fn new(kind: MachineKind, processes: usize) -> Self {
         let buffers = vec![Buffer::default(); processes];
-        Self { has_buffers: kind.has_store_buffers(), buffers, buffered: 0, closed: Vec::new() }
+        let has_buffers = kind.has_store_buffers();
+        Self { has_buffers, buffers, buffered: 0, lines: 0, closed: Vec::new() }
     }
 
     pub fn buffers(&self) -> &[Buffer] {
@@ -41,6 +49,20 @@ impl Ordering {
         self.buffered
     }
 
+    #[inline(always)]
+    pub fn lines(&self) -> u64 {
+        self.lines
+    }
+
+    /// Notes that a buffer is empty.
+    #[inline(always)]
+    fn note_empty(&mut self, process: ProcessId) {
+        self.buffered &= !(1 << process.index());
+        if self.buffered == 0 {
+            self.lines = 0;
+        }
+    }
+
     /// Takes an entry in, or gives it back if it takes effect at once.
     #[inline(always)]
     pub fn issue(&mut self, process: ProcessId, entry: Entry) -> Option<Entry> {
@@ -49,6 +71,9 @@ impl Ordering {
         }
         self.buffers[process.index()].push(entry);
         self.buffered |= 1 << process.index();
+        if let Entry::Store { address, .. } = entry {
+            self.lines |= line_bit(address);
+        }
         None
     }
 
@@ -60,7 +85,9 @@ impl Ordering {
             buffer.remove(0);
             self.closed.extend(answered.then_some(process));
         }
-        self.buffered &= !(u64::from(buffer.entries().is_empty()) << process.index());
+        if buffer.entries().is_empty() {
+            self.note_empty(process);
+        }
         entry
     }
 
@@ -80,7 +107,7 @@ impl Ordering {
     #[inline]
     pub fn discard(&mut self, process: ProcessId) {
         self.buffers[process.index()].clear();
-        self.buffered &= !(1 << process.index());
+        self.note_empty(process);
     }
 
     /// Loses everyone's.
@@ -88,6 +115,7 @@ impl Ordering {
     pub fn discard_all(&mut self) {
         if std::mem::take(&mut self.buffered) != 0 {
             self.buffers.iter_mut().for_each(Buffer::clear);
+            self.lines = 0;
         }
     }
 

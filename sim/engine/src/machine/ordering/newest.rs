@@ -42,6 +42,9 @@ pub(super) struct Newest {
 
 const CLASSES: usize = 2_048;
 
+/// A larger table shrinks once it is nearly empty, since it would only miss the host's caches.
+const CAPACITY_KEPT: usize = 4_096;
+
 #[inline(always)]
 fn class(address: Address) -> usize {
     (address.get() / LINE_BYTES) as usize % CLASSES
@@ -49,14 +52,13 @@ fn class(address: Address) -> usize {
 
 impl Newest {
     pub fn bytes(&self) -> usize {
-        self.words.capacity() * size_of::<(u64, Word)>()
+        // A table that is growing holds its old and its new places at once, many of them empty.
+        4 * self.words.len() * size_of::<(u64, Word)>()
     }
 
     pub fn clear(&mut self) {
-        // Clearing takes time in proportion to the capacity, which an earlier run may have left.
-        let held = self.words.len();
         self.words.drain().for_each(|(word, _)| self.classes[class(Address::new(8 * word))] = 0);
-        self.words.shrink_to(64 * held.max(16));
+        self.words.shrink_to(CAPACITY_KEPT / 2);
     }
 
     pub fn add(&mut self, address: Address, bytes: u8, bits: u128) {
@@ -81,6 +83,9 @@ impl Newest {
             if word.get().mask == 0 {
                 word.remove();
             }
+        }
+        if self.words.capacity() > CAPACITY_KEPT.max(16 * self.words.len()) {
+            self.words.shrink_to(CAPACITY_KEPT / 2);
         }
     }
 

@@ -10,7 +10,7 @@ mod survivors;
 pub use log::PendingWrite;
 pub use survivors::Dirty;
 
-use super::store::{Line, Store, bytes_of, is_in_one_word, word_pieces};
+use super::store::{Line, Listing, Store, bytes_of, is_in_one_word, word_pieces};
 use super::{Machine, MachineConfig, MachineKind};
 use crashbed_memory::{Address, ProcessId};
 use log::Log;
@@ -128,18 +128,19 @@ impl Persistence {
     }
 
     /// `clflushopt`.
-    #[inline]
+    #[inline(always)]
     pub fn flush(&mut self, store: &mut Store, process: ProcessId, address: Address) {
-        if store.line(address).is_some_and(|line| self.is_at_risk(line)) {
-            let line = store.touch(address);
-            self.log.adopt(address, line);
-            self.flushes[process.index()].push(Flush { line: address, covers: line.written });
+        let Some(line) = store.line(address).filter(|line| self.is_at_risk(line)) else { return };
+        self.flushes[process.index()].push(Flush { line: address, covers: line.written });
+        if line.listing != Listing::Own {
+            self.log.adopt(address, store.touch(address));
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn fence(&mut self, store: &mut Store, process: ProcessId) {
-        while let Some(flush) = self.flushes[process.index()].pop() {
+        let flushes = &mut self.flushes[process.index()];
+        while let Some(flush) = flushes.pop() {
             let line = store.touch(flush.line);
             line.floor = line.floor.max(flush.covers);
         }
@@ -161,13 +162,15 @@ impl Machine {
     /// durable, one bit each.
     pub fn flushers(&self, address: Address) -> impl Iterator<Item = u64> {
         let places = self.store.line(address).into_iter().flat_map(|it| it.floor..it.written);
-        let covered = |own: &Vec<Flush>| {
-            own.iter().rfind(|flush| flush.line == address.line()).map_or(0, |flush| flush.covers)
+        places.map(move |place| self.flushers_of(address.line(), place))
+    }
+
+    /// The same for the write at one place among all that a line has had.
+    #[inline]
+    pub(super) fn flushers_of(&self, line: Address, place: u32) -> u64 {
+        let covers = |own: &Vec<Flush>| {
+            own.iter().rfind(|flush| flush.line == line).is_some_and(|flush| place < flush.covers)
         };
-        let covered: smallvec::SmallVec<[u32; 4]> =
-            self.persistence.flushes.iter().map(covered).collect();
-        places.map(move |place| {
-            covered.iter().rfold(0, |mask, &it| mask << 1 | u64::from(place < it))
-        })
+        self.persistence.flushes.iter().rfold(0, |mask, own| mask << 1 | u64::from(covers(own)))
     }
 }

@@ -230,8 +230,10 @@ impl Store {
             segment.lines.truncate(segment.lines_kept);
             segment.allocations.truncate(segment.allocations_marked);
         }
-        self.sparse.reset();
-        self.large.truncate(self.large_marked);
+        if !self.sparse.is_unused() {
+            self.sparse.reset();
+            self.large.truncate(self.large_marked);
+        }
     }
 
     /// A line to change in such a way that resets keep the change. The store must just have been

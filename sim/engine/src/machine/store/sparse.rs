@@ -79,12 +79,16 @@ impl Sparse {
     }
 
     /// Forgets the blocks and the pages that are newer than the mark.
-    #[inline]
+    #[inline(never)]
     pub fn reset(&mut self) {
-        if !self.fresh.is_empty() || !self.extents.is_empty() {
-            self.fresh.drain(..).for_each(|page| drop(self.pages.remove(&page)));
-            self.extents.clone_from(&self.extents_marked);
-        }
+        self.fresh.drain(..).for_each(|page| drop(self.pages.remove(&page)));
+        self.extents.clone_from(&self.extents_marked);
+    }
+
+    /// Whether it has no large block, and no page since the mark.
+    #[inline(always)]
+    pub fn is_unused(&self) -> bool {
+        self.fresh.len() | self.extents.len() == 0
     }
 
     /// Whether any large block has been allocated or freed since the mark.

@@ -12,6 +12,7 @@ mod state;
 
 use super::futility::{Key, Seen};
 use crashbed_x86::{AddressSpace, Backing, Cpu, Gpr, Protection, Stop};
+use iced_x86::Mnemonic::{Ldmxcsr, Stmxcsr, Vldmxcsr, Vstmxcsr};
 use iced_x86::{
     FlowControl, Instruction, InstructionInfo, InstructionInfoFactory, OpAccess, Register,
 };
@@ -71,8 +72,9 @@ fn has_unknown_input(
         let is_conditional = matches!(it.access(), OpAccess::CondRead | OpAccess::CondWrite);
         state.is_unknown(it.base()) || state.is_unknown(it.index()) || is_conditional && is_unknown
     });
-    // Nothing is known to be unknown about x87 or the saved images of registers.
+    // Nothing is known to be unknown about x87, MXCSR or the saved images of registers.
     let is_untracked = instruction.is_save_restore_instruction()
+        || matches!(instruction.mnemonic(), Stmxcsr | Vstmxcsr | Ldmxcsr | Vldmxcsr)
         || info.used_registers().iter().any(|it| it.register().is_st());
     (!is_in_doubt && !is_untracked).then_some(is_unknown)
 }

@@ -86,7 +86,7 @@ fn loops_that_feed_each_other_are_not_endless() {
 fn a_run_too_long_to_trace_is_replayed_from_its_seed() {
     let sandbox = built("-DSTORES -DFAULT=1");
     for seed in 0..4 {
-        let search = format!("fuzz ./t.so {ONE} --seed {seed} --memory 3M --jobs 1 --json");
+        let search = format!("fuzz ./t.so {ONE} --seed {seed} --memory 4M --jobs 1 --json");
         let found = &sandbox.run(&search, 1).json()[0];
         let scenario = found["counterexample"].as_str().unwrap();
         assert!(sandbox.read(scenario).contains("\"seed\""), "{found}");

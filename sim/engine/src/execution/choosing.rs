@@ -36,6 +36,9 @@ pub trait Watcher {
     /// About how much memory it needs for each step.
     const STEP_BYTES: usize = 0;
 
+    /// The most steps of a run for which it does.
+    const STEPS_KEPT: usize = usize::MAX;
+
     /// Called before each choice takes effect.
     #[inline(always)]
     fn before(&mut self, _execution: &Execution, _choice: Choice) {}

@@ -237,7 +237,7 @@ impl Execution {
                 () if is_open && self.steps < end => chooser.choose(self),
                 () if phase == Phase::Over => return self.world.check_leaks(),
                 () if self.steps >= check_at => {
-                    check_at = self.check_limits(W::STEP_BYTES)?;
+                    check_at = self.check_limits(W::STEP_BYTES * self.steps.min(W::STEPS_KEPT))?;
                     end = self.steps_max.min(check_at);
                     if quiet.0 != self.world.history.len() {
                         quiet = (self.world.history.len(), self.steps);
@@ -396,9 +396,9 @@ impl Execution {
 
     /// Checks the time and memory limits, and gives the step at which to check them again.
     #[cold]
-    fn check_limits(&self, step_bytes: usize) -> Result<usize, Fault> {
+    fn check_limits(&self, watcher_bytes: usize) -> Result<usize, Fault> {
         let bytes = self.world.machine.bytes() + size_of_val(&self.world.history[..]);
-        let goes_on = (self.goes_on)(bytes.saturating_add(self.steps.saturating_mul(step_bytes)));
+        let goes_on = (self.goes_on)(bytes + watcher_bytes);
         let marks = [self.patience(), 2 * self.patience(), self.steps + LIMIT_CHECK_STEPS];
         let next = marks.into_iter().filter(|&mark| mark > self.steps).min();
         next.filter(|_| goes_on).ok_or(Fault::Stopped)

@@ -250,6 +250,7 @@ impl<'a> Search<'a> {
     fn begin_pass(&mut self) -> Result<(), Interrupt> {
         let Self { coordinator, store, .. } = self;
         coordinator.knowledge.sharing.assume_seen();
+        coordinator.knowledge.tasks.forget_movers();
         coordinator.knowledge.sharing.frees |= self.first.world.machine.is_reusing();
         if coordinator.knowledge.sharing.frees && !self.first.world.machine.is_reusing() {
             coordinator.adds_reuse = true;

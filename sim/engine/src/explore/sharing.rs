@@ -9,7 +9,7 @@
 //! them, and would have reached that use and recorded it.
 
 use crate::machine::is_allocated;
-use crashbed_memory::{Address, Instruction, ProcessId};
+use crashbed_memory::{Address, Instruction, ProcessId, Request};
 use rustc_hash::FxHashMap;
 
 /// In which direction a step can be moved past other processes' steps without losing a failure or
@@ -44,6 +44,12 @@ enum Use {
 }
 
 impl Access {
+    #[inline(always)]
+    pub fn of(process: ProcessId, request: &Request) -> Self {
+        let (Request { instruction, address, .. }, bytes) = (*request, request.bytes());
+        Self { process, instruction, address, bytes }
+    }
+
     /// How it uses its first word.
     #[inline(always)]
     fn first_use(self) -> Option<Use> {

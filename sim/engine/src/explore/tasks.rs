@@ -4,9 +4,11 @@
 //! of the tree stands for that state, and the real code runs only the first time that a state gets
 //! a particular reply.
 
+use super::sharing::Mover;
 use crate::compact::Interner;
 use crate::execution::{Completion, Fault, Live, Next, Processes, Task, catch_panic};
 use crashbed_memory::{Instruction, ProcessId, Request, Shape};
+use crossbeam_utils::atomic::AtomicCell;
 use rustc_hash::FxHashMap;
 
 /// A state of a task.
@@ -39,6 +41,8 @@ struct Node {
     first_child: NodeId,
     next_sibling: NodeId,
     depth: u32,
+    /// How its access moves in this pass, if that is known: without power failures, and with them.
+    movers: [AtomicCell<Option<Mover>>; 2],
 }
 
 #[inline(always)]
@@ -85,6 +89,16 @@ impl TaskTree {
             unreachable!("no access is due")
         };
         &self.requests[number]
+    }
+
+    /// Where any thread may note how a node's access moves. All would note the same.
+    #[inline(always)]
+    pub fn mover(&self, node: NodeId, may_lose_power: bool) -> &AtomicCell<Option<Mover>> {
+        &self.node(node).movers[usize::from(may_lose_power)]
+    }
+
+    pub fn forget_movers(&mut self) {
+        self.nodes.iter_mut().for_each(|node| node.movers = Default::default());
     }
 
     #[inline]
@@ -183,7 +197,8 @@ impl TaskTree {
         };
         self.sleeps |= matches!(pause, Pause::Access(it) if self.requests[it].instruction == Instruction::Sleep);
         let reply = halves(reply);
-        self.nodes.push(Node { pause, reply, parent, first_child: NO_NODE, next_sibling, depth });
+        let (first_child, movers) = (NO_NODE, Default::default());
+        self.nodes.push(Node { pause, reply, parent, first_child, next_sibling, depth, movers });
         self.live_at.insert(process, id);
         id
     }

@@ -187,6 +187,9 @@ fn word(address: Address) -> Address {
 }
 
 impl Watcher for Profiler {
+    const STEP_BYTES: usize = 100;
+    const STEPS_KEPT: usize = RACE_STEPS_MAX;
+
     fn before(&mut self, execution: &Execution, choice: Choice) {
         if let Choice::Keep(..) = choice {
             return;

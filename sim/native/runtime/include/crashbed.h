@@ -59,7 +59,8 @@ enum crashbed_fate crashbed_recover(void *s, int p, uint64_t *result);
  * Whether a process may perform an operation, such as "enqueue": */
 bool crashbed_may(int p, const char *operation);
 
-/* How many values, or keys 2, 4, 6 and so on, to put in once, right after crashbed_create: */
+/* How many values, or keys 2, 4, 6 and so on, to put in once, right after crashbed_create. The
+ * most is 10,000. */
 int crashbed_prefill(void);
 
 /* Whether reading freed memory is part of the design: */

@@ -19,7 +19,7 @@ impl Walker<'_> {
         // A spin waits for a change since its task began. So if any process spins, the start of a
         // task does not commute with writes.
         let spins = self.cached.source.known().sharing.spins;
-        let Some(request @ &Request { instruction, address, .. }) = asked else {
+        let Some(request @ &Request { instruction, .. }) = asked else {
             return Ok(match world.upcoming(process) {
                 Upcoming::Complete(_) => Mover::Left,
                 _ if spins => Mover::Neither,
@@ -30,13 +30,13 @@ impl Walker<'_> {
                 _ => Mover::Right,
             });
         };
-        let access = Access { process, instruction, address, bytes: request.bytes() };
         if instruction.accesses()
             && world.machine.config().kind == MachineKind::Ppm
             && world.control.phase == Phase::Running
         {
-            return self.cached.source.mover(access, false, false);
+            return self.asked_mover(process, request, false);
         }
+        let access = Access::of(process, request);
         match instruction {
             Instruction::Free if !self.cached.source.known().sharing.frees => {
                 self.cached.source.learner()?.knowledge.sharing.frees = true;
@@ -64,13 +64,36 @@ impl Walker<'_> {
         let is_held = world.machine.buffered() & bit(process) != 0
             || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
                 && self.workspace.state.may_lose_power(self.rules);
-        let mover = self.mover(access)?;
+        let mover = match world.control.phase == Phase::Repairing || world.machine.has_hosts() {
+            true => self.mover(access)?,
+            false => {
+                let may_lose_power = self.workspace.state.may_lose_power(self.rules);
+                self.asked_mover(process, request, may_lose_power)?
+            }
+        };
         // No other process can see an entry join a buffer. But an entry that stays there may drain
         // before this process's next load, so the transaction must end here.
         Ok(if is_buffered && (is_held || mover != Mover::Both) { Mover::Left } else { mover })
     }
 
-    #[inline]
+    /// How the access that a process asks for moves. Most have been asked for before.
+    #[inline(always)]
+    fn asked_mover(
+        &mut self,
+        process: ProcessId,
+        request: &Request,
+        may_lose_power: bool,
+    ) -> Result<Mover, Interrupt> {
+        let node = self.cached.cursors[process.index()].node;
+        if let Some(mover) = self.cached.source.known().tasks.mover(node, may_lose_power).load() {
+            return Ok(mover);
+        }
+        let mover = self.mover(Access::of(process, request))?;
+        self.cached.source.known().tasks.mover(node, may_lose_power).store(Some(mover));
+        Ok(mover)
+    }
+
+    #[inline(never)]
     pub(super) fn mover(&mut self, access: Access) -> Result<Mover, Interrupt> {
         let state = &self.workspace.state;
         if state.world.control.phase == Phase::Repairing {

@@ -294,7 +294,9 @@ impl Memory for Sim {
         let (mailbox, Request { address, site, expected, operand, .. }) = (&*self.0, request);
         // Once this is inlined, the instruction and the size are nearly always constants.
         match (request.instruction, request.bytes()) {
-            _ if request.is_irregular() | request.is_continuation() => mailbox.post_other(&request),
+            _ if request.is_irregular() | request.is_continuation() => {
+                mailbox.post_other(&{ request })
+            }
             (Load, 8) => mailbox.post_load::<false>(address, site),
             (Load, 16) => mailbox.post_load::<true>(address, site),
             (Store, 8) => mailbox.post_as::<STORE, false>(address, site, 0, operand),
@@ -303,7 +305,7 @@ impl Memory for Sim {
             (Cas, 16) => mailbox.post_as::<CAS, true>(address, site, expected, operand),
             (Flush, _) => mailbox.post_as::<FLUSH, false>(address, site, 0, 0),
             (Fence, _) => mailbox.post_as::<FENCE, false>(address, site, 0, 0),
-            _ => mailbox.post_other(&request),
+            _ => mailbox.post_other(&{ request }),
         }
         poll_fn(move |_| mailbox.take_reply())
     }

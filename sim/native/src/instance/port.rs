@@ -77,10 +77,24 @@ impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Port<'_, M, F, P>
         }
     }
 
-    /// Makes any access, or leaves it waiting.
+    /// Makes any access, or leaves it waiting. The most common kind has a copy of the code in which
+    /// its instruction is a constant.
     #[inline(never)]
     fn ask(&mut self, access: &Access, rip: u64, site: Site) -> Option<u128> {
-        let instruction = instruction(access.operation);
+        match access.operation {
+            Operation::Store => self.ask_for(Instruction::Store, access, rip, site),
+            operation => self.ask_for(instruction(operation), access, rip, site),
+        }
+    }
+
+    #[inline(always)]
+    fn ask_for(
+        &mut self,
+        instruction: Instruction,
+        access: &Access,
+        rip: u64,
+        site: Site,
+    ) -> Option<u128> {
         let (address, operands) = (Address::new(access.address), [access.expected, access.operand]);
         let request = match instruction {
             Instruction::Tick => Request::on(instruction, self.clock, 0, 1).at(site),

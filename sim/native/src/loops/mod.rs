@@ -105,7 +105,8 @@ impl Loops {
             self.progress();
         }
         if self.study.is_on() {
-            self.study.note_access(rip, request, seen);
+            // Lending a copy lets the request stay in registers when there is no study.
+            self.study.note_access(rip, &{ *request }, seen);
         }
     }
 

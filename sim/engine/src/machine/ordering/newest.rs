@@ -3,8 +3,9 @@
 use super::buffer::Forwarded;
 use crate::machine::store::word_pieces;
 use crashbed_memory::{Address, LINE_BYTES};
-use rustc_hash::FxHashMap;
-use std::collections::hash_map::Entry;
+use rustc_hash::FxBuildHasher;
+use std::collections::hash_map::{Entry, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 
 /// What the buffer holds for one aligned word.
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,9 +34,31 @@ fn mask_of(address: Address, bytes: usize) -> u64 {
     u64::MAX >> (64 - 8 * bytes) << (8 * (address.get() % 8))
 }
 
+/// Hashes the number of a word so that the words of a line lie side by side in the table. A long
+/// series of stores then misses the host's caches only once for each line.
+#[derive(Default)]
+struct ByLine(u64);
+
+impl Hasher for ByLine {
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("only numbers are hashed")
+    }
+
+    #[inline(always)]
+    fn write_u64(&mut self, word: u64) {
+        // The table takes an entry's place from the low bits, and its tag from the high ones.
+        self.0 = FxBuildHasher.hash_one(word / 8).wrapping_add((word % 8) << 61 | (word % 8));
+    }
+
+    #[inline(always)]
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Newest {
-    words: FxHashMap<u64, Word>,
+    words: HashMap<u64, Word, BuildHasherDefault<ByLine>>,
     /// How many stores there are to each class of lines. Most loads find that theirs has none.
     classes: Vec<u32>,
 }

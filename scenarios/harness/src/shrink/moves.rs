@@ -119,7 +119,9 @@ impl Recorder {
 
 impl Watcher for Recorder {
     /// The shrinker holds the best run, an edit of it, and the run that the edit gives.
-    const STEP_BYTES: usize = 3 * size_of::<Move>();
+    fn bytes(steps: usize) -> usize {
+        3 * size_of::<Move>() * steps
+    }
 
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let world = execution.world();

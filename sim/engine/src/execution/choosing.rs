@@ -33,11 +33,11 @@ pub trait Watcher {
     /// Whether it needs [`Execution::kept`] to be complete, so that no line is left undecided.
     const SEES_ALL_LOSSES: bool = false;
 
-    /// About how much memory it needs for each step.
-    const STEP_BYTES: usize = 0;
-
-    /// The most steps of a run for which it does.
-    const STEPS_KEPT: usize = usize::MAX;
+    /// About how much memory it needs for a run of so many steps.
+    #[inline(always)]
+    fn bytes(_steps: usize) -> usize {
+        0
+    }
 
     /// Called before each choice takes effect.
     #[inline(always)]

@@ -237,7 +237,7 @@ impl Execution {
                 () if is_open && self.steps < end => chooser.choose(self),
                 () if phase == Phase::Over => return self.world.check_leaks(),
                 () if self.steps >= check_at => {
-                    check_at = self.check_limits(W::STEP_BYTES * self.steps.min(W::STEPS_KEPT))?;
+                    check_at = self.check_limits(W::bytes(self.steps))?;
                     end = self.steps_max.min(check_at);
                     if quiet.0 != self.world.history.len() {
                         quiet = (self.world.history.len(), self.steps);

@@ -9,6 +9,9 @@ use rustc_hash::FxHashMap;
 /// Only this many steps of a run are searched for races, which bounds the memory.
 const RACE_STEPS_MAX: usize = 1 << 21;
 
+/// The memory for so many steps is not counted against a run. It is less than crashbed's own.
+const FREE_STEPS: usize = 1 << 16;
+
 /// The steps of an operation, until runs have been watched.
 const GUESSED_STEPS: usize = 16;
 
@@ -187,8 +190,9 @@ fn word(address: Address) -> Address {
 }
 
 impl Watcher for Profiler {
-    const STEP_BYTES: usize = 100;
-    const STEPS_KEPT: usize = RACE_STEPS_MAX;
+    fn bytes(steps: usize) -> usize {
+        100 * steps.min(RACE_STEPS_MAX).saturating_sub(FREE_STEPS)
+    }
 
     fn before(&mut self, execution: &Execution, choice: Choice) {
         if let Choice::Keep(..) = choice {

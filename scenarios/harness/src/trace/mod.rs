@@ -287,13 +287,13 @@ impl Tracer {
 }
 
 impl Watcher for Tracer {
-    /// This includes the step's text in the scenario, so a run within the default memory cap can be
-    /// read back.
+    const SEES_ALL_LOSSES: bool = true;
 
+    /// This includes the steps' text in the scenario, so a run within the default memory cap can be
+    /// read back.
     fn bytes(steps: usize) -> usize {
         400 * steps
     }
-    const SEES_ALL_LOSSES: bool = true;
 
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let world = execution.world();

@@ -87,7 +87,8 @@ impl Hosted {
 
     /// Whether a process's role lets it make the final observation.
     pub fn may_observe(&mut self, process: usize) -> bool {
-        self.spec.observers(&self.script, self.layout.processes()) >> process & 1 == 1
+        let observers = self.spec.observers(&self.script, self.layout.processes());
+        observers.iter().any(|it| it.index() == process)
     }
 
     /// The final observation's next operation, given how many it has made and its last result.

@@ -10,3 +10,4 @@ pub mod litmus;
 pub mod loom_engine;
 pub mod machine;
 pub mod schedule;
+mod set;

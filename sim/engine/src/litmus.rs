@@ -125,8 +125,8 @@ impl Search<'_> {
 
     /// The rest of a state. A buffered store is known by its tag, the place of its statement.
     fn progress_key(&self, State { machine, threads }: &State) -> Vec<u64> {
-        let mut key: Vec<u64> =
-            self.lines.iter().flat_map(|line| machine.flushers(line.address())).collect();
+        let flushers = self.lines.iter().flat_map(|line| machine.flushers(line.address()));
+        let mut key: Vec<u64> = flushers.map(|set| set.small().bits()).collect();
         for (thread, &(next, register)) in ProcessId::all(threads.len()).zip(threads) {
             let counts = (next as u64) << 32 | machine.buffer(thread).count() as u64;
             key.extend([counts, register as u64, (register >> 64) as u64]);
@@ -188,7 +188,7 @@ impl Search<'_> {
         words: usize,
         stack: &mut Vec<State>,
     ) -> Result<(), TooLarge> {
-        let mut is_over = state.machine.buffered() == 0;
+        let mut is_over = state.machine.buffered().is_empty();
         for (host, program) in ProcessId::all(self.threads.len()).zip(self.threads) {
             is_over &= state.threads[host.index()].0 == program.len();
             let dirty = state.machine.dirty(Some(host));

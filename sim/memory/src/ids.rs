@@ -23,6 +23,13 @@ impl ProcessId {
         Self(index as u8)
     }
 
+    /// A process of the engine, which runs threads under numbers beyond [`PROCESSES_MAX`] too.
+    #[doc(hidden)]
+    #[inline]
+    pub const fn thread(index: u8) -> Self {
+        Self(index)
+    }
+
     /// This process's number.
     #[inline]
     pub const fn index(self) -> usize {

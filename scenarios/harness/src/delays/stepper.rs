@@ -3,7 +3,9 @@
 use crate::Progress;
 use crate::run::Instance;
 use crate::subject::Operations;
-use crashbed_engine::execution::{Completion, Control, Fault, OpId, Phase, Upcoming, World};
+use crashbed_engine::execution::{
+    Completion, Control, Fault, OpId, Phase, ProcessSet, Upcoming, World,
+};
 use crashbed_engine::schedule::{CrashKinds, Dice};
 use crashbed_memory::{Instruction, ProcessId, Request};
 
@@ -94,7 +96,7 @@ impl Stepper {
     }
 
     pub fn can_step(&self, process: ProcessId) -> bool {
-        self.world().runnable() >> process.index() & 1 != 0
+        self.world().is_runnable(process)
     }
 
     pub fn is_in_task(&self, process: ProcessId) -> bool {
@@ -109,7 +111,7 @@ impl Stepper {
     /// Takes a step, and says whether it was an access.
     pub fn step(&mut self, process: ProcessId) -> Result<bool, Fault> {
         if !self.can_step(process) {
-            return Err(Fault::Stuck(1 << process.index()));
+            return Err(Fault::Stuck(ProcessSet::of(process)));
         }
         let upcoming = self.world().upcoming(process);
         if let Upcoming::Invoke(_) = upcoming {
@@ -244,8 +246,7 @@ impl Stepper {
 
 fn set_next(control: &mut Control, process: ProcessId, operation: Option<OpId>) {
     control.lives[process.index()].upcoming = operation.map_or(Upcoming::Nothing, Upcoming::Invoke);
-    control.ready &= !(1 << process.index());
-    control.ready |= u64::from(operation.is_some()) << process.index();
+    control.ready.set(process, operation.is_some());
 }
 
 /// A state between operations to go back to. Only a stepper's latest one can be restored.

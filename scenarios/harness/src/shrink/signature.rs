@@ -3,9 +3,7 @@
 use crate::run::Instance;
 use crate::subject::Failure;
 use crashbed_checker::Property;
-use crashbed_engine::execution::{
-    Choice, Chooser, Event, Execution, Fault, HaltKind, Watcher, members,
-};
+use crashbed_engine::execution::{Choice, Chooser, Event, Execution, Fault, HaltKind, Watcher};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Address, Fate, Instruction, ProcessId, Site};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -61,7 +59,7 @@ impl Signature {
                 Self::Leak(latest.or_else(|| execution.world().machine.allocation_site(block)))
             }
             Fault::Stuck(waiting) => {
-                Self::Stuck(members(waiting).filter_map(access).map(|(site, _)| site).collect())
+                Self::Stuck(waiting.iter().filter_map(access).map(|(site, _)| site).collect())
             }
             Fault::StepBound(_) => Self::StepBound(log.late_accesses),
             Fault::Cycle(_) | Fault::Stopped | Fault::Overlong => return None,

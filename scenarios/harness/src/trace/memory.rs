@@ -126,7 +126,10 @@ impl MemoryView {
         for line in lines {
             let writes = world.machine.writes_in(line).into_iter();
             open.extend(writes.zip(world.machine.flushers(line)).map(|(write, flushers)| {
-                (write.tag, if flushers != 0 { Persistence::Flushed } else { Persistence::Dirty })
+                (
+                    write.tag,
+                    if flushers.is_empty() { Persistence::Dirty } else { Persistence::Flushed },
+                )
             }));
         }
         let buffered = world.processes().flat_map(|process| world.machine.buffer(process));

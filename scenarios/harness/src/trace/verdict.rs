@@ -5,7 +5,7 @@ use super::label;
 use super::waits::Waits;
 use crate::run::Instance;
 use crate::subject::{Blame, Failure};
-use crashbed_engine::execution::{Event, Fault, HaltKind, members};
+use crashbed_engine::execution::{Event, Fault, HaltKind, ProcessSet};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Fate, Instruction, ProcessId, Site};
 use crashbed_reports::{Operation, Step, StepKind, Trace, grouped};
@@ -167,8 +167,8 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
     let who = |process: ProcessId| {
         if instance.broken.is_some() { "The constructor".into() } else { process.to_string() }
     };
-    let waiting = |processes: u64| {
-        members(processes).map(|it| waits.describe(execution, it)).collect::<Vec<_>>().join("; ")
+    let waiting = |processes: ProcessSet| {
+        processes.iter().map(|it| waits.describe(execution, it)).collect::<Vec<_>>().join("; ")
     };
     let machine = &execution.world().machine;
     let attempt = |process| {
@@ -257,7 +257,7 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
                 None => format!(
                     "The run had not ended after {steps} steps, the last half under a fair schedule{}.",
                     Some(waits.lately_reading(execution))
-                        .filter(|&it| it != 0)
+                        .filter(|it| !it.is_empty())
                         .map_or(String::new(), |it| format!(": {}", waiting(it)))
                 ),
             };

@@ -1,7 +1,7 @@
 //! Tracks which process last read, wrote, allocated or freed what. That explains a run that cannot
 //! end, and the misuse of a block.
 
-use crashbed_engine::execution::{Execution, members};
+use crashbed_engine::execution::{Execution, ProcessSet};
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
@@ -64,10 +64,10 @@ impl Waits {
         }
     }
 
-    /// The processes that have read anything in the last quarter of the run, one bit each.
-    pub fn lately_reading(&self, execution: &Execution) -> u64 {
+    /// The processes that have read anything in the last quarter of the run.
+    pub fn lately_reading(&self, execution: &Execution) -> ProcessSet {
         let lately = self.reads.iter().filter(|(_, (_, step))| *step > execution.steps() / 4 * 3);
-        lately.map(|(process, _)| 1 << process.index()).sum()
+        lately.map(|(&process, _)| process).collect()
     }
 
     /// Such as "p0 waits at a.rs:9 on `lock`, which p1 (dead) last wrote at a.rs:7".
@@ -81,9 +81,7 @@ impl Waits {
         // A loop may read several cells. The likely cause is one that a dead or suspended process
         // wrote last.
         let is_abandoned = |cell: &&Address| {
-            self.writers
-                .get(cell)
-                .is_some_and(|it| world.control.rare.gone() >> it.0.index() & 1 != 0)
+            self.writers.get(cell).is_some_and(|it| world.control.rare.gone().contains(it.0))
         };
         let spins = pause.is_some_and(|it| it.instruction == Instruction::Spin);
         let loop_read =
@@ -92,14 +90,14 @@ impl Waits {
         let state = |writer: ProcessId| {
             let rare = world.control.rare;
             let states = [(rare.dead, " (dead)"), (rare.suspended, " (suspended)")];
-            states.iter().find(|it| it.0 >> writer.index() & 1 != 0).map_or("", |it| it.1)
+            states.iter().find(|it| it.0.contains(writer)).map_or("", |it| it.1)
         };
         let written = match self.writers.get(&address) {
             Some(&(writer, site)) => {
                 // A waiter may write to a lock's word after its holder did, so the holder is named
                 // too.
                 let mut gone =
-                    members(world.control.rare.gone()).filter(|_| state(writer).is_empty());
+                    world.control.rare.gone().iter().filter(|_| state(writer).is_empty());
                 let earlier = gone.find_map(|it| Some((it, self.own_writes.get(&(address, it))?)));
                 let earlier =
                     earlier.map(|(it, site)| format!(", after {it}{} at {site}", state(it)));

@@ -6,7 +6,8 @@
 //! who can step are futile, and each has gone round its loop since anything else happened.
 
 use super::live::Live;
-use super::world::{World, bit};
+use super::world::World;
+use crate::set::ProcessSet;
 use crashbed_memory::ProcessId;
 
 /// One lap may have begun before the calm did, so it takes two to be sure of a whole one.
@@ -41,11 +42,12 @@ pub(super) struct Calm {
 impl Calm {
     /// Takes a look at a run after so many steps, and says whether it is endless. `stepped` has the
     /// processes that have taken a step since the last look.
-    pub fn watch(&mut self, world: &World, live: &Live, steps: usize, stepped: u64) -> bool {
+    pub fn watch(&mut self, world: &World, live: &Live, steps: usize, stepped: ProcessSet) -> bool {
         let now = |process| live.mailbox(process).claim.get();
-        let can_step = |process| (world.runnable() | world.control.rare.timed) & bit(process) != 0;
+        let can_step =
+            |process| world.is_runnable(process) || world.control.rare.timed.contains(process);
         let is_calm = |(process, first): (ProcessId, &Claim)| match now(process) {
-            Claim { laps: 0, .. } => !can_step(process) && stepped & bit(process) == 0,
+            Claim { laps: 0, .. } => !can_step(process) && !stepped.contains(process),
             claim => claim.number == first.number,
         };
         let all = || world.processes().zip(&self.claims);

@@ -6,6 +6,7 @@ use super::status::ProcessStatus;
 use super::stretch::{Kinds, Stretch};
 use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
 use crate::machine::Machine;
+use crate::set::first_processes;
 use crashbed_memory::plan::{Additions, Planner};
 use crashbed_memory::{FlushPolicy, Instruction, ProcessId, Request, Shape, Site, Treatment};
 use std::sync::Arc;
@@ -147,7 +148,7 @@ impl Live {
 
     /// Makes every process as it is before its first step.
     pub fn reset(&mut self) {
-        for process in ProcessId::all(self.ports.len()) {
+        for process in first_processes(self.ports.len()) {
             self.crash(process);
         }
     }

@@ -11,6 +11,7 @@ use super::status::ProcessStatus;
 use super::stretch::{Kinds, Steps, Stretch};
 use super::task::Point;
 use crate::machine::{Machine, MachineKind};
+use crate::set::first_processes;
 use crashbed_memory::{Address, Instruction, Layout, Memory, ProcessId, Request, Shape, Site};
 use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
@@ -97,7 +98,7 @@ impl Sim {
             jumps: Cell::new(0),
             limits: RefCell::new((Rc::new(|_| true), u64::MAX)),
         };
-        ProcessId::all(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
+        first_processes(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
     }
 }
 

@@ -15,6 +15,7 @@ mod stretch;
 mod task;
 mod world;
 
+pub use crate::set::{Members, ProcessSet, Set, SmallSet};
 pub use choosing::{Chooser, Watcher};
 pub use halt::{Halt, HaltKind, catch_panic};
 pub use journal::{Exchange, Journal, Order};
@@ -27,8 +28,7 @@ pub use task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, ResultId, Script,
     Task,
 };
-pub(crate) use world::bit;
-pub use world::{Control, Ending, Life, Phase, Rare, SPURIOUS, TIMEOUT, Upcoming, World, members};
+pub use world::{Control, Ending, Life, Phase, Rare, SPURIOUS, TIMEOUT, Upcoming, World};
 
 use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::{Instruction, Layout, ProcessId, Request, Site};
@@ -71,7 +71,7 @@ pub struct Execution {
     /// For compiled code, the steps after which a run is taken to be endless if there is evidence.
     patience: Option<usize>,
     /// The processes that have taken a step since the run was last checked for being endless.
-    stepped: u64,
+    stepped: ProcessSet,
     /// Whether some operation must keep returning under every schedule.
     is_lock_free: bool,
     /// The process that stepped last.
@@ -92,7 +92,7 @@ impl Execution {
             steps: 0,
             steps_max: STEPS_MAX,
             patience: None,
-            stepped: 0,
+            stepped: ProcessSet::EMPTY,
             is_lock_free: false,
             current: ProcessId::new(0),
             crash_points: Vec::new(),
@@ -185,7 +185,7 @@ impl Execution {
     /// the others can then be killed.
     pub fn set_one_aside(&mut self) {
         self.script.operations.pop();
-        self.world.ending.fresh = 1 << self.script.operations.len();
+        self.world.ending.fresh = ProcessSet::of(ProcessId::new(self.script.operations.len()));
     }
 
     /// Runs the script from the initial state to the end of the final observation.
@@ -209,7 +209,7 @@ impl Execution {
     pub fn reset(&mut self) {
         self.live.reset();
         self.world.reset(&self.script);
-        (self.steps, self.stepped) = (0, 0);
+        (self.steps, self.stepped) = (0, ProcessSet::EMPTY);
         self.current = ProcessId::new(0);
         self.set_last_points(Point::Start);
         self.crash_points.clear();
@@ -383,7 +383,7 @@ impl Execution {
             && quiet_since <= patience / 2
             && (!needs_evidence || self.is_futile(self.current))
             // With one process to step, the fair schedule is the same, and needs no storing.
-            && self.world.runnable().count_ones() > 1;
+            && self.world.runnable().len() > 1;
         let stepped = std::mem::take(&mut self.stepped);
         let has_evidence = self.steps >= patience
             && (!needs_evidence || calm.watch(&self.world, &self.live, self.steps, stepped));
@@ -409,7 +409,8 @@ impl Execution {
     #[inline(always)]
     fn run_through(&mut self, process: ProcessId, stretch: Stretch) -> Result<usize, Fault> {
         debug_assert!(self.world.allows(Choice::Step(process)), "{process} cannot step now");
-        (self.current, self.stepped) = (process, self.stepped | bit(process));
+        self.current = process;
+        self.stepped.insert(process);
         let outcome = self.take_turn(process, stretch);
         let before = std::mem::replace(&mut self.steps, self.world.machine.tag() as usize);
         outcome.map(|()| self.steps - before - 1)
@@ -447,7 +448,8 @@ impl Execution {
         }
         let Self { world, live, script, .. } = self;
         if let Some(process) = choice.stepper() {
-            (self.current, self.stepped) = (process, self.stepped | bit(process));
+            self.current = process;
+            self.stepped.insert(process);
             live.mailbox(process).last.set(world.point(process, live));
         }
         match choice {

@@ -2,6 +2,7 @@
 
 use super::halt::{Halt, HaltKind};
 use crate::machine::{BadAccess, Dirty, Machine};
+use crate::set::ProcessSet;
 use crashbed_memory::{Address, Fate, Instruction, ProcessId, Request, Sequence, Shape, Site};
 
 /// Stands for an operation of the model. Equal operations have equal ids.
@@ -206,8 +207,8 @@ pub enum Fault {
     Halt(ProcessId, Halt),
     /// A process went outside its memory.
     BadAccess(ProcessId, BadAccess),
-    /// These processes, one bit each, wait for a change that nobody is left to make.
-    Stuck(u64),
+    /// These processes wait for a change that nobody is left to make.
+    Stuck(ProcessSet),
     /// The run was still going after so many steps, and is taken to be endless.
     StepBound(usize),
     /// No operation returned in the last half of so many steps, though the algorithm is to be

@@ -6,10 +6,10 @@
 //! number of threads.
 
 use super::knowledge::{Cached, Knowledge, Source};
-use super::moves::{Arrival, Movers, Sink, Walker, Workspace};
+use super::moves::{Arrival, Movers, Sink, Walker, Workspace, members};
 use super::visited::{PREFETCH_STATES, SHARDS, StateId, Visited, Work, hash_of, shard_of};
 use super::{Interrupt, Outcome, Path, Rules, Tally};
-use crate::execution::{Script, members};
+use crate::execution::Script;
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 use std::sync::Mutex;
@@ -132,7 +132,7 @@ impl View<'_> {
             let cached = Cached::new(Source::Known(self.knowledge));
             let (rules, script) = (self.rules, self.script);
             let mut walker = Walker { workspace, cached, rules, script, sink: &mut sink };
-            let mut movers = members(work.movers.into());
+            let mut movers = members(work.movers);
             if let Some(mover) = movers.find(|&it| walker.make_moves(from, it).is_err()) {
                 let cursor = walker.cached.cursors.get(mover.index());
                 let node = cursor.unwrap_or(&walker.cached.cursors[0]).node;

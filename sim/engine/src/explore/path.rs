@@ -2,6 +2,7 @@
 
 use crate::execution::{Choice, Chooser, Execution, Fault, Upcoming};
 use crate::machine::{Dirty, Machine};
+use crate::set::SmallSet;
 use crashbed_memory::{Address, ProcessId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -25,12 +26,12 @@ impl Path {
 
     /// Drops the crash of each process that takes no step between that and a system crash.
     pub(super) fn revoke_crashes(&mut self) {
-        let (mut idle, mut kept) = (0u64, Vec::new());
+        let (mut idle, mut kept) = (SmallSet::EMPTY, Vec::new());
         for &choice in self.choices.iter().rev() {
             match (choice, choice.stepper()) {
-                (Choice::CrashAll, _) => idle = u64::MAX,
-                (Choice::Crash(process), _) if idle >> process.index() & 1 != 0 => continue,
-                (_, Some(process)) => idle &= !(1 << process.index()),
+                (Choice::CrashAll, _) => idle = SmallSet::ALL,
+                (Choice::Crash(process), _) if idle.contains(process) => continue,
+                (_, Some(process)) => idle.remove(process),
                 _ => {}
             }
             kept.push(choice);

@@ -2,11 +2,11 @@
 
 use super::batch::{self, Findings, SHARE, View};
 use super::knowledge::{Cached, Knowledge, Learner, Source};
-use super::moves::{Arrival, Movers, Sink, Walker, Workspace};
+use super::moves::{Arrival, Movers, Sink, Walker, Workspace, members};
 use super::state::State;
 use super::visited::{Layer, NO_STATE, StateId, Visited, Work, hash_of, shard_of};
 use super::{Budget, Ending, Exploration, Interrupt, Judge, Outcome, Path, Rules};
-use crate::execution::{Choice, Execution, members};
+use crate::execution::{Choice, Execution};
 use rustc_hash::FxHashSet;
 
 /// The states in a batch. It is fixed, so that the search does not depend on the number of threads.
@@ -142,7 +142,7 @@ impl Coordinator<'_> {
         for pair in states.windows(2).rev() {
             let mut finder = MoveFinder { wanted: visited.state(pair[0]), path: &mut path };
             let (mut walker, from) = (self.walker(&mut finder), visited.state(pair[1]));
-            let found = members(visited.moved(pair[1]).into())
+            let found = members(visited.moved(pair[1]))
                 .any(|mover| walker.make_moves(from, mover) == Err(Interrupt::Stopped));
             assert!(found, "a state follows from its parent");
         }
@@ -342,7 +342,7 @@ impl<'a> Search<'a> {
     fn make_moves(&mut self, state: StateId, movers: Movers) -> Result<(), PassEnd> {
         self.from.clear();
         self.from.extend_from_slice(self.store.visited.state(state));
-        for mover in members(movers.into()) {
+        for mover in members(movers) {
             loop {
                 match self.coordinator.walker(&mut self.store).make_moves(&self.from, mover) {
                     Ok(()) | Err(Interrupt::ReadPoison) => {}

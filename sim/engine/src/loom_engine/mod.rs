@@ -15,6 +15,7 @@ mod run;
 use crate::execution::Execution;
 use crate::explore::{Bounds, Budget, Ending, Exploration, Interrupt, Rules};
 use crate::machine::MachineKind;
+use crate::set::SmallSet;
 use crashbed_memory::ProcessId;
 use loom::sync::{Condvar, Mutex, MutexGuard};
 use plan::{Openings, Plan};
@@ -129,7 +130,8 @@ impl Search<'_> {
         let mut tried = vec![(Plan::new(), self.try_plan(Plan::new())?)];
         // A killed process stays down in any case.
         let kills = self.rules.kills;
-        let is_distinct = |plan: &Plan| !kills || plan.iter().all(|crash| crash.stay_down == 0);
+        let is_distinct =
+            |plan: &Plan| !kills || plan.iter().all(|crash| crash.stay_down.is_empty());
         for crashes in 0..=self.rules.crashes_max {
             if !self.overlong {
                 self.found.complete(Bounds { crashes, preemptions });
@@ -185,8 +187,8 @@ struct Shared {
     runs: Rc<RefCell<Runs>>,
     mutex: Mutex<()>,
     woken: Condvar,
-    /// The processes whose threads wait to be woken, one bit each.
-    waiting: Cell<u64>,
+    /// The processes whose threads wait to be woken.
+    waiting: Cell<SmallSet>,
     has_begun: Cell<bool>,
 }
 
@@ -203,7 +205,7 @@ fn model(processes: usize) {
         }
     }
     let (mutex, woken, waiting, has_begun) =
-        (Mutex::new(()), Condvar::new(), Cell::new(0), Cell::new(false));
+        (Mutex::new(()), Condvar::new(), Cell::default(), Cell::new(false));
     SHARED.set(Some(Rc::new(Shared { runs, mutex, woken, waiting, has_begun })));
     for process in ProcessId::all(processes) {
         let thread = move || {
@@ -224,15 +226,14 @@ impl Shared {
         let mut guard = self.lock(process);
         loop {
             while turn(process) == Turn::Wait {
-                self.waiting.set(self.waiting.get() | 1 << process.index());
+                self.waiting.set(self.waiting.get().with(process));
                 guard = self.woken.wait(guard).expect("no thread panics");
             }
             if turn(process) == Turn::Step {
                 self.runs.borrow_mut().step(process);
             }
-            let waits = |other: &ProcessId| self.waiting.get() >> other.index() & 1 != 0;
-            if ProcessId::all(PROCESSES_MAX).filter(waits).any(|other| turn(other) != Turn::Wait) {
-                self.waiting.set(0);
+            if self.waiting.get().iter().any(|other| turn(other) != Turn::Wait) {
+                self.waiting.set(SmallSet::EMPTY);
                 self.woken.notify_all();
             }
             match turn(process) {

@@ -1,5 +1,6 @@
 //! Crash plans. Loom offers no nondeterministic choice, so it is run once for each plan of crashes.
 
+use crate::set::SmallSet;
 use crashbed_memory::ProcessId;
 use std::collections::BTreeMap;
 
@@ -12,8 +13,8 @@ pub(super) struct Crash {
     pub victim: Option<ProcessId>,
     /// Which of the states that a system crash can leave.
     pub survivors: usize,
-    /// The victims that do not come back, one bit each.
-    pub stay_down: u64,
+    /// The victims that do not come back.
+    pub stay_down: SmallSet,
 }
 
 pub(super) type Plan = Vec<Crash>;
@@ -31,10 +32,11 @@ impl Openings {
 
     /// Every plan that is `plan` with one of these crashes after it.
     pub fn extend(&self, plan: &Plan, processes: usize) -> impl Iterator<Item = Plan> {
-        let everyone = (1u64 << processes) - 1;
+        let everyone = SmallSet::first(processes);
         self.0.iter().flat_map(move |(&(after_steps, victim), &ways)| {
-            let victims = victim.map_or(everyone, |process| 1 << process.index());
-            let absences = (0..everyone).filter(move |down| down & !victims == 0);
+            let victims = victim.map_or(everyone, SmallSet::of);
+            let proper_subsets = (0..everyone.bits()).map(SmallSet::from_bits);
+            let absences = proper_subsets.filter(move |down| down.without(victims).is_empty());
             absences.flat_map(move |stay_down| {
                 (0..ways).map(move |survivors| {
                     let crash = Crash { after_steps, victim, survivors, stay_down };

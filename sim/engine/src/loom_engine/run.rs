@@ -5,6 +5,7 @@ use super::plan::{Openings, Plan};
 use crate::execution::{Choice, Fault, Phase, Processes, Upcoming, World, catch_panic};
 use crate::explore::{Budget, Interrupt, Outcome, Path, Rules, Tally};
 use crate::machine::Dirty;
+use crate::set::SmallSet;
 use crashbed_memory::{Instruction, ProcessId};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -42,8 +43,8 @@ struct Run {
     preemptions: u32,
     /// The process that stepped last, if it can go on.
     running: Option<ProcessId>,
-    /// The processes that do not restart, one bit each.
-    stay_down: u64,
+    /// The processes that do not restart.
+    stay_down: SmallSet,
     is_over: bool,
 }
 
@@ -79,7 +80,7 @@ impl Runs {
             runs.run.preemptions += u32::from(runs.run.running.is_some_and(|it| it != process));
             runs.run.running = Some(process);
             world.step(process, script, live)?;
-            if world.control.rare.sleeping != 0 {
+            if !world.control.rare.sleeping.is_empty() {
                 return Err(Interrupt::TooRandom(live.request(process).site));
             }
             runs.between_steps(host)
@@ -103,20 +104,24 @@ impl Runs {
 
     pub fn turn(&self, process: ProcessId) -> Turn {
         let mut host = self.host.borrow_mut();
-        let (world, own) = (host.execution().world(), 1 << process.index());
+        let world = host.execution().world();
         let is_done = world.upcoming(process) == Upcoming::Nothing;
         if self.run.is_over || is_done && self.run.crashes == self.plan.len() {
             Turn::Exit
-        } else if self.movers(world) & own != 0 {
+        } else if self.movers(world).contains(process) {
             Turn::Step
         } else {
             Turn::Wait
         }
     }
 
-    fn movers(&self, world: &World) -> u64 {
-        let absent = if world.control.phase == Phase::Repairing { 0 } else { self.run.stay_down };
-        world.runnable() & !absent
+    fn movers(&self, world: &World) -> SmallSet {
+        let absent = if world.control.phase == Phase::Repairing {
+            SmallSet::EMPTY
+        } else {
+            self.run.stay_down
+        };
+        world.runnable().small().without(absent)
     }
 
     fn between_steps(&mut self, host: &mut dyn Host) -> Result<(), Interrupt> {
@@ -133,8 +138,8 @@ impl Runs {
             }
         }
         let world = host.execution().world();
-        let going = world.runnable() & !world.control.down;
-        self.run.running.take_if(|process| going >> process.index() & 1 == 0);
+        let going = world.runnable().without(world.control.down);
+        self.run.running.take_if(|process| !going.contains(*process));
         if self.run.crashes == self.plan.len() && self.run.crashes < self.rules.crashes_max as usize
         {
             self.note_openings(world);
@@ -142,11 +147,11 @@ impl Runs {
         if self.run.steps >= self.rules.steps_max {
             return Err(Interrupt::Overlong);
         }
-        if self.movers(world) == 0 && !world.can_observe() {
+        if self.movers(world).is_empty() && !world.can_observe() {
             // The running processes all wait for one that is down, so that one must restart.
-            self.run.stay_down = 0;
+            self.run.stay_down = SmallSet::EMPTY;
         }
-        if self.movers(world) == 0 { self.finish(host) } else { Ok(()) }
+        if self.movers(world).is_empty() { self.finish(host) } else { Ok(()) }
     }
 
     fn note_openings(&mut self, world: &World) {

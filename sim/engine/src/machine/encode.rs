@@ -9,6 +9,7 @@ use super::ordering::Entry;
 use super::persistence::{Flush, PendingWrite};
 use super::store::{Block, Extent, Line, Listing, Store};
 use crate::compact::{Interner, Packer, Unpacker};
+use crate::set::SmallSet;
 use crashbed_memory::{Address, LINE_BYTES, ProcessId};
 use std::hash::{Hash, Hasher};
 
@@ -195,7 +196,7 @@ impl Codec {
         } else {
             out.put(0);
         }
-        if machine.buffered() != 0 {
+        if !machine.buffered().small().is_empty() {
             for buffer in machine.ordering.buffers() {
                 out.put(buffer.entries().len() as u32);
                 for &entry in buffer.entries() {
@@ -238,7 +239,7 @@ impl Codec {
             self.writes.clear();
             for (write, place) in log.newest_first(line).zip((line.floor..line.written).rev()) {
                 let number = parts.writes.find(&WriteImage::of(write, machine))?;
-                self.writes.push((number, machine.flushers_of(address, place) as u32));
+                self.writes.push((number, machine.flushers_of::<1>(address, place).bits() as u32));
             }
             for &(number, flushers) in self.writes.iter().rev() {
                 out.put(number);
@@ -412,13 +413,12 @@ impl Machine {
     fn restore_writes(&mut self, writes: u32, parts: &Parts, input: &mut Unpacker) {
         for _ in 0..writes {
             let WriteImage { address, bytes, old, new, host } = parts.writes[input.take()];
-            let (line, mut flushers) = (self.store.touch(address), input.take());
+            let (line, flushers) = (self.store.touch(address), input.take());
             line.host = host.unwrap_or_default();
             self.persistence.log.push(line, PendingWrite { address, bytes, old, new, tag: 0 });
-            while flushers != 0 {
-                let flushes = &mut self.persistence.flushes[flushers.trailing_zeros() as usize];
+            for flusher in SmallSet::from_bits(flushers.into()) {
+                let flushes = &mut self.persistence.flushes[flusher.index()];
                 flushes.push(Flush { line: address.line(), covers: line.written });
-                flushers &= flushers - 1;
             }
         }
     }

@@ -19,6 +19,7 @@ mod tests;
 pub use config::{MachineConfig, MachineKind};
 pub use persistence::{Dirty, PendingWrite};
 
+use crate::set::first_processes;
 use crashbed_memory::{Address, Instruction, Layout, ProcessId, Request, Shape, Site};
 use ordering::{Entry, Ordering, line_bit, ones};
 use persistence::Persistence;
@@ -120,7 +121,7 @@ impl Machine {
 
     /// Makes the present state the one that [`reset`](Self::reset) goes back to. Buffers drain.
     pub fn mark(&mut self) {
-        ProcessId::all(self.ordering.buffers().len()).for_each(|process| self.drain_all(process));
+        first_processes(self.ordering.buffers().len()).for_each(|process| self.drain_all(process));
         self.persistence.mark(&mut self.store);
         self.store.mark();
     }
@@ -222,7 +223,7 @@ impl Machine {
     /// cache.
     #[inline(always)]
     fn has_own(&self, process: ProcessId) -> bool {
-        (self.ordering.buffered() | self.persistence.hosts) >> process.index() & 1 != 0
+        self.is_buffered(process) || self.has_hosts()
     }
 
     /// What such a process loads from a cell in which others see `visible`.
@@ -288,7 +289,7 @@ impl Machine {
     /// Empties a process's buffer in order.
     #[inline(always)]
     pub fn drain_all(&mut self, process: ProcessId) {
-        if self.ordering.buffered() >> process.index() & 1 != 0 {
+        if self.is_buffered(process) {
             self.drain_entries(process);
         }
     }

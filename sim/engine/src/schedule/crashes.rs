@@ -198,16 +198,16 @@ impl Crashes {
         let (world, now) = (execution.world(), execution.steps());
         let suspends = self.suspensions_left > 0 && dice.below(self.left) < self.suspensions_left;
         let up = if suspends { world.suspendable() } else { world.mortal() };
-        let has_ended = world.runnable() == 0;
+        let has_ended = world.runnable().is_empty();
         let is_repairing = world.control.phase == Phase::Repairing;
         let crash = if !suspends && (is_repairing || dice.below(SYSTEM_OUT_OF) < self.system_odds) {
             Choice::CrashAll
-        } else if up == 0 {
+        } else if up.is_empty() {
             return None;
         } else {
             let aimed = self.stalled.filter(|_| !dice.hits(RUNNING_VICTIM)).unwrap_or(current);
-            let hits = up >> aimed.index() & 1 != 0 && !has_ended && !dice.hits(ANY_VICTIM);
-            let victim = if hits { aimed } else { ProcessId::new(dice.bit_of(up)) };
+            let hits = up.contains(aimed) && !has_ended && !dice.hits(ANY_VICTIM);
+            let victim = if hits { aimed } else { dice.member_of(up) };
             match self.kinds {
                 _ if suspends => Choice::Suspend(victim),
                 CrashKinds::Kill => Choice::Kill(victim),

@@ -1,6 +1,8 @@
 //! Small random numbers, the same on every platform.
 
 use crate::compact::split_mix;
+use crate::set::Set;
+use crashbed_memory::ProcessId;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 use std::ops::RangeInclusive;
@@ -18,21 +20,6 @@ const SPARE_BITS: u32 = 5 * SMALL_BITS;
 /// A probability: so many times out of so many.
 #[derive(Clone, Copy)]
 pub(super) struct Chance(pub usize, pub usize);
-
-/// For each mask of four bits, how many are set and which. A loop would find them with branches
-/// that are hard to predict.
-const SET_BITS: [(u8, [u8; 4]); 16] = {
-    let (mut table, mut place) = ([(0, [0; 4]); 16], 0);
-    while place < 64 {
-        let (mask, bit) = (place / 4, place % 4);
-        if mask >> bit & 1 != 0 {
-            table[mask].1[table[mask].0 as usize] = bit as u8;
-            table[mask].0 += 1;
-        }
-        place += 1;
-    }
-    table
-};
 
 /// The randomness of one run. Each run of a seed has a stream of its own, so no run depends on which
 /// others were made, or by which thread.
@@ -108,12 +95,15 @@ impl Dice {
         (product >> 64) as u64 ^ product as u64
     }
 
-    /// Makes both draws for a turn from one random number: a set bit of a nonzero mask, and a
-    /// fraction.
+    /// Makes both draws for a turn from one random number: a member of a set that is not empty, and
+    /// a fraction.
     #[inline(always)]
-    pub(super) fn bit_and_fraction(&mut self, mask: u64) -> (usize, Fraction) {
+    pub(super) fn member_and_fraction<const WORDS: usize>(
+        &mut self,
+        set: Set<WORDS>,
+    ) -> (ProcessId, Fraction) {
         let mut fraction = Fraction(self.bits());
-        (nth_bit(mask, |count| fraction.below(count)), fraction)
+        (set.pick(|count| fraction.below(count)), fraction)
     }
 
     /// True once in `times`.
@@ -153,10 +143,10 @@ impl Dice {
         1 + self.below(1 << scale)
     }
 
-    /// The index of one of the set bits of a mask that is not zero.
+    /// A member of a set that is not empty.
     #[inline]
-    pub fn bit_of(&mut self, mask: u64) -> usize {
-        nth_bit(mask, |count| self.below(count))
+    pub fn member_of<const WORDS: usize>(&mut self, set: Set<WORDS>) -> ProcessId {
+        set.pick(|count| self.below(count))
     }
 }
 
@@ -172,16 +162,4 @@ impl Fraction {
         self.0 = product as u64;
         (product >> 64) as usize
     }
-}
-
-/// The index of the set bit that `nth` picks, given how many there are.
-#[inline(always)]
-fn nth_bit(mut mask: u64, nth: impl FnOnce(usize) -> usize) -> usize {
-    if let Some(&(count, bits)) = SET_BITS.get(mask as usize).filter(|_| mask >> 32 == 0) {
-        return (u32::from_le_bytes(bits) >> (nth(count.into()) % 4 * 8)) as usize % 4;
-    }
-    for _ in 0..nth(mask.count_ones() as usize) {
-        mask &= mask - 1;
-    }
-    mask.trailing_zeros() as usize
 }

@@ -35,7 +35,7 @@ impl Drains {
     /// A drain to make when `last` has had its turn or before a crash, if any. Some buffer must hold
     /// something. One of more than `short_max` entries is *long*.
     #[inline(always)]
-    pub fn next(
+    pub fn next<const WORDS: usize>(
         &mut self,
         machine: &Machine,
         last: ProcessId,
@@ -49,7 +49,7 @@ impl Drains {
         } else if dice.below(OUT_OF) >= self.odds {
             return None;
         }
-        let process = ProcessId::new(dice.bit_of(machine.buffered()));
+        let process = dice.member_of(machine.buffered().resized::<WORDS>());
         let (len, mut drainable) = (machine.buffer_len(process), machine.drainable(process));
         let early = if len > short_max {
             // One position is tried, and so seldom that the cost does not grow with the length.

@@ -2,8 +2,8 @@
 
 use super::Dice;
 use super::trigger::{Aim, Trigger};
-use crate::execution::{Choice, Execution, Phase, Point, Steps, Watcher};
-use crashbed_memory::{Address, Instruction};
+use crate::execution::{Choice, Execution, Phase, Point, ProcessSet, Steps, Watcher};
+use crashbed_memory::{Address, Instruction, ProcessId};
 use rustc_hash::FxHashMap;
 
 /// Only this many steps of a run are searched for races, which bounds the memory.
@@ -120,11 +120,31 @@ pub struct Profiler {
     operations: usize,
     points: Vec<(Point, Visits)>,
     places: FxHashMap<Point, usize>,
-    /// The present run's steps: the place of each one's point, its address and its process's bit.
-    steps: Vec<(usize, Address, u64)>,
-    /// For each cell and line, the processes that used it and those that wrote it, a bit each.
-    users: FxHashMap<Address, (u64, u64)>,
-    line_users: FxHashMap<Address, u64>,
+    /// The present run's steps: the place of each one's point, its address and its process.
+    steps: Vec<(usize, Address, ProcessId)>,
+    /// For each cell and line, the processes that used it and those that wrote it.
+    users: FxHashMap<Address, (Users, Users)>,
+    line_users: FxHashMap<Address, Users>,
+}
+
+/// As much of a set of processes as it takes to find a race. There is one for each word that a run
+/// touches, so a [`ProcessSet`] would take too much memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Users {
+    #[default]
+    Nobody,
+    Only(ProcessId),
+    Several,
+}
+
+impl Users {
+    fn insert(&mut self, process: ProcessId) {
+        *self = if self.has_other_than(process) { Self::Several } else { Self::Only(process) };
+    }
+
+    fn has_other_than(self, process: ProcessId) -> bool {
+        self != Self::Nobody && self != Self::Only(process)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -160,23 +180,25 @@ impl Profiler {
 
     /// Ends the present run.
     fn find_races(&mut self) {
-        let mut just_wrote = 0;
-        for (place, address, own) in self.steps.drain(..) {
+        let mut just_wrote = ProcessSet::EMPTY;
+        for (place, address, process) in self.steps.drain(..) {
             let (point, visits) = &mut self.points[place];
-            visits.exposes |= just_wrote & own != 0;
-            just_wrote &= !own;
+            visits.exposes |= just_wrote.contains(process);
+            just_wrote.remove(process);
             let Point::Access(_, instruction) = *point else { continue };
             let (users, writers) = self.users.get(&word(address)).copied().unwrap_or_default();
             let rivals = match instruction {
-                it if it.persists() => self.line_users.get(&address.line()).copied().unwrap_or(0),
+                it if it.persists() => {
+                    self.line_users.get(&address.line()).copied().unwrap_or_default()
+                }
                 // The block that these get or give back depends on all other processes.
-                Instruction::Allocate | Instruction::Free => u64::MAX,
+                Instruction::Allocate | Instruction::Free => Users::Several,
                 it if it.writes() => users,
                 _ => writers,
             };
-            if rivals & !own != 0 {
+            if rivals.has_other_than(process) {
                 visits.races = true;
-                just_wrote |= if instruction.writes() { own } else { 0 };
+                just_wrote.insert_if(process, instruction.writes());
             }
         }
         self.users.clear();
@@ -221,14 +243,14 @@ impl Watcher for Profiler {
         }
         // A repair runs alone, and so races with nothing.
         let request = execution.request(process).filter(|_| phase == Phase::Running);
-        let own = 1 << process.index();
-        self.steps.push((place, request.map_or(Address::NULL, |request| request.address), own));
+        self.steps.push((place, request.map_or(Address::NULL, |request| request.address), process));
         if let Some(request) = request.filter(|request| !request.address.is_null()) {
-            *self.line_users.entry(request.address.line()).or_default() |= own;
+            self.line_users.entry(request.address.line()).or_default().insert(process);
             let (users, writers) = self.users.entry(word(request.address)).or_default();
-            *users |= own;
-            let changes = request.instruction.writes() || request.instruction == Instruction::Free;
-            *writers |= if changes { own } else { 0 };
+            users.insert(process);
+            if request.instruction.writes() || request.instruction == Instruction::Free {
+                writers.insert(process);
+            }
         }
     }
 }

@@ -7,10 +7,9 @@ use super::survival::Survival;
 use super::trigger::{Trigger, Watch};
 use super::turns::Turns;
 use super::{CrashKinds, Dice, Profile, Standard, Strategy, Tuning};
-use crate::execution::{
-    Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT, members,
-};
+use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT};
 use crate::machine::{Dirty, Machine, MachineConfig};
+use crate::set::{ALL_WORDS, ProcessSet};
 use crashbed_memory::ProcessId;
 use std::marker::PhantomData;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -32,8 +31,8 @@ pub struct Random<T = Standard> {
     stalls_recur: bool,
     /// Stalls a process just after a write, so that a crash can come before the write is flushed.
     crash_stall: Trigger,
-    /// The processes that have been stalled before their next step already, a bit each.
-    stalled: u64,
+    /// The processes that have been stalled before their next step already.
+    stalled: ProcessSet,
     /// The steps at which no trigger can fire.
     unwatched: Stretch,
     /// The earliest step at which a trigger is armed that aims at a source line and is not yet
@@ -150,7 +149,7 @@ impl<T: Tuning> Random<T> {
             stalls: Vec::new(),
             stalls_recur: false,
             crash_stall: Trigger::NEVER,
-            stalled: 0,
+            stalled: ProcessSet::EMPTY,
             unwatched: Stretch::default(),
             near_at: 0,
             other: None,
@@ -230,13 +229,14 @@ impl<T: Tuning> Random<T> {
     /// `Choice` would be returned through memory.
     #[inline(always)]
     fn decide(&mut self, execution: &Execution) -> Option<ProcessId> {
-        match execution.steps() < self.ordinary_until {
-            true => self.decide_as::<false>(execution),
+        match execution.steps() < self.ordinary_until && execution.world().is_small() {
+            true => self.decide_as::<false, 1>(execution),
             false => self.decide_rarely(execution),
         }
     }
 
-    /// Decides at the start of a run, late in a long one, and wherever operations are long.
+    /// Decides at the start of a run, late in a long one, wherever operations are long, and among
+    /// more than 64 processes.
     #[inline(never)]
     fn decide_rarely(&mut self, execution: &Execution) -> Option<ProcessId> {
         if self.reuses && execution.world().allows(Choice::Reuse) {
@@ -249,30 +249,42 @@ impl<T: Tuning> Random<T> {
         } else if self.switch_points.is_none() {
             self.ordinary_until = execution.patience();
         }
-        self.decide_as::<true>(execution)
+        match execution.world().is_small() {
+            true => self.decide_as::<true, 1>(execution),
+            false => self.decide_among_many(execution),
+        }
     }
 
+    #[inline(never)]
+    fn decide_among_many(&mut self, execution: &Execution) -> Option<ProcessId> {
+        self.decide_as::<true, ALL_WORDS>(execution)
+    }
+
+    /// Decides with sets of so many words, which all processes must fit in.
     #[inline(always)]
-    fn decide_as<const MAY_BE_LONG: bool>(&mut self, execution: &Execution) -> Option<ProcessId> {
+    fn decide_as<const MAY_BE_LONG: bool, const WORDS: usize>(
+        &mut self,
+        execution: &Execution,
+    ) -> Option<ProcessId> {
         let (world, now) = (execution.world(), execution.steps());
-        let is_eventful =
-            world.machine.buffered() | world.control.down | world.control.rare.sleeping != 0
-                || world.runnable() == 0;
+        let runnable = || world.runnable().resized::<WORDS>();
+        let unusual = world.machine.buffered() | world.control.down | world.control.rare.sleeping;
+        let is_eventful = !unusual.resized::<WORDS>().is_empty() || runnable().is_empty();
         let mut next = execution.next(self.turns.current);
         loop {
-            let runs_on = world.runnable() >> self.turns.current.index() & 1 != 0;
+            let runs_on = runnable().contains(self.turns.current);
             let mut switches = !runs_on | self.turns.is_over(execution, next);
             if let Some(points) = self.switch_points.filter(|_| MAY_BE_LONG && runs_on) {
                 switches = self.ends_long_turn(now, next, points, switches);
             }
             if (is_eventful || now >= self.crashes.due_at)
-                && let Break(choice) = self.other_than_step(execution, switches)
+                && let Break(choice) = self.other_than_step::<WORDS>(execution, switches)
             {
                 (self.stretch, self.other) = (Stretch::default(), choice);
                 return None;
             }
             if switches {
-                self.turns.switch::<T>(execution, &mut self.dice);
+                self.turns.switch::<T, WORDS>(execution, &mut self.dice);
                 if MAY_BE_LONG {
                     self.overrun_until = Steps::default();
                 }
@@ -288,7 +300,7 @@ impl<T: Tuning> Random<T> {
                 break;
             }
         }
-        self.stalled &= !(1 << self.turns.current.index());
+        self.stalled.remove(self.turns.current);
         self.stretch = self
             .unwatched
             .ending_by(self.turns.end)
@@ -322,8 +334,8 @@ impl<T: Tuning> Random<T> {
     #[cold]
     fn only_futile_can_step(&mut self, execution: &Execution) -> bool {
         let (now, current) = (execution.steps(), self.turns.current);
-        let mut runnable = members(execution.world().runnable());
-        if execution.world().runnable() != 0 && runnable.all(|it| execution.is_futile(it)) {
+        let runnable = execution.world().runnable();
+        if !runnable.is_empty() && runnable.iter().all(|it| execution.is_futile(it)) {
             return true;
         } else if execution.is_futile(current) {
             self.turns.stall(current, now + execution.patience());
@@ -378,33 +390,33 @@ impl<T: Tuning> Random<T> {
     #[cold]
     fn early_wake(&mut self, execution: &Execution) -> Option<Choice> {
         let Rare { sleeping, timed, .. } = execution.world().control.rare;
-        if timed != 0
+        if !timed.is_empty()
             && self.turns.are_stalled(execution.world().runnable())
             && !self.dice.hits(NO_TIMEOUT)
         {
-            return Some(Choice::Pick(ProcessId::new(self.dice.bit_of(timed)), TIMEOUT));
+            return Some(Choice::Pick(self.dice.member_of(timed), TIMEOUT));
         }
-        let sleeper =
-            self.dice.hits(EARLY_WAKE).then(|| ProcessId::new(self.dice.bit_of(sleeping)))?;
+        let sleeper = self.dice.hits(EARLY_WAKE).then(|| self.dice.member_of(sleeping))?;
         self.pick(execution, sleeper)
     }
 
     /// A drain, a crash or the end of the run, if it is time for one.
     #[inline(never)]
-    fn other_than_step(
+    fn other_than_step<const WORDS: usize>(
         &mut self,
         execution: &Execution,
         switches: bool,
     ) -> ControlFlow<Option<Choice>> {
         let world = execution.world();
-        if world.runnable() | world.machine.buffered() == 0 && self.crashes.left > 0 {
+        let is_empty = |set: ProcessSet| set.resized::<WORDS>().is_empty();
+        if is_empty(world.runnable() | world.machine.buffered()) && self.crashes.left > 0 {
             self.crashes.end(execution.steps(), &mut self.dice);
             self.unwatched = Stretch::default();
         }
         let crashes = execution.steps() >= self.crashes.due_at;
-        if world.machine.buffered() != 0
+        if !is_empty(world.machine.buffered())
             && (switches || crashes)
-            && let Some(drain) = self.drains.next(
+            && let Some(drain) = self.drains.next::<WORDS>(
                 &world.machine,
                 self.turns.current,
                 limit::<T>(SHORT_BUFFER_MAX),
@@ -417,19 +429,19 @@ impl<T: Tuning> Random<T> {
             return Break(Some(crash));
         }
         if switches
-            && world.control.rare.sleeping != 0
-            && world.runnable() != 0
+            && !is_empty(world.control.rare.sleeping)
+            && !is_empty(world.runnable())
             && let Some(early_wake) = self.early_wake(execution)
         {
             return Break(Some(early_wake));
         }
-        let may_stay_down = switches && world.control.down != 0 && self.crashes.left == 0;
-        match world.runnable() {
-            0 => Break(None),
-            _ if may_stay_down && world.can_observe() && self.dice.hits(STAYING_DOWN) => {
-                Break(Some(Choice::Observe))
-            }
-            _ => Continue(()),
+        let may_stay_down = switches && !is_empty(world.control.down) && self.crashes.left == 0;
+        if is_empty(world.runnable()) {
+            Break(None)
+        } else if may_stay_down && world.can_observe() && self.dice.hits(STAYING_DOWN) {
+            Break(Some(Choice::Observe))
+        } else {
+            Continue(())
         }
     }
 
@@ -439,7 +451,7 @@ impl<T: Tuning> Random<T> {
     fn lets_pass(&mut self, execution: &Execution, next: Steps) -> bool {
         let (now, current, due_before) =
             (execution.steps(), self.turns.current, self.crashes.due_at);
-        let is_fresh = self.stalled >> current.index() & 1 == 0;
+        let is_fresh = !self.stalled.contains(current);
         let fired =
             self.stalls.iter().position(|stall| is_fresh && stall.fires(execution, current, next));
         let awaits_crash = self.crash_stall.fires(execution, current, next);
@@ -465,7 +477,7 @@ impl<T: Tuning> Random<T> {
 
     fn fire_stall(&mut self, index: usize, now: usize) {
         let current = self.turns.current;
-        self.stalled |= 1 << current.index();
+        self.stalled.insert(current);
         if !self.stalls_recur {
             self.stalls.swap_remove(index);
         }

@@ -1,7 +1,7 @@
 //! The distributions from which the scheduler draws its strategies and its turns.
 
 use super::{Dice, Strategy};
-use crate::execution::Execution;
+use crate::execution::{Execution, Set};
 use crashbed_memory::ProcessId;
 use std::hint::select_unpredictable;
 
@@ -28,19 +28,22 @@ pub trait Tuning {
     fn stalls_length_max(operation_steps: usize, dice: &mut Dice) -> usize;
 
     /// The process that has the next turn, and the step at which that turn ends.
-    fn draw_turn(switch: Switch<'_>, dice: &mut Dice) -> (ProcessId, usize);
+    fn draw_turn<const WORDS: usize>(
+        switch: Switch<'_, WORDS>,
+        dice: &mut Dice,
+    ) -> (ProcessId, usize);
 }
 
-/// The state of a run between two turns. Sets of processes have a bit for each.
-pub struct Switch<'a> {
+/// The state of a run between two turns. Its sets are wide enough for all the run's processes.
+pub struct Switch<'a, const WORDS: usize> {
     /// The run so far.
     pub execution: &'a Execution,
     /// The processes that may have the turn. There is at least one.
-    pub candidates: u64,
+    pub candidates: Set<WORDS>,
     /// The process whose turn has just run to its end, unless that turn was cut short.
-    pub finished: u64,
+    pub finished: Set<WORDS>,
     /// The processes that are stalled.
-    pub stalled: u64,
+    pub stalled: Set<WORDS>,
     /// The step at which the first of them is released.
     pub release_at: usize,
     /// The run's limit on the length of a turn.
@@ -112,19 +115,25 @@ impl<const SCALES: bool> Tuning for Standard<SCALES> {
     /// Each turn costs a wake-up of the process, so consecutive turns of one process are drawn as a
     /// single long one. A turn that has run to its end is therefore followed by another process's.
     #[inline(always)]
-    fn draw_turn(switch: Switch<'_>, dice: &mut Dice) -> (ProcessId, usize) {
+    fn draw_turn<const WORDS: usize>(
+        switch: Switch<'_, WORDS>,
+        dice: &mut Dice,
+    ) -> (ProcessId, usize) {
         let (world, now) = (switch.execution.world(), switch.execution.steps());
-        let others = switch.candidates & !switch.finished;
-        let (next, mut dice) =
-            dice.bit_and_fraction(select_unpredictable(others == 0, switch.candidates, others));
+        let others = switch.candidates.without(switch.finished);
+        let (next, mut dice) = dice.member_and_fraction(select_unpredictable(
+            others.is_empty(),
+            switch.candidates,
+            others,
+        ));
         let odds = dice.below(KEEP_OUT_OF);
         let turns = 1 + KEEP_ODDS.iter().filter(|&&within| odds < within).count();
         let end = now + turns + dice.below(turns * (switch.length_max - 1) + 1);
         // Store buffers drain only between turns, so a machine that has them keeps its turns short.
-        let is_alone = (world.control.ready & !switch.stalled == 1 << next)
-            & (world.control.rare.sleeping == 0)
+        let is_alone = (world.control.ready.resized().without(switch.stalled) == Set::of(next))
+            & world.control.rare.sleeping.resized::<WORDS>().is_empty()
             & !world.machine.config().kind.has_store_buffers();
         let alone_until = switch.release_at.min(now + ALONE_STEPS_MAX);
-        (ProcessId::new(next), if is_alone { end.max(alone_until) } else { end })
+        (next, if is_alone { end.max(alone_until) } else { end })
     }
 }

@@ -3,6 +3,7 @@
 use super::dice::Chance;
 use super::{Dice, Profile, Strategy, Switch, Tuning};
 use crate::execution::{Execution, Kinds, Point, Steps};
+use crate::set::{ProcessSet, Set, first_processes};
 use crashbed_memory::{Instruction, ProcessId};
 use std::hint::select_unpredictable;
 
@@ -21,8 +22,8 @@ pub(super) struct Turns {
     tight: bool,
     /// For PCT: the processes, highest priority first.
     priorities: Vec<ProcessId>,
-    /// The processes that are held up, a bit each, and the step at which each is let go.
-    stalled: u64,
+    /// The processes that are held up, and the step at which each is let go.
+    stalled: ProcessSet,
     release_at: Vec<usize>,
 }
 
@@ -35,7 +36,7 @@ impl Turns {
             length_max: 1,
             tight: false,
             priorities: Vec::new(),
-            stalled: 0,
+            stalled: ProcessSet::EMPTY,
             release_at: Vec::new(),
         }
     }
@@ -60,7 +61,7 @@ impl Turns {
         };
         if strategy == Strategy::Pct {
             self.priorities.clear();
-            for process in ProcessId::all(processes) {
+            for process in first_processes(processes) {
                 self.priorities.insert(dice.below(process.index() + 1), process);
             }
         }
@@ -76,14 +77,14 @@ impl Turns {
 
     /// Stalls a process until the step `until`. It runs before that only if no other process can.
     pub fn stall(&mut self, process: ProcessId, until: usize) {
-        self.stalled |= 1 << process.index();
+        self.stalled.insert(process);
         self.release_at[process.index()] = until;
         self.end = 0;
     }
 
     /// Whether all these processes are held up.
-    pub fn are_stalled(&self, processes: u64) -> bool {
-        processes & !self.stalled == 0
+    pub fn are_stalled(&self, processes: ProcessSet) -> bool {
+        processes.without(self.stalled).is_empty()
     }
 
     /// Gives `current` the lowest priority.
@@ -93,39 +94,45 @@ impl Turns {
         self.end = 0;
     }
 
-    /// Begins a turn. Some process must be runnable.
+    /// Begins a turn. Some process must be runnable, and all must fit in sets of so many words.
     #[inline(always)]
-    pub fn switch<T: Tuning>(&mut self, execution: &Execution, dice: &mut Dice) {
-        let (runnable, now) = (execution.world().runnable(), execution.steps());
-        let (release_at, stalled, length_max) = (self.release(now), self.stalled, self.length_max);
-        let candidates = if runnable & !stalled == 0 { runnable } else { runnable & !stalled };
+    pub fn switch<T: Tuning, const WORDS: usize>(
+        &mut self,
+        execution: &Execution,
+        dice: &mut Dice,
+    ) {
+        let (runnable, now) = (execution.world().runnable().resized(), execution.steps());
+        let ((mut stalled, release_at), length_max) =
+            (self.still_stalled::<WORDS>(now), self.length_max);
+        let free = runnable.without(stalled);
+        let candidates = if free.is_empty() { runnable } else { free };
         (self.current, self.end) = if self.strategy == Strategy::Pct {
             if matches!(execution.next_point(self.current), Point::Access(_, Instruction::Spin)) {
                 self.demote();
             }
-            let highest = self.priorities.iter().find(|it| candidates >> it.index() & 1 != 0);
+            let highest = self.priorities.iter().find(|&&it| candidates.contains(it));
             (*highest.expect("some process is runnable"), release_at.min(now + length_max))
         } else {
-            let finished = u64::from(self.end != 0) << self.current.index();
+            let mut finished = Set::EMPTY;
+            finished.insert_if(self.current, self.end != 0);
             let switch =
                 Switch { execution, candidates, finished, stalled, release_at, length_max };
             T::draw_turn(switch, dice)
         };
-        self.stalled &= !(1 << self.current.index());
+        stalled.remove(self.current);
+        self.stalled = stalled.resized();
     }
 
-    /// Releases the processes whose stalls have ended, and gives the step at which the next stall
-    /// ends.
+    /// The processes whose stalls have not ended, and the step at which the first of those ends.
     #[inline(always)]
-    fn release(&mut self, now: usize) -> usize {
-        let (mut next, mut rest) = (usize::MAX, self.stalled);
-        while rest != 0 {
-            let index = rest.trailing_zeros() as usize;
-            let is_due = self.release_at[index] <= now;
-            rest &= rest - 1;
-            self.stalled &= !(u64::from(is_due) << index);
-            next = next.min(select_unpredictable(is_due, usize::MAX, self.release_at[index]));
+    fn still_stalled<const WORDS: usize>(&self, now: usize) -> (Set<WORDS>, usize) {
+        let (mut stalled, mut next) = (self.stalled.resized(), usize::MAX);
+        for process in stalled {
+            let release_at = self.release_at[process.index()];
+            let is_due = release_at <= now;
+            stalled.remove_if(process, is_due);
+            next = next.min(select_unpredictable(is_due, usize::MAX, release_at));
         }
-        next
+        (stalled, next)
     }
 }

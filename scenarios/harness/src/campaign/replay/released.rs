@@ -60,8 +60,11 @@ impl Tuning for Version1 {
         }
     }
 
-    fn draw_turn(switch: Switch<'_>, dice: &mut Dice) -> (ProcessId, usize) {
-        let next = ProcessId::new(dice.bit_of(switch.candidates));
+    fn draw_turn<const WORDS: usize>(
+        switch: Switch<'_, WORDS>,
+        dice: &mut Dice,
+    ) -> (ProcessId, usize) {
+        let next = dice.member_of(switch.candidates);
         let end = switch.execution.steps() + 1 + dice.below(switch.length_max);
         (next, end.min(switch.release_at))
     }

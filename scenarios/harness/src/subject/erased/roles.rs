@@ -2,6 +2,7 @@
 
 use crate::watchdog::{Stage, ThreadStatus};
 use crate::{Draw, Error, Op, Subject};
+use crashbed_engine::execution::ProcessSet;
 use crashbed_memory::ProcessId;
 
 /// How often an operation is drawn again for a process that may not perform it.
@@ -79,8 +80,8 @@ impl<O: Clone> Roles<O> {
         self.check(&vec![vec![op.clone()]; processes]).is_ok()
     }
 
-    /// Which of the `processes` may perform `op` after the script, one bit each.
-    pub fn observers(&self, script: &[Vec<O>], op: &O, processes: usize) -> u64 {
+    /// Which of the `processes` may perform `op` after the script.
+    pub fn observers(&self, script: &[Vec<O>], op: &O, processes: usize) -> ProcessSet {
         let allowed = ProcessId::all(processes).filter(|&process| self.may(process, op));
         let admitted = allowed.clone().filter(|process| {
             let mut script = script.to_vec();
@@ -88,9 +89,9 @@ impl<O: Clone> Roles<O> {
             script[process.index()].push(op.clone());
             (self.admit)(&script).is_ok()
         });
-        let bit = |process: ProcessId| 1 << process.index();
         // If `admit` refuses every process, it restricts the shape of scripts and not roles, so
         // only `may` counts.
-        Some(admitted.map(bit).sum()).filter(|&mask| mask != 0).unwrap_or(allowed.map(bit).sum())
+        let admitted: ProcessSet = admitted.collect();
+        if admitted.is_empty() { allowed.collect() } else { admitted }
     }
 }

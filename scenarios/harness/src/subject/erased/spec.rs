@@ -9,7 +9,9 @@ use crate::subject::{Failure, Operations, Outcome, Written};
 use crate::watchdog::{OpNames, Stage, ThreadStatus};
 use crate::{Draw, Error, Workload};
 use crashbed_checker::{Checker, EventOf, Late, Limits, Model, Property, Spent, Verdict};
-use crashbed_engine::execution::{Event, Fault, Halt, HaltKind, OpId, ResultId, catch_panic};
+use crashbed_engine::execution::{
+    Event, Fault, Halt, HaltKind, OpId, ProcessSet, ResultId, catch_panic,
+};
 use crashbed_engine::explore::Judge;
 use crashbed_memory::ProcessId;
 use serde_json::Value;
@@ -45,8 +47,8 @@ pub(crate) trait Spec {
 
     fn judge(&mut self, history: &[Event], limits: &Limits<'_>) -> Result<Outcome, Spent>;
 
-    /// Which of the `processes` may make the final observation of the present script, one bit each.
-    fn observers(&mut self, script: &[Vec<OpId>], processes: usize) -> u64;
+    /// Which of the `processes` may make the final observation of the present script.
+    fn observers(&mut self, script: &[Vec<OpId>], processes: usize) -> ProcessSet;
 
     /// A judge of histories that are still growing.
     fn monitor(&self) -> Box<dyn Judge>;
@@ -189,9 +191,9 @@ impl<M: Workload> Spec for ModelSpec<M> {
     }
 
     #[inline]
-    fn observers(&mut self, script: &[Vec<OpId>], processes: usize) -> u64 {
+    fn observers(&mut self, script: &[Vec<OpId>], processes: usize) -> ProcessSet {
         if self.is_open_to_all == Some(true) {
-            return u64::MAX;
+            return ProcessSet::ALL;
         }
         // A model that panics here does so in the run too, where it is reported.
         let observers = catch_panic(|| {
@@ -207,7 +209,7 @@ impl<M: Workload> Spec for ModelSpec<M> {
                 processes,
             ))
         });
-        observers.ok().flatten().unwrap_or(u64::MAX)
+        observers.ok().flatten().unwrap_or(ProcessSet::ALL)
     }
 
     fn monitor(&self) -> Box<dyn Judge> {

@@ -2,6 +2,7 @@
 
 use crate::execution::stretch::Kinds;
 use crate::execution::task::{Completion, OpId, Point};
+use crate::set::ProcessSet;
 use crashbed_memory::ProcessId;
 
 /// A process's next step.
@@ -77,7 +78,7 @@ pub enum Phase {
     Over,
 }
 
-/// All of a run's state but memory, volatile state and history. The masks have a bit for a process.
+/// All of a run's state but memory, volatile state and history.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Control {
     /// Each process's progress.
@@ -85,41 +86,43 @@ pub struct Control {
     /// How far the run has come.
     pub phase: Phase,
     /// The processes that have a next step.
-    pub ready: u64,
+    pub ready: ProcessSet,
     /// Those whose next step is a restart.
-    pub down: u64,
+    pub down: ProcessSet,
     /// Those whose next step is a spin.
-    pub spinning: u64,
+    pub spinning: ProcessSet,
     /// Those for which memory has not changed since their task began or they last spun.
-    pub unchanged: u64,
+    pub unchanged: ProcessSet,
     /// Those that have made only a part of one store. They cannot stop by themselves there.
-    pub amid: u64,
+    pub amid: ProcessSet,
     /// The processes that sleep, are dead or are suspended.
     pub rare: Rare,
 }
 
-/// The processes in states that most runs never see, one bit each.
+/// The processes in states that most runs never see.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Rare {
     /// Those that wait on a futex. They are not ready.
-    pub sleeping: u64,
+    pub sleeping: ProcessSet,
     /// Those of them that can time out.
-    pub timed: u64,
+    pub timed: ProcessSet,
     /// Those that have been killed.
-    pub dead: u64,
+    pub dead: ProcessSet,
     /// Those that are suspended.
-    pub suspended: u64,
+    pub suspended: ProcessSet,
 }
 
 impl Rare {
     /// Those that take no more steps.
     #[inline]
-    pub fn gone(&self) -> u64 {
+    pub fn gone(&self) -> ProcessSet {
         self.dead | self.suspended
     }
 
-    pub(super) fn dequeue(&mut self, processes: u64) {
-        self.sleeping &= !processes;
-        self.timed &= !processes;
+    /// Takes a process out of its futex's queue, if it is in one.
+    #[inline]
+    pub(super) fn dequeue(&mut self, process: ProcessId) {
+        self.sleeping.remove(process);
+        self.timed.remove(process);
     }
 }

@@ -1,22 +1,23 @@
 //! The ways in which processes stop: crashes, kills and suspension.
 
-use super::{Control, FIRST, Phase, Upcoming, World, bit};
+use super::{Control, FIRST, Phase, Upcoming, World};
 use crate::execution::task::{Event, Fault, Processes, Task};
 use crate::machine::Dirty;
+use crate::set::ProcessSet;
 use crashbed_memory::ProcessId;
 
 impl World {
-    /// The processes that can crash or be killed, one bit each.
-    pub fn mortal(&self) -> u64 {
-        let Control { phase, down, amid, rare, .. } = &self.control;
-        let is_open = *phase == Phase::Running;
-        if is_open { self.everyone() & !(down | amid | rare.gone() | self.ending.fresh) } else { 0 }
+    /// The processes that can crash or be killed.
+    #[inline(always)]
+    pub fn mortal(&self) -> ProcessSet {
+        let Control { phase, down, amid, .. } = self.control;
+        let exempt = down | amid | self.ending.fresh;
+        if phase == Phase::Running { self.left().without(exempt) } else { ProcessSet::EMPTY }
     }
 
     /// The processes that can be suspended. At least one must be left to go on.
-    pub fn suspendable(&self) -> u64 {
-        let left = self.everyone() & !self.control.rare.gone();
-        if left.count_ones() > 1 { self.mortal() } else { 0 }
+    pub fn suspendable(&self) -> ProcessSet {
+        if self.left().len() > 1 { self.mortal() } else { ProcessSet::EMPTY }
     }
 
     /// Kills a process, which nobody restarts.
@@ -25,15 +26,15 @@ impl World {
         self.note_changes();
         self.history.push(Event::Crash(Some(process)));
         self.stop(process, Upcoming::Nothing, processes);
-        self.control.rare.dead |= bit(process);
+        self.control.rare.dead.insert(process);
         // What a spinning process waits for may be this death.
-        self.control.unchanged = 0;
+        self.control.unchanged = ProcessSet::EMPTY;
     }
 
     /// Stops a process until the system crashes. Unlike a kill, the others cannot detect it.
     pub fn suspend(&mut self, process: ProcessId, processes: &mut impl Processes) {
         self.stop(process, Upcoming::Nothing, processes);
-        self.control.rare.suspended |= bit(process);
+        self.control.rare.suspended.insert(process);
     }
 
     /// Crashes one process.
@@ -61,8 +62,8 @@ impl World {
         self.history.push(Event::Crash(None));
         self.machine.crash_system(kept);
         self.processes().for_each(|process| self.take_down(process, processes));
-        (self.control.phase, self.control.rare.suspended) = (Phase::Repairing, 0);
-        self.control.ready = bit(FIRST);
+        (self.control.phase, self.control.rare.suspended) = (Phase::Repairing, ProcessSet::EMPTY);
+        self.control.ready = ProcessSet::of(FIRST);
         self.begin(FIRST, Task::Repair, processes)?;
         if self.upcoming(FIRST) != Upcoming::Access {
             self.end_repair(processes);
@@ -78,15 +79,15 @@ impl World {
 
     fn take_down(&mut self, process: ProcessId, processes: &mut impl Processes) {
         self.stop(process, Upcoming::Restart, processes);
-        self.control.down |= bit(process);
+        self.control.down.insert(process);
     }
 
     fn stop(&mut self, process: ProcessId, then: Upcoming, processes: &mut impl Processes) {
         processes.crash(process);
         self.set_upcoming(process, then);
-        self.control.rare.dequeue(bit(process));
-        self.control.spinning &= !bit(process);
-        self.control.unchanged &= !bit(process);
-        self.control.amid &= !bit(process);
+        self.control.rare.dequeue(process);
+        self.control.spinning.remove(process);
+        self.control.unchanged.remove(process);
+        self.control.amid.remove(process);
     }
 }

@@ -19,7 +19,8 @@ impl World {
 
     /// Whether some buffer holds entries of a task that has ended.
     pub fn has_late(&self) -> bool {
-        self.machine.buffered() != 0 && self.processes().any(|it| self.machine.late_entries(it) > 0)
+        !self.machine.buffered().is_empty()
+            && self.processes().any(|it| self.machine.late_entries(it) > 0)
     }
 
     /// Lets a process that [can](Self::can_end_late) end its task and keep its buffer.

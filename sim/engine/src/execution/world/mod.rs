@@ -15,7 +15,8 @@ use super::task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, Script, Task,
 };
 use crate::machine::Machine;
-use crashbed_memory::{Address, Instruction, PROCESSES_MAX, ProcessId, Request, Sequence};
+use crate::set::{ProcessSet, SmallSet, first_processes};
+use crashbed_memory::{Address, Instruction, ProcessId, Request, Sequence};
 use std::hint::select_unpredictable;
 
 /// The process that runs the constructor, and the repair after a system crash.
@@ -35,22 +36,10 @@ pub struct World {
     /// Who takes part in the end of the run.
     pub ending: Ending,
     /// The cell on which each sleeping process waits.
-    futexes: [Address; PROCESSES_MAX],
+    futexes: Vec<Address>,
     /// How many random numbers have come from the fixed series, since the run or its final
     /// observation began.
     unchosen: u64,
-}
-
-#[inline(always)]
-pub(crate) fn bit(process: ProcessId) -> u64 {
-    1 << process.index()
-}
-
-/// The processes of a mask, in order.
-#[inline]
-pub fn members(mask: u64) -> impl Iterator<Item = ProcessId> {
-    let masks = std::iter::successors(Some(mask), |rest| Some(rest & rest.wrapping_sub(1)));
-    masks.take_while(|&rest| rest != 0).map(|rest| ProcessId::new(rest.trailing_zeros() as usize))
 }
 
 impl World {
@@ -59,8 +48,9 @@ impl World {
         let (ready, down, spinning, unchanged, amid, rare) = Default::default();
         let control =
             Control { lives, phase: Phase::Running, ready, down, spinning, unchanged, amid, rare };
-        let ending = Ending { fresh: 0, observers: u64::MAX, checks: false, leaks: false };
-        let futexes = [Address::NULL; PROCESSES_MAX];
+        let (fresh, observers) = (ProcessSet::EMPTY, ProcessSet::ALL);
+        let ending = Ending { fresh, observers, checks: false, leaks: false };
+        let futexes = vec![Address::NULL; processes];
         Self {
             machine: Box::new(machine),
             control,
@@ -89,8 +79,8 @@ impl World {
             // The constructor runs alone, so draining changes nothing, and saves the buffer's memory.
             self.machine.drain_all(FIRST);
             if self.control.rare.sleeping != self.control.rare.timed {
-                return Err(Fault::Stuck(bit(FIRST)));
-            } else if self.control.rare.timed != 0 {
+                return Err(Fault::Stuck(ProcessSet::of(FIRST)));
+            } else if !self.control.rare.timed.is_empty() {
                 self.pick(FIRST, TIMEOUT, processes)?;
             }
         }
@@ -108,8 +98,9 @@ impl World {
         self.history.clear();
         self.unchosen = 0;
         let control = &mut self.control;
-        (control.phase, control.amid, control.rare) = (Phase::Running, 0, Rare::default());
-        (control.ready, control.down, control.spinning, control.unchanged) = (0, 0, 0, 0);
+        (control.phase, control.rare) = (Phase::Running, Rare::default());
+        (control.ready, control.down, control.spinning, control.unchanged, control.amid) =
+            Default::default();
         for process in self.processes() {
             self.control.lives[process.index()].invoked = 0;
             self.go_on(process, script);
@@ -119,12 +110,19 @@ impl World {
     /// Every process.
     #[inline]
     pub fn processes(&self) -> impl Iterator<Item = ProcessId> + Clone + use<> {
-        ProcessId::all(self.control.lives.len())
+        first_processes(self.control.lives.len())
     }
 
-    #[inline]
-    fn everyone(&self) -> u64 {
-        u64::MAX >> (64 - self.control.lives.len())
+    /// The processes that are neither dead nor suspended.
+    #[inline(always)]
+    fn left(&self) -> ProcessSet {
+        ProcessSet::first(self.control.lives.len()).without(self.control.rare.gone())
+    }
+
+    /// Whether every set of its processes fits in a [`SmallSet`].
+    #[inline(always)]
+    pub(crate) fn is_small(&self) -> bool {
+        self.control.lives.len() <= SmallSet::CAPACITY
     }
 
     /// A process's next step.
@@ -147,10 +145,17 @@ impl World {
         select_unpredictable(other == Kinds::NONE, request, Steps::of_kinds(other))
     }
 
-    /// The processes that can step now, one bit each.
+    /// The processes that can step now.
     #[inline(always)]
-    pub fn runnable(&self) -> u64 {
-        self.control.ready & !(self.control.spinning & self.control.unchanged)
+    pub fn runnable(&self) -> ProcessSet {
+        self.control.ready.without(self.control.spinning & self.control.unchanged)
+    }
+
+    /// Whether a process is one of those. It costs less than making the set.
+    #[inline(always)]
+    pub fn is_runnable(&self, process: ProcessId) -> bool {
+        let Control { ready, spinning, unchanged, .. } = &self.control;
+        ready.contains(process) && !(spinning.contains(process) && unchanged.contains(process))
     }
 
     /// Whether the choice is possible now. A pick must also be one of its process's
@@ -158,22 +163,22 @@ impl World {
     pub fn allows(&self, choice: Choice) -> bool {
         let exists = |process: ProcessId| process.index() < self.control.lives.len();
         match choice {
-            Choice::Step(process) => {
-                self.control.phase != Phase::Over && self.runnable() & bit(process) != 0
-            }
+            Choice::Step(process) => self.control.phase != Phase::Over && self.is_runnable(process),
             Choice::Pick(process, _) => {
-                (self.runnable() | self.control.rare.sleeping) & bit(process) != 0
+                self.is_runnable(process) || self.control.rare.sleeping.contains(process)
             }
             Choice::Late(process) => exists(process) && self.can_end_late(process),
             Choice::Drain(process, position) => {
                 exists(process) && self.machine.is_drainable(process, position as usize)
             }
-            Choice::Crash(process) => self.mortal() & bit(process) != 0,
-            Choice::Kill(process) => self.ending.fresh != 0 && self.mortal() & bit(process) != 0,
-            Choice::Suspend(process) => self.suspendable() & bit(process) != 0,
+            Choice::Crash(process) => self.mortal().contains(process),
+            Choice::Kill(process) => {
+                !self.ending.fresh.is_empty() && self.mortal().contains(process)
+            }
+            Choice::Suspend(process) => self.suspendable().contains(process),
             Choice::CrashAll => {
                 matches!(self.control.phase, Phase::Running | Phase::Repairing)
-                    && self.control.rare.dead == 0
+                    && self.control.rare.dead.is_empty()
             }
             // It is made only when it is asked for.
             Choice::Keep(..) => false,
@@ -247,7 +252,7 @@ impl World {
         *invoked += later;
         let invocation = Invocation { op, sequence: Sequence::new((*invoked).into()) };
         self.history.push(Event::Invoke(process, invocation));
-        self.control.unchanged |= bit(process);
+        self.control.unchanged.insert(process);
         let next = processes.with_machine(
             &mut self.machine,
             #[inline(always)]
@@ -269,7 +274,7 @@ impl World {
             Upcoming::InvokeRecovery(op) => self.invoke(process, op, 0, processes),
             Upcoming::Check => self.begin(process, Task::Check, processes),
             Upcoming::Restart => {
-                self.control.down &= !bit(process);
+                self.control.down.remove(process);
                 self.begin(process, self.restart_task(process, script), processes)?;
                 // A recovery that touches no memory is one step, not two.
                 if let Upcoming::Complete(completion) = self.upcoming(process) {
@@ -296,7 +301,7 @@ impl World {
         task: Task,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        self.control.unchanged |= bit(process);
+        self.control.unchanged.insert(process);
         let next = processes.begin(process, task);
         self.pause(process, next, processes)
     }
@@ -309,14 +314,14 @@ impl World {
         next: Next,
         processes: &mut impl Processes,
     ) -> Result<(), Fault> {
-        self.control.amid &= !bit(process);
+        self.control.amid.remove(process);
         self.control.lives[process.index()].upcoming = match next {
             Next::Access => {
                 let request = processes.request(process);
                 if request.instruction == Instruction::Spin {
-                    self.control.spinning |= bit(process);
+                    self.control.spinning.insert(process);
                 } else if request.is_continuation() {
-                    self.control.amid |= bit(process);
+                    self.control.amid.insert(process);
                 }
                 Upcoming::Access
             }
@@ -411,13 +416,12 @@ impl World {
     fn set_upcoming(&mut self, process: ProcessId, upcoming: Upcoming) {
         let control = &mut self.control;
         control.lives[process.index()].upcoming = upcoming;
-        control.ready = control.ready & !bit(process)
-            | if upcoming == Upcoming::Nothing { 0 } else { bit(process) };
+        control.ready.set(process, upcoming != Upcoming::Nothing);
     }
 
     #[inline(always)]
     fn note_changes(&mut self) {
-        self.control.unchanged &= u64::from(self.machine.take_changed()).wrapping_sub(1);
+        self.control.unchanged.clear_if(self.machine.take_changed());
         if !self.machine.closed().is_empty() {
             self.note_closed();
         }
@@ -443,34 +447,30 @@ impl World {
             Phase::Observing(observer) => observer,
             _ => current,
         };
-        if self.runnable() & bit(first) != 0 {
+        if self.is_runnable(first) {
             Ok(Choice::Step(first))
         } else {
-            self.choice_after(current, 0)
+            self.choice_after(current, ProcessSet::EMPTY)
         }
     }
 
     /// The default choice once `current` has had its turn. The sleeping processes in `impatient`
     /// get turns too, in which they time out.
-    pub(super) fn choice_after(&self, current: ProcessId, impatient: u64) -> Result<Choice, Fault> {
-        let (buffered, runnable) = (self.machine.buffered(), self.runnable());
-        let Rare { sleeping, timed, .. } = self.control.rare;
-        let turns = runnable | if runnable == 0 { timed } else { impatient };
-        let later = turns & u64::MAX << current.index() << 1;
-        let lowest = |mask: u64| ProcessId::new(mask.trailing_zeros() as usize);
-        if buffered != 0 {
-            Ok(Choice::Drain(lowest(buffered), 0))
-        } else if turns != 0 {
-            let next = lowest(if later == 0 { turns } else { later });
-            Ok(if timed & bit(next) == 0 {
-                Choice::Step(next)
-            } else {
-                Choice::Pick(next, TIMEOUT)
-            })
-        } else if self.can_observe() {
-            Ok(Choice::Observe)
-        } else {
-            Err(Fault::Stuck(self.control.spinning | sleeping))
+    pub(super) fn choice_after(
+        &self,
+        current: ProcessId,
+        impatient: ProcessSet,
+    ) -> Result<Choice, Fault> {
+        if let Some(process) = self.machine.buffered().lowest() {
+            return Ok(Choice::Drain(process, 0));
+        }
+        let (runnable, Rare { sleeping, timed, .. }) = (self.runnable(), &self.control.rare);
+        let turns = if runnable.is_empty() { *timed } else { runnable | impatient };
+        match turns.iter().find(|&it| it > current).or_else(|| turns.lowest()) {
+            Some(next) if timed.contains(next) => Ok(Choice::Pick(next, TIMEOUT)),
+            Some(next) => Ok(Choice::Step(next)),
+            None if self.can_observe() => Ok(Choice::Observe),
+            None => Err(Fault::Stuck(self.control.spinning | *sleeping)),
         }
     }
 }

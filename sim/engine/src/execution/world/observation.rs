@@ -1,16 +1,17 @@
 //! The end of a run: the check of the invariant, and the final observation.
 
-use super::{Phase, Upcoming, World, members};
+use super::{Phase, Upcoming, World};
 use crate::execution::task::{Fault, Processes, ResultId};
+use crate::set::ProcessSet;
 use crashbed_memory::ProcessId;
 
-/// What happens at the end of a run, and who does it. The masks have a bit for each process.
+/// What happens at the end of a run, and who does it.
 #[derive(Clone, Copy, Debug)]
 pub struct Ending {
     /// The process, if any, that has no operations, and is never killed.
-    pub fresh: u64,
+    pub fresh: ProcessSet,
     /// Those whose role allows the final observation.
-    pub observers: u64,
+    pub observers: ProcessSet,
     /// Whether there is an invariant, to be checked before the observation and after it.
     pub checks: bool,
     /// Whether a leak is a failure.
@@ -22,10 +23,10 @@ impl World {
     /// that is up. If no process whose role allows it is left, another is chosen, which only checks
     /// the invariant.
     pub fn observer(&self) -> Option<ProcessId> {
-        let left = self.everyone() & !self.control.rare.gone();
-        let wanted = Some(left & self.ending.observers).filter(|&wanted| wanted != 0);
-        let up = wanted.unwrap_or(left) & !self.control.down;
-        members(if up & self.ending.fresh != 0 { self.ending.fresh } else { up }).next()
+        let left = self.left();
+        let wanted = Some(left & self.ending.observers).filter(|wanted| !wanted.is_empty());
+        let up = wanted.unwrap_or(left).without(self.control.down);
+        (up & self.ending.fresh).lowest().or_else(|| up.lowest())
     }
 
     /// Whether every process has finished or stopped, no store buffer holds anything, and there is
@@ -35,7 +36,7 @@ impl World {
         let control = &self.control;
         control.phase == Phase::Running
             && control.ready == control.down
-            && control.rare.sleeping | self.machine.buffered() == 0
+            && (control.rare.sleeping | self.machine.buffered()).is_empty()
             && self.observer().is_some()
     }
 
@@ -55,7 +56,8 @@ impl World {
     /// suspended, since it may still hold the record.
     #[inline]
     pub fn check_leaks(&self) -> Result<(), Fault> {
-        let looks = self.ending.leaks && self.control.down | self.control.rare.suspended == 0;
+        let looks =
+            self.ending.leaks && (self.control.down | self.control.rare.suspended).is_empty();
         looks.then(|| self.machine.leak()).flatten().map_or(Ok(()), |it| Err(Fault::Leak(it)))
     }
 
@@ -68,8 +70,7 @@ impl World {
         last: Option<ResultId>,
         processes: &mut impl Processes,
     ) {
-        let goes_on =
-            self.ending.observers >> observer.index() & 1 != 0 && (observed == 0 || last.is_some());
+        let goes_on = self.ending.observers.contains(observer) && (observed == 0 || last.is_some());
         let next = match goes_on.then(|| processes.observation(observed, last)).flatten() {
             Some(op) => Upcoming::Invoke(op),
             None if self.ending.checks && last.is_some() => Upcoming::Check,

@@ -1,10 +1,11 @@
 //! The steps that the world answers itself: spins, random numbers, futexes, liveness queries and
 //! the heap.
 
-use super::{Upcoming, World, bit, members};
+use super::{Upcoming, World};
 use crate::compact::split_mix;
 use crate::execution::task::{Fault, Processes};
 use crate::machine::Block;
+use crate::set::ProcessSet;
 use crashbed_memory::{Instruction, ProcessId, Request};
 use std::ops::Range;
 
@@ -14,21 +15,24 @@ pub const SPURIOUS: u64 = 1;
 /// The way in which a sleeper times out.
 pub const TIMEOUT: u64 = 2;
 
-/// In how many ways `taken` of `all` can be chosen.
+/// In how many ways `taken` of `all` can be chosen, or `u64::MAX` if there are more.
 fn combinations(all: u64, taken: u64) -> u64 {
-    let next =
-        |ways: u128, nth: u64| ways * u128::from(all.saturating_sub(nth)) / u128::from(nth + 1);
-    (0..taken).fold(1, next) as u64
+    let Some(left) = all.checked_sub(taken) else { return 0 };
+    let next = |ways: u64, nth: u64| {
+        u64::try_from(u128::from(ways) * u128::from(all - nth) / u128::from(nth + 1)).ok()
+    };
+    // Up to the smaller part the count only grows, so it overflows only if the result does.
+    (0..taken.min(left)).try_fold(1, next).unwrap_or(u64::MAX)
 }
 
-/// The `nth` choice of `taken` bits of a mask. The first has the lowest.
-fn combination(mask: u64, mut taken: u64, mut nth: u64) -> u64 {
-    let (mut chosen, mut rest) = (0, u64::from(mask.count_ones()));
-    for process in members(mask) {
+/// The `nth` choice of `taken` of these processes. The first has the lowest.
+fn combination(all: ProcessSet, mut taken: u64, mut nth: u64) -> ProcessSet {
+    let (mut chosen, mut rest) = (ProcessSet::EMPTY, all.len() as u64);
+    for process in all {
         rest -= 1;
         let with_it = taken.checked_sub(1).map_or(0, |others| combinations(rest, others));
         if nth < with_it {
-            (chosen, taken) = (chosen | bit(process), taken - 1);
+            (chosen, taken) = (chosen.with(process), taken - 1);
         } else {
             nth -= with_it;
         }
@@ -46,10 +50,10 @@ impl World {
             Instruction::Allocate => 0..1 + self.machine.reusable(request.operand as u64) as u64,
             Instruction::Wake => {
                 let (sleepers, count) = self.to_wake(request);
-                0..combinations(sleepers.count_ones().into(), count)
+                0..combinations(sleepers.len() as u64, count)
             }
-            _ if self.control.rare.timed & bit(process) != 0 => SPURIOUS..TIMEOUT + 1,
-            _ if self.control.rare.sleeping & bit(process) != 0 => SPURIOUS..SPURIOUS + 1,
+            _ if self.control.rare.timed.contains(process) => SPURIOUS..TIMEOUT + 1,
+            _ if self.control.rare.sleeping.contains(process) => SPURIOUS..SPURIOUS + 1,
             _ => 0..0,
         }
     }
@@ -64,11 +68,10 @@ impl World {
     }
 
     /// The processes that sleep on the futex of `wake`, and how many of them it wakes.
-    fn to_wake(&self, wake: &Request) -> (u64, u64) {
-        let on_it = members(self.control.rare.sleeping)
-            .filter(|it| self.futexes[it.index()] == wake.address);
-        let sleepers = on_it.map(bit).sum::<u64>();
-        (sleepers, wake.operand.min(sleepers.count_ones().into()) as u64)
+    fn to_wake(&self, wake: &Request) -> (ProcessSet, u64) {
+        let is_on_it = |it: &ProcessId| self.futexes[it.index()] == wake.address;
+        let sleepers: ProcessSet = self.control.rare.sleeping.iter().filter(is_on_it).collect();
+        (sleepers, wake.operand.min(sleepers.len() as u128) as u64)
     }
 
     #[cold]
@@ -93,23 +96,23 @@ impl World {
         let request = processes.request(process);
         let reply = match request.instruction {
             Instruction::Spin => {
-                self.control.spinning &= !bit(process);
-                self.control.unchanged |= bit(process);
+                self.control.spinning.remove(process);
+                self.control.unchanged.insert(process);
                 0
             }
             Instruction::IsDead => {
-                u128::from(self.control.rare.dead).checked_shr(request.operand as u32).unwrap_or(0)
-                    & 1
+                let asked = u8::try_from(request.operand).map(ProcessId::thread);
+                asked.is_ok_and(|it| self.control.rare.dead.contains(it)).into()
             }
             Instruction::Wait => self.enter_kernel(process, request)?,
             Instruction::Wake => {
                 self.enter_kernel(process, request)?;
                 let (sleepers, count) = self.to_wake(&request);
-                self.awaken(combination(sleepers, count, way));
+                combination(sleepers, count, way).iter().for_each(|it| self.awaken(it));
                 count.into()
             }
             Instruction::Sleep => {
-                self.awaken(bit(process));
+                self.awaken(process);
                 (way == TIMEOUT).into()
             }
             Instruction::Allocate => self.take_block(process, way, processes)?.get().into(),
@@ -145,34 +148,45 @@ impl World {
     pub(crate) fn fall_asleep(&mut self, process: ProcessId, request: &Request) {
         if request.instruction == Instruction::Sleep {
             self.futexes[process.index()] = request.address;
-            self.control.ready &= !bit(process);
-            self.control.rare.sleeping |= bit(process);
-            self.control.rare.timed |= if request.operand == 0 { 0 } else { bit(process) };
+            self.control.ready.remove(process);
+            self.control.rare.sleeping.insert(process);
+            self.control.rare.timed.insert_if(process, request.operand != 0);
         }
     }
 
-    fn awaken(&mut self, processes: u64) {
-        self.control.ready |= processes;
-        self.control.rare.dequeue(processes);
+    fn awaken(&mut self, process: ProcessId) {
+        self.control.ready.insert(process);
+        self.control.rare.dequeue(process);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::set::SmallSet;
 
     #[test]
     fn combinations_are_every_subset_of_their_size_once() {
-        for (mask, taken) in
-            (0..64u64).flat_map(|mask| (0..=mask.count_ones()).map(move |it| (mask, it)))
-        {
-            let count = combinations(mask.count_ones().into(), taken.into());
+        let sets = || (0..64).map(|bits| SmallSet::from_bits(bits).resized());
+        for (all, taken) in sets().flat_map(|all| (0..=all.len()).map(move |it| (all, it))) {
+            let count = combinations(all.len() as u64, taken as u64);
             let mut listed: Vec<_> =
-                (0..count).map(|nth| combination(mask, taken.into(), nth)).collect();
-            listed.sort_unstable();
+                (0..count).map(|nth| combination(all, taken as u64, nth)).collect();
+            listed.sort_unstable_by_key(|it| it.small().bits());
             let subsets: Vec<_> =
-                (0..64u64).filter(|it| it & !mask == 0 && it.count_ones() == taken).collect();
+                sets().filter(|it| it.without(all).is_empty() && it.len() == taken).collect();
             assert_eq!(listed, subsets);
+        }
+    }
+
+    #[test]
+    fn combinations_of_many_sleepers_saturate() {
+        assert_eq!(combinations(64, 32), 1_832_624_140_942_590_534);
+        assert_eq!([1, 127, 254, 255].map(|it| combinations(255, it)), [255, u64::MAX, 255, 1]);
+        for taken in 0..=255 {
+            for nth in [0, combinations(255, taken) - 1] {
+                assert_eq!(combination(ProcessSet::first(255), taken, nth).len() as u64, taken);
+            }
         }
     }
 }

@@ -16,7 +16,7 @@ use super::sharing::{Access, Mover};
 use super::state::State;
 use super::{EARLY_RETURNS_MAX, Interrupt, Outcome, Path, RANDOM_BOUND_MAX, Rules, Tally};
 use crate::execution::{
-    Choice, Fault, Kinds, Phase, Point, Processes, Rare, Script, TIMEOUT, Upcoming, bit, members,
+    Choice, Fault, Kinds, Phase, Point, Processes, Rare, Script, SmallSet, TIMEOUT, Upcoming,
 };
 use crate::machine::encode::Flushes;
 use crashbed_memory::{Instruction, ProcessId, Request};
@@ -33,6 +33,12 @@ pub(super) type Movers = u16;
 
 /// The pseudo-process whose moves are a system crash and the final observation.
 pub(super) const SYSTEM: Movers = 1 << super::PROCESSES_MAX;
+
+/// The movers, in order. The last may stand for [`SYSTEM`].
+#[inline]
+pub(super) fn members(movers: Movers) -> impl Iterator<Item = ProcessId> {
+    SmallSet::from_bits(movers.into()).iter()
+}
 
 /// How a move reaches a state.
 #[derive(Clone, Copy)]
@@ -84,7 +90,7 @@ pub(super) struct Workspace {
     odometer: Odometer,
     poison: Poison,
     /// The processes that have not moved since their scratch was poisoned.
-    poisoned: u64,
+    poisoned: SmallSet,
     /// Who makes the final observation, once it has begun.
     pub observer: Option<ProcessId>,
 }
@@ -92,7 +98,16 @@ pub(super) struct Workspace {
 impl Workspace {
     pub fn new(state: State) -> Self {
         let (path, tally, flushes, odometer, poison) = Default::default();
-        Self { state, path, tally, flushes, odometer, poison, poisoned: 0, observer: None }
+        Self {
+            state,
+            path,
+            tally,
+            flushes,
+            odometer,
+            poison,
+            poisoned: SmallSet::EMPTY,
+            observer: None,
+        }
     }
 }
 
@@ -108,20 +123,20 @@ impl Walker<'_> {
     /// Makes every move that one mover has in a state. `process` may stand for [`SYSTEM`].
     pub fn make_moves(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
         self.load(from);
-        if bit(process) == SYSTEM.into() {
+        if SmallSet::of(process).bits() == SYSTEM.into() {
             return self.system_moves(from);
         }
         if self.is_unstarted(process) {
             self.branch_to_crash(process)?;
             self.branch_to_suspension(process)?;
         }
-        let State { world, ledger, .. } = &self.workspace.state;
-        let is_buffered = world.machine.buffered() & bit(process) != 0;
-        if ledger.dying & bit(process) != 0 && self.workspace.state.hosts_crash(self.rules) {
+        let state @ State { world, ledger, .. } = &self.workspace.state;
+        let is_buffered = state.buffered().contains(process);
+        if ledger.dying.contains(process) && state.hosts_crash(self.rules) {
             self.crash_host(from, process)?;
-        } else if ledger.dying & bit(process) != 0 && !is_buffered {
+        } else if ledger.dying.contains(process) && !is_buffered {
             return self.kill(process);
-        } else if world.control.rare.sleeping & bit(process) != 0 {
+        } else if world.control.rare.sleeping.small().contains(process) {
             return self.end_sleep(from, process);
         } else if self.can_step(process) {
             self.transactions(from, process)?;
@@ -200,15 +215,15 @@ impl Walker<'_> {
 
     /// Whether nothing can happen until a wait times out.
     fn is_quiescent(&self) -> bool {
-        let State { world, ledger, .. } = &self.workspace.state;
-        world.runnable() | world.machine.buffered() | ledger.frozen | ledger.dying == 0
+        let state @ State { ledger, .. } = &self.workspace.state;
+        (state.runnable() | state.buffered() | ledger.frozen | ledger.dying).is_empty()
     }
 
     /// Makes one transaction. `way` picks the outcome of its first step. A later step with several
     /// outcomes ends the transaction, and begins the next.
     fn transaction(&mut self, process: ProcessId, mut way: Option<u64>) -> Result<(), Interrupt> {
         let (mut committed, mut asked) = (false, self.asked(process));
-        self.workspace.poisoned &= !bit(process);
+        self.workspace.poisoned.remove(process);
         self.workspace.poison.owner = None;
         let State { world, ledger, .. } = &self.workspace.state;
         let (may_freeze, has_cache) =
@@ -261,10 +276,9 @@ impl Walker<'_> {
     /// exploring those crashes twice.
     #[inline]
     fn is_alone(&self, process: ProcessId) -> bool {
-        let State { world, ledger, .. } = &self.workspace.state;
-        world.runnable() | world.control.rare.sleeping == bit(process)
-            && world.machine.buffered() == 0
-            && ledger.frozen | ledger.dying == 0
+        let state @ State { world, ledger, .. } = &self.workspace.state;
+        state.runnable() | world.control.rare.sleeping.small() == SmallSet::of(process)
+            && (state.buffered() | ledger.frozen | ledger.dying).is_empty()
             && ledger.crashes >= self.rules.crashes_max
             && !self.rules.lock_free
     }
@@ -274,7 +288,7 @@ impl Walker<'_> {
     /// does so, because that allows every run that waiting would.
     #[inline(always)]
     fn can_step(&self, process: ProcessId) -> bool {
-        let world = &self.workspace.state.world;
+        let state @ State { world, .. } = &self.workspace.state;
         let waits_for_buffer = || match world.upcoming(process) {
             Upcoming::Access => {
                 let instruction = self.cached.request(process).instruction;
@@ -290,8 +304,8 @@ impl Walker<'_> {
             Upcoming::Complete(_) => !world.can_end_late(process),
             _ => false,
         };
-        world.runnable() & bit(process) != 0
-            && (world.machine.buffered() & bit(process) == 0 || !waits_for_buffer())
+        state.runnable().contains(process)
+            && (!state.buffered().contains(process) || !waits_for_buffer())
     }
 
     #[inline]
@@ -309,7 +323,7 @@ impl Walker<'_> {
         let State { world, ledger, .. } = &self.workspace.state;
         world.control.lives[process.index()].invoked == 0
             && self.is_between_tasks(process)
-            && (ledger.frozen | ledger.dying | world.control.rare.gone()) & bit(process) == 0
+            && !(ledger.frozen | ledger.dying | world.control.rare.gone().small()).contains(process)
     }
 
     #[inline(always)]
@@ -324,7 +338,7 @@ impl Walker<'_> {
         let before = self.cached.cursors[process.index()].node;
         let upcoming = state.world.upcoming(process);
         let world = &mut state.world;
-        state.ledger.revocable &= !bit(process);
+        state.ledger.revocable.remove(process);
         let is_late = asked.is_none() && world.can_end_late(process);
         let (choice, stepped) = match (way, asked) {
             (None, Some(request)) => {
@@ -400,7 +414,7 @@ impl Walker<'_> {
         }
         done?;
         let world = &self.workspace.state.world;
-        if world.history.is_empty() && world.control.spinning == 0 {
+        if world.history.is_empty() && world.control.spinning.small().is_empty() {
             Ok(())
         } else {
             self.process_events()
@@ -414,7 +428,7 @@ impl Walker<'_> {
             outcome.add(event, observer);
             ledger.standing = self.cached.source.judge(ledger.standing, event)?;
         }
-        if world.control.spinning != 0
+        if !world.control.spinning.small().is_empty()
             && observer.is_none()
             && !self.cached.source.known().sharing.spins
         {
@@ -430,14 +444,14 @@ impl Walker<'_> {
         self.workspace.state.world.drain(process, position);
         self.finish_step(Ok(()))?;
         let State { world, ledger, .. } = &mut self.workspace.state;
-        if world.machine.buffered() & bit(process) != 0 {
+        if world.machine.buffered().small().contains(process) {
             return Ok(());
         }
-        if ledger.frozen & bit(process) != 0 {
+        if ledger.frozen.contains(process) {
             world.machine.crash_process(process);
         }
-        if ledger.dying & bit(process) != 0 && !self.rules.kills && !world.machine.has_hosts() {
-            ledger.dying &= !bit(process);
+        if ledger.dying.contains(process) && !self.rules.kills && !world.machine.has_hosts() {
+            ledger.dying.remove(process);
             self.crash(process)?;
         }
         Ok(())
@@ -446,7 +460,7 @@ impl Walker<'_> {
     /// Drains the buffer entries whose delay could not lead to any new behaviour.
     #[inline(always)]
     fn drain_harmless(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        while self.workspace.state.world.machine.buffered() & bit(process) != 0
+        while self.workspace.state.buffered().contains(process)
             && let Some(position) = self.harmless_entry(process)?
         {
             self.drain(process, position)?;
@@ -484,8 +498,9 @@ impl Walker<'_> {
     #[inline]
     fn can_end(&self) -> bool {
         let State { world, ledger, .. } = &self.workspace.state;
-        ledger.frozen | ledger.dying == 0
-            && (world.can_observe() || self.is_quiescent() && world.control.rare.timed == 0)
+        (ledger.frozen | ledger.dying).is_empty()
+            && (world.can_observe()
+                || self.is_quiescent() && world.control.rare.timed.small().is_empty())
     }
 
     /// Runs the final observation, which leaves no choice.
@@ -534,46 +549,49 @@ impl Walker<'_> {
     /// The processes that have been woken, but whose wait has not returned yet. Such a process can
     /// crash only after that step, and a crash is no preemption, so a switch to it is not counted.
     #[inline]
-    fn woken(&self) -> u64 {
+    fn woken(&self) -> SmallSet {
         let sleeps = self.cached.source.known().tasks.sleeps;
-        let runnable = if sleeps { self.workspace.state.world.runnable() } else { 0 };
+        let runnable = if sleeps { self.workspace.state.runnable() } else { SmallSet::EMPTY };
         let is_woken =
             |it: &ProcessId| self.asked(*it).is_some_and(|it| it.instruction == Instruction::Sleep);
-        members(runnable).filter(is_woken).map(bit).sum()
+        runnable.iter().filter(is_woken).collect()
     }
 
     /// Hands the present state to the sink. `last` has just moved, so its next move is no
     /// preemption.
     pub fn reach(&mut self, last: Option<ProcessId>) -> Result<(), Interrupt> {
-        let State { world, ledger, .. } = &self.workspace.state;
-        let mut movers =
-            world.runnable() & !ledger.frozen | world.machine.buffered() | ledger.dying;
-        let Rare { sleeping, timed, suspended, .. } = world.control.rare;
-        if sleeping != 0 {
-            movers |= if ledger.early < EARLY_RETURNS_MAX { sleeping } else { timed };
+        let state @ State { world, ledger, .. } = &self.workspace.state;
+        let mut movers = state.runnable().without(ledger.frozen) | state.buffered() | ledger.dying;
+        let Rare { sleeping, timed, suspended, .. } = &world.control.rare;
+        if !sleeping.small().is_empty() {
+            movers |= if ledger.early < EARLY_RETURNS_MAX { sleeping } else { timed }.small();
         }
         for process in world.processes() {
-            if movers & bit(process) == 0 && self.is_unstarted(process) && self.may_crash(process) {
-                movers |= bit(process);
+            if !movers.contains(process) && self.is_unstarted(process) && self.may_crash(process) {
+                movers.insert(process);
             }
         }
-        let halted =
-            ledger.frozen | ledger.dying | world.control.down | world.control.spinning | suspended;
-        let goes_on = last.map_or(0, bit) & (world.runnable() | world.machine.buffered()) & !halted;
+        let waiting = (world.control.down | world.control.spinning | *suspended).small();
+        let going =
+            (state.runnable() | state.buffered()).without(ledger.frozen | ledger.dying | waiting);
+        let goes_on = last.map_or(SmallSet::EMPTY, SmallSet::of) & going;
         let system = if self.system_can_crash() || self.can_end() { SYSTEM } else { 0 };
-        let movers = movers as Movers | system;
+        let movers = movers.bits() as Movers | system;
         if movers == 0 {
             return Ok(());
         }
-        let free = if goes_on == 0 {
+        let free = if goes_on.is_empty() {
             movers
         } else {
-            (goes_on | self.woken() | if self.dies_later() { ledger.dying } else { 0 }) as Movers
-                | system
+            let dying = if self.dies_later() { ledger.dying } else { SmallSet::EMPTY };
+            (goes_on | self.woken() | dying).bits() as Movers | system
         };
         let arrival = Arrival { crashes: ledger.crashes, movers, free };
         let Workspace { state, poison, poisoned, .. } = &mut *self.workspace;
-        let packed = members(state.poisonable(self.rules) & !*poisoned)
+        let packed = state
+            .poisonable(self.rules)
+            .without(*poisoned)
+            .iter()
             .try_for_each(|it| poison.add(it, &mut state.world, self.script, &mut self.cached))
             .and_then(|()| state.pack(self.rules, &mut self.cached));
         poison.restore(&mut state.world.machine);

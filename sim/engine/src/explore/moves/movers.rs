@@ -1,6 +1,6 @@
 //! In which direction a process's next step can be moved past the steps of others.
 
-use super::{Walker, bit};
+use super::Walker;
 use crate::execution::{Phase, Upcoming};
 use crate::explore::sharing::{Access, Mover};
 use crate::explore::state::State;
@@ -54,14 +54,14 @@ impl Walker<'_> {
             Instruction::Wait | Instruction::Wake => {
                 return self.mover(access).map(|_| Mover::Neither);
             }
-            Instruction::Sleep if world.control.rare.sleeping & bit(process) != 0 => {
+            Instruction::Sleep if world.control.rare.sleeping.small().contains(process) => {
                 return Ok(Mover::Neither);
             }
             _ => {}
         }
         let is_buffered = world.machine.config().kind.has_store_buffers()
             && (instruction.stores() || instruction.persists());
-        let is_held = world.machine.buffered() & bit(process) != 0
+        let is_held = self.workspace.state.buffered().contains(process)
             || matches!(instruction, Instruction::Fence | Instruction::OrderedFlush)
                 && self.workspace.state.may_lose_power(self.rules);
         let mover = match world.control.phase == Phase::Repairing || world.machine.has_hosts() {

@@ -14,8 +14,8 @@
 //! There the process stops after a step with a visible effect, and its crash is a separate move
 //! that can come at any later time.
 
-use super::{Walker, Workspace, bit};
-use crate::execution::{Choice, Fault, Phase, Processes, Upcoming, members};
+use super::{Walker, Workspace};
+use crate::execution::{Choice, Fault, Phase, Processes, SmallSet, Upcoming};
 use crate::explore::Interrupt;
 use crate::explore::knowledge::Cached;
 use crate::explore::sharing::{Mover, has_poison};
@@ -42,7 +42,7 @@ impl Walker<'_> {
         }
         let dirty = machine.dirty(Some(host));
         self.for_survivors(from, &dirty, Choice::Crash(host), |state, kept, cached| {
-            state.ledger.dying &= !bit(host);
+            state.ledger.dying.remove(host);
             state.world.crash_host(host, kept, cached);
             Ok(())
         })
@@ -75,7 +75,7 @@ impl Walker<'_> {
             &mut *self.workspace;
         path.choices.push(Choice::Kill(process));
         tally.crashes += 1;
-        ledger.dying &= !bit(process);
+        ledger.dying.remove(process);
         world.kill(process, &mut self.cached);
         self.finish_step(Ok(()))?;
         self.reach(None)
@@ -92,14 +92,16 @@ impl Walker<'_> {
         let State { world, ledger, .. } = &self.workspace.state;
         self.rules.process_crashes
             && ledger.crashes < self.rules.crashes_max
-            && world.allows(Choice::Crash(process))
+            && world.mortal().small().contains(process)
     }
 
     /// Whether a revocable crash of the process now covers the runs in which it freezes.
     #[inline]
     fn is_revocable(&self, process: ProcessId) -> bool {
-        let state @ State { world, ledger, .. } = &self.workspace.state;
-        state.revokes(self.rules) && ledger.frozen | world.machine.buffered() & bit(process) == 0
+        let state = &self.workspace.state;
+        state.revokes(self.rules)
+            && state.ledger.frozen.is_empty()
+            && !state.buffered().contains(process)
     }
 
     pub(super) fn branch_to_crash(&mut self, process: ProcessId) -> Result<(), Interrupt> {
@@ -110,11 +112,11 @@ impl Walker<'_> {
             walker.workspace.state.ledger.crashes += 1;
             if is_drained && !walker.dies_later() {
                 if walker.is_revocable(process) {
-                    walker.workspace.state.ledger.revocable |= bit(process);
+                    walker.workspace.state.ledger.revocable.insert(process);
                 }
                 return walker.crash(process);
             }
-            walker.workspace.state.ledger.dying |= bit(process);
+            walker.workspace.state.ledger.dying.insert(process);
             Ok(())
         })
     }
@@ -123,7 +125,10 @@ impl Walker<'_> {
     pub(super) fn branch_to_suspension(&mut self, process: ProcessId) -> Result<(), Interrupt> {
         let State { world, ledger, .. } = &self.workspace.state;
         // A frozen process means that a system crash is coming, which would end the suspension.
-        if !self.rules.lock_free || ledger.frozen != 0 || !world.allows(Choice::Suspend(process)) {
+        if !self.rules.lock_free
+            || !ledger.frozen.is_empty()
+            || !world.allows(Choice::Suspend(process))
+        {
             return Ok(());
         }
         self.branch(process, |walker, _| {
@@ -142,14 +147,14 @@ impl Walker<'_> {
         process: ProcessId,
         next: Option<&Request>,
     ) -> Result<bool, Interrupt> {
-        let world = &self.workspace.state.world;
+        let state = &self.workspace.state;
         let is_plain =
             |it: &&Request| matches!(it.instruction, Instruction::Load | Instruction::Store);
         let Some(request) = next.filter(is_plain) else { return Ok(false) };
-        let machine = &world.machine;
-        if machine.buffered() & bit(process) != 0
+        let machine = &state.world.machine;
+        if state.buffered().contains(process)
             || machine.is_undecided(request)
-            || world.runnable() & bit(process) == 0
+            || !state.runnable().contains(process)
         {
             return Ok(false);
         }
@@ -170,23 +175,24 @@ impl Walker<'_> {
         if self.is_between_tasks(process) || !ledger.system_may_crash(self.rules) {
             return Ok(());
         }
-        for revoked in members(ledger.revocable) {
-            self.freeze(process, bit(revoked))?;
+        for revoked in ledger.revocable {
+            self.freeze(process, SmallSet::of(revoked))?;
         }
-        let is_new = ledger.frozen != 0
+        let is_new = !ledger.frozen.is_empty()
             || ledger.crashes < self.rules.crashes_max
                 && !(self.may_crash(process) && self.is_revocable(process));
-        if is_new { self.freeze(process, 0) } else { Ok(()) }
+        if is_new { self.freeze(process, SmallSet::EMPTY) } else { Ok(()) }
     }
 
     /// Freezes a process. `revoked` is the process, if any, whose crash the system crash will
     /// replace.
-    fn freeze(&mut self, process: ProcessId, revoked: u64) -> Result<(), Interrupt> {
+    fn freeze(&mut self, process: ProcessId, revoked: SmallSet) -> Result<(), Interrupt> {
         self.branch(process, |walker, is_drained| {
             let State { world, ledger, .. } = &mut walker.workspace.state;
-            ledger.crashes += u32::from(ledger.frozen | revoked == 0);
-            (ledger.frozen, ledger.revocable) = (ledger.frozen | revoked | bit(process), 0);
-            if revoked != 0 && is_drained {
+            ledger.crashes += u32::from((ledger.frozen | revoked).is_empty());
+            (ledger.frozen, ledger.revocable) =
+                ((ledger.frozen | revoked).with(process), SmallSet::EMPTY);
+            if !revoked.is_empty() && is_drained {
                 // Marking both as crashed merges the states that differ in which stopped first.
                 world.crash(process, &mut walker.cached);
             }
@@ -204,15 +210,14 @@ impl Walker<'_> {
         let Workspace { state: State { world, ledger, .. }, path, flushes, .. } =
             &mut *self.workspace;
         let (index, control) = (process.index(), &mut world.control);
-        let masks =
-            (control.ready, control.down, control.spinning, control.unchanged, control.rare);
+        let sets = (control.ready, control.down, control.spinning, control.unchanged, control.rare);
         let saved = (*ledger, control.lives[index], self.cached.cursors[index], path.choices.len());
         control.lives[index].upcoming = Upcoming::Nothing;
-        control.ready &= !bit(process);
-        control.spinning &= !bit(process);
+        control.ready.remove(process);
+        control.spinning.remove(process);
         self.cached.crash(process);
         // The process will run no more fences, so its pending flushes never complete.
-        let is_drained = world.machine.buffered() & bit(process) == 0;
+        let is_drained = !world.machine.buffered().small().contains(process);
         if is_drained {
             *flushes = Flushes::default();
             world.machine.swap_flushes(process, flushes);
@@ -227,7 +232,7 @@ impl Walker<'_> {
             world.machine.swap_flushes(process, flushes);
         }
         let control = &mut world.control;
-        (control.ready, control.down, control.spinning, control.unchanged, control.rare) = masks;
+        (control.ready, control.down, control.spinning, control.unchanged, control.rare) = sets;
         (*ledger, control.lives[index], self.cached.cursors[index]) = (saved.0, saved.1, saved.2);
         path.choices.truncate(saved.3);
         Ok(())
@@ -237,7 +242,7 @@ impl Walker<'_> {
     pub(super) fn system_can_crash(&self) -> bool {
         let State { world, ledger, .. } = &self.workspace.state;
         ledger.system_may_crash(self.rules)
-            && ledger.dying == 0
+            && ledger.dying.is_empty()
             && !world.has_late()
             && (world.control.phase == Phase::Repairing
                 || world.processes().all(|process| self.is_between_tasks(process)))
@@ -265,8 +270,8 @@ impl Walker<'_> {
         }
         self.for_survivors(from, &dirty, Choice::CrashAll, |state, kept, cached| {
             let ledger = &mut state.ledger;
-            ledger.crashes += u32::from(ledger.frozen | ledger.revocable == 0);
-            (ledger.frozen, ledger.revocable) = (0, 0);
+            ledger.crashes += u32::from((ledger.frozen | ledger.revocable).is_empty());
+            (ledger.frozen, ledger.revocable) = Default::default();
             state.world.crash_all(kept, cached)
         })
     }

@@ -70,8 +70,8 @@ impl Run<'_> {
     /// Whether the choice ends a sleep although something else could happen.
     fn is_early(&self, choice: Choice) -> bool {
         let world = &self.world;
-        matches!(choice, Choice::Pick(process, way) if world.control.rare.sleeping >> process.index() & 1 != 0
-            && (way != TIMEOUT || world.runnable() | world.machine.buffered() != 0))
+        matches!(choice, Choice::Pick(process, way) if world.control.rare.sleeping.contains(process)
+            && (way != TIMEOUT || !(world.runnable() | world.machine.buffered()).is_empty()))
     }
 
     fn preempts(&self, choice: Choice) -> bool {
@@ -154,8 +154,8 @@ impl Run<'_> {
             *running = rules.preemptions_max.and(Some(process));
         }
         let going = (world.runnable() | world.machine.buffered())
-            & !(world.control.down | world.control.rare.suspended);
-        running.take_if(|process| going >> process.index() & 1 == 0);
+            .without(world.control.down | world.control.rare.suspended);
+        running.take_if(|process| !going.contains(*process));
         next.preemptions += u32::from(self.preempts(choice));
         next.crashes +=
             u32::from(matches!(choice, Choice::Crash(_) | Choice::Kill(_) | Choice::CrashAll));

@@ -9,14 +9,15 @@ mod newest;
 pub(super) use buffer::{Buffer, Entry, ones};
 
 use super::{Machine, MachineKind};
+use crate::set::ProcessSet;
 use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId};
 
 #[derive(Clone, Debug)]
 pub(super) struct Ordering {
     has_buffers: bool,
     buffers: Vec<Buffer>,
-    /// The processes whose buffers hold something, one bit each.
-    buffered: u64,
+    /// The processes whose buffers hold something.
+    buffered: ProcessSet,
     /// The lines of all stores since the buffers were last empty, hashed to one bit each.
     lines: u64,
     /// The callers of the late operations whose last entries have left since anyone asked.
@@ -32,7 +33,7 @@ impl Ordering {
     pub fn new(kind: MachineKind, processes: usize) -> Self {
         let buffers = vec![Buffer::default(); processes];
         let has_buffers = kind.has_store_buffers();
-        Self { has_buffers, buffers, buffered: 0, lines: 0, closed: Vec::new() }
+        Self { has_buffers, buffers, buffered: ProcessSet::EMPTY, lines: 0, closed: Vec::new() }
     }
 
     pub fn buffers(&self) -> &[Buffer] {
@@ -45,11 +46,6 @@ impl Ordering {
     }
 
     #[inline(always)]
-    pub fn buffered(&self) -> u64 {
-        self.buffered
-    }
-
-    #[inline(always)]
     pub fn lines(&self) -> u64 {
         self.lines
     }
@@ -57,8 +53,8 @@ impl Ordering {
     /// Notes that a buffer is empty.
     #[inline(always)]
     fn note_empty(&mut self, process: ProcessId) {
-        self.buffered &= !(1 << process.index());
-        if self.buffered == 0 {
+        self.buffered.remove(process);
+        if self.buffered.is_empty() {
             self.lines = 0;
         }
     }
@@ -70,7 +66,7 @@ impl Ordering {
             return Some(entry);
         }
         self.buffers[process.index()].push(entry);
-        self.buffered |= 1 << process.index();
+        self.buffered.insert(process);
         if let Entry::Store { address, .. } = entry {
             self.lines |= line_bit(address);
         }
@@ -113,7 +109,7 @@ impl Ordering {
     /// Loses everyone's.
     #[inline]
     pub fn discard_all(&mut self) {
-        if std::mem::take(&mut self.buffered) != 0 {
+        if !std::mem::take(&mut self.buffered).is_empty() {
             self.buffers.iter_mut().for_each(Buffer::clear);
             self.lines = 0;
         }
@@ -128,10 +124,16 @@ impl Ordering {
 
 /// What choosers and traces ask about the store buffers.
 impl Machine {
-    /// The processes whose store buffers hold something, one bit each.
+    /// The processes whose store buffers hold something.
     #[inline]
-    pub fn buffered(&self) -> u64 {
+    pub fn buffered(&self) -> ProcessSet {
         self.ordering.buffered
+    }
+
+    /// Whether a process is one of those.
+    #[inline(always)]
+    pub fn is_buffered(&self, process: ProcessId) -> bool {
+        self.ordering.buffered.contains(process)
     }
 
     /// How many positions a process's buffer has.

@@ -12,6 +12,7 @@ pub use survivors::Dirty;
 
 use super::store::{Line, Listing, Store, bytes_of, is_in_one_word, word_pieces};
 use super::{Machine, MachineConfig, MachineKind};
+use crate::set::{ProcessSet, Set, first_processes};
 use crashbed_memory::{Address, ProcessId};
 use log::Log;
 
@@ -26,7 +27,8 @@ pub(super) struct Flush {
 #[derive(Clone, Debug)]
 pub(super) struct Persistence {
     pub config: MachineConfig,
-    /// The processes that have a cache of their own: all on `cxl`, and otherwise none.
+    /// All ones on `cxl`, where each process has a cache of its own, and otherwise 0. So it can be
+    /// joined to a mask of lines.
     pub hosts: u64,
     pub log: Log,
     /// Each process's unfenced flushes.
@@ -159,18 +161,23 @@ impl Machine {
     }
 
     /// For each pending write of a line, oldest first, the processes whose next fence will make it
-    /// durable, one bit each.
-    pub fn flushers(&self, address: Address) -> impl Iterator<Item = u64> {
+    /// durable.
+    pub fn flushers(&self, address: Address) -> impl Iterator<Item = ProcessSet> {
         let places = self.store.line(address).into_iter().flat_map(|it| it.floor..it.written);
         places.map(move |place| self.flushers_of(address.line(), place))
     }
 
     /// The same for the write at one place among all that a line has had.
     #[inline]
-    pub(super) fn flushers_of(&self, line: Address, place: u32) -> u64 {
+    pub(super) fn flushers_of<const WORDS: usize>(&self, line: Address, place: u32) -> Set<WORDS> {
         let covers = |own: &Vec<Flush>| {
             own.iter().rfind(|flush| flush.line == line).is_some_and(|flush| place < flush.covers)
         };
-        self.persistence.flushes.iter().rfold(0, |mask, own| mask << 1 | u64::from(covers(own)))
+        let flushes = &self.persistence.flushes;
+        first_processes(flushes.len())
+            .zip(flushes)
+            .filter(|it| covers(it.1))
+            .map(|it| it.0)
+            .collect()
     }
 }

@@ -2,13 +2,15 @@
 
 mod plain;
 
-use super::MachineConfig;
 use super::MachineKind::{self, Cxl, Ppm, SharedCache, X86};
+use super::{Machine, MachineConfig, Ordering, Persistence};
 use crate::litmus::{Location, Statement, durable_states};
+use crate::set::ProcessSet;
 use crashbed_memory::Instruction::{
     self, Cas, Fence, FetchAdd, FetchAnd, FetchOr, FetchXor, Flush, FullFence, Load,
     NonTemporalStore, OrderedFlush, Store, Swap,
 };
+use crashbed_memory::{Layout, ProcessId, Request};
 use plain::LINE_WORDS;
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -155,4 +157,33 @@ fn ppm_loses_nothing() {
     let states =
         durable_states(Ppm.into(), &LINE_WORDS, &[vec![run(Store, X, 1), run(Store, Z, 1)]]);
     assert_eq!(states.unwrap(), [vec![0, 0, 0], vec![1, 0, 0], vec![1, 0, 1]].into());
+}
+
+#[test]
+fn threads_have_buffers_and_flushes_of_their_own() {
+    for (kind, index) in [X86, Cxl].into_iter().flat_map(|it| [64, 129, 255].map(|nth| (it, nth))) {
+        let mut layout = Layout::new(1);
+        let cell = layout.cell::<u64>("cell");
+        let machine = &mut Machine {
+            ordering: Ordering::new(kind, ProcessSet::CAPACITY),
+            persistence: Persistence::new(kind.into(), ProcessSet::CAPACITY),
+            ..Machine::new(kind.into(), &layout)
+        };
+        let make = |machine: &mut Machine, process, instruction, operand| {
+            machine.execute(process, &Request::on(instruction, cell, 0, operand)).unwrap()
+        };
+        // In a single word these two would share a bit.
+        let (thread, other) = (ProcessId::thread(index), ProcessId::thread(index % 64));
+        make(machine, thread, Store, 1);
+        make(machine, other, FullFence, 0);
+        assert_eq!(machine.buffered(), ProcessSet::of(thread));
+        assert_eq!([thread, other].map(|it| make(machine, it, Load, 0)), [1, 0]);
+        assert_eq!(make(machine, thread, FetchAdd, 1), 1);
+        make(machine, thread, Flush, 0);
+        machine.drain(thread, 0);
+        assert!(machine.buffered().is_empty());
+        assert_eq!(machine.flushers(cell.address()).last(), Some(ProcessSet::of(thread)));
+        make(machine, thread, FullFence, 0);
+        assert_eq!(machine.flushers(cell.address()).count(), 0);
+    }
 }

@@ -69,10 +69,11 @@ impl<const WORDS: usize> Set<WORDS> {
     /// The processes with numbers below `count`.
     #[inline(always)]
     pub fn first(count: usize) -> Self {
-        Self(array::from_fn(|nth| match count.saturating_sub(nth * WORD_BITS) {
-            bits @ ..WORD_BITS => (1 << bits) - 1,
-            _ => u64::MAX,
-        }))
+        let word = |bits: usize| if bits < WORD_BITS { (1 << bits) - 1 } else { u64::MAX };
+        if count <= WORD_BITS {
+            return SmallSet::from_bits(word(count)).resized();
+        }
+        Self(array::from_fn(|nth| word(count.saturating_sub(nth * WORD_BITS))))
     }
 
     /// Whether the process is a member.

@@ -223,7 +223,7 @@ impl Machine {
     /// cache.
     #[inline(always)]
     fn has_own(&self, process: ProcessId) -> bool {
-        self.is_buffered(process) || self.has_hosts()
+        self.is_buffered(process) | self.has_hosts()
     }
 
     /// What such a process loads from a cell in which others see `visible`.

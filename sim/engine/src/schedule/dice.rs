@@ -146,7 +146,10 @@ impl Dice {
     /// A member of a set that is not empty.
     #[inline]
     pub fn member_of<const WORDS: usize>(&mut self, set: Set<WORDS>) -> ProcessId {
-        set.pick(|count| self.below(count))
+        set.pick(
+            #[inline(always)]
+            |count| self.below(count),
+        )
     }
 }
 

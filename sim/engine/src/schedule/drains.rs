@@ -33,7 +33,8 @@ impl Drains {
     }
 
     /// A drain to make when `last` has had its turn or before a crash, if any. Some buffer must hold
-    /// something. One of more than `short_max` entries is *long*.
+    /// something. One of more than `short_max` entries is *long*. All processes must fit in sets
+    /// of so many words.
     #[inline(always)]
     pub fn next<const WORDS: usize>(
         &mut self,

@@ -2,7 +2,7 @@
 
 use super::{Phase, Upcoming, World};
 use crate::execution::task::{Fault, Processes, ResultId};
-use crate::set::ProcessSet;
+use crate::set::{ALL_WORDS, ProcessSet};
 use crashbed_memory::ProcessId;
 
 /// What happens at the end of a run, and who does it.
@@ -23,10 +23,16 @@ impl World {
     /// that is up. If no process whose role allows it is left, another is chosen, which only checks
     /// the invariant.
     pub fn observer(&self) -> Option<ProcessId> {
-        let left = self.left();
-        let wanted = Some(left & self.ending.observers).filter(|wanted| !wanted.is_empty());
-        let up = wanted.unwrap_or(left).without(self.control.down);
-        (up & self.ending.fresh).lowest().or_else(|| up.lowest())
+        if self.is_small() { self.observer_in::<1>() } else { self.observer_in::<ALL_WORDS>() }
+    }
+
+    /// The same, with sets of so many words.
+    #[inline(always)]
+    fn observer_in<const WORDS: usize>(&self) -> Option<ProcessId> {
+        let left = self.left().resized::<WORDS>();
+        let wanted = (self.left() & self.ending.observers).resized();
+        let up = if wanted.is_empty() { left } else { wanted }.without(self.control.down.resized());
+        (up & self.ending.fresh.resized()).lowest().or_else(|| up.lowest())
     }
 
     /// Whether every process has finished or stopped, no store buffer holds anything, and there is

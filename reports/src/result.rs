@@ -41,6 +41,9 @@ pub struct RunResult {
     /// For `explore`: how many distinct lists of per-process results there were.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outcomes: Option<u64>,
+    /// For `explore` of a program: the distinct standard outputs of each run's last command, sorted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outputs: Option<Vec<String>>,
     /// For `explore`: how many distinct states it visited.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub states: Option<u64>,

@@ -1,10 +1,10 @@
 //! The bounds and settings that a pass rests on, and how they are put into words.
 
 use crate::safe::{clipped, listed};
-use crate::{Command, RunResult, Verdict, counted, grouped};
+use crate::{Bounds, Command, RunResult, Verdict, counted, grouped};
 use serde::Serialize;
 
-/// What limited the runs of a search, apart from its [`Bounds`](crate::Bounds).
+/// What limited the runs of a search, apart from its [`Bounds`].
 ///
 /// A bound that is `None` does not apply to the search.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -43,6 +43,9 @@ pub struct Scope {
     pub prefill: usize,
     /// Whether the target is compiled code, whose clock and entropy follow a fixed series.
     pub compiled: bool,
+    /// Whether it is an ordinary program.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub program: bool,
     /// The names of the machine's options.
     pub machine_options: Vec<String>,
     /// How many flushes and fences of the source were left out.
@@ -74,7 +77,9 @@ impl RunResult {
             lines.push(("search", format!("on {machine}{size}: {}", search.finding())));
         }
         lines.extend(Self::scope_lines_of(&self.searches));
-        if let Some(scope) = &self.scope {
+        if let Some(scope) = self.scope.as_ref().filter(|it| it.program) {
+            lines.extend(self.program_lines(scope));
+        } else if let Some(scope) = &self.scope {
             lines.push(("checked", scope.checks(&self.property)));
             lines.push(("bounds", self.size(scope)));
             lines.extend((self.bounds.crashes > 0).then(|| ("crashes", scope.crashes())));
@@ -101,9 +106,48 @@ impl RunResult {
         lines
     }
 
+    fn program_lines(&self, scope: &Scope) -> Vec<Line> {
+        let leaks = if scope.leaks { "and leaks" } else { "but not leaks" };
+        let mut lines = vec![(
+            "checked",
+            format!("the exit code, fatal signals, deadlocks and the heap's use, {leaks}"),
+        )];
+        lines.push(("bounds", self.size(scope)));
+        let crashes = if scope.crash_kinds == "kill" {
+            "kills of any process but the first"
+        } else {
+            "kills of every process, each followed by the recovery"
+        };
+        lines.extend((self.bounds.crashes > 0).then(|| ("crashes", crashes.into())));
+        let timeouts = scope
+            .early_timeouts_max
+            .map(|most| counted(most.into(), "early timeout", "early timeouts"));
+        lines.extend(
+            timeouts
+                .map(|it| ("waits", format!("at most {it} in a run, and no spurious wake-ups"))),
+        );
+        let sample = scope.strategy.as_ref().zip(self.seed);
+        lines.extend(sample.map(|(strategy, seed)| {
+            ("sample", format!("seed {seed}, strategy {}", clipped(strategy, 40)))
+        }));
+        lines.push((
+            "unvaried",
+            "the start of the clock; getrandom; the addresses of mappings".into(),
+        ));
+        lines
+    }
+
+    /// Some bounds in words. A program has no processes and operations to count.
+    #[doc(hidden)]
+    pub fn worded(&self, bounds: Bounds) -> String {
+        let text = bounds.to_string();
+        let is_program = self.scope.as_ref().is_some_and(|it| it.program);
+        text.split_once(", ").filter(|_| is_program).map_or(text.clone(), |it| it.1.into())
+    }
+
     fn size(&self, scope: &Scope) -> String {
         let count = |number: usize, one, many| counted(number as u64, one, many);
-        let mut parts = vec![self.bounds.to_string()];
+        let mut parts = vec![self.worded(self.bounds)];
         if self.command == Command::Explore && self.bounds.preemptions.is_none() {
             parts.push("any preemptions".into());
         }

@@ -90,13 +90,13 @@ impl RunResult {
     pub(crate) fn size_in_words(&self) -> String {
         match self.command {
             Command::Torture => counted(self.bounds.processes as u64, "process", "processes"),
-            _ => self.bounds.to_string(),
+            _ => self.worded(self.bounds),
         }
     }
 
     /// Bounds that an exploration has exhausted, with its early timeouts and its workloads.
     fn exhausted(&self, bounds: Bounds) -> String {
-        let mut text = bounds.to_string();
+        let mut text = self.worded(bounds);
         if let Some(most @ 1..) = self.scope.as_ref().and_then(|scope| scope.early_timeouts_max) {
             text += &format!(", {}", counted(most.into(), "early timeout", "early timeouts"));
         }

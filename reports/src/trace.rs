@@ -31,6 +31,33 @@ pub struct Trace {
     /// Where a flush would have prevented the run, if it rests on a lost write.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hint: Option<String>,
+    /// For a program, the name of each thread or process, by the number that its steps have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub names: Vec<String>,
+    /// The last that a program has written to standard output and standard error.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub output: String,
+}
+
+impl Trace {
+    /// What a process is called.
+    pub(crate) fn name_of(&self, process: u32) -> String {
+        let name = self
+            .names
+            .get(process as usize)
+            .map(|it| it.chars().filter(char::is_ascii_graphic).take(12));
+        name.map_or(format!("p{process}"), String::from_iter)
+    }
+
+    /// The last lines of the output.
+    pub(crate) fn last_output(&self) -> Vec<String> {
+        const LINES_MAX: usize = 8;
+        let lines = Vec::from_iter(self.output.trim_end().lines());
+        lines[lines.len().saturating_sub(LINES_MAX)..]
+            .iter()
+            .map(|it| crate::safe::clipped(it, 290))
+            .collect()
+    }
 }
 
 /// The ways in which an execution can fail.

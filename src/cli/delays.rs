@@ -2,7 +2,7 @@
 
 use super::Context;
 use super::context::tell;
-use super::flags::{Out, Targets, help};
+use super::flags::{self, Out, Targets, help};
 use crashbed_engine::machine::MachineKind;
 use crashbed_harness::{Delays, Error};
 use crashbed_reports::{DelayRow, Plan, Verdict, grouped, terminal_safe, write_atomically};
@@ -111,6 +111,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let (mut plan, mut targets) = (Plan::new("delays"), Vec::new());
     for entry in args.targets.entries(context, Some(MachineKind::Ppm))? {
         let name = entry.name().to_owned();
+        flags::refuse_program(&entry)?;
         let delays = Delays::new(entry).effort(args.effort).progress(context.progress());
         let points = delays.points(&args.processes, &args.sizes);
         for (processes, size) in &points {

@@ -1,7 +1,7 @@
 //! `crashbed explore`.
 
 use super::Context;
-use super::flags::{self, Conditions, Search, Targets, help};
+use super::flags::{self, Conditions, Program, Search, Targets, help};
 use crashbed_engine::machine::MachineKind;
 use crashbed_harness::explore::{Engine, Explore, cut_down, is_sized};
 use crashbed_harness::{Entry, Error};
@@ -58,6 +58,9 @@ pub(super) struct Args {
 
     #[command(flatten)]
     conditions: Conditions,
+
+    #[command(flatten)]
+    program: Program,
 }
 
 impl Args {
@@ -88,7 +91,7 @@ impl Args {
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let started = Instant::now();
-    let entries = args.targets.entries(context, args.conditions.machine)?;
+    let entries = args.targets.launched(context, &args.program, &args.conditions)?;
     let explorations: Result<Vec<_>, _> =
         entries.into_iter().map(|entry| args.exploration(entry)).collect();
     let mut verdict = Verdict::Pass;

@@ -181,6 +181,71 @@ pub(super) struct Conditions {
     pub steps: Option<usize>,
 }
 
+/// Splits a command into words, as a shell would.
+fn words(text: &str) -> Result<Words, &'static str> {
+    shlex::split(text).map(Words).ok_or("a quote is not closed")
+}
+
+#[derive(Clone)]
+struct Words(Vec<String>);
+
+/// How a program is run.
+#[derive(clap::Args, Clone, Default)]
+#[command(next_help_heading = "Programs")]
+pub(super) struct Program {
+    /// Run this first, once and with no crash
+    #[arg(long, value_name = "COMMAND", value_parser = words)]
+    setup: Option<Words>,
+
+    /// Run this after a crash, with the earlier output as its input [default: the program again]
+    #[arg(long, value_name = "COMMAND", value_parser = words)]
+    recover: Option<Words>,
+
+    /// Add to the small fixed environment; may be repeated
+    #[arg(long, value_name = "NAME=VALUE")]
+    env: Vec<String>,
+
+    /// How often in a run a sleep may time out while another thread could go on [default: 2]
+    #[arg(long, value_name = "N")]
+    early_timeouts: Option<u32>,
+}
+
+impl Program {
+    /// The entry with these flags and arguments. A program gets one crash if any flag asks for some.
+    fn apply(
+        &self,
+        mut entry: Entry,
+        arguments: &[String],
+        conditions: &Conditions,
+    ) -> Result<Entry, Error> {
+        let Some(launch) = entry.launch_mut() else {
+            let is_given = self.setup.is_some()
+                || self.recover.is_some()
+                || !self.env.is_empty()
+                || self.early_timeouts.is_some();
+            let why = "--setup, --recover, --env and --early-timeouts are for programs";
+            return if is_given { Err(Error::new(why).at(entry.name())) } else { Ok(entry) };
+        };
+        launch.setup = self.setup.clone().map(|it| it.0).or(launch.setup.take());
+        launch.recover = self.recover.clone().map(|it| it.0).or(launch.recover.take());
+        launch.environment.extend_from_slice(&self.env);
+        launch.early_timeouts = self.early_timeouts.unwrap_or(launch.early_timeouts);
+        if !arguments.is_empty() {
+            launch.command.splice(1.., arguments.iter().cloned());
+        }
+        let kinds = conditions.crash_kinds.unwrap_or(entry.settings().crash_kinds);
+        if self.recover.is_some() && kinds == CrashKinds::Kill {
+            return Err(Error::new(
+                "--recover never runs with `--crash-kinds kill`; use `--crash-kinds process`",
+            ));
+        }
+        let crashes = self.recover.is_some()
+            || conditions.crash_kinds.is_some()
+            || kinds != CrashKinds::System;
+        Ok(if crashes { entry.crashes(1) } else { entry })
+    }
+}
+
 impl Conditions {
     /// The entry with these flags applied, and checked.
     pub fn apply(&self, entry: Entry) -> Result<Entry, Error> {
@@ -204,9 +269,13 @@ impl Conditions {
 /// The algorithms that a command works on.
 #[derive(clap::Args)]
 pub(super) struct Targets {
-    /// Names from `crashbed list`, or scenario files
-    #[arg(value_name = "TARGET", required_unless_present = "all")]
+    /// Programs, compiled drivers, names from `crashbed list`, or scenario files
+    #[arg(value_name = "TARGET", required_unless_present_any = ["all", "arguments"])]
     targets: Vec<String>,
+
+    /// The arguments of a program
+    #[arg(value_name = "ARGUMENT", last = true, conflicts_with = "all")]
+    arguments: Vec<String>,
 
     /// Every correct algorithm, on each machine that it lists (or on --machine, if it lists that)
     #[arg(long, conflicts_with = "targets")]
@@ -220,9 +289,30 @@ impl Targets {
         context: &Context,
         machine: Option<MachineKind>,
     ) -> Result<Vec<Entry>, Error> {
-        if !self.all {
-            return self.targets.iter().map(|target| Ok(resolve(context, target)?.0)).collect();
+        let named = |targets: &[String]| {
+            targets.iter().map(|it| Ok(resolve(context, it)?.0)).collect::<Result<Vec<_>, Error>>()
+        };
+        let mut entries =
+            if self.all { Self::all(context, machine)? } else { named(&self.targets)? };
+        // Without a program, `--` only ends the flags.
+        if !entries.iter().any(|it| it.settings().is_program()) {
+            entries.extend(named(&self.arguments)?);
         }
+        Ok(entries)
+    }
+
+    /// The same, with the flags and the arguments of programs.
+    pub fn launched(
+        &self,
+        context: &Context,
+        program: &Program,
+        conditions: &Conditions,
+    ) -> Result<Vec<Entry>, Error> {
+        let entries = self.entries(context, conditions.machine)?;
+        entries.into_iter().map(|entry| program.apply(entry, &self.arguments, conditions)).collect()
+    }
+
+    fn all(context: &Context, machine: Option<MachineKind>) -> Result<Vec<Entry>, Error> {
         let mut entries = Vec::new();
         for listed in context.catalog.entries().iter().filter(|entry| !entry.is_faulty()) {
             let machines = listed
@@ -273,4 +363,10 @@ pub(super) fn resolve(context: &Context, target: &str) -> Result<(Entry, Option<
         }
         found => Ok((found?, None)),
     }
+}
+
+/// Fails for a program, in a command that takes none.
+pub(super) fn refuse_program(entry: &Entry) -> Result<(), Error> {
+    let why = "this command takes algorithms and drivers, and not programs";
+    if entry.settings().is_program() { Err(Error::new(why).at(entry.name())) } else { Ok(()) }
 }

@@ -50,6 +50,7 @@ pub(super) struct Args {
 impl Args {
     fn search(&self, target: &str, context: &Context) -> Result<Flushes, Error> {
         let (entry, scenario) = flags::resolve(context, target)?;
+        flags::refuse_program(&entry)?;
         let entry = self.conditions.apply(entry)?;
         let Conditions { processes, ops, crashes, .. } = self.conditions;
         let is_sized = processes.or(ops).or(crashes).is_some();

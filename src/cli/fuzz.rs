@@ -1,7 +1,7 @@
 //! `crashbed fuzz`.
 
 use super::Context;
-use super::flags::{self, Conditions, Search, Targets, help};
+use super::flags::{self, Conditions, Program, Search, Targets, help};
 use crashbed_engine::schedule::Strategy;
 use crashbed_harness::{Entry, Error, Fuzz};
 use crashbed_reports::{CrashPoint, Plan, Shard, Verdict, grouped, terminal_safe};
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 const EXAMPLES: &str = "\
 Examples:
+  crashbed fuzz ./test -- arg1 arg2
   crashbed fuzz rcas/no-notify
   crashbed fuzz msq-general --machine x86 --processes 4 --time 30s
   crashbed fuzz --all --runs 1000000 --shard 2/4 --out results";
@@ -50,6 +51,9 @@ pub(super) struct Args {
 
     #[command(flatten)]
     conditions: Conditions,
+
+    #[command(flatten)]
+    program: Program,
 }
 
 impl Args {
@@ -68,7 +72,7 @@ impl Args {
 
 pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
     let started = Instant::now();
-    let entries = args.targets.entries(context, args.conditions.machine)?;
+    let entries = args.targets.launched(context, &args.program, &args.conditions)?;
     let entries = entries
         .into_iter()
         .map(|entry| args.conditions.apply(entry.on_weakest(|_| true)))

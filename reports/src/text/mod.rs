@@ -32,6 +32,11 @@ impl fmt::Display for Trace {
             lines.push(String::new());
             lines.extend(wrap(&format!("hint: {}", clipped(hint, 2000)), COLUMNS));
         }
+        if !self.output.is_empty() {
+            lines.extend([String::new(), "the program's output ends with:".into()]);
+            let wrapped = self.last_output().into_iter().flat_map(|line| wrap(&line, COLUMNS - 4));
+            lines.extend(wrapped.map(|line| format!("  | {line}")));
+        }
         if !self.replay.is_empty() {
             lines.push(String::new());
             lines.extend(command::fold("replay: ", &self.replay));
@@ -77,7 +82,7 @@ impl Trace {
             next = index + 1;
             let step = &self.steps[index];
             if step.kind.is_crash() {
-                lines.extend(table.band(index, &step.crash_text(), step.kind));
+                lines.extend(table.band(index, &step.crash_text(self), step.kind));
                 lines.extend(step.losses().iter().flat_map(|loss| table.remark(loss)));
             } else {
                 lines.extend(table.row(index, step));
@@ -93,11 +98,14 @@ impl Trace {
 
 impl Step {
     /// What a crash's band says.
-    pub(crate) fn crash_text(&self) -> String {
-        let who = match (self.kind, self.process) {
-            (StepKind::Crash, Some(process)) => format!("CRASH of p{process}"),
-            (StepKind::Kill, Some(process)) => format!("KILL of p{process}"),
-            (StepKind::Suspension, Some(process)) => format!("p{process} is SUSPENDED for ever"),
+    pub(crate) fn crash_text(&self, trace: &Trace) -> String {
+        let who = match (self.kind, self.process.map(|it| trace.name_of(it))) {
+            (StepKind::Crash, Some(name)) => format!("CRASH of {name}"),
+            (StepKind::Crash, None) if !trace.names.is_empty() => {
+                "KILL of every process".to_owned()
+            }
+            (StepKind::Kill, Some(name)) => format!("KILL of {name}"),
+            (StepKind::Suspension, Some(name)) => format!("{name} is SUSPENDED for ever"),
             _ => "CRASH of the whole system".to_owned(),
         };
         match self.text.as_str() {

@@ -19,6 +19,7 @@ const INSET: usize = 2;
 pub(super) struct Table {
     /// The processes shown, from left to right.
     lanes: Vec<u32>,
+    names: Vec<String>,
     /// The distance between two lanes. None if they don't fit, so that rows name their process.
     pitch: Option<usize>,
     /// The lane and the steps of each operation in view, which get a guide line.
@@ -40,7 +41,8 @@ impl Table {
         let source_columns = column(steps().filter_map(origin).map(|it| display_width(&it)).max());
         let room = COLUMNS - number_columns - mark_columns - source_columns;
 
-        let label_columns = lanes.last().map_or(0, |last| format!("p{last} ").len()).max(4);
+        let names = Vec::from_iter(lanes.iter().map(|&it| trace.name_of(it)));
+        let label_columns = names.iter().map(|it| it.len() + 1).max().unwrap_or(0).max(4);
         let gaps = lanes.len().saturating_sub(1);
         let fits = gaps * label_columns + TEXT_COLUMNS_MIN <= room;
         let width = |step: &Step| INSET + display_width(&clipped(&step.text, COLUMNS));
@@ -63,12 +65,21 @@ impl Table {
             .filter_map(|(op, span)| Some((lanes.binary_search(&op.process).ok()?, span)))
             .collect();
         let has_sources = source_columns > 0;
-        Self { lanes, pitch, operations, number_columns, body_columns, mark_columns, has_sources }
+        Self {
+            lanes,
+            names,
+            pitch,
+            operations,
+            number_columns,
+            body_columns,
+            mark_columns,
+            has_sources,
+        }
     }
 
     pub(super) fn header(&self) -> String {
         let labels = self.pitch.map_or("process".to_owned(), |pitch| {
-            self.lanes.iter().map(|process| padded(&format!("p{process}"), pitch)).collect()
+            self.names.iter().map(|name| padded(name, pitch)).collect()
         });
         let mark = if self.mark_columns > 0 { MARK_HEAD } else { "" };
         self.line(None, labels.trim_end(), mark, if self.has_sources { "source" } else { "" })
@@ -119,7 +130,7 @@ impl Table {
         let lane = step.process.and_then(|process| self.lanes.binary_search(&process).ok());
         match self.pitch {
             Some(pitch) => lane.unwrap_or(0) * pitch,
-            None => self.lanes.last().map_or(0, |last| format!("p{last}  ").len()),
+            None => self.names.iter().map(|it| it.len() + 2).max().unwrap_or(0),
         }
     }
 
@@ -132,8 +143,8 @@ impl Table {
             for (lane, _) in self.operations.iter().filter(|(_, span)| span.contains(&index)) {
                 ground[lane * pitch] = b'|';
             }
-        } else if let Some(process) = step.process {
-            let label = format!("p{process}");
+        } else if let Some(lane) = step.process.and_then(|it| self.lanes.binary_search(&it).ok()) {
+            let label = &self.names[lane];
             ground[..label.len()].copy_from_slice(label.as_bytes());
         }
         let ground = String::from_utf8_lossy(&ground);

@@ -11,3 +11,5 @@ pub mod loom_engine;
 pub mod machine;
 pub mod schedule;
 mod set;
+#[cfg(feature = "stateless")]
+pub mod stateless;

@@ -124,6 +124,13 @@ impl Address {
         self.0 == 0
     }
 
+    /// Whether it lies in the memory of an operating system, and not in the machine's.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub const fn is_external(self) -> bool {
+        self.0 >> 63 != 0
+    }
+
     /// The address `bytes` further on.
     #[inline]
     #[must_use]

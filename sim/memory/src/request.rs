@@ -56,12 +56,17 @@ pub enum Instruction {
     /// operand is `u64::MAX`, it frees whichever allocation contains the address, since C's `free`
     /// is given no size.
     Free,
-    /// Reads how many bytes of its allocation lie at and after the address. Only compiled code uses
-    /// it.
+    /// Reads how many bytes of its allocation lie at and after the address, and in the upper half how
+    /// many lie before it. Only compiled code uses it.
     Measure,
     /// Advances the simulated clock at the address by one, or up to the operand, and reads it. It
-    /// is not a fence. Only compiled code uses it.
+    /// is not a fence, and it wakes spinning processes only if `expected` is set. Only compiled code
+    /// uses it.
     Tick,
+    /// A system call, or other work of an operating system. Only compiled code uses it.
+    Call,
+    /// A [`Call`](Self::Call) that asks for others to run.
+    Yield,
 }
 
 impl Instruction {
@@ -90,6 +95,8 @@ impl Instruction {
         Self::Free,
         Self::Measure,
         Self::Tick,
+        Self::Call,
+        Self::Yield,
     ];
 
     /// The name that traces and scenario files use.
@@ -118,6 +125,8 @@ impl Instruction {
             Self::Free => "free",
             Self::Measure => "measure",
             Self::Tick => "clock",
+            Self::Call => "call",
+            Self::Yield => "yield",
         }
     }
 

@@ -145,12 +145,13 @@ impl fmt::Display for Site {
     }
 }
 
-/// `file:line` with the path below `src`, or else the file's name: the same in every checkout.
+/// `file:line` with the path below `src`, or else the file's name: the same in every checkout. Line
+/// 0 stands for none.
 #[doc(hidden)]
 pub fn short_place(file: &str, line: u32) -> String {
     let path = format!("/{}", file.replace('\\', "/"));
     let short = path.rsplit_once("/src/").or(path.rsplit_once('/')).map_or("", |split| split.1);
-    format!("{short}:{line}")
+    if line == 0 { short.to_owned() } else { format!("{short}:{line}") }
 }
 
 #[cfg(test)]

@@ -9,29 +9,29 @@
 mod compile;
 mod rebuild;
 
-// A library as bytes, symbols and source lines.
-mod image;
+// Source lines and types.
 mod source;
-
-// One process's addresses, and the ways in which it can end.
-mod space;
-mod trap;
-
-// A library that all threads share.
-mod program;
 
 // Waits and hangs.
 mod loops;
 
 // Calls into a library, with its accesses and system calls served by a memory.
-mod instance;
+mod driver;
+
+// Whose each instruction is, and programs on a simulated Linux.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod code;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod system;
 
 // Flushes and fences, written into the source.
 mod patch;
 
 pub use compile::{Language, cargo_command, compiler_command};
-pub use instance::{Instance, Local, Modes, Returned, out_pointer};
+pub use driver::{
+    Function, Instance, Local, Modes, Program, Returned, Trap, TrapKind, out_pointer,
+};
 pub use patch::{Patch, Patcher};
-pub use program::{Function, Program};
 pub use rebuild::{rebuild, record_command};
-pub use trap::{Trap, TrapKind};
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+pub use system::{Executable, Simulation};

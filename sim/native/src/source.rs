@@ -1,12 +1,12 @@
 //! What the debugging information says of an instruction's line, and of a block's type.
 
-use crate::image::Elf;
 use crashbed_memory::Site;
 use gimli::{AttributeValue, DwAt, LittleEndian, Reader as _, UnitOffset};
 use object::{Object, ObjectSection};
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) type Elf<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
 type Reader = gimli::EndianArcSlice<LittleEndian>;
 pub(crate) type Unit<'a> = gimli::UnitRef<'a, Reader>;
 pub(crate) type Entry = gimli::DebuggingInformationEntry<Reader>;

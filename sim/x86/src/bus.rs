@@ -1,5 +1,9 @@
 //! What a processor asks of the memory that it shares with others.
 
+use crate::memory::Memory;
+use crate::stop::{Fault, Use};
+use iced_x86::Instruction;
+
 /// The size of a cache line.
 pub(crate) const LINE_BYTES: u64 = 64;
 
@@ -87,8 +91,55 @@ impl Access {
     }
 }
 
-/// The world outside a processor.
+/// Some bytes of one page that an instruction is about to use.
+#[derive(Clone, Copy, Debug)]
+pub struct Touch {
+    /// The first of them.
+    pub address: u64,
+    /// How many they are. A flush uses none, and only needs its page to be readable.
+    pub bytes: usize,
+    /// Whether it reads or writes them.
+    pub how: Use,
+    /// Whether the instruction is locked.
+    pub is_locked: bool,
+    /// Whether it is locked or [watched](Bus::is_watched), and the processor watches.
+    pub is_watched: bool,
+    /// The instruction's address.
+    pub rip: u64,
+    /// [`Cpu::landmark`](crate::Cpu::landmark).
+    pub landmark: u64,
+}
+
+/// What an address leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// The byte at this place among the [frames](Memory::frames).
+    Frame(usize),
+    /// An [access](Bus::perform) on the bus.
+    Bus,
+}
+
+/// The world outside a processor: its page table, and the memory that it shares.
 pub trait Bus {
+    /// Translates an address that the translation cache lacks, or that a watched instruction uses.
+    /// It may be asked more than once for one access, and may [fill the cache](Memory::cache).
+    ///
+    /// # Errors
+    /// With the fault that the instruction is to have.
+    fn translate(&mut self, memory: &mut Memory, touch: &Touch) -> Result<Target, Fault>;
+
+    /// Copies some code from one page.
+    ///
+    /// # Errors
+    /// If it may not be run.
+    fn fetch(&mut self, memory: &mut Memory, address: u64, into: &mut [u8]) -> Result<(), Fault>;
+
+    /// Whether an instruction is to bypass the translation cache while the processor
+    /// [watches](crate::Cpu::watches). It is asked once, when the instruction is decoded.
+    fn is_watched(&mut self, _instruction: &Instruction) -> bool {
+        false
+    }
+
     /// Makes an access for the instruction at `rip`, and gives the bytes that it read, in
     /// little-endian order. `landmark` is [`Cpu::landmark`](crate::Cpu::landmark).
     ///

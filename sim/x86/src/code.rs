@@ -5,10 +5,11 @@ use crate::cpu::Cpu;
 use crate::dispatch::{self, Blocks, Context, Decoded, Exit, Handler, Special, UNLINKED};
 use crate::exec::Flow;
 use crate::instructions;
-use crate::liveness::are_dead;
-use crate::memory::{AddressSpace, PAGE_BYTES, pieces};
+use crate::liveness::{are_dead, differing};
+use crate::memory::{Memory, PAGE_BYTES, pieces};
 use crate::op::Op;
-use crate::stop::{Fault, Stop, Use};
+use crate::registers::Registers;
+use crate::stop::{Fault, Stop};
 use iced_x86::{Decoder, DecoderError, DecoderOptions, FlowControl, Instruction};
 use rustc_hash::FxHashMap;
 
@@ -35,6 +36,11 @@ impl Code {
         Self { is_general: true, ..Self::default() }
     }
 
+    /// About how much of the host's memory it takes.
+    pub fn bytes(&self) -> usize {
+        self.blocks.bytes()
+    }
+
     /// Runs a processor from its `rip` until it stops.
     pub fn run(&mut self, cpu: &mut Cpu, bus: &mut dyn Bus) -> Stop {
         let mut unlinked = None;
@@ -50,7 +56,10 @@ impl Code {
                 self.blocks.link(jump, cpu.registers.rip, place);
             }
             let code = &self.blocks.all[place as usize..];
-            match (code[0].handler)(cpu, code, &mut Context { blocks: &self.blocks, bus }) {
+            // Only the general handler is sure to take up the answers of a suspended instruction.
+            let handler =
+                if cpu.is_amid_instruction() { dispatch::general } else { code[0].handler };
+            match handler(cpu, code, &mut Context { blocks: &self.blocks, bus }) {
                 Exit::Paused => {}
                 Exit::Unlinked(jump) => unlinked = Some(jump),
                 Exit::Stopped => return cpu.stop,
@@ -63,24 +72,19 @@ impl Code {
     fn block_at(
         &mut self,
         address: u64,
-        memory: &mut AddressSpace,
+        memory: &mut Memory,
         bus: &mut dyn Bus,
     ) -> Result<u32, Fault> {
         let place = match self.places.get(&address) {
             Some(&place) => place,
-            None => self.decode_block(decode(memory, address)?, memory, bus),
+            None => self.decode_block(decode(memory, bus, address)?, memory, bus),
         };
         self.places.insert(address, place);
         self.blocks.note_recent(address, place);
         Ok(place)
     }
 
-    fn decode_block(
-        &mut self,
-        first: Instruction,
-        memory: &mut AddressSpace,
-        bus: &mut dyn Bus,
-    ) -> u32 {
+    fn decode_block(&mut self, first: Instruction, memory: &mut Memory, bus: &mut dyn Bus) -> u32 {
         let (start, mut next) = (self.blocks.all.len(), Some(first));
         while let Some(instruction) = next {
             let mut op = Op::new(&instruction);
@@ -92,12 +96,18 @@ impl Code {
             let fits = |next: &Instruction| {
                 has_room || flow == FlowControl::Next && next.is_jcc_short_or_near()
             };
-            next = goes_on.then(|| decode(memory, op.end()).ok().filter(fits)).flatten();
+            next = goes_on.then(|| decode(memory, bus, op.end()).ok().filter(fits)).flatten();
             let special = handlers.special.filter(|_| op.is_plain() && !self.is_general);
+            let unwatched = special.map_or(dispatch::general as Handler, |special| {
+                fastest(special, &instruction, next.as_ref(), &mut |address| {
+                    decode(memory, bus, address).unwrap_or_default()
+                })
+            });
+            let is_watched = bus.is_watched(&instruction);
             self.blocks.all.push(Decoded {
-                handler: special.map_or(dispatch::general, |special| {
-                    fastest(special, &instruction, next.as_ref(), memory)
-                }),
+                handler: if is_watched { dispatch::watched } else { unwatched },
+                is_watched,
+                unwatched,
                 general: handlers.general,
                 op,
                 link: UNLINKED,
@@ -122,8 +132,26 @@ impl Cpu {
     ///
     /// # Errors
     /// If they may not be run.
-    pub fn instruction_at(&mut self, address: u64) -> Result<Instruction, Fault> {
-        decode(&mut self.memory, address)
+    pub fn instruction_at(
+        &mut self,
+        bus: &mut dyn Bus,
+        address: u64,
+    ) -> Result<Instruction, Fault> {
+        decode(&mut self.memory, bus, address)
+    }
+
+    /// Whether its registers are these, apart from flags that nothing will read. Which of those are
+    /// kept up to date depends on the translation cache.
+    #[inline]
+    pub fn has_registers(&mut self, bus: &mut dyn Bus, other: &Registers) -> bool {
+        let (rip, own) = (self.registers.rip, self.registers.flags);
+        self.registers.flags = other.flags;
+        let is_rest_equal = self.registers == *other;
+        self.registers.flags = own;
+        is_rest_equal && {
+            let decode = &mut |at| decode(&mut self.memory, bus, at).unwrap_or_default();
+            differing(own, other.flags).all(|flag| are_dead(flag, rip, decode))
+        }
     }
 
     /// Runs one instruction, wherever it has come from, and says why if it stops there.
@@ -145,12 +173,9 @@ fn fastest(
     special: Special,
     instruction: &Instruction,
     next: Option<&Instruction>,
-    memory: &mut AddressSpace,
+    decode: &mut dyn FnMut(u64) -> Instruction,
 ) -> Handler {
-    let mut are_dead = |address| {
-        let decode = &mut |address| decode(memory, address).unwrap_or_default();
-        are_dead(instruction.rflags_modified(), address, decode)
-    };
+    let mut are_dead = |address| are_dead(instruction.rflags_modified(), address, decode);
     if let Some(jump) = next.filter(|it| it.is_jcc_short_or_near())
         && let Some(fused) = (special.fused)(Op::new(jump).condition.test)
         && are_dead(jump.next_ip())
@@ -164,14 +189,11 @@ fn fastest(
     }
 }
 
-fn decode(memory: &mut AddressSpace, address: u64) -> Result<Instruction, Fault> {
+fn decode(memory: &mut Memory, bus: &mut dyn Bus, address: u64) -> Result<Instruction, Fault> {
     let (mut bytes, mut fetched, mut fault) = ([0; INSTRUCTION_BYTES_MAX], 0, None);
     for (address, piece) in pieces(address, bytes.len(), PAGE_BYTES, usize::MAX) {
-        match memory.private(address, piece.len(), Use::Execute) {
-            Ok(code) => {
-                fetched = piece.end;
-                bytes[piece].copy_from_slice(code);
-            }
+        match bus.fetch(memory, address, &mut bytes[piece.clone()]) {
+            Ok(()) => fetched = piece.end,
             Err(error) => {
                 fault = Some(error);
                 break;

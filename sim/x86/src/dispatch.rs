@@ -37,6 +37,10 @@ pub(crate) struct Decoded {
     /// first targets are in [`Blocks::targets`]. Until it has been taken, [`UNLINKED`].
     pub link: u32,
     pub is_landmark: bool,
+    /// Whether it bypasses the translation cache while the processor watches. Its handler is then
+    /// [`watched`], and `unwatched` serves at other times.
+    pub is_watched: bool,
+    pub unwatched: Handler,
     /// Whether it is a jump, and neither a call nor a return.
     pub may_loop: bool,
 }
@@ -63,6 +67,10 @@ impl Default for Blocks {
 }
 
 impl Blocks {
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.all[..]) + size_of_val(&self.targets[..]) + size_of_val(&*self.recent)
+    }
+
     /// The place of the block at an address if it was used lately, or else [`UNLINKED`].
     #[inline(always)]
     pub fn recent(&self, address: u64) -> u32 {
@@ -263,7 +271,15 @@ fn anywhere<M: Meaning, F: Form>(cpu: &mut Cpu, code: &[Decoded], context: &mut 
 /// The handler of any instruction, with any memory.
 #[inline(never)]
 pub(crate) fn general(cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
-    go_on_or_stop(run_fully(cpu, &code[0].op, code[0].general, context.bus), cpu, code, context)
+    cpu.is_watched = cpu.watches & code[0].is_watched;
+    let flow = run_fully(cpu, &code[0].op, code[0].general, context.bus);
+    cpu.is_watched = false;
+    go_on_or_stop(flow, cpu, code, context)
+}
+
+/// The handler of an instruction that the bus wants to see.
+pub(crate) fn watched(cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> Exit {
+    (if cpu.watches { general } else { code[0].unwatched })(cpu, code, context)
 }
 
 #[inline(always)]
@@ -314,7 +330,7 @@ fn go_on(flow: Flow, cpu: &mut Cpu, code: &[Decoded], context: &mut Context) -> 
     };
     cpu.jumps_left = cpu.jumps_left.wrapping_sub(1);
     if this.is_landmark {
-        cpu.landmark = this.op.address;
+        (cpu.landmark, cpu.landmarks) = (this.op.address, cpu.landmarks.wrapping_add(1));
     }
     match blocks.all.get(place as usize..) {
         Some(next @ [first, ..])

@@ -10,7 +10,7 @@ use crate::flags::{Flags, mask};
 use crate::op::shape::{self, Shape};
 use crate::op::{Op, Segment};
 use crate::registers::Gpr;
-use crate::stop::{Fault, Step, Stopped};
+use crate::stop::{Fault, Step, Stopped, Use};
 use std::marker::PhantomData;
 
 /// What is known about an instruction when its handler is compiled.
@@ -274,6 +274,11 @@ impl<'a, F: Form> Exec<'a, F> {
 }
 
 impl Exec<'_> {
+    /// Faults unless all these bytes allow a use.
+    pub fn check(&mut self, address: u64, bytes: usize, how: Use) -> Step {
+        self.cpu.check(self.bus, address, bytes, how)
+    }
+
     /// Makes an access that names no memory, such as a fence.
     pub fn ask(&mut self, operation: Operation) -> Step<u128> {
         self.cpu.ask(self.bus, &Access::new(operation, 0, 0))

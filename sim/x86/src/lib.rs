@@ -1,8 +1,8 @@
 //! An interpreter of x86-64 in user mode. It knows neither Linux nor the rest of crashbed.
 //!
-//! A [`Cpu`] has [`Registers`] and an [`AddressSpace`]. Private pages are read and written in
-//! place. Accesses to the other pages, and all fences, go to a [`Bus`]. No result depends on the
-//! host.
+//! A [`Cpu`] has [`Registers`], and a [`Bus`] that translates its addresses. Frames of its [`Memory`]
+//! are read and written in place. Accesses to other pages, and all fences, go to the bus. No result
+//! depends on the host.
 //!
 //! Each instruction's meaning is written once, in `instructions`, for operands of any form. The
 //! decoder picks that function by the mnemonic. For the common forms, `dispatch` also compiles
@@ -29,11 +29,11 @@ mod op;
 mod code;
 mod liveness;
 
-pub use bus::{Access, Bus, Operation, Update};
+pub use bus::{Access, Bus, Operation, Target, Touch, Update};
 pub use code::Code;
 pub use cpu::Cpu;
 pub use flags::Flags;
-pub use memory::{AddressSpace, Backing, PAGE_BYTES, Protection};
+pub use memory::{Memory, PAGE_BYTES, pieces};
 pub use registers::{Gpr, Registers, X87};
 pub use stop::{Fault, Stop, Use};
 pub use vector::Vector;

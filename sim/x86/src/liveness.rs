@@ -1,6 +1,7 @@
 //! Whether anything reads the flags that an instruction sets.
 
-use iced_x86::{FlowControl, Instruction, Register};
+use crate::flags::Flags;
+use iced_x86::{FlowControl, Instruction, Register, RflagsBits};
 
 /// How many instructions ahead are looked at.
 const LOOKAHEAD: u32 = 24;
@@ -13,6 +14,15 @@ pub(crate) fn are_dead(
     decode: &mut dyn FnMut(u64) -> Instruction,
 ) -> bool {
     are_dead_within(flags, address, decode, &mut { LOOKAHEAD })
+}
+
+/// The flags in which two sets differ, as iced's bits.
+pub(crate) fn differing(these: Flags, those: Flags) -> impl Iterator<Item = u32> {
+    use RflagsBits as Iced;
+    let places =
+        [(0, Iced::CF), (2, Iced::PF), (4, Iced::AF), (6, Iced::ZF), (7, Iced::SF), (11, Iced::OF)];
+    let different = these.bits() ^ those.bits();
+    places.into_iter().filter(move |(place, _)| different >> place & 1 != 0).map(|it| it.1)
 }
 
 fn are_dead_within(

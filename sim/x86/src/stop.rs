@@ -51,7 +51,9 @@ pub enum Fault {
     Unsupported(Mnemonic),
     /// A locked instruction on the bus crosses a cache line, which the interpreter lacks too.
     SplitLock,
-    /// The private pages in use would pass 4 GiB.
+    /// The page allows that use, but the bus does not allow it of the byte at this address.
+    Guarded(u64, Use),
+    /// The frames in use would pass 4 GiB.
     OutOfMemory,
 }
 

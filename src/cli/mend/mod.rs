@@ -53,6 +53,7 @@ impl Args {
     /// The search for a target, and with `--patch` its source files.
     fn search(&self, target: &str, context: &Context) -> Result<(Mend, Option<Sources>), Error> {
         let entry = self.conditions.apply(flags::resolve(context, target)?.0)?;
+        flags::refuse_program(&entry)?;
         if self.patch.is_some() && (self.targets.len() > 1 || !entry.settings().is_compiled()) {
             return Err(Error::new("a patch is for one target, in C or C++").at("--patch"));
         }

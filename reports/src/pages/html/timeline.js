@@ -12,7 +12,6 @@ function element(tag, className, ...children) {
 const ROOMY_STEPS_MAX = 40;
 
 const isCrash = (step) => step.kind === "crash" || step.kind === "system-crash";
-const who = (step) => (step.process === null ? "" : `p${step.process}`);
 
 // The chart is a grid: a column for each step, and for each process a row of bars and one of dots.
 function drawChart(trace, go) {
@@ -30,13 +29,13 @@ function drawChart(trace, go) {
   for (const process of trace.lanes) {
     const rows = `${barRow(process)} / span 2`;
     place(element("div", "lane"), rows, 0, trace.steps.length - 1);
-    place(element("div", "lane-name", `p${process}`), rows, -1);
+    place(element("div", "lane-name", trace.names[process]), rows, -1);
   }
   const columns = trace.steps.map((step, at) => {
     const column = place(element("div", "column", element("span", "", element("i", "", `${step.number}`))), "1 / -1", at);
     column.classList.toggle("tenth", step.number % 10 === 0);
     column.classList.toggle("after-gap", step.hidden > 0);
-    column.title = `${who(step)} ${step.text}`;
+    column.title = `${step.who} ${step.text}`;
     column.onclick = () => go(at);
     if (step.kind === "system-crash") {
       place(element("div", "band", element("span", "", "crash")), "2 / -1", at);
@@ -96,7 +95,7 @@ function drawSteps(trace, go) {
       "div",
       `row ${step.kind}`,
       element("span", "number", `${step.number}`),
-      element("span", "", who(step)),
+      element("span", "", step.who),
       element("span", "text", step.text, write, ...lost),
       source,
     );
@@ -162,7 +161,7 @@ function drawTimeline(root) {
     for (const item of [columns[at], rows[at]]) item.classList.add("current");
     const step = trace.steps[at];
     root.dataset.step = step.number;
-    status.textContent = `Step ${step.number}: ${isCrash(step) ? "" : who(step)} ${step.text}`;
+    status.textContent = `Step ${step.number}: ${isCrash(step) ? "" : step.who} ${step.text}`;
     cells.replaceChildren(...memoryRows(trace, at));
     reveal(scroller, columns[at]);
     reveal(list, rows[at]);

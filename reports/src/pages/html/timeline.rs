@@ -3,7 +3,7 @@
 use super::parts::command;
 use crate::pages::markup::{Markup, markup};
 use crate::safe::clipped;
-use crate::{CellState, Operation, Step, Trace, grouped};
+use crate::{CellState, Operation, Trace, grouped};
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -34,6 +34,13 @@ pub(super) fn view(trace: &Trace) -> Markup {
     if let Some(hint) = &trace.hint {
         view += markup!("<p class=\"note\">{}</p>\n", hint);
     }
+    if !trace.output.is_empty() {
+        let output = trace.last_output().join("\n");
+        view += markup!(
+            "<p class=\"note\">The program's output ends with:</p>\n<pre>{}</pre>\n",
+            output
+        );
+    }
     view += command(&trace.replay, "Replay");
     view
 }
@@ -52,7 +59,7 @@ fn data(trace: &Trace) -> serde_json::Value {
         // A step also carries the changes of the hidden steps before it, so that memory stays true.
         let changes = trace.steps[next..=index].iter().flat_map(|step| &step.changes);
         let hidden = index - std::mem::replace(&mut next, index + 1);
-        step(&trace.steps[index], index, hidden, states(changes, &cells))
+        step(trace, index, hidden, states(changes, &cells))
     });
     let steps: Vec<_> = steps.collect();
     let operations = trace.operations.iter().zip(trace.spans()).filter_map(|(op, span)| {
@@ -61,6 +68,7 @@ fn data(trace: &Trace) -> serde_json::Value {
         (from < to && lanes.binary_search(&op.process).is_ok()).then(|| operation(op, from, to - 1))
     });
     json!({
+        "names": BTreeMap::from_iter(lanes.iter().map(|&it| (it, trace.name_of(it)))),
         "lanes": lanes,
         "steps": steps,
         "operations": operations.take(2 * STEPS_MAX).collect::<Vec<_>>(),
@@ -92,13 +100,20 @@ fn states<'a>(
     last.into_values().map(row).collect()
 }
 
-fn step(step: &Step, index: usize, hidden: usize, changes: Vec<[String; 3]>) -> serde_json::Value {
+fn step(
+    trace: &Trace,
+    index: usize,
+    hidden: usize,
+    changes: Vec<[String; 3]>,
+) -> serde_json::Value {
+    let step = &trace.steps[index];
     json!({
         "number": index + 1,
         "hidden": hidden,
         "process": step.process,
+        "who": step.process.map_or(String::new(), |it| trace.name_of(it)),
         "kind": step.kind,
-        "text": if step.kind.is_crash() { step.crash_text() } else { clipped(&step.text, TEXT_MAX) },
+        "text": if step.kind.is_crash() { step.crash_text(trace) } else { clipped(&step.text, TEXT_MAX) },
         "source": step.source.as_deref().map(|source| match &step.function {
             Some(function) => clipped(&format!("{source} {function}"), TEXT_MAX).to_string(),
             None => clipped(source, TEXT_MAX).to_string(),

@@ -1,7 +1,9 @@
-//! Libraries that `crashbed cc` has built, as entries.
+//! Programs, and the libraries that `crashbed cc` has built, as entries.
 
 mod models;
 mod prefill;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod program;
 mod subject;
 
 use crashbed_checker::models::{Counter, Map, Queue, Set, Stack, Unit};
@@ -17,11 +19,15 @@ fn model<M: Driven>() -> (&'static [&'static str], Make) {
     (M::FUNCTIONS, subject::entry::<M>)
 }
 
-/// The entry for the library at a path, which is also its name.
+/// The entry for the program or the library at a path, which is also its name.
 ///
 /// # Errors
-/// If the file is no such library, or its driver does not define the functions of just one model.
+/// If the file is neither, or a library's driver does not define the functions of just one model.
 pub fn compiled(path: &str) -> Result<Entry, Error> {
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    if let Some(file) = crashbed_native::Executable::find(Path::new(path)) {
+        return Ok(program::entry(path, file));
+    }
     let entry = || {
         let program = Arc::new(Program::open(Path::new(path))?);
         let models = [

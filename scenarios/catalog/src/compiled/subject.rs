@@ -141,7 +141,7 @@ impl<M: Driven> Subject for Compiled<M> {
         let (prefill, reads_freed) = (definitions.prefill::<M>(), definitions.reads_freed);
         let filled = M::filled(definitions.prefilled).filter(|_| !prefill.is_empty());
         let may = Box::new(move |process, op: &_| definitions.may::<M>(process, op));
-        Some(Driver { may, prefill, filled, reads_freed, root: self.root.clone() })
+        Some(Driver { may, prefill, filled, reads_freed, root: self.root.clone(), system: None })
     }
 
     async fn initialize(&self, memory: &impl Memory) {

@@ -20,12 +20,16 @@ impl Entry {
         result.faulty = self.is_faulty();
         result.bounds = Bounds::new(settings.processes, settings.ops, settings.crashes);
         let Settings { machine, flush, property, processes, ops, crashes, .. } = settings;
-        let main = format!(
-            "--machine {machine} --flush {flush} --property {property} \
-             --processes {processes} --ops {ops} --crashes {crashes}"
-        );
+        let main = match settings.is_program() {
+            true => format!("--machine {machine} --crashes {crashes}"),
+            false => format!(
+                "--machine {machine} --flush {flush} --property {property} \
+                 --processes {processes} --ops {ops} --crashes {crashes}"
+            ),
+        };
         let mut words = vec![command_line(command, self.target()), main];
         words.extend(result.options.iter().chain(flags).cloned());
+        words.sort_by_key(|it| it.starts_with("-- "));
         result.reproduce = words.join(" ");
         result
     }

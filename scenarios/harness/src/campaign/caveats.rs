@@ -15,6 +15,8 @@ pub(super) fn scope(entry: &Entry) -> Scope {
     scope.fixed_operations = entry.operations.is_some();
     (scope.compiled, scope.prefill) = (settings.is_compiled(), settings.prefilled.unwrap_or(0));
     scope.machine_options = settings.machine_options.iter().map(|it| it.name().into()).collect();
+    scope.program = settings.is_program();
+    scope.early_timeouts_max = settings.launch.as_ref().map(|it| it.early_timeouts);
     (scope.omitted, scope.added) = (settings.omit.len(), settings.plan.len());
     (scope.lock_free, scope.leaks) = (settings.progress == Liveness::LockFree, settings.leaks);
     if scope.lock_free {
@@ -37,6 +39,12 @@ fn loses_writes(settings: &Settings) -> bool {
 /// Adds to the pass of a search the ranges that were drawn, and its caveats.
 pub(super) fn qualify(result: &mut RunResult, entry: &Entry, ranges: Ranges) {
     let settings = &entry.settings;
+    if settings.is_program() {
+        let stores = if settings.machine.has_store_buffers() { "x86's order" } else { "one order" };
+        return result.caveats.push(format!(
+            "the machine code ran in {stores}: weak orderings and data races were not tested"
+        ));
+    }
     result.caveats.extend(on_ppm(settings).or_else(|| {
         let untested = "flushes were not tested: no run crashes the whole system";
         (!loses_writes(settings)).then(|| untested.into())
@@ -67,7 +75,7 @@ pub(super) fn qualify(result: &mut RunResult, entry: &Entry, ranges: Ranges) {
 
 /// The caveat that every pass on `ppm` has.
 pub(super) fn on_ppm(settings: &Settings) -> Option<String> {
-    (settings.machine == MachineKind::Ppm)
+    (settings.machine == MachineKind::Ppm && !settings.is_program())
         .then(|| "flushes were not tested: on ppm every write is durable at once".into())
 }
 

@@ -62,9 +62,10 @@ pub(super) fn finding(
         _ => Failure::Nondeterminism(0),
     };
     let (mut trace, schedule) = tracer.finish(&entry, &mut instance, Some(&failure));
+    let mut scenario = Scenario::of_failure(&entry, &trace.headline, schedule);
+    scenario.fields.program.iter_mut().for_each(|it| it.note_run(&instance));
     let case = Case { operations: instance.operations(), ..case };
     trace.hint = shrink::remedy::hint(&entry, &mut instance, &case);
-    let scenario = Scenario::of_failure(&entry, &trace.headline, schedule);
     Ok(Finding::violation(result, (trace, Some(scenario))))
 }
 

@@ -121,7 +121,7 @@ fn grounds(result: &RunResult) -> Vec<(&'static str, String)> {
         };
         let outcomes = counted(result.outcomes.unwrap_or(0), "outcome", "outcomes");
         lines.push(("found", format!("{outcomes} in {work}")));
-        lines.extend(result.completed.iter().map(|bounds| ("exhausted", bounds.to_string())));
+        lines.extend(result.completed.iter().map(|bounds| ("exhausted", result.worded(*bounds))));
     }
     lines.extend(result.scope_lines());
     lines.extend(result.caveats.iter().map(|caveat| ("caveat", caveat.clone())));

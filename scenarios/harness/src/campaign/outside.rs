@@ -46,7 +46,9 @@ fn is_long(operations: &Operations) -> bool {
 /// The entry that replays a case. The default step bound depends on the size, so it is fixed before
 /// the case's operations change that.
 pub(super) fn fixed(entry: &Entry, case: &Case) -> Entry {
-    entry.clone().steps_max(entry.settings.step_bound()).with_operations(case.operations.clone())
+    let mut fixed = entry.clone().steps_max(entry.settings.step_bound());
+    fixed.settings.conflicts.clone_from(&case.conflicts);
+    fixed.with_operations(case.operations.clone())
 }
 
 /// Audits a fixed set of runs, the same for every seed, shard and number of jobs. It looks only for

@@ -14,6 +14,9 @@ fn message(failure: &Failure) -> Option<(String, bool)> {
         Failure::Fault(Fault::Halt(_, halt)) if halt.kind == HaltKind::Refusal => {
             Some((format!("Not modelled: {halt}"), true))
         }
+        Failure::Fault(Fault::Halt(_, halt)) if halt.kind == HaltKind::BadCommand => {
+            Some((halt.to_string(), true))
+        }
         Failure::Fault(Fault::Halt(_, halt)) if halt.kind == HaltKind::HeapFull => {
             Some((format!("The simulated heap is full: {halt}"), false))
         }

@@ -1,6 +1,7 @@
 //! The fields of a scenario file. The comments on them become the schema's descriptions.
 
 use super::moved;
+use super::program::Program;
 use crate::input::json::ByName;
 use crate::subject::Operations;
 use crate::trace::Directive;
@@ -35,6 +36,9 @@ pub(crate) struct Fields {
     /// A name from `crashbed list`, or the path of compiled code from this file, starting with `./`
     /// or `../`.
     pub algorithm: String,
+    /// How the algorithm is run, if it is a program.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub program: Option<Program>,
     /// The machine to run on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub machine: Option<ByName<MachineKind>>,
@@ -111,6 +115,7 @@ impl Fields {
             || !self.add.is_empty()
             || self.machine_options.iter().any(|it| matches!(it.0, ReturnsDrain | WideWritesTear));
         match self.add.iter().flat_map(Added::read).any(|it| moved::is_shipped(&it)) {
+            _ if self.program.is_some() => 3,
             true => moved::VERSION,
             false if is_new => 2,
             false => 1,

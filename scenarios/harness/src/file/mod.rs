@@ -2,6 +2,7 @@
 
 mod format;
 mod moved;
+mod program;
 
 pub(crate) use format::{Expected, Fields, PlacedCrash, StepName};
 
@@ -14,6 +15,7 @@ use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::Instruction;
 use crashbed_reports::RESULT_SUFFIX;
 use format::{Added, Drawn, Omission, VERSION};
+use program::Program;
 use std::path::{Path, PathBuf};
 
 /// The most entries in `omit` or in `add`. Each is compared with the others, so the number is
@@ -106,6 +108,9 @@ impl Scenario {
         let folder = self.path.as_ref().and_then(|path| Path::new(path).parent());
         if let Some(folder) = folder.filter(|_| self.is_compiled) {
             self.fields.algorithm = folder.join(name).display().to_string();
+            if let Some(program) = &mut self.fields.program {
+                program.folder = folder.join(&program.folder).join(".").display().to_string();
+            }
         }
         self.is_compiled
     }
@@ -116,12 +121,15 @@ impl Scenario {
         let mut moved = self.clone();
         if self.is_compiled {
             std::fs::create_dir_all(folder)?;
-            let (from, to) = (folder.canonicalize()?, Path::new(self.algorithm()).canonicalize()?);
-            let shared = from.iter().zip(&to).take_while(|(ours, its)| ours == its).count();
-            let up = "../".repeat(from.iter().count() - shared);
-            let down: PathBuf = to.iter().skip(shared).collect();
-            moved.fields.algorithm =
-                format!("{}{}", if up.is_empty() { "./" } else { &up }, down.display());
+            let from = folder.canonicalize()?;
+            let program = moved.fields.program.iter_mut().map(|it| &mut it.folder);
+            for path in program.chain([&mut moved.fields.algorithm]) {
+                let to = Path::new(path).canonicalize()?;
+                let shared = from.iter().zip(&to).take_while(|(ours, its)| ours == its).count();
+                let up = "../".repeat(from.iter().count() - shared);
+                let down: PathBuf = to.iter().skip(shared).collect();
+                *path = format!("{}{}", if up.is_empty() { "./" } else { &up }, down.display());
+            }
         }
         Ok(moved)
     }
@@ -158,6 +166,10 @@ impl Scenario {
             settings.crashes = drawn.crashes.unwrap_or(settings.crashes);
             settings.crash_kinds = drawn.crash_kinds.map_or(settings.crash_kinds, |named| named.0);
         }
+        if let Some((program, launch)) = fields.program.as_ref().zip(settings.launch.as_mut()) {
+            *launch = program.launch(launch);
+            settings.conflicts = program.conflicts().ok().map(Into::into);
+        }
         settings.progress = fields.progress.map_or(settings.progress, |named| named.0);
         settings.leaks = fields.leaks.unwrap_or(settings.leaks);
         if fields.kills() {
@@ -181,7 +193,7 @@ impl Scenario {
 
     /// A failing run of an entry whose operations are written out.
     pub(crate) fn of_failure(entry: &Entry, headline: &str, schedule: Vec<Directive>) -> Self {
-        let settings = &entry.settings;
+        let (settings, is_program) = (&entry.settings, entry.settings.is_program());
         let omission = |(at, instruction): &(String, _)| Omission {
             instruction: ByName(*instruction),
             at: at.clone(),
@@ -189,22 +201,26 @@ impl Scenario {
         let fields = Fields {
             description: Some(headline.to_owned()),
             algorithm: entry.name().to_owned(),
+            program: settings.launch.as_ref().map(Program::of),
             machine: Some(ByName(settings.machine)),
             machine_options: settings.machine_options.iter().copied().map(ByName).collect(),
-            flush: Some(ByName(settings.flush)),
+            flush: Some(ByName(settings.flush)).filter(|_| !is_program),
             omit: settings.omit.iter().map(omission).collect(),
             add: settings.plan.iter().map(Added::of).collect(),
-            property: Some(ByName(settings.property)),
+            property: Some(ByName(settings.property)).filter(|_| !is_program),
             steps_max: settings.steps_max,
             progress: (settings.progress != Liveness::Blocking)
                 .then_some(ByName(settings.progress)),
             leaks: settings.leaks.then_some(true),
-            operations: entry.operations.clone(),
-            // This keeps the extra process that makes the final observation, even if shrinking has
-            // removed every kill.
-            workload: settings
-                .kills()
-                .then(|| Drawn { crash_kinds: Some(ByName(CrashKinds::Kill)), ..Drawn::default() }),
+            operations: entry.operations.clone().filter(|_| !is_program),
+            // This keeps the extra process that makes the final observation, and a program's steps,
+            // even if shrinking has removed every crash.
+            workload: (settings.kills()
+                || is_program && settings.crash_kinds == CrashKinds::Process)
+                .then(|| Drawn {
+                    crash_kinds: Some(ByName(settings.crash_kinds)),
+                    ..Drawn::default()
+                }),
             schedule,
             ..Fields::default()
         };
@@ -272,6 +288,7 @@ fn check(fields: &Fields) -> Result<(), Error> {
     {
         return refuse("seed", "`run` and `workload.crashes` need a `seed`");
     }
+    fields.program.iter().try_for_each(|it| it.conflicts().map(drop))?;
     if fields.omit.len() > OMISSIONS_MAX {
         return refuse("omit", &format!("more than {OMISSIONS_MAX}"));
     }

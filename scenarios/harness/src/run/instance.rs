@@ -8,7 +8,9 @@ use crate::subject::{
 use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
 use crashbed_checker::{Property, Spent};
-use crashbed_engine::execution::{Chooser, Execution, Fault, OpId, Watcher, catch_panic};
+use crashbed_engine::execution::{
+    Chooser, Conflicts, Execution, Fault, OpId, Watcher, catch_panic,
+};
 use crashbed_engine::machine::Machine;
 use crashbed_engine::schedule::{Dice, Liveness};
 use crashbed_memory::{Instruction, ProcessId, Request};
@@ -54,7 +56,16 @@ impl Instance {
         let mut instance = Self::laid_out(entry)?;
         instance.set_budget(budget.clone());
         instance.broken = instance.construct(entry).err();
+        instance.heed(&entry.settings.conflicts);
         Ok(instance)
+    }
+
+    /// Says which of a program's accesses are steps in the runs to come.
+    #[inline]
+    pub fn heed(&self, conflicts: &Option<Arc<Conflicts>>) {
+        if let Some(system) = self.execution.system() {
+            system.set_conflicts(conflicts.clone().unwrap_or_default());
+        }
     }
 
     /// Runs the constructor, unless it is compiled code's and has run already.
@@ -106,11 +117,12 @@ impl Instance {
         }
         execution.script_mut().recovery = recovery;
         let (world, ..) = execution.parts();
-        world.ending.leaks = settings.leaks;
+        // A program's system looks for leaks itself.
+        world.ending.leaks = settings.leaks && !settings.is_program();
         if reads_freed {
             world.machine.allow_freed_reads();
         }
-        if settings.kills() {
+        if settings.has_observer() {
             execution.set_one_aside();
         }
         if settings.progress == Liveness::LockFree {
@@ -196,7 +208,8 @@ impl Instance {
     #[inline]
     fn cast_observers(&mut self) {
         let (world, _, script) = self.execution.parts();
-        world.ending.observers = self.spec.observers(&script.operations, world.control.lives.len());
+        world.ending.observers =
+            self.spec.observers(&script.operations, self.settings.all_processes());
     }
 
     /// Draws the operations by rule, with the exceptions that `steering` lists.
@@ -279,6 +292,8 @@ impl Instance {
                 self.spent.set(Some(Spent::Steps));
                 Err(Spent::Steps)
             }
+            // No machine could have made such a run, so its failure shows nothing.
+            Err(_) if self.execution.system().is_some_and(|it| it.is_void()) => Ok(Ok(())),
             Err(fault) => Ok(Err(Failure::Fault(fault))),
         }
     }

@@ -7,8 +7,10 @@
 
 use super::Instance;
 use crate::subject::Ranges;
+use crashbed_engine::execution::Conflicts;
 use crashbed_engine::schedule::{Liveness, Profile, Profiler, Random, Standard, Strategy, Tuning};
 use std::ops::Range;
+use std::sync::Arc;
 
 const SEED: u64 = u64::MAX;
 
@@ -55,6 +57,8 @@ pub(crate) struct Profiles<T = Standard> {
     /// The present round's chooser, and its steps so far.
     round: Option<(Random<T>, usize)>,
     next_run: u64,
+    /// What those runs have taught of a program's accesses.
+    conflicts: Option<Conflicts>,
     /// What the operations of the profiles' runs have used.
     pub ranges: Ranges,
 }
@@ -62,7 +66,7 @@ pub(crate) struct Profiles<T = Standard> {
 impl<T: Tuning> Profiles<T> {
     pub fn new() -> Self {
         let (made, profiler, ranges) = Default::default();
-        Self { made, profiler, round: None, next_run: 0, ranges }
+        Self { made, profiler, round: None, next_run: 0, conflicts: None, ranges }
     }
 
     /// One profile for all runs.
@@ -103,7 +107,9 @@ impl<T: Tuning> Profiles<T> {
                 *self = Self::new();
                 return None;
             }
-            self.made.push(self.profiler.profile());
+            let mut profile = self.profiler.profile();
+            profile.conflicts = self.conflicts.clone().map(Arc::new);
+            self.made.push(profile);
         }
         Some(self.made[stage].clone())
     }
@@ -120,7 +126,15 @@ impl<T: Tuning> Profiles<T> {
         // A failure here is ignored. The campaign will find it in a run that has a number to
         // report.
         instance.execution.take_jumps();
+        // An access that is a step only because nothing is known of it could show no race.
+        let before = self.conflicts.take().unwrap_or_default();
+        instance.heed(&Some(Arc::new(Conflicts { known: None, ..before.clone() })));
         let _ = instance.play(random, &mut self.profiler);
+        self.conflicts = instance.execution.system().map(|system| {
+            let mut learned = system.learned(false);
+            learned.known.get_or_insert_default().extend(before.known.into_iter().flatten());
+            learned
+        });
         let jumps = if T::SCALES { instance.execution.take_jumps() } else { 0 };
         *steps += instance.execution.steps() + (jumps / JUMPS_FOR_STEP) as usize;
         let end = ROUNDS.iter().find(|it| it.contains(&run)).map_or(run, |it| it.end);

@@ -6,7 +6,7 @@ use crate::subject::{Failure, Outcome, Ranges};
 use crate::watchdog::ThreadStatus;
 use crate::{Entry, Error};
 use crashbed_checker::Spent;
-use crashbed_engine::execution::{Chooser, Watcher};
+use crashbed_engine::execution::{Chooser, Scrutiny, Watcher};
 use crashbed_engine::schedule::{Profile, Random, Strategy, Tuning};
 use std::ops::Range;
 
@@ -16,6 +16,14 @@ const REPEAT_EVERY: u64 = 251;
 
 /// One run in this many is audited for state outside memory. This number is prime too.
 const AUDIT_EVERY: u64 = 2_003;
+
+/// Has a program's system look at every access, and so find out whether the run is void.
+struct EveryAccess;
+
+impl Watcher for EveryAccess {
+    const WATCHES: bool = false;
+    const SCRUTINY: Scrutiny = Scrutiny::Accesses;
+}
 
 /// Makes the seeded runs of one entry, by index.
 pub(crate) struct Runner {
@@ -98,6 +106,7 @@ impl Runner {
     #[inline]
     pub fn prepare(&mut self, run: u64) -> (&mut Instance, &mut Random) {
         self.aim(run);
+        self.instance.heed(&self.random.profile().conflicts);
         self.instance.draw(Some(self.random.start(run, self.instance.settings.all_processes())));
         (&mut self.instance, &mut self.random)
     }
@@ -120,7 +129,13 @@ impl Runner {
                 0 => Digest::compare(2, |digest| self.run(run, digest)),
                 _ => self.run(run, &mut ()),
             };
-            Ok(audited.and(outcome?))
+            let outcome = match outcome? {
+                Err(Failure::Fault(_)) if entry.settings.is_program() => {
+                    self.run(run, &mut EveryAccess)?
+                }
+                outcome => outcome,
+            };
+            Ok(audited.and(outcome))
         };
         ThreadStatus::current(|status| status.numbered(run, make))
     }
@@ -147,6 +162,7 @@ impl SeededRun {
 
     pub fn tuned<T: Tuning + 'static>(profile: Profile, seed: u64, run: u64) -> Self {
         Self(Box::new(move |instance| {
+            instance.heed(&profile.conflicts);
             let mut random = chooser::<T>(instance, seed, profile.clone(), Strategy::Mix);
             instance.draw(Some(random.start(run, instance.settings.all_processes())));
             Box::new(random)

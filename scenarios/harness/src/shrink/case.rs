@@ -4,7 +4,8 @@ use super::moves::{Move, Recorder};
 use crate::run::{Instance, Runner};
 use crate::subject::{Failure, Operations, Outcome};
 use crashbed_checker::Spent;
-use crashbed_engine::execution::Chooser;
+use crashbed_engine::execution::{Chooser, Conflicts};
+use std::sync::Arc;
 
 /// One run, written down so that it can be edited and made again.
 #[derive(Clone, Debug)]
@@ -13,6 +14,8 @@ pub(crate) struct Case {
     pub moves: Vec<Move>,
     /// How many steps it took when it was recorded, with its final observation.
     pub steps: usize,
+    /// Which of a program's accesses were steps.
+    pub conflicts: Option<Arc<Conflicts>>,
 }
 
 impl Case {
@@ -29,7 +32,8 @@ impl Case {
     /// The run that an instance has just made under a recorder.
     pub fn of(instance: &Instance, recorder: Recorder, outcome: &Outcome) -> Self {
         let (operations, steps) = (instance.operations(), instance.execution.steps());
-        Self { operations, moves: recorder.finish(outcome), steps }
+        let conflicts = instance.execution.system().map(|it| it.conflicts());
+        Self { operations, moves: recorder.finish(outcome, conflicts.is_none()), steps, conflicts }
     }
 
     /// Repeats a failing seeded run to record its choices. If it does not fail in the same way

@@ -154,6 +154,7 @@ impl Instances {
         }
         let instance = self.made.iter_mut().find(|instance| fits(instance))?;
         instance.set_operations(&case.operations).ok()?;
+        instance.heed(&case.conflicts);
         // One run that outgrows the memory does not rule out the next.
         instance.set_budget(self.budget.clone());
         Some(instance)

@@ -2,7 +2,9 @@
 
 use crate::subject::Failure;
 use crate::trace::ENDLESS_MOVES_MAX;
-use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
+use crashbed_engine::execution::{
+    Choice, Chooser, Execution, Fault, Phase, Scrutiny, Upcoming, Watcher,
+};
 use crashbed_engine::machine::{Dirty, Machine};
 use crashbed_memory::{Address, ProcessId};
 use rustc_hash::FxHashMap;
@@ -88,8 +90,8 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub fn finish(mut self, outcome: &Result<(), Failure>) -> Vec<Move> {
-        if let Err(Failure::Fault(Fault::StepBound(_))) = outcome {
+    pub fn finish(mut self, outcome: &Result<(), Failure>, has_events: bool) -> Vec<Move> {
+        if has_events && let Err(Failure::Fault(Fault::StepBound(_))) = outcome {
             let is_event = |each: &Move| {
                 each.is_crash() || matches!(each, Move::Step { role: Role::Complete, .. })
             };
@@ -118,6 +120,8 @@ impl Recorder {
 }
 
 impl Watcher for Recorder {
+    const SCRUTINY: Scrutiny = Scrutiny::Accesses;
+
     /// The shrinker holds the best run, an edit of it, and the run that the edit gives.
     fn bytes(steps: usize) -> usize {
         3 * size_of::<Move>() * steps

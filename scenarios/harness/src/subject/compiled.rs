@@ -1,6 +1,7 @@
 //! The facts about a compiled target that are known only once it has been loaded.
 
 use crashbed_checker::Model;
+use crashbed_engine::execution::System;
 use crashbed_memory::ProcessId;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -19,6 +20,8 @@ pub struct Driver<M: Model> {
     pub reads_freed: bool,
     /// All that the constructor leaves outside memory, such as its result.
     pub root: Rc<Cell<[u64; 2]>>,
+    /// The operating system that a program runs on.
+    pub system: Option<Rc<dyn System>>,
 }
 
 /// A prefilled model. Its states hold only what has changed since, because a checker copies a state

@@ -4,6 +4,7 @@ use super::Operations;
 use super::erased::Build;
 use crate::{Error, MachineOption, Settings, Subject, nearest_hint};
 use crashbed_checker::{Model, Property};
+use crashbed_engine::execution::Launch;
 use crashbed_engine::machine::MachineKind;
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::{FlushPolicy, Instruction, Layout};
@@ -74,6 +75,29 @@ impl Entry {
         let mut entry = Self::of(path, "", model, CrashKinds::System, build);
         entry.settings.prefilled = Some(prefilled);
         entry.faulty(false).machine(MachineKind::X86).settled()
+    }
+
+    /// An entry for the program at a path. `make` gives a subject whose one operation runs it.
+    #[doc(hidden)]
+    pub fn program<S: Subject>(
+        path: &str,
+        make: impl Fn(&Launch) -> S + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Self {
+        const RUNS: u64 = 10_000;
+        let build = Build::given_settings(move |_, it| {
+            make(it.launch.as_ref().expect("a program has one"))
+        });
+        let mut entry = Self::of(path, "", "program", CrashKinds::System, build);
+        (entry.settings.prefilled, entry.settings.launch) = (Some(0), Some(Launch::new(path)));
+        let run = serde_json::json!({"f": "run", "value": 0});
+        let entry = entry.with_operations(vec![vec![run.into()]]).crashes(0).runs(RUNS);
+        entry.faulty(false).machine(MachineKind::Disk).settled()
+    }
+
+    /// How it is run, if it is a program.
+    #[doc(hidden)]
+    pub fn launch_mut(&mut self) -> Option<&mut Launch> {
+        self.settings.launch.as_mut()
     }
 
     fn of(name: &str, summary: &str, model: &'static str, kinds: CrashKinds, build: Build) -> Self {

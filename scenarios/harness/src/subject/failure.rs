@@ -25,8 +25,9 @@ impl Failure {
         match self {
             Self::Violation | Self::Undetected(_) => FailureKind::Violation,
             Self::Fault(Fault::Halt(_, halt)) => match halt.kind {
-                HaltKind::BrokenInvariant => FailureKind::Violation,
-                HaltKind::Segfault => FailureKind::BadAccess,
+                HaltKind::BrokenInvariant | HaltKind::Failure => FailureKind::Violation,
+                HaltKind::Leak => FailureKind::Leak,
+                HaltKind::Segfault | HaltKind::Misuse => FailureKind::BadAccess,
                 HaltKind::Hang => FailureKind::Stuck,
                 _ => FailureKind::Panic,
             },

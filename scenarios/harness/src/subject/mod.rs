@@ -16,9 +16,9 @@ pub use entry::Entry;
 pub use erased::Tables;
 pub(crate) use erased::{Blame, LooseOp, Parts, Spec, Start};
 pub(crate) use failure::{Failure, Outcome};
-pub(crate) use settings::CRASHES_MAX;
 #[cfg(feature = "delays")]
 pub(crate) use settings::OPERATIONS_MAX;
+pub(crate) use settings::{CRASHES_MAX, POWER_LOSS};
 pub use settings::{MachineOption, Settings};
 pub use workload::Workload;
 pub(crate) use written::{Operations, Written};

@@ -2,10 +2,12 @@
 
 use crate::{Error, Named};
 use crashbed_checker::Property;
+use crashbed_engine::execution::{Conditions, Conflicts, Launch};
 use crashbed_engine::machine::{MachineConfig, MachineKind};
 use crashbed_engine::schedule::{CrashKinds, Liveness};
 use crashbed_memory::plan::{Addition, Additions};
 use crashbed_memory::{FlushPolicy, Instruction, Layout, PROCESSES_MAX};
+use std::sync::Arc;
 
 pub(crate) const OPERATIONS_MAX: usize = 1_000_000;
 pub(crate) const CRASHES_MAX: usize = 10_000;
@@ -14,6 +16,11 @@ const STEPS_MAX: usize = 1_000_000_000;
 
 /// The least default step bound of compiled code.
 const COMPILED_STEPS: usize = 25_000_000;
+
+/// The steps after which a program is suspected of being endless.
+const PROGRAM_PATIENCE: usize = 20_000;
+
+pub(crate) const POWER_LOSS: &str = "power loss is not simulated for programs yet; use `--crash-kinds process` or `--crash-kinds kill`";
 
 /// An interpretation of x86 that differs from the default one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -106,6 +113,10 @@ pub struct Settings {
     pub plan: Vec<Addition>,
     /// For compiled code, how many operations its constructor performs.
     pub(crate) prefilled: Option<usize>,
+    /// For a program, how it is run.
+    pub(crate) launch: Option<Launch>,
+    /// Which of its accesses are steps, in a run that has been written down.
+    pub(crate) conflicts: Option<Arc<Conflicts>>,
 }
 
 impl Settings {
@@ -127,6 +138,8 @@ impl Settings {
             omit: Vec::new(),
             plan: Vec::new(),
             prefilled: None,
+            launch: None,
+            conflicts: None,
         }
     }
 
@@ -148,10 +161,28 @@ impl Settings {
         self.crash_kinds == CrashKinds::Kill
     }
 
-    /// The number of processes, including the extra one that makes the final observation of a run
-    /// with kills.
+    /// Whether the algorithm is an ordinary program.
+    #[doc(hidden)]
+    pub fn is_program(&self) -> bool {
+        self.launch.is_some()
+    }
+
+    /// Whether an extra process makes the final observation, since the others can be killed.
+    pub(crate) fn has_observer(&self) -> bool {
+        self.kills() && !self.is_program()
+    }
+
+    /// The number of processes, including that one.
     pub(crate) fn all_processes(&self) -> usize {
-        self.processes + usize::from(self.kills())
+        self.processes + usize::from(self.has_observer())
+    }
+
+    pub(crate) fn conditions(&self) -> Conditions {
+        Conditions {
+            kills: self.kills(),
+            crashes: self.crash_kinds == CrashKinds::Process,
+            leaks: self.leaks,
+        }
     }
 
     pub(crate) fn machine_config(&self) -> MachineConfig {
@@ -165,6 +196,9 @@ impl Settings {
     /// The steps after which a run is suspected of being endless. It is far above what any operation
     /// or recovery in the catalog takes, even one that scans all processes.
     pub(crate) fn patience(&self) -> usize {
+        if self.is_program() {
+            return PROGRAM_PATIENCE;
+        }
         let tasks = self.processes * (self.ops + self.crashes + 1) + self.prefilled.unwrap_or(0);
         tasks.saturating_mul(2_000 + 200 * self.processes).min(STEPS_MAX)
     }
@@ -176,7 +210,51 @@ impl Settings {
         self.steps_max.unwrap_or(self.patience().max(least))
     }
 
+    /// Why a program cannot be run like this, or the machine suits only programs.
+    fn misfit(&self) -> Option<&'static str> {
+        let Some(launch) = &self.launch else {
+            return (self.machine == MachineKind::Disk)
+                .then_some("the machine `disk` is for programs");
+        };
+        let is_plain = (self.processes, self.ops, self.keys, self.value_bits) == (1, 1, None, None);
+        let commands = [Some(&launch.command), launch.setup.as_ref(), launch.recover.as_ref()];
+        let texts = || commands.into_iter().flatten().flatten().chain(&launch.environment);
+        Some(match () {
+            () if self.crashes > 0
+                && matches!(self.crash_kinds, CrashKinds::System | CrashKinds::Any) =>
+            {
+                POWER_LOSS
+            }
+            () if !is_plain => {
+                "a program starts its own threads, and has no operations, keys or values"
+            }
+            () if self.machine == MachineKind::Cxl => "a program cannot run on the machine `cxl`",
+            () if self.progress != Liveness::Blocking => {
+                "a program's lock-freedom cannot be checked"
+            }
+            () if self.flush != FlushPolicy::Hand
+                || !self.omit.is_empty()
+                || !self.plan.is_empty() =>
+            {
+                "a program's flushes cannot be changed"
+            }
+            () if self.property != Property::Durable => {
+                "a program is judged by its exit, and by no property"
+            }
+            () if commands.into_iter().flatten().any(Vec::is_empty) => "a command is empty",
+            () if texts().any(|it| it.contains('\0')) => "a command or a variable has a zero byte",
+            () if launch.environment.iter().any(|it| !it.contains('=')) => {
+                "a variable reads like NAME=VALUE"
+            }
+            () if !std::path::Path::new(&launch.folder).is_dir() => {
+                "the program's folder does not exist"
+            }
+            () => return None,
+        })
+    }
+
     pub(crate) fn validate(&self) -> Result<(), Error> {
+        self.misfit().map_or(Ok(()), |why| Err(Error::new(why)))?;
         let within = |what: &str, value: usize, least: usize, most: usize| match (least..=most)
             .contains(&value)
         {
@@ -250,6 +328,40 @@ impl Settings {
             add("--steps", &steps.to_string());
         }
         flags.extend((self.leaks && !usual.leaks).then(|| "--leaks".to_owned()));
+        if let Some(launch) = &self.launch {
+            let plain = Launch::new("");
+            flags.extend(launch_flags(launch, usual.launch.as_ref().unwrap_or(&plain)));
+        }
         flags
     }
+}
+
+fn quoted(word: &str) -> String {
+    shlex::try_quote(word).map_or_else(|_| format!("{word:?}"), Into::into)
+}
+
+/// The flags that give a launch, quoted for a shell. The arguments come last.
+fn launch_flags(launch: &Launch, usual: &Launch) -> Vec<String> {
+    let mut flags = Vec::new();
+    for (flag, words, usual) in
+        [("--setup", &launch.setup, &usual.setup), ("--recover", &launch.recover, &usual.recover)]
+    {
+        let line = words
+            .as_ref()
+            .filter(|_| words != usual)
+            .map(|it| Vec::from_iter(it.iter().map(|it| quoted(it))).join(" "));
+        flags.extend(line.map(|line| format!("{flag} {}", quoted(&line))));
+    }
+    let variables = launch.environment.iter().filter(|it| !usual.environment.contains(it));
+    flags.extend(variables.map(|it| format!("--env {}", quoted(it))));
+    if launch.early_timeouts != usual.early_timeouts {
+        flags.push(format!("--early-timeouts {}", launch.early_timeouts));
+    }
+    if launch.command.get(1..) != usual.command.get(1..) {
+        flags.push(format!(
+            "-- {}",
+            Vec::from_iter(launch.command.iter().skip(1).map(|it| quoted(it))).join(" ")
+        ));
+    }
+    flags
 }

@@ -2,7 +2,7 @@
 
 use crate::{Error, nearest_hint};
 use crashbed_engine::execution::{SPURIOUS, TIMEOUT};
-use crashbed_memory::{Instruction, PROCESSES_MAX, ProcessId};
+use crashbed_memory::{Instruction, ProcessId};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
@@ -152,14 +152,11 @@ impl FromStr for Directive {
             }
             _ => {}
         }
-        let index = first
-            .strip_prefix('p')
-            .and_then(|digits| digits.parse().ok())
-            .filter(|&index| index < PROCESSES_MAX);
-        let process = index.map(ProcessId::new).ok_or_else(|| {
+        let index = first.strip_prefix('p').and_then(|digits| digits.parse().ok());
+        let process = index.map(ProcessId::thread).ok_or_else(|| {
             let hint = nearest_hint(first, ["p0", "crash", "keep", "observe", "repeat", "reuse"]);
             Error::new(format!(
-                "`{first}` is not a process from p0 to p63, `crash`, `keep` or `observe`{hint}"
+                "`{first}` is not a process from p0 to p255, `crash`, `keep` or `observe`{hint}"
             ))
         })?;
         Ok(match rest.split_once(' ').unwrap_or((rest, "")) {

@@ -4,6 +4,7 @@ mod directive;
 mod divergence;
 mod losses;
 mod memory;
+mod program;
 mod verdict;
 mod waits;
 
@@ -13,13 +14,14 @@ use crate::Entry;
 use crate::run::Instance;
 use crate::subject::Failure;
 use crashbed_engine::execution::{
-    Choice, Completion, Execution, Fault, Phase, Point, TIMEOUT, Upcoming, Watcher,
+    Choice, Completion, Execution, Fault, Phase, Point, Scrutiny, TIMEOUT, Upcoming, Watcher,
 };
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
 use losses::Losses;
 use memory::MemoryView;
+use program::Story;
 use rustc_hash::FxHashMap;
 use waits::Waits;
 
@@ -50,7 +52,10 @@ fn access_label(machine: &Machine, instruction: Instruction, address: Address) -
         | Instruction::Random
         | Instruction::Allocate
         | Instruction::Tick
+        | Instruction::Call
+        | Instruction::Yield
         | Instruction::IsDead => instruction.name().into(),
+        _ if address.is_external() => instruction.name().into(),
         _ if instruction.persists() || instruction == Instruction::Free => {
             format!("{} {}", instruction.name(), machine.unit_name(address))
         }
@@ -77,7 +82,9 @@ pub(crate) fn outline(entry: &Entry, failure: Option<&Failure>) -> Trace {
     let mut trace = Trace::default();
     trace.target = entry.name().to_owned();
     trace.machine = entry.settings.machine.to_string();
-    trace.property = entry.settings.property.to_string();
+    if !entry.settings.is_program() {
+        trace.property = entry.settings.property.to_string();
+    }
     trace.processes = entry.settings.all_processes();
     trace.failure = failure.map(Failure::kind);
     trace
@@ -108,6 +115,8 @@ pub(crate) struct Tracer {
     memory: MemoryView,
     losses: Losses,
     waits: Waits,
+    /// For a program, this takes the place of all the above but the schedule.
+    story: Story,
     /// The access that the step in progress makes.
     request: Option<(Request, Choice)>,
     /// A cache of labels, because long runs make the same accesses again and again.
@@ -138,6 +147,31 @@ impl Tracer {
         instance: &mut Instance,
         failure: Option<&Failure>,
     ) -> (Trace, Vec<Directive>) {
+        let (mut trace, mut schedule) =
+            (outline(entry, failure), std::mem::take(&mut self.schedule));
+        match (instance.execution.system(), failure) {
+            (Some(system), None) => {
+                self.story.finish(&mut trace, &instance.execution, system.narrator(), None)
+            }
+            (Some(system), Some(Failure::Fault(fault))) => {
+                self.story.finish(&mut trace, &instance.execution, system.narrator(), Some(fault));
+            }
+            _ => self.complete(&mut trace, instance, failure),
+        }
+        if let Some(Failure::Fault(Fault::Cycle(_))) = failure {
+            fold_cycle(&mut schedule);
+        } else if trace.failure == Some(FailureKind::StepBound) && !entry.settings.is_program() {
+            let is_event = |entry: &Directive| match entry {
+                Directive::Step { label: Some(label), .. } => label == "return",
+                _ => entry.is_crash() || matches!(entry, Directive::Late(_)),
+            };
+            let needed = schedule.iter().rposition(is_event).unwrap_or(0);
+            schedule.truncate(needed + ENDLESS_MOVES_MAX);
+        }
+        (trace, schedule)
+    }
+
+    fn complete(mut self, trace: &mut Trace, instance: &mut Instance, failure: Option<&Failure>) {
         // A step that ended in a fault may have added an event first.
         let events = instance.execution.world().history.len();
         self.step_of_event.resize(events, self.steps.len().saturating_sub(1));
@@ -151,21 +185,9 @@ impl Tracer {
         }
         self.memory.mark_writes(&instance.execution, &mut self.steps);
         self.losses.finish(&instance.execution.world().machine, &mut self.steps);
-        let mut trace = outline(entry, failure);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;
-        verdict::explain(&mut trace, &self.step_of_event, &self.waits, instance, failure);
-        if let Some(Failure::Fault(Fault::Cycle(_))) = failure {
-            fold_cycle(&mut self.schedule);
-        } else if trace.failure == Some(FailureKind::StepBound) {
-            let is_event = |entry: &Directive| match entry {
-                Directive::Step { label: Some(label), .. } => label == "return",
-                _ => entry.is_crash() || matches!(entry, Directive::Late(_)),
-            };
-            let needed = self.schedule.iter().rposition(is_event).unwrap_or(0);
-            self.schedule.truncate(needed + ENDLESS_MOVES_MAX);
-        }
-        (trace, self.schedule)
+        verdict::explain(trace, &self.step_of_event, &self.waits, instance, failure);
     }
 
     fn label(&mut self, execution: &Execution, process: ProcessId) -> String {
@@ -288,6 +310,7 @@ impl Tracer {
 
 impl Watcher for Tracer {
     const SEES_ALL_LOSSES: bool = true;
+    const SCRUTINY: Scrutiny = Scrutiny::Story;
 
     /// This includes the steps' text in the scenario, so a run within the default memory cap can be
     /// read back.
@@ -326,6 +349,9 @@ impl Watcher for Tracer {
             };
             self.schedule.push(directive);
         }
+        if let Some(system) = execution.system() {
+            return self.story.before(execution, system.narrator(), choice);
+        }
         let step = match choice {
             Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {
                 self.process_step(execution, process, choice)
@@ -359,6 +385,9 @@ impl Watcher for Tracer {
     }
 
     fn after(&mut self, execution: &Execution, choice: Choice) {
+        if let Some(system) = execution.system() {
+            return self.story.after(system.narrator());
+        }
         let request = self.request.take().map(|it| it.0);
         if let Some((process, request)) = choice.stepper().zip(request) {
             self.waits.note(execution, process, request, self.steps.len());

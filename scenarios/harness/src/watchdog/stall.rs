@@ -40,6 +40,7 @@ impl Spot {
             Task::Restart(None) => format!("`restart` in {process}"),
             Task::Restart(Some(_)) => format!("the recovery of {op} in {process}"),
             Task::Apply(_) => format!("{op} in {process}"),
+            Task::Thread => format!("the thread {process}"),
         }
     }
 

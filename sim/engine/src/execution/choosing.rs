@@ -1,6 +1,6 @@
 //! The two parties to an execution: who makes its choices, and who watches them.
 
-use super::{Choice, Execution, Stretch};
+use super::{Choice, Execution, Scrutiny, Stretch};
 use crate::machine::{Dirty, Machine};
 use crashbed_memory::ProcessId;
 
@@ -32,6 +32,9 @@ pub trait Watcher {
 
     /// Whether it needs [`Execution::kept`] to be complete, so that no line is left undecided.
     const SEES_ALL_LOSSES: bool = false;
+
+    /// How closely an operating system is to follow the run.
+    const SCRUTINY: Scrutiny = Scrutiny::Steps;
 
     /// About how much memory it needs for a run of so many steps.
     #[inline(always)]

@@ -14,14 +14,22 @@ pub enum HaltKind {
     BrokenInvariant,
     /// Compiled code called `abort` or `exit`, or trapped.
     Abort,
+    /// A program exited with a code other than 0, or died of a signal.
+    Failure,
     /// It used a wild pointer.
     Segfault,
+    /// It used a block that it had freed, went outside one, or freed what is none.
+    Misuse,
+    /// It ended with a block that it had neither freed nor kept a pointer to.
+    Leak,
     /// It computes for ever.
     Hang,
     /// It asked for more memory than is simulated. That is its fault only if a crash led to it.
     HeapFull,
     /// It did something that is not modelled. That is an error, and no verdict.
     Refusal,
+    /// A program's command cannot be run, or its setup fails. That is an error too.
+    BadCommand,
     /// It was still making progress when its steps ran out. That is no verdict either.
     Overlong,
     /// The run was [told to stop](super::Execution::ask_to_go_on).

@@ -4,12 +4,16 @@ use super::journal::{Journal, Order};
 use super::mailbox::{Mail, Mailbox, Sim, misused};
 use super::status::ProcessStatus;
 use super::stretch::{Kinds, Stretch};
+use super::system::System;
 use super::task::{Completion, Next, OpId, Processes, ResultId, Task};
 use crate::machine::Machine;
 use crate::set::first_processes;
 use crashbed_memory::plan::{Additions, Planner};
 use crashbed_memory::{FlushPolicy, Instruction, ProcessId, Request, Shape, Site, Treatment};
+use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 
 /// An algorithm's futures, one for each process, with their types hidden.
 pub trait Tasks {
@@ -30,6 +34,62 @@ pub trait Tasks {
 
     /// Drops a process's future, and gives it a state that [`save_local`](Self::save_local) named.
     fn load_local(&mut self, process: ProcessId, local: u32);
+
+    /// Takes the future of a system's thread.
+    fn adopt(&mut self, _thread: ProcessId, _life: Life) {
+        unreachable!("only a system has threads")
+    }
+}
+
+type Life = Pin<Box<dyn Future<Output = ()>>>;
+
+/// The tasks of the script's processes, and after them the threads of a system.
+struct WithThreads {
+    tasks: Box<dyn Tasks>,
+    scripted: usize,
+    threads: Vec<Option<Life>>,
+}
+
+impl Tasks for WithThreads {
+    fn begin(&mut self, process: ProcessId, task: Task) {
+        if task != Task::Thread {
+            self.tasks.begin(process, task);
+        }
+    }
+
+    fn poll(&mut self, process: ProcessId) -> Option<Completion> {
+        let Some(nth) = process.index().checked_sub(self.scripted) else {
+            return self.tasks.poll(process);
+        };
+        let life = self.threads[nth].as_mut().expect("only a living thread is polled");
+        let _ = life.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        None
+    }
+
+    fn crash(&mut self, process: ProcessId) {
+        match process.index().checked_sub(self.scripted) {
+            Some(nth) => drop(self.threads.get_mut(nth).and_then(Option::take)),
+            None => self.tasks.crash(process),
+        }
+    }
+
+    fn observation(&mut self, index: usize, last: Option<ResultId>) -> Option<OpId> {
+        self.tasks.observation(index, last)
+    }
+
+    fn save_local(&mut self, process: ProcessId) -> u32 {
+        self.tasks.save_local(process)
+    }
+
+    fn load_local(&mut self, process: ProcessId, local: u32) {
+        self.tasks.load_local(process, local);
+    }
+
+    fn adopt(&mut self, thread: ProcessId, life: Life) {
+        let nth = thread.index() - self.scripted;
+        self.threads.resize_with(self.threads.len().max(nth + 1), || None);
+        self.threads[nth] = Some(life);
+    }
 }
 
 /// Decides which of an algorithm's flushes and fences reach the machine, and adds others.
@@ -86,6 +146,8 @@ pub struct Live {
     tasks: Box<dyn Tasks>,
     ports: Vec<(Sim, Added)>,
     filter: Filter,
+    /// The operating system under the processes, if there is one.
+    pub(super) system: Option<Rc<dyn System>>,
     /// If it is set, it records every order that the processes get.
     pub journal: Option<Journal>,
 }
@@ -98,7 +160,33 @@ impl Live {
         });
         let added = || Added { planner: Planner::new(filter.additions.clone()), completion: None };
         let ports = memories.into_iter().map(|memory| (memory, added())).collect();
-        Self { tasks, ports, filter, journal: None }
+        Self { tasks, ports, filter, system: None, journal: None }
+    }
+
+    /// Puts an operating system under the processes.
+    #[must_use]
+    pub fn on(self, system: Rc<dyn System>) -> Self {
+        let (scripted, threads) = (self.ports.len(), Vec::new());
+        let tasks = Box::new(WithThreads { tasks: self.tasks, scripted, threads });
+        Self { tasks, system: Some(system), ..self }
+    }
+
+    /// Makes the future of a thread, and the mailboxes up to its own.
+    fn start_thread(&mut self, thread: ProcessId) {
+        for process in first_processes(thread.index() + 1).skip(self.ports.len()) {
+            let (memory, first) = (Sim::new(process), &self.ports[0].0.0);
+            memory.0.dropped.set(first.dropped.get());
+            memory.0.limits.replace(first.limits.borrow().clone());
+            let planner = Planner::new(self.filter.additions.clone());
+            self.ports.push((memory, Added { planner, completion: None }));
+        }
+        let system = self.system.as_ref().expect("only a system has threads");
+        self.tasks.adopt(thread, system.thread(self.ports[thread.index()].0.clone()));
+    }
+
+    /// Every mailbox.
+    pub(super) fn mailboxes(&self) -> impl Iterator<Item = &Mailbox> {
+        self.ports.iter().map(|port| &*port.0.0)
     }
 
     /// The status that each process publishes for the watchdog.
@@ -169,12 +257,33 @@ impl Live {
 impl Processes for Live {
     #[inline]
     fn begin(&mut self, process: ProcessId, task: Task) -> Next {
+        if task == Task::Thread {
+            self.start_thread(process);
+        }
         self.journaled(process, Order::Begin(task), |port| port.begin(process, task))
     }
 
     #[inline]
     fn resume(&mut self, process: ProcessId, reply: u128) -> Next {
         self.journaled(process, Order::Resume(reply), |port| port.resume(process, reply))
+    }
+
+    /// A system's thread looks at the machine after each step, though it makes no further ones.
+    #[inline(always)]
+    fn with_machine(
+        &mut self,
+        process: ProcessId,
+        machine: &mut Box<Machine>,
+        run: impl FnOnce(&mut Self) -> Next,
+    ) -> Next {
+        if self.system.is_none() {
+            return run(self);
+        }
+        self.mailbox(process).stretch.take();
+        self.mailbox(process).exchange(machine);
+        let next = run(self);
+        self.mailbox(process).exchange(machine);
+        next
     }
 
     #[inline(always)]
@@ -266,7 +375,7 @@ impl Port<'_> {
                 (Some(_), _) => self.mailbox.missing_await(),
             }
             let request @ Request { instruction, site, .. } = self.mailbox.request();
-            if self.filter.adds && instruction.accesses() {
+            if self.filter.adds && instruction.accesses() && !request.address.is_external() {
                 self.mailbox.ask(self.added.planner.begin(request));
                 return Next::Access;
             } else if !self.filter.omits(site, instruction) {
@@ -317,6 +426,7 @@ impl Processes for Port<'_> {
     #[inline(always)]
     fn with_machine(
         &mut self,
+        _: ProcessId,
         machine: &mut Box<Machine>,
         run: impl FnOnce(&mut Self) -> Next,
     ) -> Next {

@@ -78,9 +78,13 @@ pub struct Sim(pub(super) Rc<Mailbox>);
 impl Sim {
     /// The memories of `count` processes, each with a mailbox of its own.
     pub fn for_processes(count: usize) -> Vec<Self> {
+        first_processes(count).map(Self::new).collect()
+    }
+
+    pub(super) fn new(process: ProcessId) -> Self {
         let mut placeholder = Box::new(Machine::new(MachineKind::Ppm.into(), &Layout::new(1)));
         placeholder.set_tag(PLACEHOLDER);
-        let mailbox = |process| Mailbox {
+        Self(Rc::new(Mailbox {
             process,
             crashed: Cell::new(false),
             mail: Cell::new(Mail::None),
@@ -93,12 +97,63 @@ impl Sim {
             last_dropped: Cell::new(Point::Start),
             stretch: Cell::default(),
             status: Arc::default(),
-            machine: RefCell::new(placeholder.clone()),
+            machine: RefCell::new(placeholder),
             claim: Cell::default(),
             jumps: Cell::new(0),
             limits: RefCell::new((Rc::new(|_| true), u64::MAX)),
-        };
-        first_processes(count).map(|process| Self(Rc::new(mailbox(process)))).collect()
+        }))
+    }
+
+    /// Makes a request, and gives the reply if that comes at once. If not, [`reply`](Self::reply)
+    /// must be awaited.
+    #[inline(always)]
+    pub fn ask(&self, request: Request) -> Option<u128> {
+        drop(self.perform(request));
+        match self.0.take_reply() {
+            Poll::Ready(reply) => Some(reply),
+            Poll::Pending => None,
+        }
+    }
+
+    /// The reply to a request that was not answered at once.
+    pub fn reply(&self) -> impl Future<Output = u128> {
+        poll_fn(|_| self.0.take_reply())
+    }
+
+    /// Makes the process's next request wait for the world, which has news of its system to take in.
+    pub fn end_stretch(&self) {
+        self.0.stretch.take();
+    }
+
+    /// Gives `land` each store to a system's memory that has left its buffer during the present
+    /// step.
+    #[inline]
+    pub fn take_landed(&self, mut land: impl FnMut(ProcessId, Address)) {
+        self.0.machine.borrow_mut().landed().drain(..).for_each(|it| land(it.0, it.1));
+    }
+
+    /// Tells of `more` jumps of compiled code, which has now made so many in one call and holds
+    /// about so many bytes. That ends the run if it is past a limit.
+    pub fn note_computing(&self, more: u64, jumps: u64, bytes: usize) {
+        self.0.jumps.set(self.0.jumps.get() + more);
+        let (goes_on, jumps_max) = &*self.0.limits.borrow();
+        self.0.status.note_computing();
+        if jumps > *jumps_max {
+            HaltKind::Overlong.raise(format!("it is still computing after {jumps_max} jumps"));
+        } else if !goes_on(bytes) {
+            HaltKind::Stopped.raise("it was stopped".into());
+        }
+    }
+
+    /// Says how many laps compiled code has made of a loop that it cannot leave by itself, or 0.
+    pub fn note_futile_laps(&self, laps: u32) {
+        self.0.claim.set(self.0.claim.get().with_laps(laps));
+    }
+
+    /// Makes a load at once, if it is within the stretch and changes nothing.
+    #[inline]
+    pub fn try_load(&self, address: Address, bytes: u8, site: Site) -> Option<u128> {
+        self.0.load_now(site, |machine| machine.try_load_any(self.0.process, address, bytes))
     }
 }
 
@@ -330,21 +385,14 @@ impl Memory for Sim {
 
     #[inline]
     fn try_load(&self, address: Address, bytes: u8, site: Site) -> Option<u128> {
-        self.0.load_now(site, |machine| machine.try_load_any(self.0.process, address, bytes))
+        Sim::try_load(self, address, bytes, site)
     }
 
     fn note_computing(&self, more: u64, jumps: u64) {
-        self.0.jumps.set(self.0.jumps.get() + more);
-        let (goes_on, jumps_max) = &*self.0.limits.borrow();
-        self.0.status.note_computing();
-        if jumps > *jumps_max {
-            HaltKind::Overlong.raise(format!("it is still computing after {jumps_max} jumps"));
-        } else if !goes_on(0) {
-            HaltKind::Stopped.raise("it was stopped".into());
-        }
+        Sim::note_computing(self, more, jumps, 0);
     }
 
     fn note_futile_laps(&self, laps: u32) {
-        self.0.claim.set(self.0.claim.get().with_laps(laps));
+        Sim::note_futile_laps(self, laps);
     }
 }

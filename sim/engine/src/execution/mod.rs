@@ -12,6 +12,7 @@ mod live;
 mod mailbox;
 mod status;
 mod stretch;
+mod system;
 mod task;
 mod world;
 
@@ -24,19 +25,27 @@ pub use mailbox::Sim;
 pub use status::{DEPTH_BYTES_MAX, EntryCounter, ProcessStatus};
 pub use stretch::Stretch;
 pub(crate) use stretch::{Kinds, Steps};
+pub use system::{
+    Census, CodePlace, Conditions, Conflicts, Launch, LibraryCall, Narrator, Scrutiny, Spot,
+    System, Told,
+};
 pub use task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, ResultId, Script,
     Task,
 };
-pub use world::{Control, Ending, Life, Phase, Rare, SPURIOUS, TIMEOUT, Upcoming, World};
+pub use world::{
+    Control, EARLY_TIMEOUT, Ending, Life, Phase, Rare, SPURIOUS, TIMEOUT, Threads, Upcoming, World,
+};
 
 use crate::machine::{Dirty, Machine, MachineConfig};
 use crashbed_memory::{Instruction, Layout, ProcessId, Request, Site};
 use fair::Fair;
 use futility::Calm;
 use mailbox::GoesOn;
+use std::any::Any;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
 
 /// The most steps that a constructor may take, unless a run may take more.
 const INITIALIZE_STEPS_MAX: usize = 50_000_000;
@@ -59,6 +68,8 @@ pub struct Constructed {
     /// Whether there is an invariant.
     checks: bool,
     reached: Vec<(Site, Instruction)>,
+    /// What the operating system has [marked](System::mark).
+    marked: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 /// An algorithm on a machine, ready to run again and again from its initial state.
@@ -79,6 +90,7 @@ pub struct Execution {
     crash_points: Vec<Point>,
     kept: Vec<Dirty>,
     goes_on: GoesOn,
+    marked: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Execution {
@@ -98,6 +110,7 @@ impl Execution {
             crash_points: Vec::new(),
             kept: Vec::new(),
             goes_on: Rc::new(|_| true),
+            marked: None,
         }
     }
 
@@ -110,8 +123,8 @@ impl Execution {
 
     fn post_limits(&self) {
         let jumps_max = JUMPS_LEAST.max(JUMPS_FOR_STEP * self.steps_max as u64);
-        for process in self.world.processes() {
-            self.live.mailbox(process).limits.replace((self.goes_on.clone(), jumps_max));
+        for mailbox in self.live.mailboxes() {
+            mailbox.limits.replace((self.goes_on.clone(), jumps_max));
         }
     }
 
@@ -126,10 +139,14 @@ impl Execution {
         watch: &mut dyn FnMut(&Machine, &Request),
     ) -> Result<(), Fault> {
         let (first, steps_max) = (ProcessId::new(0), INITIALIZE_STEPS_MAX.max(2 * self.steps_max));
-        let Self { world, live, goes_on, patience, .. } = self;
-        let watch = |world: &World, live: &Live, steps: usize| {
+        let Self { world, live, goes_on, patience, marked, .. } = self;
+        let watch = |world: &World, live: &Live, process: ProcessId, steps: usize| {
             // Nothing but the constructor itself can change what it reads.
-            let is_endless = |it| steps > it && live.mailbox(first).claim.get().laps > 1;
+            let is_endless = |it| {
+                steps > it
+                    && live.mailbox(first).claim.get().laps > 1
+                    && world.threads.live.is_empty()
+            };
             match *patience {
                 None if steps > INITIALIZE_STEPS_MAX => Err(Fault::StepBound(INITIALIZE_STEPS_MAX)),
                 Some(patience) if is_endless(patience) => Err(Fault::StepBound(steps)),
@@ -138,28 +155,66 @@ impl Execution {
                     Err(Fault::Stopped)
                 }
                 _ => {
-                    watch(&world.machine, &live.request(first));
+                    watch(&world.machine, &live.request(process));
                     Ok(())
                 }
             }
         };
-        catch_panic(|| world.initialize(live, watch))
-            .unwrap_or_else(|halt| Err(Fault::of(first, halt)))
+        let initialized = catch_panic(|| {
+            world.initialize(live, watch)?;
+            *marked = live.system.as_ref().map(|system| system.mark());
+            world.look_for_invariant(live);
+            Ok(())
+        });
+        initialized.unwrap_or_else(|halt| {
+            self.take_back_machine();
+            Err(Fault::of(first, halt))
+        })
+    }
+
+    /// Takes the machine from the process that had borrowed it when a halt came.
+    #[cold]
+    fn take_back_machine(&mut self) {
+        let borrower = self.live.mailboxes().find(|it| it.has_machine());
+        borrower.inspect(|mailbox| mailbox.exchange(&mut self.world.machine));
+    }
+
+    /// The operating system under the processes, if there is one.
+    #[inline(always)]
+    pub fn system(&self) -> Option<&dyn System> {
+        self.live.system.as_deref()
+    }
+
+    /// Takes in what the last choice has done to that system.
+    #[inline(always)]
+    fn settle(&mut self) -> Result<(), Fault> {
+        self.live
+            .system
+            .clone()
+            .map_or(Ok(()), |system| self.world.settle(&*system, &mut self.live))
     }
 
     /// What the constructor has left. No run may have been made since.
     pub fn constructed(&self) -> Constructed {
         let (machine, checks) = (self.world.machine.clone(), self.world.ending.checks);
-        Constructed { machine, checks, reached: self.live.met().collect() }
+        Constructed {
+            machine,
+            checks,
+            reached: self.live.met().collect(),
+            marked: self.marked.clone(),
+        }
     }
 
     /// Takes the place of [`initialize`](Self::initialize), for an algorithm whose constructor has
-    /// run with the same settings and leaves nothing outside memory. The two machines share their
+    /// run with the same settings and leaves nothing outside memory and its system. The two machines share their
     /// pages until they write to them.
     pub fn start_from(&mut self, constructed: &Constructed) {
         (self.world.machine, self.world.ending.checks) =
             (constructed.machine.clone(), constructed.checks);
         self.live.meet(&constructed.reached);
+        if let Some((system, marked)) = self.system().zip(constructed.marked.as_ref()) {
+            system.adopt(marked);
+        }
     }
 
     /// Sets the step bound. Past it the chooser is no longer asked: the run goes on fairly for as
@@ -189,17 +244,14 @@ impl Execution {
     }
 
     /// Runs the script from the initial state to the end of the final observation.
-    pub fn run(
+    pub fn run<W: Watcher>(
         &mut self,
         chooser: &mut impl Chooser,
-        watcher: &mut impl Watcher,
+        watcher: &mut W,
     ) -> Result<(), Fault> {
-        self.reset();
+        self.reset_for(W::SCRUTINY);
         catch_panic(|| self.run_on(chooser, watcher)).unwrap_or_else(|halt| {
-            let mailbox = self.live.mailbox(self.current);
-            if mailbox.has_machine() {
-                mailbox.exchange(&mut self.world.machine);
-            }
+            self.take_back_machine();
             self.steps = self.world.machine.tag() as usize;
             Err(Fault::of(self.current, halt))
         })
@@ -207,7 +259,15 @@ impl Execution {
 
     /// Goes back to the initial state.
     pub fn reset(&mut self) {
+        self.reset_for(Scrutiny::Steps);
+    }
+
+    fn reset_for(&mut self, scrutiny: Scrutiny) {
         self.live.reset();
+        if let Some(system) = &self.live.system {
+            self.world.machine.landed().clear();
+            system.reset(scrutiny);
+        }
         self.world.reset(&self.script);
         (self.steps, self.stepped) = (0, ProcessSet::EMPTY);
         self.current = ProcessId::new(0);
@@ -216,7 +276,7 @@ impl Execution {
     }
 
     fn set_last_points(&self, point: Point) {
-        self.world.processes().for_each(|process| self.live.mailbox(process).last.set(point));
+        self.live.mailboxes().for_each(|mailbox| mailbox.last.set(point));
     }
 
     fn run_on<W: Watcher>(
@@ -230,6 +290,7 @@ impl Execution {
         let mut quiet = (0, 0);
         // One comparison serves both the step bound and the next check of the limits.
         let mut end = self.steps_max.min(check_at);
+        self.settle()?;
         loop {
             let phase = self.world.control.phase;
             let is_open = matches!(phase, Phase::Running | Phase::Repairing);
@@ -268,6 +329,7 @@ impl Execution {
             };
             self.decide_for(process, chooser, watcher);
             let further = self.run_through(process, stretch.ending_by(end))?;
+            self.settle()?;
             fair.pass(if is_chosen { 0 } else { further });
         }
     }
@@ -292,6 +354,7 @@ impl Execution {
             self.kept.iter().for_each(|&kept| watcher.before(self, Choice::keep(kept)));
         }
         self.apply(choice)?;
+        self.settle()?;
         watcher.after(self, choice);
         Ok(())
     }
@@ -354,7 +417,7 @@ impl Execution {
 
     /// How many jumps compiled code has made in long computations since this was last asked.
     pub fn take_jumps(&mut self) -> u64 {
-        self.world.processes().map(|process| self.live.mailbox(process).jumps.take()).sum()
+        self.live.mailboxes().map(|mailbox| mailbox.jumps.take()).sum()
     }
 
     /// The steps after which a run is suspected of being endless.
@@ -397,7 +460,9 @@ impl Execution {
     /// Checks the time and memory limits, and gives the step at which to check them again.
     #[cold]
     fn check_limits(&self, watcher_bytes: usize) -> Result<usize, Fault> {
-        let bytes = self.world.machine.bytes() + size_of_val(&self.world.history[..]);
+        let bytes = self.world.machine.bytes()
+            + size_of_val(&self.world.history[..])
+            + self.system().map_or(0, System::bytes);
         let goes_on = (self.goes_on)(bytes + watcher_bytes);
         let marks = [self.patience(), 2 * self.patience(), self.steps + LIMIT_CHECK_STEPS];
         let next = marks.into_iter().filter(|&mark| mark > self.steps).min();
@@ -469,11 +534,13 @@ impl Execution {
                     true => self.world.crash_host(process, &self.kept, &mut self.live),
                     false => self.world.crash(process, &mut self.live),
                 }
+                self.strike(Some(process));
                 Ok(())
             }
             Choice::Kill(process) => {
                 self.note_crash(process);
                 self.world.kill(process, &mut self.live);
+                self.strike(Some(process));
                 Ok(())
             }
             Choice::Suspend(process) => {
@@ -484,6 +551,7 @@ impl Execution {
                 self.crash_points.push(self.last_point().1);
                 self.set_last_points(Point::Crash);
                 self.current = ProcessId::new(0);
+                self.strike(None);
                 self.world.crash_all(&self.kept, &mut self.live)
             }
             Choice::Keep(..) => unreachable!("it is made only when it is asked for"),
@@ -495,6 +563,14 @@ impl Execution {
                 world.observe(live);
                 Ok(())
             }
+        }
+    }
+
+    /// Tells the operating system of a crash, after the stores that the victim's buffer held.
+    fn strike(&mut self, victim: Option<ProcessId>) {
+        if let Some(system) = &self.live.system {
+            self.world.land(&**system);
+            system.strike(victim);
         }
     }
 

@@ -70,7 +70,7 @@ impl ProcessStatus {
             Task::Restart(None) => (2, None),
             Task::Restart(last) => (3, last),
             Task::Apply(invocation) => (4, Some(invocation)),
-            Task::Check => (5, None),
+            Task::Check | Task::Thread => (5, None),
         };
         self.kind.store(kind, Relaxed);
         self.site.store(None);

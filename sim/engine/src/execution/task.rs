@@ -53,6 +53,8 @@ pub enum Task {
     Apply(Invocation),
     /// The check of the invariant.
     Check,
+    /// The life of a thread that a [system](super::System) has started.
+    Thread,
 }
 
 impl Task {
@@ -100,6 +102,7 @@ pub trait Processes {
     #[inline(always)]
     fn with_machine(
         &mut self,
+        _process: ProcessId,
         _machine: &mut Box<Machine>,
         run: impl FnOnce(&mut Self) -> Next,
     ) -> Next {

@@ -66,6 +66,15 @@ pub trait Judge {
     fn bytes(&self) -> usize;
 }
 
+/// An algorithm and its checker, for an engine that makes whole runs.
+pub trait Host {
+    /// The execution, initialized and with its script set.
+    fn execution(&mut self) -> &mut Execution;
+
+    /// Whether the history of the execution's finished run passes.
+    fn passes(&mut self) -> bool;
+}
+
 /// The latest point at which an operation that a crash cut off may take effect.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Deadline {

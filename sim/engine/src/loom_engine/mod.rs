@@ -12,8 +12,7 @@
 mod plan;
 mod run;
 
-use crate::execution::Execution;
-use crate::explore::{Bounds, Budget, Ending, Exploration, Interrupt, Rules};
+use crate::explore::{Bounds, Budget, Ending, Exploration, Host, Interrupt, Rules};
 use crate::machine::MachineKind;
 use crate::set::SmallSet;
 use crashbed_memory::ProcessId;
@@ -49,15 +48,6 @@ const NUMERIC_VARIABLES: [&str; 5] = [
     "LOOM_MAX_PERMUTATIONS",
     "LOOM_MAX_PREEMPTIONS",
 ];
-
-/// An algorithm and its checker. Loom can run only what it owns, so it cannot borrow these.
-pub trait Host {
-    /// The execution, initialized and with its script set.
-    fn execution(&mut self) -> &mut Execution;
-
-    /// Whether the history of the execution's finished run passes.
-    fn passes(&mut self) -> bool;
-}
 
 /// Why loom cannot explore this, if it cannot.
 pub fn refusal(machine: MachineKind, processes: usize) -> Option<String> {

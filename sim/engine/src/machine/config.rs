@@ -15,6 +15,8 @@ pub enum MachineKind {
     X86,
     /// `X86` in which each process is a host with a cache of its own, which its crash loses.
     Cxl,
+    /// For programs: accesses are ordered as on `X86`, and what lasts is in files.
+    Disk,
 }
 
 impl MachineKind {
@@ -23,12 +25,13 @@ impl MachineKind {
 
     /// Every machine that can be named.
     #[doc(hidden)]
-    pub const KNOWN: &'static [Self] = &[Self::Ppm, Self::SharedCache, Self::X86, Self::Cxl];
+    pub const KNOWN: &'static [Self] =
+        &[Self::Ppm, Self::SharedCache, Self::X86, Self::Cxl, Self::Disk];
 
     /// Whether each process has a store buffer.
     #[inline]
     pub const fn has_store_buffers(self) -> bool {
-        matches!(self, Self::X86 | Self::Cxl)
+        matches!(self, Self::X86 | Self::Cxl | Self::Disk)
     }
 
     /// The name that `--machine` and scenario files use.
@@ -38,6 +41,7 @@ impl MachineKind {
             Self::SharedCache => "shared-cache",
             Self::X86 => "x86",
             Self::Cxl => "cxl",
+            Self::Disk => "disk",
         }
     }
 }

@@ -42,7 +42,10 @@ impl Machine {
             // C's blocks start within their first line, unless they are aligned to more.
             let (pointer, whole) = (block.start, self.block_around(block.start)?);
             let alignment = if pointer.line() == whole.start { 16 } else { 2 * LINE_BYTES };
-            if !pointer.get().is_multiple_of(alignment) {
+            // One that fits in a line is always placed at its start.
+            let is_inside =
+                pointer >= whole.end() || pointer > whole.start && whole.bytes <= LINE_BYTES;
+            if is_inside || !pointer.get().is_multiple_of(alignment) {
                 return Err(BadAccess::NoAllocation(pointer));
             } else if self.is_volatile(pointer) {
                 return Ok(());
@@ -112,7 +115,7 @@ impl Machine {
     }
 
     /// Carries out an access to a cell that is not allocated. It fails, unless it only reads freed
-    /// memory and that is allowed.
+    /// memory and that is allowed, or is to an operating system's memory.
     #[cold]
     pub(super) fn access_unallocated(
         &mut self,
@@ -122,6 +125,10 @@ impl Machine {
         bytes: u8,
         [expected, operand]: [u128; 2],
     ) -> Result<u128, BadAccess> {
+        if address.is_external() {
+            self.order_external(process, instruction, address, bytes);
+            return Ok(0);
+        }
         let request = &Request::of_machine_code(instruction, address, bytes, [expected, operand]);
         let block = self.freed_around(address).ok_or(BadAccess::Outside(address))?;
         if self.is_undecided(request) {

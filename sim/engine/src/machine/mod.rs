@@ -64,6 +64,9 @@ fn take_effect(
     entry: Entry,
 ) -> bool {
     match entry {
+        Entry::Store { address, .. } if address.is_external() => {
+            store.landed.push((process, address))
+        }
         Entry::Store { address, bytes, non_temporal, bits, tag } => {
             if persistence.hosts != 0 {
                 persistence.fetch(store, process, address);
@@ -249,6 +252,38 @@ impl Machine {
         seen
     }
 
+    /// Orders an access to the memory of an operating system, which makes the access itself.
+    fn order_external(
+        &mut self,
+        process: ProcessId,
+        instruction: Instruction,
+        address: Address,
+        bytes: u8,
+    ) {
+        if instruction.stores() {
+            let non_temporal = instruction != Instruction::Store;
+            self.issue(
+                process,
+                Entry::Store { address, bytes, non_temporal, bits: 0, tag: self.tag },
+            );
+        } else if instruction.is_locked() {
+            self.drain_all(process);
+            self.persistence.fence(&mut self.store, process);
+        }
+    }
+
+    /// The stores to such memory that have left their buffers, in order. The caller drains the list.
+    #[inline(always)]
+    pub(crate) fn landed(&mut self) -> &mut Vec<(ProcessId, Address)> {
+        &mut self.store.landed
+    }
+
+    /// Makes room for at least so many processes. The further ones share the last one's arena.
+    pub(crate) fn admit(&mut self, processes: usize) {
+        self.ordering.admit(processes);
+        self.persistence.flushes.resize_with(self.ordering.buffers().len(), Vec::new);
+    }
+
     /// Flushes and fences.
     #[inline(always)]
     fn order(
@@ -264,6 +299,7 @@ impl Machine {
                 self.issue(process, Entry::Flush { line: address.line(), ordered });
             }
             Instruction::Fence => self.issue(process, Entry::Fence),
+            Instruction::Call | Instruction::Yield => self.drain_all(process),
             Instruction::FullFence => {
                 self.drain_all(process);
                 self.persistence.fence(&mut self.store, process);
@@ -317,8 +353,9 @@ impl Machine {
         self.persistence.log.crash(&mut self.store);
     }
 
-    /// Advances a clock, which no crash sets back and which wakes nobody.
-    pub(crate) fn tick(&mut self, clock: Address, at_least: u128) -> u128 {
+    /// Advances a clock, which no crash sets back.
+    pub(crate) fn tick(&mut self, clock: Address, at_least: u128, wakes: bool) -> u128 {
+        self.changed |= wakes;
         let line = self.store.touch(clock);
         let now = at_least.max(line.read(clock, 8) + 1);
         line.write(clock, 8, now);

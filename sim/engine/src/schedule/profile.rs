@@ -2,9 +2,12 @@
 
 use super::Dice;
 use super::trigger::{Aim, Trigger};
-use crate::execution::{Choice, Execution, Phase, Point, ProcessSet, Steps, Watcher};
+use crate::execution::{
+    Choice, Conflicts, Execution, Phase, Point, ProcessSet, Scrutiny, Steps, Watcher,
+};
 use crashbed_memory::{Address, Instruction, ProcessId};
 use rustc_hash::FxHashMap;
+use std::sync::Arc;
 
 /// Only this many steps of a run are searched for races, which bounds the memory.
 const RACE_STEPS_MAX: usize = 1 << 21;
@@ -27,6 +30,10 @@ pub struct Profile {
     pub(super) steps: usize,
     /// The steps of a typical operation.
     pub(super) operation_steps: usize,
+    /// The most threads that a system has had at once, with the processes, or else 0.
+    pub(super) threads: usize,
+    /// Which accesses to a system's memory are steps in the runs that it aims.
+    pub conflicts: Option<Arc<Conflicts>>,
     /// The points in the order in which they were first reached. Sorting them by file would make
     /// runs depend on where the source is checked out.
     points: Vec<Reached>,
@@ -49,7 +56,15 @@ impl Profile {
     pub fn guess(operations: usize) -> Self {
         let (points, racing, exposing) = Default::default();
         let steps = GUESSED_STEPS * operations.max(1);
-        Self { steps, operation_steps: GUESSED_STEPS, points, racing, exposing }
+        Self {
+            steps,
+            operation_steps: GUESSED_STEPS,
+            threads: 0,
+            conflicts: None,
+            points,
+            racing,
+            exposing,
+        }
     }
 
     /// The steps of a typical run, before its final observation.
@@ -118,6 +133,7 @@ impl Profile {
 pub struct Profiler {
     lengths: Vec<usize>,
     operations: usize,
+    threads: usize,
     points: Vec<(Point, Visits)>,
     places: FxHashMap<Point, usize>,
     /// The present run's steps: the place of each one's point, its address and its process.
@@ -171,7 +187,9 @@ impl Profiler {
         let racing = self.points.iter().filter(|it| it.1.races || it.0 == Point::Invoke);
         Profile {
             steps,
-            operation_steps: steps.div_ceil(self.operations.max(1)),
+            operation_steps: steps.div_ceil(self.operations.max(self.threads).max(1)),
+            threads: self.threads,
+            conflicts: None,
             points: self.points.iter().map(reached).collect(),
             racing: racing.map(reached).collect(),
             exposing: self.points.iter().filter(|it| it.1.exposes).map(reached).collect(),
@@ -193,6 +211,7 @@ impl Profiler {
                 }
                 // The block that these get or give back depends on all other processes.
                 Instruction::Allocate | Instruction::Free => Users::Several,
+                Instruction::Call | Instruction::Yield => Users::Several,
                 it if it.writes() => users,
                 _ => writers,
             };
@@ -212,6 +231,8 @@ fn word(address: Address) -> Address {
 }
 
 impl Watcher for Profiler {
+    const SCRUTINY: Scrutiny = Scrutiny::Accesses;
+
     fn bytes(steps: usize) -> usize {
         100 * steps.min(RACE_STEPS_MAX).saturating_sub(FREE_STEPS)
     }
@@ -229,6 +250,9 @@ impl Watcher for Profiler {
             return;
         }
         self.lengths[run - 1] += 1;
+        if !execution.world().threads.live.is_empty() {
+            self.threads = self.threads.max(execution.world().control.lives.len());
+        }
         let Some(process) = choice.stepper() else { return };
         let point = execution.next_point(process);
         let place = *self.places.entry(point).or_insert_with(|| {

@@ -10,7 +10,7 @@ use super::{CrashKinds, Dice, Profile, Standard, Strategy, Tuning};
 use crate::execution::{Choice, Chooser, Execution, Kinds, Point, Rare, Steps, Stretch, TIMEOUT};
 use crate::machine::{Dirty, Machine, MachineConfig};
 use crate::set::{ALL_WORDS, ProcessSet};
-use crashbed_memory::ProcessId;
+use crashbed_memory::{Instruction, ProcessId};
 use std::marker::PhantomData;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::RangeInclusive;
@@ -50,6 +50,10 @@ pub struct Random<T = Standard> {
     impatient_at: usize,
     /// Until this step, none of the above needs to be looked at, nor does `reuses`.
     ordinary_until: usize,
+    /// How many processes the run began with. They fit in a small set.
+    few: usize,
+    /// The step after the last yield.
+    yielded_at: usize,
     drains: Drains,
     survival: Survival,
     draws_late: bool,
@@ -157,6 +161,8 @@ impl<T: Tuning> Random<T> {
             overrun_until: Steps::default(),
             impatient_at: 0,
             ordinary_until: 0,
+            few: 0,
+            yielded_at: 0,
             drains: Drains::default(),
             survival: Survival::default(),
             draws_late: false,
@@ -169,6 +175,12 @@ impl<T: Tuning> Random<T> {
     #[must_use]
     pub fn on(self, machine: MachineConfig) -> Self {
         Self { draws_late: machine.kind.has_store_buffers() && !machine.returns_drain, ..self }
+    }
+
+    /// The profile that it aims by.
+    #[inline(always)]
+    pub fn profile(&self) -> &Profile {
+        &self.profile
     }
 
     /// Also suspends up to so many processes in some runs.
@@ -193,7 +205,7 @@ impl<T: Tuning> Random<T> {
         self.survival.start();
         self.aim(strategy);
         (self.stalled, self.unwatched, self.stretch, self.overrun_until) = Default::default();
-        (self.impatient_at, self.ordinary_until) = (0, 0);
+        (self.impatient_at, self.ordinary_until, self.yielded_at, self.few) = (0, 0, 0, processes);
         &mut self.dice
     }
 
@@ -229,7 +241,9 @@ impl<T: Tuning> Random<T> {
     /// `Choice` would be returned through memory.
     #[inline(always)]
     fn decide(&mut self, execution: &Execution) -> Option<ProcessId> {
-        match execution.steps() < self.ordinary_until && execution.world().is_small() {
+        match execution.steps() < self.ordinary_until
+            && execution.world().control.lives.len() == self.few
+        {
             true => self.decide_as::<false, 1>(execution),
             false => self.decide_rarely(execution),
         }
@@ -246,13 +260,29 @@ impl<T: Tuning> Random<T> {
         {
             self.other = None;
             return None;
-        } else if self.switch_points.is_none() {
+        } else if execution.system().is_some() && self.follow_system(execution) {
+            self.other = None;
+            return None;
+        } else if self.switch_points.is_none() && execution.system().is_none() {
             self.ordinary_until = execution.patience();
         }
         match execution.world().is_small() {
             true => self.decide_as::<true, 1>(execution),
             false => self.decide_among_many(execution),
         }
+    }
+
+    /// Takes in a system's new threads, and ends the turn of one that has yielded. It says whether
+    /// to leave the rest of the run to the default.
+    fn follow_system(&mut self, execution: &Execution) -> bool {
+        self.turns.admit(execution.world().control.lives.len(), &mut self.dice);
+        if matches!(execution.last_point().1, Point::Access(_, Instruction::Yield))
+            && self.yielded_at != execution.steps()
+        {
+            self.yielded_at = execution.steps();
+            self.turns.demote();
+        }
+        execution.world().is_winding_up()
     }
 
     #[inline(never)]

@@ -132,7 +132,8 @@ impl<const SCALES: bool> Tuning for Standard<SCALES> {
         // Store buffers drain only between turns, so a machine that has them keeps its turns short.
         let is_alone = (world.control.ready.resized().without(switch.stalled) == Set::of(next))
             & world.control.rare.sleeping.resized::<WORDS>().is_empty()
-            & !world.machine.config().kind.has_store_buffers();
+            & !world.machine.config().kind.has_store_buffers()
+            & world.threads.live.is_empty();
         let alone_until = switch.release_at.min(now + ALONE_STEPS_MAX);
         (next, if is_alone { end.max(alone_until) } else { end })
     }

@@ -52,17 +52,29 @@ impl Turns {
         (self.current, self.end, self.stalled) = Default::default();
         self.tight = !dice.hits(LOOSE);
         self.release_at.resize(processes, 0);
+        self.priorities.clear();
         self.length_max = match strategy {
             // Long, but not for ever: a process of higher priority may have become runnable.
             Strategy::Pct => profile.steps,
-            Strategy::Bursts => T::bursts_length_max(profile.steps / processes, dice),
+            Strategy::Bursts => {
+                T::bursts_length_max(profile.steps / processes.max(profile.threads), dice)
+            }
             Strategy::Stalls => T::stalls_length_max(profile.operation_steps, dice),
             _ => 1,
         };
         if strategy == Strategy::Pct {
-            self.priorities.clear();
             for process in first_processes(processes) {
                 self.priorities.insert(dice.below(process.index() + 1), process);
+            }
+        }
+    }
+
+    /// Makes room for so many processes, and gives the new ones priorities.
+    pub fn admit(&mut self, processes: usize, dice: &mut Dice) {
+        for process in first_processes(processes).skip(self.release_at.len()) {
+            self.release_at.push(0);
+            if self.strategy == Strategy::Pct {
+                self.priorities.insert(dice.below(self.priorities.len() + 1), process);
             }
         }
     }

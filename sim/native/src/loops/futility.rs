@@ -6,8 +6,8 @@
 //! those values. If not, it is futile until something new does turn up.
 
 use super::footprint::Footprint;
-use super::prover;
 use super::values::Values;
+use super::{Surroundings, prover};
 use crashbed_memory::{Address, Instruction, Request};
 use crashbed_x86::Cpu;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
@@ -119,6 +119,14 @@ impl Study {
         }
     }
 
+    /// Ends the study, if there is one, without a proof.
+    pub fn abandon(&mut self) {
+        if self.is_on {
+            self.note_news();
+            self.give_up();
+        }
+    }
+
     fn give_up(&mut self) {
         (self.is_on, self.start) = (false, 2 * self.start.max(self.quiet_since));
     }
@@ -147,14 +155,14 @@ impl Study {
     }
 
     #[inline(always)]
-    pub fn end_round(&mut self, round: u64, cpu: &mut Cpu) {
+    pub fn end_round(&mut self, round: u64, cpu: &mut Cpu, around: &mut dyn Surroundings) {
         if round >= self.start {
-            self.study_round(round, cpu);
+            self.study_round(round, cpu, around);
         }
     }
 
     #[inline(never)]
-    fn study_round(&mut self, round: u64, cpu: &mut Cpu) {
+    fn study_round(&mut self, round: u64, cpu: &mut Cpu, around: &mut dyn Surroundings) {
         if !self.is_on {
             *self = Self { is_on: true, start: round, ..Self::default() };
         }
@@ -168,7 +176,7 @@ impl Study {
         } else if round - self.quiet_since >= QUIET_ROUNDS_LEAST.max(self.quiet_since - self.start)
         {
             let steps = PROOF_STEPS_MAX.min(PROOF_STEPS_LEAST + PROOF_STEPS_FOR_ROUND * round);
-            if !prover::is_endless(cpu, &self.seen, steps) {
+            if !prover::is_endless(cpu, around, &self.seen, steps) {
                 return self.give_up();
             }
             // The study so far has had the whole loop in it, and more than once.

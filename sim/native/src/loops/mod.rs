@@ -17,10 +17,9 @@ mod values;
 pub(crate) use footprint::Board;
 
 use crashbed_memory::{Address, ProcessId, Request};
-use crashbed_x86::Cpu;
+use crashbed_x86::{Bus, Cpu};
 use futility::{Key, Seen, Study};
 use snapshot::Repeats;
-use std::ops::Range;
 
 const STORES_KEPT: usize = 8;
 
@@ -36,11 +35,29 @@ const LONG_WAIT_LOOKS: u64 = 8;
 const PROOF_PULSES_LEAST: u64 = 256;
 const PROOF_STEPS_FOR_PULSE: u64 = 4;
 
-/// The loops of one call.
+/// What a thread runs in, as far as its loops need to know.
+pub(crate) trait Surroundings: Bus {
+    /// Begins to remember the memory that the thread changes without steps.
+    fn remember(&mut self, cpu: &mut Cpu);
+
+    /// Whether that memory is now as it was then. It may say no the first time that it is asked.
+    fn recalls(&mut self, cpu: &mut Cpu) -> bool;
+
+    /// Whether even the first answer of [`recalls`](Self::recalls) is true to the memory.
+    fn recalls_at_once(&self) -> bool {
+        false
+    }
+
+    /// Whether an access by the instruction at `rip` is a step.
+    fn is_step(&mut self, cpu: &mut Cpu, address: u64, rip: u64) -> bool;
+
+    /// Reads memory that is not accessed by steps.
+    fn peek(&mut self, cpu: &mut Cpu, address: u64, into: &mut [u8]) -> Option<()>;
+}
+
+/// The loops of one call, or of one thread.
 #[derive(Default)]
 pub(crate) struct Loops {
-    /// The process's stack and thread-locals.
-    private: Range<u64>,
     /// The rounds of loops that accessed shared memory.
     rounds: u64,
     /// The states at the ends of those rounds, since the process last changed anything.
@@ -72,8 +89,9 @@ impl Loops {
         }
     }
 
-    pub fn start(&mut self, private: Range<u64>) {
-        (self.private, self.rounds, self.stores_made) = (private, 0, 0);
+    pub fn start(&mut self) {
+        self.leave();
+        (self.rounds, self.stores_made) = (0, 0);
         self.has_waited = false;
         self.waiting.restart();
         self.computing.restart();
@@ -130,14 +148,25 @@ impl Loops {
         }
     }
 
+    /// Notes work that no proof can follow, such as a system call that has changed something.
+    pub fn note_opaque(&mut self) {
+        self.progress();
+        self.study.abandon();
+    }
+
+    /// Whether it has waited since it last made progress.
+    pub fn has_waited(&self) -> bool {
+        self.has_waited
+    }
+
     /// Ends a round of a loop that accesses shared memory, and says whether the loop is a wait.
     #[inline]
-    pub fn is_wait(&mut self, cpu: &mut Cpu) -> bool {
+    pub fn is_wait(&mut self, cpu: &mut Cpu, around: &mut impl Surroundings) -> bool {
         self.rounds += 1;
-        self.study.end_round(self.rounds, cpu);
+        self.study.end_round(self.rounds, cpu, around);
         let is_long = self.rounds > SHORT_ROUNDS_MAX;
         let first = if is_long { LONG_WAIT_LOOKS } else { 1 };
-        let is_wait = self.waiting.repeats(first, cpu, &self.private);
+        let is_wait = self.waiting.repeats(first, cpu, around);
         self.has_waited |= is_wait;
         if is_long && !self.study.is_on() && !self.has_waited {
             cpu.rounds_unwatched = LONG_STRIDE - 1;
@@ -147,13 +176,13 @@ impl Loops {
     }
 
     /// Looks at a process that has made some more jumps, and says whether it hangs.
-    pub fn is_hang(&mut self, cpu: &mut Cpu) -> bool {
+    pub fn is_hang(&mut self, cpu: &mut Cpu, around: &mut impl Surroundings) -> bool {
         // The first pulse may have come just after an access.
-        self.computing.repeats(2, cpu, &self.private) || {
+        self.computing.repeats(2, cpu, around) || {
             let pulses = self.computing.count();
             pulses >= PROOF_PULSES_LEAST
                 && pulses.is_power_of_two()
-                && prover::is_endless(cpu, &Seen::default(), PROOF_STEPS_FOR_PULSE * pulses)
+                && prover::is_endless(cpu, around, &Seen::default(), PROOF_STEPS_FOR_PULSE * pulses)
         }
     }
 

@@ -1,8 +1,7 @@
 //! Finds the calls that C++ makes where the source shows none, such as those of overloaded operators
 //! and of the destructors of temporaries. They are read from the target's machine code.
 
-use crate::image::Elf;
-use crate::source::{Frame, Source, is_standard};
+use crate::source::{Elf, Frame, Source, is_standard};
 use iced_x86::{Decoder, DecoderOptions};
 use object::{Object, ObjectSection};
 use std::collections::{BTreeMap, BTreeSet};

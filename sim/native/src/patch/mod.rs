@@ -13,7 +13,7 @@ mod statements;
 mod tests;
 mod tokens;
 
-use crate::image::Image;
+use crate::driver::Image;
 use crashbed_memory::plan::{Addition, When};
 use crashbed_memory::{Instruction, Site};
 use names::Declarations;

@@ -3,8 +3,7 @@
 use super::implicit::ImplicitCalls;
 use super::tokens::{Tokens, is_among, is_identifier, is_literal};
 use super::{Refusal, read_source};
-use crate::image::Elf;
-use crate::source::{self, Entry, Unit};
+use crate::source::{self, Elf, Entry, Unit};
 use object::{Object, ObjectSymbol};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};

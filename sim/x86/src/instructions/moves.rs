@@ -132,8 +132,8 @@ fn pop<F: Form>(x: &mut Exec<F>) -> Step {
 fn enter(x: &mut Exec) -> Step {
     let frame = x.get(Rsp, 8).wrapping_sub(8);
     let top = frame.wrapping_sub(x.op.immediate);
-    x.cpu.check(frame, 8, Use::Write)?;
-    x.cpu.check(top, 8, Use::Write)?;
+    x.check(frame, 8, Use::Write)?;
+    x.check(top, 8, Use::Write)?;
     x.store(frame, 8, x.get(Rbp, 8))?;
     x.set(Rbp, 8, frame);
     x.set(Rsp, 8, top);

@@ -7,7 +7,7 @@ use crate::dispatch::Handlers;
 use crate::exec::Exec;
 use crate::op::Op;
 use crate::registers::Gpr::Rax;
-use crate::registers::X87;
+use crate::registers::{Registers, X87};
 use crate::stop::{Fault, Step, Use};
 use iced_x86::{Code, Instruction};
 use std::ops::Range;
@@ -46,6 +46,24 @@ const REGISTER_BYTES: usize = 10;
 const STACK_BYTES: usize = 8 * REGISTER_BYTES;
 const OPCODE_MASK: u16 = 0x7ff;
 const EMPTY_TAG: u16 = 3;
+
+impl Registers {
+    /// The size of the area of `xsave`.
+    pub const AREA_BYTES: usize = HIGH_HALVES.end;
+
+    /// The x87 and vector units, as `xsave64` stores them.
+    pub fn area(&self) -> [u8; Self::AREA_BYTES] {
+        let mut area = area_of(self, 8);
+        put(&mut area[HEADER][..8], ALL_STATE);
+        area
+    }
+
+    /// Takes both units from such an area. Reserved bits of MXCSR are dropped.
+    pub fn set_area(&mut self, area: &[u8; Self::AREA_BYTES]) {
+        self.mxcsr = number(&area[MXCSR_AND_MASK][..4]) as u32 & MXCSR_MASK;
+        load(self, area, ALL_STATE, 8);
+    }
+}
 
 pub(super) fn select(instruction: &Instruction, op: &mut Op) -> Option<Handlers> {
     use iced_x86::Mnemonic::*;
@@ -101,8 +119,8 @@ fn empty_stack(x: &mut Exec) -> Step {
 
 fn save_legacy(x: &mut Exec) -> Step {
     let address = x.aligned_address(16)?;
-    x.cpu.check(address, HEADER.start, Use::Write)?;
-    x.store_bytes(address, &area_of(x)[..LOW_HALVES.end])
+    x.check(address, HEADER.start, Use::Write)?;
+    x.store_bytes(address, &area_of(&x.cpu.registers, x.op.detail.into())[..LOW_HALVES.end])
 }
 
 fn restore_legacy(x: &mut Exec) -> Step {
@@ -121,9 +139,10 @@ fn save_extended(x: &mut Exec) -> Step {
     let (address, requested) = (x.aligned_address(64)?, x.get(Rax, 4) & ALL_STATE);
     let at = |offset| address.wrapping_add(offset as u64);
     for part in parts(requested).chain([HEADER]) {
-        x.cpu.check(at(part.start), part.len(), Use::Write)?;
+        x.check(at(part.start), part.len(), Use::Write)?;
     }
-    let (in_use, area) = (x.load(at(HEADER.start), 8)?, area_of(x));
+    let (in_use, area) =
+        (x.load(at(HEADER.start), 8)?, area_of(&x.cpu.registers, x.op.detail.into()));
     for part in parts(requested) {
         x.store_bytes(at(part.start), &area[part])?;
     }
@@ -163,8 +182,7 @@ fn put(field: &mut [u8], value: impl Into<u128>) {
 }
 
 /// The whole state, as `xsave` lays it out.
-fn area_of(x: &Exec) -> Area {
-    let (registers, pointer_bytes) = (&x.cpu.registers, usize::from(x.op.detail));
+fn area_of(registers: &Registers, pointer_bytes: usize) -> Area {
     let (x87, mut area) = (&registers.x87, [0; _]);
     put(&mut area[0..2], x87.control());
     put(&mut area[2..4], x87.status());
@@ -189,7 +207,12 @@ fn restore(x: &mut Exec, area: &Area, components: u64) -> Step {
     if components & (SSE_STATE | AVX_STATE) != 0 {
         set_mxcsr(x, number(&area[MXCSR_AND_MASK][..4]) as u32)?;
     }
-    let (registers, pointer_bytes) = (&mut x.cpu.registers, usize::from(x.op.detail));
+    load(&mut x.cpu.registers, area, components, x.op.detail.into());
+    Ok(())
+}
+
+/// The same, apart from MXCSR.
+fn load(registers: &mut Registers, area: &Area, components: u64, pointer_bytes: usize) {
     if components & X87_STATE != 0 {
         let x87 = &mut registers.x87;
         x87.set_control(number(&area[0..2]) as u16);
@@ -209,7 +232,6 @@ fn restore(x: &mut Exec, area: &Area, components: u64) -> Step {
             }
         }
     }
-    Ok(())
 }
 
 /// The two bits that describe `st(nth)` in the full tag word.

@@ -5,10 +5,11 @@
 //! counts against [`Cpu::jumps_left`](crate::Cpu::jumps_left). When it does so depends only on the
 //! registers and the mappings, and not on whether it was suspended.
 
+use crate::bus::Target;
 use crate::dispatch::Handlers;
 use crate::exec::{Exec, Flow};
 use crate::flags::Flags;
-use crate::memory::{PAGE_BYTES, Target};
+use crate::memory::PAGE_BYTES;
 use crate::op::Op;
 use crate::registers::Gpr::{self, Rax, Rcx, Rdi, Rsi};
 use crate::stop::{Step, Use};
@@ -135,13 +136,17 @@ fn elements_in_page(x: &Exec, address: u64) -> u64 {
     (room / bytes).min(x.get(Rcx, 8))
 }
 
-/// The bytes of some elements in one page, if there are any and the page is private and allows a
+/// The bytes of some elements in one page, if there are any and they are in a frame and allow a
 /// use.
 fn span<'a>(x: &'a mut Exec, first: u64, elements: u64, how: Use) -> Option<&'a mut [u8]> {
     let (others, bytes) = (elements.checked_sub(1)?, u64::from(x.bytes(0)));
     let lowest = if x.cpu.registers.direction { first - others * bytes } else { first };
-    match x.cpu.memory.translate(lowest, how).ok()? {
-        Target::Private(start) => Some(x.cpu.memory.frame(start, (elements * bytes) as usize)),
+    let bytes = (elements * bytes) as usize;
+    if x.cpu.is_amid_instruction() {
+        return None;
+    }
+    match x.cpu.translate(x.bus, (lowest, bytes), how, false).ok()? {
+        Target::Frame(start) => Some(x.cpu.memory.frame(start, bytes)),
         Target::Bus => None,
     }
 }

@@ -1,11 +1,10 @@
 //! Fences, flushes, the flags as a register, and questions to the processor.
 
 use super::cpuid;
-use crate::bus::{Access, Operation};
+use crate::bus::{Access, Operation, Target};
 use crate::dispatch::Handlers;
 use crate::exec::{Exec, Flow};
 use crate::flags::Flags;
-use crate::memory::Target;
 use crate::op::Op;
 use crate::registers::Gpr::{Rax, Rbx, Rcx, Rdx, Rsp};
 use crate::registers::Registers;
@@ -46,10 +45,10 @@ pub(super) fn select(instruction: &Instruction, _: &mut Op) -> Option<Handlers> 
     }))
 }
 
-/// A private page never persists, so its flush only checks the address, as a load would.
+/// A frame never persists, so its flush only checks the address, as a load would.
 fn flush(x: &mut Exec, operation: Operation) -> Step {
     let address = x.address();
-    if x.cpu.translate(address, Use::Read)? == Target::Bus {
+    if x.cpu.translate(x.bus, (address, 0), Use::Read, false)? == Target::Bus {
         x.cpu.ask(x.bus, &Access::new(operation, address, 1))?;
     }
     Ok(())

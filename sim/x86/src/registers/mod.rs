@@ -65,6 +65,11 @@ pub struct Registers {
 impl Registers {
     pub(crate) const DIRECTION: u64 = 1 << 10;
 
+    /// Sets the flags that a program can change and that the interpreter has.
+    pub fn set_rflags(&mut self, bits: u64) {
+        (self.flags, self.direction) = (Flags::from_bits(bits), bits & Self::DIRECTION != 0);
+    }
+
     /// The whole of `rflags`, as a program sees it.
     pub fn rflags(&self) -> u64 {
         const RESERVED_AND_INTERRUPTS: u64 = 0x202;

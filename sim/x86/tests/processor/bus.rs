@@ -1,8 +1,9 @@
 //! A bus that records its accesses, and the rules that those of one instruction must follow.
 
 use crate::layout::LINE_BYTES;
+use crate::pages::PageTable;
 use crate::state::{Case, Ending, State, number};
-use crashbed_x86::{Access, Bus, Operation};
+use crashbed_x86::{Access, Bus, Fault, Memory, Operation, Target, Touch, Use};
 use iced_x86::{Instruction, Mnemonic, OpKind};
 
 /// What the time-stamp counter always reads.
@@ -10,6 +11,7 @@ pub const TIME: u64 = 0x0123_4567_89ab_cdef;
 
 /// A bus with a case's memory on it.
 pub struct Recorder {
+    pub pages: PageTable,
     pub state: State,
     pub accesses: Vec<Access>,
     /// Whether it suspends the processor at every access.
@@ -19,6 +21,14 @@ pub struct Recorder {
 }
 
 impl Bus for Recorder {
+    fn translate(&mut self, memory: &mut Memory, touch: &Touch) -> Result<Target, Fault> {
+        self.pages.translate(memory, touch.address, touch.how)
+    }
+
+    fn fetch(&mut self, memory: &mut Memory, address: u64, into: &mut [u8]) -> Result<(), Fault> {
+        self.pages.read(memory, address, into, Use::Execute)
+    }
+
     fn perform(&mut self, access: &Access, _: u64, _: u64) -> Option<u128> {
         self.accesses.push(*access);
         let bytes = usize::from(access.bytes);

@@ -5,11 +5,10 @@ use crate::bus::Recorder;
 use crate::interpreted;
 use crate::layout::{CODE, DATA, INT3, START};
 use crate::operands::decode;
+use crate::pages::{Backing, PageTable};
 use crate::state::{ARITHMETIC, Case, Ending, State, ZERO};
 use crashbed_x86::Operation::{self, *};
-use crashbed_x86::{
-    AddressSpace, Backing, Code, Cpu, Fault, Gpr, PAGE_BYTES, Protection, Stop, Update,
-};
+use crashbed_x86::{Code, Cpu, Fault, Gpr, PAGE_BYTES, Stop, Update, Use};
 use iced_x86::Mnemonic;
 use iced_x86::Register::{RAX, RDI};
 
@@ -31,13 +30,13 @@ fn accesses(code: &[u8]) -> Vec<(Operation, u64, u8)> {
 
 /// A processor at the start of some code, with 16 pages of data, and a bus for it.
 fn machine(code: &[u8], data: Backing, is_slow: bool) -> (Cpu, Recorder) {
-    let mut memory = AddressSpace::default();
+    let mut pages = PageTable::default();
     let code = Backing::Private([code, &[INT3]].concat().into(), 0);
-    memory.map(CODE..CODE + PAGE_BYTES, Protection::ReadExecute, code);
-    memory.map(DATA..DATA + 16 * PAGE_BYTES, Protection::ReadWrite, data);
-    let mut cpu = Cpu::new(memory);
+    pages.map(CODE..CODE + PAGE_BYTES, Use::Execute, code);
+    pages.map(DATA..DATA + 16 * PAGE_BYTES, Use::Write, data);
+    let mut cpu = Cpu::default();
     (cpu.registers.rip, cpu.registers[Gpr::Rdi]) = (CODE, DATA);
-    (cpu, Recorder { state: State::new(0..0), accesses: Vec::new(), is_slow, answer: None })
+    (cpu, Recorder { pages, state: State::new(0..0), accesses: Vec::new(), is_slow, answer: None })
 }
 
 #[test]
@@ -135,13 +134,13 @@ fn an_instruction_that_has_faulted_starts_afresh() {
     let (movsb, missing) = ([0xa4], DATA + 16 * PAGE_BYTES);
     let ((mut cpu, mut bus), mut code) = (machine(&movsb, Backing::Bus, true), Code::default());
     (cpu.registers[Gpr::Rsi], cpu.registers[Gpr::Rdi]) = (DATA, missing);
-    let mut run = |cpu: &mut Cpu| {
-        while code.run(cpu, &mut bus) == Stop::Suspended {
+    let mut run = |cpu: &mut Cpu, bus: &mut Recorder| {
+        while code.run(cpu, bus) == Stop::Suspended {
             cpu.answer(0);
         }
     };
-    run(&mut cpu);
-    cpu.memory.map(missing..missing + PAGE_BYTES, Protection::ReadWrite, Backing::Bus);
-    run(&mut cpu);
+    run(&mut cpu, &mut bus);
+    bus.pages.map(missing..missing + PAGE_BYTES, Use::Write, Backing::Bus);
+    run(&mut cpu, &mut bus);
     assert_eq!(bus.accesses.iter().map(|it| it.operation).collect::<Vec<_>>(), [Load, Load, Store]);
 }

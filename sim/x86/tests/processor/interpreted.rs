@@ -2,10 +2,9 @@
 
 use crate::bus::{Recorder, crosses_line, is_locked};
 use crate::layout::*;
+use crate::pages::{Backing, PageTable};
 use crate::state::{ARITHMETIC, Case, DIRECTION, Ending, LEGACY_BYTES, Outcome, State, X87};
-use crashbed_x86::{
-    Access, AddressSpace, Backing, Code, Cpu, Fault, Flags, Gpr, PAGE_BYTES, Protection, Stop,
-};
+use crashbed_x86::{Access, Code, Cpu, Fault, Flags, Gpr, PAGE_BYTES, Stop, Use};
 use std::sync::Arc;
 
 /// The x87 state goes in and out through this page, so that the test needs no other way to reach
@@ -101,19 +100,19 @@ impl Pages {
         Self { code: code.into(), data: data.into() }
     }
 
-    fn map(&self, memory: Memory) -> AddressSpace {
-        let mut space = AddressSpace::default();
+    fn map(&self, memory: Memory) -> PageTable {
+        let mut space = PageTable::default();
         let code = Backing::Private(self.code.clone(), 0);
-        space.map(CODE..CODE + PAGE_BYTES, Protection::ReadExecute, code);
-        space.map(IMAGE..IMAGE + PAGE_BYTES, Protection::ReadWrite, Backing::zeros());
+        space.map(CODE..CODE + PAGE_BYTES, Use::Execute, code);
+        space.map(IMAGE..IMAGE + PAGE_BYTES, Use::Write, Backing::zeros());
         let backing = |start| match memory {
             Memory::Bus | Memory::SlowBus => Backing::Bus,
             Memory::Mixed if start != DATA => Backing::Bus,
             _ => Backing::Private(self.data.clone(), (start - DATA) as usize),
         };
-        space.map(READ_ONLY..READ_ONLY + PAGE_BYTES, Protection::Read, backing(READ_ONLY));
+        space.map(READ_ONLY..READ_ONLY + PAGE_BYTES, Use::Read, backing(READ_ONLY));
         for page in WRITABLE.into_iter().flat_map(|range| range.step_by(PAGE_BYTES as usize)) {
-            space.map(page..page + PAGE_BYTES, Protection::ReadWrite, backing(page));
+            space.map(page..page + PAGE_BYTES, Use::Write, backing(page));
         }
         space
     }
@@ -126,15 +125,21 @@ fn run_once(
     code: &mut Code,
     memory: Memory,
 ) -> (Outcome, Vec<Access>, bool) {
-    let (mut cpu, start) = (Cpu::new(pages.map(memory)), &case.state);
+    let (mut cpu, start) = (Cpu::default(), &case.state);
     let is_slow = matches!(memory, Memory::SlowBus | Memory::Mixed);
-    let mut bus = Recorder { state: start.clone(), accesses: Vec::new(), is_slow, answer: None };
+    let mut bus = Recorder {
+        pages: pages.map(memory),
+        state: start.clone(),
+        accesses: Vec::new(),
+        is_slow,
+        answer: None,
+    };
     if memory == Memory::Warm {
-        cpu.memory.write(start.window, &start.memory).unwrap();
-        cpu.memory.read(READ_ONLY, &mut [0]).unwrap();
+        bus.pages.write(&mut cpu.memory, start.window, &start.memory);
+        bus.pages.read(&mut cpu.memory, READ_ONLY, &mut [0], Use::Read).unwrap();
     }
     if start.x87.is_some() {
-        cpu.memory.write(IMAGE, &start.image()).unwrap();
+        bus.pages.write(&mut cpu.memory, IMAGE, &start.image());
         if !move_x87(RESTORE.0, &mut cpu, code, &mut bus) {
             return (Outcome { ending: Ending::Refused, state: bus.state }, Vec::new(), false);
         }
@@ -143,11 +148,11 @@ fn run_once(
     let (ending, has_looped) = finish(&mut cpu, code, &mut bus);
     save(&cpu, &mut bus.state);
     // This stops at the first page of the bus, whose contents are there already.
-    _ = cpu.memory.read(start.window, &mut bus.state.memory);
+    _ = bus.pages.read(&mut cpu.memory, start.window, &mut bus.state.memory, Use::Read);
     if start.x87.is_some() {
         let mut image = [0; LEGACY_BYTES];
         assert!(move_x87(SAVE.0, &mut cpu, code, &mut bus));
-        cpu.memory.read(IMAGE, &mut image).unwrap();
+        bus.pages.read(&mut cpu.memory, IMAGE, &mut image, Use::Read).unwrap();
         bus.state.x87 = Some(X87::from_image(&image));
     }
     (Outcome { ending, state: bus.state }, bus.accesses, has_looped)
@@ -204,6 +209,7 @@ fn finish(cpu: &mut Cpu, code: &mut Code, bus: &mut Recorder) -> (Ending, bool) 
         Fault::Undefined => Ending::Undefined,
         Fault::Unsupported(_) => Ending::Refused,
         Fault::SplitLock => Ending::SplitLock,
+        Fault::Guarded(..) => panic!("a case has no guarded bytes"),
         Fault::OutOfMemory => panic!("a case has only a few pages"),
     };
     (ending, has_looped)

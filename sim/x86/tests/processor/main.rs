@@ -17,6 +17,7 @@ mod values;
 // Running them.
 mod bus;
 mod interpreted;
+mod pages;
 mod real;
 
 // Judging them.

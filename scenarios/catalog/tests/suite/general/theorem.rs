@@ -49,6 +49,7 @@ impl<X: Runner, R: Recycling> Instance<X, R> {
                 (last, self.runner.recover(memory, local, &self.program).await.unwrap())
             }
             Task::Apply(invocation) => (invocation, Fate::NoEffect),
+            Task::Thread => unreachable!("only a system starts threads"),
         };
         let (function, sequence) = (invocation.op.0, invocation.sequence);
         let (_, seen) = match recovered {

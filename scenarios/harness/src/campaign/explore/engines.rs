@@ -4,16 +4,16 @@ use super::{Engine, Explore};
 use crate::campaign::caveats;
 use crate::run::Instance;
 use crashbed_checker::Property;
+use crashbed_engine::execution::Execution;
 use crashbed_engine::explore::{self as native, Budget, Deadline, Exploration, Rules};
-use crashbed_engine::schedule::{CrashKinds, Liveness};
 #[cfg(feature = "loom")]
-use crashbed_engine::{execution::Execution, loom_engine};
-use crashbed_reports::Scope;
+use crashbed_engine::loom_engine;
+use crashbed_engine::schedule::{CrashKinds, Liveness};
+use crashbed_reports::{RunResult, Scope};
 use std::cell::RefCell;
 use std::rc::Rc;
 
-#[cfg(feature = "loom")]
-impl loom_engine::Host for Instance {
+impl crashbed_engine::explore::Host for Instance {
     fn execution(&mut self) -> &mut Execution {
         &mut self.execution
     }
@@ -48,6 +48,9 @@ impl Explore {
         let (mut scope, settings) =
             (caveats::scope(&self.common.entry), &self.common.entry.settings);
         match self.engine {
+            Engine::Native if settings.is_program() => {
+                scope.run_steps_max = Some(settings.step_bound())
+            }
             Engine::Native => {
                 scope.operation_steps_max = Some(settings.step_bound());
                 scope.early_timeouts_max = Some(native::EARLY_RETURNS_MAX);
@@ -67,7 +70,11 @@ impl Explore {
     }
 
     /// Explores the instance's present operations. It is shared because loom cannot borrow it.
-    pub(super) fn explore(&self, instance: &Rc<RefCell<Instance>>) -> Exploration {
+    pub(super) fn explore(
+        &self,
+        instance: &Rc<RefCell<Instance>>,
+        result: &mut RunResult,
+    ) -> Exploration {
         let (limits, mut counted) = (instance.borrow().budget().clone(), 0);
         let goes_on = Box::new(move |count: u64| {
             limits.progress.advance(count.saturating_sub(counted));
@@ -76,7 +83,17 @@ impl Explore {
         });
         let bytes_max = self.common.memory.try_into().unwrap_or(usize::MAX);
         let (rules, budget) = (self.rules(), Budget { jobs: self.common.jobs, bytes_max, goes_on });
-        match self.engine {
+        #[cfg(feature = "programs")]
+        if self.common.entry.settings.is_program() {
+            let found =
+                crashbed_engine::stateless::explore(&mut *instance.borrow_mut(), &rules, budget);
+            result.outputs =
+                Some(found.outputs.iter().map(|it| String::from_utf8_lossy(it).into()).collect());
+            add_work(result, &found.exploration, found.outcomes);
+            result.workloads.clear();
+            return found.exploration;
+        }
+        let found = match self.engine {
             #[cfg(feature = "loom")]
             Engine::Loom => loom_engine::explore(instance.clone(), &rules, budget),
             #[cfg(not(feature = "loom"))]
@@ -86,6 +103,16 @@ impl Explore {
                 let mut judge = instance.spec.monitor();
                 native::explore(&mut instance.execution, &mut *judge, &rules, budget)
             }
-        }
+        };
+        add_work(result, &found, found.outcomes.len());
+        found
     }
+}
+
+fn add_work(result: &mut RunResult, found: &Exploration, outcomes: usize) {
+    result.executions += found.tally.executions;
+    result.crashes += found.tally.crashes;
+    result.steps += found.tally.steps;
+    result.outcomes = result.outcomes.map(|sum| sum + outcomes as u64);
+    result.states = result.states.map(|sum| sum + found.states);
 }

@@ -15,7 +15,7 @@ use crate::subject::{Failure, Steering};
 use crate::watchdog::Stall;
 use crate::{Entry, Error, Finding, Named};
 use crashbed_checker::Spent;
-use crashbed_engine::explore::{self as native, Ending, Exploration, Path};
+use crashbed_engine::explore::{self as native, Ending, Path};
 use crashbed_engine::schedule::{Liveness, Profile, Random, Strategy};
 use crashbed_reports::{Bounds, Command, RunResult, Verdict};
 use std::cell::RefCell;
@@ -121,6 +121,8 @@ impl Explore {
             Some(format!("at most {most} processes can be explored, not {processes}; try `fuzz`"))
         } else if self.engine == Engine::Loom && settings.progress == Liveness::LockFree {
             Some("loom cannot suspend a process; use the native engine".to_owned())
+        } else if self.engine == Engine::Loom && settings.is_program() {
+            Some("loom cannot run a program; use the native engine".to_owned())
         } else if settings.ops > OPS_MAX {
             Some(format!("at most {OPS_MAX} operations a process can be explored; try `fuzz`"))
         } else {
@@ -220,8 +222,7 @@ impl Explore {
                 }
                 result.workloads.push(describe(instance));
             }
-            let found = self.explore(shared);
-            add_work(result, &found);
+            let found = self.explore(shared, result);
             if found.ending != Ending::Exhausted {
                 completed = common_bounds(&completed, &found.completed);
                 ending = found.ending;
@@ -277,14 +278,6 @@ impl Explore {
             }
         }
     }
-}
-
-fn add_work(result: &mut RunResult, found: &Exploration) {
-    result.executions += found.tally.executions;
-    result.crashes += found.tally.crashes;
-    result.steps += found.tally.steps;
-    result.outcomes = result.outcomes.map(|sum| sum + found.outcomes.len() as u64);
-    result.states = result.states.map(|sum| sum + found.states);
 }
 
 /// The largest bounds that lie within one of `ours` and one of `theirs`, by rising crashes.

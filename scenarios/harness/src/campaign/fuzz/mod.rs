@@ -166,8 +166,9 @@ impl Fuzz {
             (caveats::scope(&self.common.entry), &self.common.entry.settings);
         scope.strategy = Some(self.strategy.to_string());
         scope.run_steps_max = Some(settings.step_bound());
-        let returns_late =
-            settings.machine.has_store_buffers() && !settings.machine_config().returns_drain;
+        let returns_late = settings.machine.has_store_buffers()
+            && !settings.is_program()
+            && !settings.machine_config().returns_drain;
         scope.late_entries_max = returns_late.then_some(LATE_ENTRIES_MAX);
         scope
     }

@@ -14,8 +14,8 @@ use super::{guarded, refusal};
 use crate::file::Expected;
 use crate::run::{Budget, Digest, Instance, SeededRun, stopped_by};
 use crate::shrink::{Case, Recorder, remedy};
-use crate::subject::{Failure, Outcome};
-use crate::trace::{self, Tracer};
+use crate::subject::{Failure, Outcome, POWER_LOSS};
+use crate::trace::{self, Directive, Tracer};
 use crate::{Entry, Error, Finding, Scenario};
 use crashbed_checker::Spent;
 use crashbed_engine::execution::{Chooser, Watcher};
@@ -161,8 +161,19 @@ impl Replay {
     }
 
     fn player(&self, entry: &Entry, budget: &Budget) -> Result<Player, Error> {
-        self.check_processes(entry.settings.processes)?;
-        let (fields, mut instance) = (&self.scenario.fields, Instance::within(entry, budget)?);
+        let fields = &self.scenario.fields;
+        if !entry.settings.is_program() {
+            self.check_processes(entry.settings.processes)?;
+            fields
+                .program
+                .iter()
+                .try_for_each(|_| Err(Error::new("the algorithm is no program").at("program")))?;
+        } else if fields.schedule.contains(&Directive::CrashAll) {
+            return Err(Error::new(POWER_LOSS).at("schedule"));
+        } else if !fields.crashes.is_empty() {
+            return Err(Error::new("a program's crashes go in its `schedule`").at("crashes"));
+        }
+        let mut instance = Instance::within(entry, budget)?;
         let run_of =
             |seed| released::run(fields.version, &mut instance, seed, fields.run.unwrap_or(0));
         let seeded = fields.seed.map(run_of);
@@ -190,6 +201,9 @@ impl Replay {
             return Ok(());
         }
         let mut notes = self.review_omissions(&mut player.instance, played.outcome.is_ok())?;
+        notes.extend(
+            self.scenario.fields.program.as_ref().and_then(|it| it.changed_files(&player.instance)),
+        );
         if played.outcome.is_ok() {
             played.placed?;
         }
@@ -254,7 +268,8 @@ impl Replay {
     /// Plays the scenario several times, and gives the first if all agree.
     fn play_repeatedly(&self, player: &mut Player) -> Result<Played, Spent> {
         let settings = &player.instance.settings;
-        let is_short = settings.processes * settings.ops <= REPEATED_OPERATIONS_MAX;
+        let is_short =
+            settings.processes * settings.ops <= REPEATED_OPERATIONS_MAX && !settings.is_program();
         let mut first = None;
         let outcome = Digest::compare(if is_short { REPEATS } else { 2 }, |digest| {
             let played = self.play(player, digest)?;

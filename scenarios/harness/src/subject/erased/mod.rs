@@ -54,13 +54,23 @@ impl Build {
     pub fn new<S: Subject>(
         lay_out: impl Fn(&mut Layout) -> S + Send + Sync + RefUnwindSafe + 'static,
     ) -> Self {
-        Self { make: Arc::new(move |settings| parts(settings, &lay_out)), starts: Arc::default() }
+        Self::given_settings(move |layout, _| lay_out(layout))
+    }
+
+    pub fn given_settings<S: Subject>(
+        lay_out: impl Fn(&mut Layout, &Settings) -> S + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Self {
+        let make = move |settings: &Settings| parts(settings, &|layout| lay_out(layout, settings));
+        Self { make: Arc::new(make), starts: Arc::default() }
     }
 
     pub fn parts(&self, settings: &Settings) -> Parts {
         ThreadStatus::current(|status| {
             let parts = status.during(Stage::Layout, || (self.make)(settings));
-            status.register(parts.live.statuses(), parts.spec.op_names());
+            // A program cannot hang crashbed, and one of its steps may take long.
+            if !settings.is_program() {
+                status.register(parts.live.statuses(), parts.spec.op_names());
+            }
             parts
         })
     }
@@ -77,23 +87,25 @@ fn parts<S: Subject>(settings: &Settings, lay_out: &dyn Fn(&mut Layout) -> S) ->
     let mut layout = Layout::with_gaps(settings.all_processes());
     let subject = lay_out(&mut layout);
     let memories = Sim::for_processes(settings.all_processes());
-    let (may, tables, reads_freed, root) = match subject.driver() {
-        Some(Driver { may, prefill, filled, reads_freed, root }) => {
-            (Some(may), Tables::new(prefill, filled), reads_freed, Some(root))
+    let (may, tables, reads_freed, root, system) = match subject.driver() {
+        Some(Driver { may, prefill, filled, reads_freed, root, system }) => {
+            (Some(may), Tables::new(prefill, filled), reads_freed, Some(root), system)
         }
-        None => (None, Tables::<S::Model>::new(Vec::new(), None), S::READS_FREED, None),
+        None => (None, Tables::<S::Model>::new(Vec::new(), None), S::READS_FREED, None, None),
     };
     let tables = Rc::new(tables);
     let recovery: Option<Op<S>> =
         S::recovery_operation().filter(|_| settings.property != Property::Detectable);
     let filter = Filter::new(settings.additions(&mut layout), settings.omit.clone());
+    system.iter().for_each(|system| system.attach(&memories, settings.conditions()));
+    let live = Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter);
     Parts {
         layout,
         reads_freed,
         root,
         tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
-        live: Live::new(tasks::tasks(subject, &memories, tables.clone()), memories, filter),
+        live: system.into_iter().fold(live, Live::on),
         spec: Box::new(ModelSpec::new(tables, settings.property, Roles::of::<S>(may))),
     }
 }

@@ -23,7 +23,12 @@ pub(crate) struct Starts(Mutex<Vec<(Settings, Arc<Start>)>>);
 /// Whether a constructor does the same under both.
 fn are_alike(these: &Settings, those: &Settings) -> bool {
     let key = |it: &Settings| (it.all_processes(), it.machine_config(), it.flush);
-    key(these) == key(those) && these.omit == those.omit && these.plan == those.plan
+    let is_same_program = these.launch == those.launch
+        && (!these.is_program() || these.crash_kinds == those.crash_kinds);
+    key(these) == key(those)
+        && is_same_program
+        && these.omit == those.omit
+        && these.plan == those.plan
 }
 
 impl Starts {

@@ -69,6 +69,7 @@ async fn maintain<S: Subject>(process: Rc<Process<S>>, task: Task) -> Completion
             }
         }
         Task::Apply(_) => unreachable!("operations have their own future"),
+        Task::Thread => unreachable!("only a system starts threads"),
     }
     Completion::Finished
 }

@@ -3,7 +3,7 @@
 use super::{Control, FIRST, Phase, Upcoming, World};
 use crate::execution::task::{Event, Fault, Processes, Task};
 use crate::machine::Dirty;
-use crate::set::ProcessSet;
+use crate::set::{ProcessSet, first_processes};
 use crashbed_memory::ProcessId;
 
 impl World {
@@ -12,7 +12,8 @@ impl World {
     pub fn mortal(&self) -> ProcessSet {
         let Control { phase, down, amid, .. } = self.control;
         let exempt = down | amid | self.ending.fresh;
-        if phase == Phase::Running { self.left().without(exempt) } else { ProcessSet::EMPTY }
+        let all = self.threads.mortal.unwrap_or_else(|| self.left());
+        if phase == Phase::Running { all.without(exempt) } else { ProcessSet::EMPTY }
     }
 
     /// The processes that can be suspended. At least one must be left to go on.
@@ -24,6 +25,10 @@ impl World {
     pub fn kill(&mut self, process: ProcessId, processes: &mut impl Processes) {
         self.machine.crash_process(process);
         self.note_changes();
+        // A thread ends with its process, of which the system will tell.
+        if self.threads.live.contains(process) {
+            return;
+        }
         self.history.push(Event::Crash(Some(process)));
         self.stop(process, Upcoming::Nothing, processes);
         self.control.rare.dead.insert(process);
@@ -61,7 +66,8 @@ impl World {
     ) -> Result<(), Fault> {
         self.history.push(Event::Crash(None));
         self.machine.crash_system(kept);
-        self.processes().for_each(|process| self.take_down(process, processes));
+        self.stop_threads(processes);
+        first_processes(self.scripted).for_each(|process| self.take_down(process, processes));
         (self.control.phase, self.control.rare.suspended) = (Phase::Repairing, ProcessSet::EMPTY);
         self.control.ready = ProcessSet::of(FIRST);
         self.begin(FIRST, Task::Repair, processes)?;
@@ -74,7 +80,7 @@ impl World {
     pub(super) fn end_repair(&mut self, processes: &mut impl Processes) {
         self.take_down(FIRST, processes);
         self.control.phase = Phase::Running;
-        self.control.ready = self.control.down;
+        self.control.ready |= self.control.down;
     }
 
     fn take_down(&mut self, process: ProcessId, processes: &mut impl Processes) {
@@ -82,10 +88,16 @@ impl World {
         self.control.down.insert(process);
     }
 
-    fn stop(&mut self, process: ProcessId, then: Upcoming, processes: &mut impl Processes) {
+    pub(super) fn stop(
+        &mut self,
+        process: ProcessId,
+        then: Upcoming,
+        processes: &mut impl Processes,
+    ) {
         processes.crash(process);
         self.set_upcoming(process, then);
         self.control.rare.dequeue(process);
+        self.threads.asleep.remove(process);
         self.control.spinning.remove(process);
         self.control.unchanged.remove(process);
         self.control.amid.remove(process);

@@ -4,12 +4,16 @@ mod control;
 mod crashes;
 mod late;
 mod observation;
+mod threads;
 mod waits;
 
 pub use control::{Control, Life, Phase, Rare, Upcoming};
 pub use observation::Ending;
+pub use threads::{EARLY_TIMEOUT, Threads};
 pub use waits::{SPURIOUS, TIMEOUT};
 
+use super::fair::Fair;
+use super::live::Live;
 use super::stretch::{Kinds, Steps};
 use super::task::{
     Choice, Completion, Event, Fault, Invocation, Next, OpId, Point, Processes, Script, Task,
@@ -35,8 +39,12 @@ pub struct World {
     pub reply: u128,
     /// Who takes part in the end of the run.
     pub ending: Ending,
-    /// The cell on which each sleeping process waits.
-    futexes: Vec<Address>,
+    /// The threads of its operating system.
+    pub threads: Threads,
+    /// How many of the processes are those of the script.
+    scripted: usize,
+    /// The cell on which each sleeping process waits, and the bits of which a wake must have one.
+    futexes: Vec<(Address, u32)>,
     /// How many random numbers have come from the fixed series, since the run or its final
     /// observation began.
     unchosen: u64,
@@ -49,47 +57,57 @@ impl World {
         let control =
             Control { lives, phase: Phase::Running, ready, down, spinning, unchanged, amid, rare };
         let (fresh, observers) = (ProcessSet::EMPTY, ProcessSet::ALL);
-        let ending = Ending { fresh, observers, checks: false, leaks: false };
-        let futexes = vec![Address::NULL; processes];
+        let ending = Ending { fresh, observers, checks: false, leaks: false, opens: false };
+        let futexes = vec![(Address::NULL, 0); processes];
         Self {
             machine: Box::new(machine),
             control,
             history: Vec::new(),
             reply: 0,
             ending,
+            threads: Threads::default(),
+            scripted: processes,
             futexes,
             unchosen: 0,
         }
     }
 
     /// Runs the constructor, and marks the state that it leaves. `watch` sees each step before it is
-    /// made, with its number, and may end the run.
-    pub(super) fn initialize<P: Processes>(
+    /// made, with its process and its number, and may end the run.
+    pub(super) fn initialize(
         &mut self,
-        processes: &mut P,
-        mut watch: impl FnMut(&Self, &P, usize) -> Result<(), Fault>,
+        live: &mut Live,
+        mut watch: impl FnMut(&Self, &Live, ProcessId, usize) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        let next = processes.begin(FIRST, Task::Initialize);
-        self.pause(FIRST, next, processes)?;
-        let mut steps = 0;
+        let (system, mut fair) = (live.system.clone(), Fair::default());
+        let (mut steps, mut current) = (0, FIRST);
+        self.control.ready.insert(FIRST);
+        self.begin(FIRST, Task::Initialize, live)?;
         while self.upcoming(FIRST) == Upcoming::Access {
-            steps += 1;
-            watch(self, processes, steps)?;
-            self.access(FIRST, &processes.request(FIRST), processes)?;
-            // The constructor runs alone, so draining changes nothing, and saves the buffer's memory.
-            self.machine.drain_all(FIRST);
-            if self.control.rare.sleeping != self.control.rare.timed {
-                return Err(Fault::Stuck(ProcessSet::of(FIRST)));
-            } else if !self.control.rare.timed.is_empty() {
-                self.pick(FIRST, TIMEOUT, processes)?;
+            system.as_ref().map_or(Ok(()), |system| self.settle(&**system, live))?;
+            let is_alone = self.threads.live.is_empty() && self.control.rare.sleeping.is_empty();
+            let choice =
+                if is_alone { Choice::Step(FIRST) } else { fair.choose(self, current, false)? };
+            (steps, current) = (steps + 1, choice.stepper().expect("no buffer holds anything"));
+            watch(self, live, current, steps)?;
+            match choice {
+                Choice::Pick(_, way) => self.pick(current, way, live)?,
+                _ => self.access(current, &live.request(current), live)?,
             }
+            // Draining changes nothing that a constructor may rely on, and saves the buffer's memory.
+            self.machine.drain_all(current);
+            self.note_changes();
         }
+        system.inspect(|system| self.land(&**system));
         self.machine.mark();
-        // A check that touches no memory passes for ever, if it passes now.
-        let next = processes.begin(FIRST, Task::Check);
-        self.ending.checks = !matches!(next, Next::Done(_));
-        processes.crash(FIRST);
         Ok(())
+    }
+
+    /// Finds out whether there is an invariant. A check that touches no memory passes for ever, if it
+    /// passes now.
+    pub(super) fn look_for_invariant(&mut self, live: &mut Live) {
+        self.ending.checks = !matches!(live.begin(FIRST, Task::Check), Next::Done(_));
+        live.crash(FIRST);
     }
 
     /// Goes back to the state that the constructor left, with the whole script ahead.
@@ -101,9 +119,19 @@ impl World {
         (control.phase, control.rare) = (Phase::Running, Rare::default());
         (control.ready, control.down, control.spinning, control.unchanged, control.amid) =
             Default::default();
+        if control.lives.len() > self.scripted
+            || self.threads.mortal.is_some()
+            || !self.threads.asleep.is_empty()
+        {
+            control.lives.truncate(self.scripted);
+            self.threads = Threads::default();
+        }
         for process in self.processes() {
             self.control.lives[process.index()].invoked = 0;
-            self.go_on(process, script);
+            match self.ending.opens && !script.of(process).is_empty() {
+                true => self.set_upcoming(process, Upcoming::Restart),
+                false => self.go_on(process, script),
+            }
         }
     }
 
@@ -113,10 +141,10 @@ impl World {
         first_processes(self.control.lives.len())
     }
 
-    /// The processes that are neither dead nor suspended.
+    /// The processes of the script that are neither dead nor suspended.
     #[inline(always)]
     fn left(&self) -> ProcessSet {
-        ProcessSet::first(self.control.lives.len()).without(self.control.rare.gone())
+        ProcessSet::first(self.scripted).without(self.control.rare.gone())
     }
 
     /// Whether every set of its processes fits in a [`SmallSet`].
@@ -128,7 +156,7 @@ impl World {
     /// A process's next step.
     #[inline(always)]
     pub fn upcoming(&self, process: ProcessId) -> Upcoming {
-        self.control.lives[process.index()].upcoming
+        self.control.lives.get(process.index()).map_or(Upcoming::Nothing, |life| life.upcoming)
     }
 
     #[inline(always)]
@@ -171,9 +199,10 @@ impl World {
             Choice::Drain(process, position) => {
                 exists(process) && self.machine.is_drainable(process, position as usize)
             }
-            Choice::Crash(process) => self.mortal().contains(process),
+            Choice::Crash(process) => self.mortal().without(self.threads.live).contains(process),
             Choice::Kill(process) => {
-                !self.ending.fresh.is_empty() && self.mortal().contains(process)
+                let can_end = !self.ending.fresh.is_empty() || self.threads.live.contains(process);
+                can_end && self.mortal().contains(process)
             }
             Choice::Suspend(process) => self.suspendable().contains(process),
             Choice::CrashAll => {
@@ -231,6 +260,7 @@ impl World {
     ) -> Result<(), Fault> {
         self.reply = reply;
         let next = processes.with_machine(
+            process,
             &mut self.machine,
             #[inline(always)]
             |it| it.resume(process, reply),
@@ -254,6 +284,7 @@ impl World {
         self.history.push(Event::Invoke(process, invocation));
         self.control.unchanged.insert(process);
         let next = processes.with_machine(
+            process,
             &mut self.machine,
             #[inline(always)]
             |it| it.begin(process, Task::Apply(invocation)),
@@ -463,6 +494,9 @@ impl World {
     ) -> Result<Choice, Fault> {
         if let Some(process) = self.machine.buffered().lowest() {
             return Ok(Choice::Drain(process, 0));
+        }
+        if self.is_winding_up() && self.can_observe() {
+            return Ok(Choice::Observe);
         }
         let (runnable, Rare { sleeping, timed, .. }) = (self.runnable(), &self.control.rare);
         let turns = if runnable.is_empty() { *timed } else { runnable | impatient };

@@ -16,6 +16,8 @@ pub struct Ending {
     pub checks: bool,
     /// Whether a leak is a failure.
     pub leaks: bool,
+    /// Whether each process begins with a restart, in which it opens what it works on.
+    pub opens: bool,
 }
 
 impl World {
@@ -41,8 +43,9 @@ impl World {
     pub fn can_observe(&self) -> bool {
         let control = &self.control;
         control.phase == Phase::Running
-            && control.ready == control.down
-            && (control.rare.sleeping | self.machine.buffered()).is_empty()
+            && control.ready.without(self.threads.live) == control.down
+            && (control.rare.sleeping.without(self.threads.live) | self.machine.buffered())
+                .is_empty()
             && self.observer().is_some()
     }
 

@@ -1,12 +1,12 @@
 //! The steps that the world answers itself: spins, random numbers, futexes, liveness queries and
 //! the heap.
 
-use super::{Upcoming, World};
+use super::{EARLY_TIMEOUT, Upcoming, World};
 use crate::compact::split_mix;
 use crate::execution::task::{Fault, Processes};
 use crate::machine::Block;
 use crate::set::ProcessSet;
-use crashbed_memory::{Instruction, ProcessId, Request};
+use crashbed_memory::{Address, Instruction, ProcessId, Request};
 use std::ops::Range;
 
 /// The way in which a sleeper returns although nobody has woken it.
@@ -14,6 +14,14 @@ pub const SPURIOUS: u64 = 1;
 
 /// The way in which a sleeper times out.
 pub const TIMEOUT: u64 = 2;
+
+/// Compiled code puts the bitset of a sleep or a wake above the futex's value. Without one, any
+/// sleep and any wake match.
+fn bitset_of(request: &Request) -> u32 {
+    Some((request.expected >> 32) as u32)
+        .filter(|&it| it != 0 && request.bytes() == 4)
+        .unwrap_or(u32::MAX)
+}
 
 /// In how many ways `taken` of `all` can be chosen, or `u64::MAX` if there are more.
 fn combinations(all: u64, taken: u64) -> u64 {
@@ -52,6 +60,8 @@ impl World {
                 let (sleepers, count) = self.to_wake(request);
                 0..combinations(sleepers.len() as u64, count)
             }
+            Instruction::Call if self.control.rare.timed.contains(process) => TIMEOUT..TIMEOUT + 1,
+            Instruction::Call => 0..0,
             _ if self.control.rare.timed.contains(process) => SPURIOUS..TIMEOUT + 1,
             _ if self.control.rare.sleeping.contains(process) => SPURIOUS..SPURIOUS + 1,
             _ => 0..0,
@@ -69,9 +79,18 @@ impl World {
 
     /// The processes that sleep on the futex of `wake`, and how many of them it wakes.
     fn to_wake(&self, wake: &Request) -> (ProcessSet, u64) {
-        let is_on_it = |it: &ProcessId| self.futexes[it.index()] == wake.address;
-        let sleepers: ProcessSet = self.control.rare.sleeping.iter().filter(is_on_it).collect();
+        let sleepers = self.sleepers_on(wake.address, bitset_of(wake));
         (sleepers, wake.operand.min(sleepers.len() as u128) as u64)
+    }
+
+    fn sleepers_on(&self, futex: Address, bitset: u32) -> ProcessSet {
+        let waits = |it: &ProcessId| matches!(self.futexes[it.index()], (on, bits) if on == futex && bits & bitset != 0);
+        self.control.rare.sleeping.without(self.threads.asleep).iter().filter(waits).collect()
+    }
+
+    /// Wakes the lowest process that sleeps on a futex.
+    pub(super) fn wake_one(&mut self, futex: Address) {
+        self.sleepers_on(futex, u32::MAX).lowest().into_iter().for_each(|it| self.awaken(it));
     }
 
     #[cold]
@@ -106,7 +125,11 @@ impl World {
             }
             Instruction::Wait => self.enter_kernel(process, request)?,
             Instruction::Wake => {
-                self.enter_kernel(process, request)?;
+                // Linux reads nothing here, so the futex may have been freed.
+                match request.expected {
+                    0 => drop(self.enter_kernel(process, request)?),
+                    _ => self.machine.drain_all(process),
+                }
                 let (sleepers, count) = self.to_wake(&request);
                 combination(sleepers, count, way).iter().for_each(|it| self.awaken(it));
                 count.into()
@@ -115,6 +138,8 @@ impl World {
                 self.awaken(process);
                 (way == TIMEOUT).into()
             }
+            Instruction::Call if self.runnable().is_empty() => way.into(),
+            Instruction::Call => EARLY_TIMEOUT.into(),
             Instruction::Allocate => self.take_block(process, way, processes)?.get().into(),
             Instruction::Free => {
                 let block = Block { start: request.address, bytes: request.operand as u64 };
@@ -124,9 +149,12 @@ impl World {
             Instruction::Measure => {
                 let block = self.machine.block_around(request.address);
                 let block = block.map_err(|bad| Fault::BadAccess(process, bad))?;
-                (block.end().get() - request.address.get()).into()
+                let before = request.address.get() - block.start.get();
+                u128::from(before) << 64 | u128::from(block.bytes.saturating_sub(before))
             }
-            Instruction::Tick => self.machine.tick(request.address, request.operand),
+            Instruction::Tick => {
+                self.machine.tick(request.address, request.operand, request.expected != 0)
+            }
             _ => way.into(),
         };
         self.answer(process, reply, processes)?;
@@ -147,7 +175,7 @@ impl World {
     /// Puts a process in the queue of a futex, if that is what it asks for.
     pub(crate) fn fall_asleep(&mut self, process: ProcessId, request: &Request) {
         if request.instruction == Instruction::Sleep {
-            self.futexes[process.index()] = request.address;
+            self.futexes[process.index()] = (request.address, bitset_of(request));
             self.control.ready.remove(process);
             self.control.rare.sleeping.insert(process);
             self.control.rare.timed.insert_if(process, request.operand != 0);

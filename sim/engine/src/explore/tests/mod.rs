@@ -8,9 +8,9 @@ mod plain;
 mod program;
 
 use super::sharing::POISON;
-use super::{Budget, Deadline, Ending, Exploration, Rules, explore};
+use super::{Budget, Deadline, Ending, Exploration, Host, Rules, explore};
 use crate::execution::Execution;
-use crate::loom_engine::{self, Host};
+use crate::loom_engine;
 use crate::machine::{MachineConfig, MachineKind};
 use crashbed_memory::Instruction::{self, Cas, Fence, FetchAdd, Flush, FullFence, Load, Store};
 use order::{Collector, Order};

@@ -151,6 +151,7 @@ impl Loaded {
             Task::Restart(_) => &self.program.restart,
             Task::Apply(call) if call.op == OBSERVE => &READ_ALL,
             Task::Apply(call) => &self.program.operations[process.index()][call.op.0 as usize],
+            Task::Thread => unreachable!("only a system starts threads"),
         };
         body.get(thread.counter).copied()
     }

@@ -36,6 +36,10 @@ impl Ordering {
         Self { has_buffers, buffers, buffered: ProcessSet::EMPTY, lines: 0, closed: Vec::new() }
     }
 
+    pub fn admit(&mut self, processes: usize) {
+        self.buffers.resize_with(self.buffers.len().max(processes), Buffer::default);
+    }
+
     pub fn buffers(&self) -> &[Buffer] {
         &self.buffers
     }

@@ -105,6 +105,8 @@ pub(super) struct Store {
     heap_marked: Heap,
     /// The volatile lines of the arenas that are not zero in the marked state.
     volatile_marked: Vec<Address>,
+    /// See [`Machine::landed`](super::Machine::landed).
+    pub landed: Vec<(ProcessId, Address)>,
 }
 
 /// The number of the segment that an address would lie in.
@@ -150,6 +152,7 @@ impl Store {
             heap: Heap::default(),
             heap_marked: Heap::default(),
             volatile_marked: Vec::new(),
+            landed: Vec::new(),
         };
         layout.regions().iter().for_each(|region| store.lay_out(region));
         store
@@ -280,6 +283,7 @@ impl Store {
         count: usize,
         site: Site,
     ) -> Result<Address, BadAccess> {
+        let process = ProcessId::thread(process.index().min(self.segments.len() - 2) as u8);
         let segment = &mut self.segments[process.index() + 1];
         let bytes = shape.bytes().saturating_mul(count as u64);
         if bytes >= LARGE_BYTES && shape.compiled.is_some() {

@@ -1,13 +1,14 @@
 //! Memory as the prover sees it during one instruction.
 
 use super::state::{PART_BYTES, State};
+use crate::loops::Surroundings;
 use crate::loops::futility::{Key, Seen, operands};
-use crate::space::SHARED;
-use crashbed_x86::{Access, AddressSpace, Bus, Operation};
+use crashbed_x86::{Access, Bus, Cpu, Fault, Operation, Target, Touch, Use};
 
 /// It answers no access that the proof cannot go on from.
 pub(super) struct Memory<'a> {
-    pub real: &'a mut AddressSpace,
+    pub real: &'a mut Cpu,
+    pub around: &'a mut dyn Surroundings,
     pub seen: &'a Seen,
     pub state: &'a mut State,
     /// Whether anything that the instruction has read is unknown.
@@ -18,12 +19,29 @@ pub(super) struct Memory<'a> {
 }
 
 impl Bus for Memory<'_> {
+    /// Every access comes to this bus, which keeps the real process's memory as it is.
+    fn translate(&mut self, _: &mut crashbed_x86::Memory, _: &Touch) -> Result<Target, Fault> {
+        Ok(Target::Bus)
+    }
+
+    fn fetch(
+        &mut self,
+        _: &mut crashbed_x86::Memory,
+        address: u64,
+        _: &mut [u8],
+    ) -> Result<(), Fault> {
+        Err(Fault::Page(address, Use::Execute))
+    }
+
     fn perform(&mut self, access: &Access, rip: u64, _: u64) -> Option<u128> {
         match access.operation {
             Operation::Fence | Operation::FullFence | Operation::Time => {
                 self.answer(Key::Read { rip, address: 0 })
             }
-            _ if SHARED.contains(&access.address) => self.shared(access, rip),
+            _ if self.seen.get(Key::Read { rip, address: access.address }).is_some() => {
+                self.shared(access, rip)
+            }
+            _ if self.around.is_step(self.real, access.address, rip) => None,
             Operation::Flush | Operation::OrderedFlush => Some(0),
             Operation::Load => self.load(access),
             Operation::Store | Operation::NonTemporalStore => self.store(access, access.operand),
@@ -66,7 +84,7 @@ impl Memory<'_> {
     /// The bytes of the part of private memory at an address, unless they are unknown.
     fn part(&mut self, address: u64) -> Option<Option<[u8; 4]>> {
         let mut bytes = [0; PART_BYTES as usize];
-        self.real.read(address, &mut bytes).ok()?;
+        self.around.peek(self.real, address, &mut bytes)?;
         Some(self.state.written.get(&address).map_or(Some(bytes), |it| it.map(u32::to_le_bytes)))
     }
 

@@ -10,8 +10,9 @@
 mod memory;
 mod state;
 
+use super::Surroundings;
 use super::futility::{Key, Seen};
-use crashbed_x86::{AddressSpace, Backing, Cpu, Gpr, Protection, Stop};
+use crashbed_x86::{Cpu, Gpr, Stop};
 use iced_x86::Mnemonic::{Ldmxcsr, Stmxcsr, Vldmxcsr, Vstmxcsr};
 use iced_x86::{
     FlowControl, Instruction, InstructionInfo, InstructionInfoFactory, OpAccess, Register,
@@ -21,13 +22,21 @@ use rustc_hash::FxHashMap;
 use state::{State, Visits};
 
 /// Whether there is a proof within so many instructions.
-pub(super) fn is_endless(cpu: &mut Cpu, seen: &Seen, steps: u64) -> bool {
-    // Every access goes to the bus, which keeps the real process's memory as it is.
-    let mut space = AddressSpace::default();
-    space.map(0..1 << 63, Protection::ReadWrite, Backing::Bus);
+pub(super) fn is_endless(
+    cpu: &mut Cpu,
+    around: &mut dyn Surroundings,
+    seen: &Seen,
+    steps: u64,
+) -> bool {
     let waiting = vec![State::of(&cpu.registers)];
-    let mut prover =
-        Prover { real: cpu, scratch: Cpu::new(space), seen, visits: FxHashMap::default(), waiting };
+    let mut prover = Prover {
+        real: cpu,
+        around,
+        scratch: Cpu::default(),
+        seen,
+        visits: FxHashMap::default(),
+        waiting,
+    };
     let mut factory = InstructionInfoFactory::new();
     for _ in 0..steps {
         let Some(state) = prover.waiting.pop() else { return true };
@@ -40,6 +49,7 @@ pub(super) fn is_endless(cpu: &mut Cpu, seen: &Seen, steps: u64) -> bool {
 
 struct Prover<'a> {
     real: &'a mut Cpu,
+    around: &'a mut dyn Surroundings,
     scratch: Cpu,
     seen: &'a Seen,
     /// The states at the targets of jumps, by address, stack pointer and callers.
@@ -108,15 +118,22 @@ fn mark_outputs(
 impl Prover<'_> {
     /// Runs one instruction in each way that it can go. It gives `None` if the proof fails.
     fn step(&mut self, before: State, factory: &mut InstructionInfoFactory) -> Option<()> {
-        let instruction = self.real.instruction_at(before.registers.rip).ok()?;
+        let instruction = self.real.instruction_at(self.around, before.registers.rip).ok()?;
         let info = factory.info(&instruction);
         let is_unknown = has_unknown_input(&instruction, info, &before)?;
         let (mut way, mut ways) = (0, 1);
         while way < ways {
-            let (mut state, real) = (before.clone(), &mut self.real.memory);
+            let (mut state, real, around) = (before.clone(), &mut *self.real, &mut *self.around);
             self.scratch.start(state.registers.clone());
-            let mut memory =
-                Memory { real, seen: self.seen, state: &mut state, is_unknown, way, ways: 1 };
+            let mut memory = Memory {
+                real,
+                around,
+                seen: self.seen,
+                state: &mut state,
+                is_unknown,
+                way,
+                ways: 1,
+            };
             let stop = self.scratch.step(&instruction, &mut memory);
             let is_unknown = memory.is_unknown;
             (way, ways) = (way + 1, memory.ways);

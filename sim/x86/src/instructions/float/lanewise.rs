@@ -195,7 +195,7 @@ fn run(
         x.write_vector(0, operands.rest)?;
     } else if x.is_memory(0) {
         // A page fault comes before an exception of arithmetic.
-        x.cpu.check(x.address(), x.bytes(0).into(), Use::Write)?;
+        x.check(x.address(), x.bytes(0).into(), Use::Write)?;
     }
     report(x.cpu, &context)
 }

@@ -59,7 +59,7 @@ fn copy<T: Lane>(x: &mut Exec) -> Step {
 /// Unlike the others, `maskmovdqu` also faults on the bytes that it leaves out. The manual allows
 /// that, and AMD's processors do it.
 fn stream_bytes(x: &mut Exec) -> Step {
-    x.cpu.check(x.address(), 16, Use::Write)?;
+    x.check(x.address(), 16, Use::Write)?;
     let (source, mask) = (x.read_vector(1)?, x.read_vector(2)?);
     store(x, Operation::NonTemporalStore, source, selected::<u8>(mask, 16))
 }
@@ -73,7 +73,7 @@ fn store(
 ) -> Step {
     let start = x.address();
     let address = |lane: &Range<usize>| start.wrapping_add(lane.start as u64);
-    lanes.clone().try_for_each(|lane| x.cpu.check(address(&lane), lane.len(), Use::Write))?;
+    lanes.clone().try_for_each(|lane| x.check(address(&lane), lane.len(), Use::Write))?;
     lanes.try_for_each(|lane| x.cpu.store_bytes(x.bus, operation, address(&lane), &source.0[lane]))
 }
 

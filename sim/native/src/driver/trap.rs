@@ -1,7 +1,7 @@
 //! The ways in which a process ends before its call returns.
 
-use crate::image::{GLOBALS, Image, LOWEST};
-use crate::space::{STACK_BYTES, owner_of};
+use super::image::{GLOBALS, Image, LOWEST};
+use super::space::{STACK_BYTES, owner_of};
 use crashbed_memory::ProcessId;
 use crashbed_x86::{Fault, Use};
 use iced_x86::Mnemonic;
@@ -45,9 +45,15 @@ impl Trap {
         use TrapKind::{Abort, Refusal, Segfault};
         let name = format!("{mnemonic:?}").to_lowercase();
         match fault {
-            Fault::Page(address, Use::Read) => Self::at(address, "reads", image, process),
-            Fault::Page(address, Use::Write) => Self::at(address, "writes", image, process),
-            Fault::Page(address, Use::Execute) => Self::at(address, "jumps", image, process),
+            Fault::Page(address, Use::Read) | Fault::Guarded(address, Use::Read) => {
+                Self::at(address, "reads", image, process)
+            }
+            Fault::Page(address, Use::Write) | Fault::Guarded(address, Use::Write) => {
+                Self::at(address, "writes", image, process)
+            }
+            Fault::Page(address, Use::Execute) | Fault::Guarded(address, Use::Execute) => {
+                Self::at(address, "jumps", image, process)
+            }
             Fault::Misaligned(address, bytes) => Self::new(
                 Segfault,
                 format!(

@@ -1,9 +1,10 @@
 //! A simulated memory as the bus of a processor.
 
+use super::private::Private;
+use crate::driver::program::{Lines, Program};
 use crate::loops::Loops;
-use crate::program::{Lines, Program};
 use crashbed_memory::{Address, Cell, Instruction, Memory, Request, Site};
-use crashbed_x86::{Access, Bus, Code, Cpu, Operation, Stop, Update};
+use crashbed_x86::{Access, Bus, Code, Cpu, Fault, Operation, Stop, Target, Touch, Update};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
@@ -17,6 +18,7 @@ pub(super) struct Port<'a, M, F, P> {
     pub program: &'a Program,
     pub lines: &'a mut Lines,
     pub loops: &'a mut Loops,
+    pub private: &'a mut Private,
     pub clock: Cell<u64>,
 }
 
@@ -69,7 +71,7 @@ impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Port<'_, M, F, P>
             if stop != Stop::Looped {
                 return stop;
             }
-            let is_wait = self.loops.is_wait(cpu);
+            let is_wait = self.loops.is_wait(cpu, self.private);
             self.loops.take_laps().inspect(|&laps| self.memory.note_futile_laps(laps));
             if is_wait {
                 return stop;
@@ -116,6 +118,23 @@ impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Port<'_, M, F, P>
 }
 
 impl<M: Memory, F: Future<Output = u128>, P: Fn(Request) -> F> Bus for Port<'_, M, F, P> {
+    fn translate(
+        &mut self,
+        memory: &mut crashbed_x86::Memory,
+        touch: &Touch,
+    ) -> Result<Target, Fault> {
+        self.private.translate(memory, touch)
+    }
+
+    fn fetch(
+        &mut self,
+        memory: &mut crashbed_x86::Memory,
+        address: u64,
+        into: &mut [u8],
+    ) -> Result<(), Fault> {
+        self.private.fetch(memory, address, into)
+    }
+
     fn perform(&mut self, access: &Access, rip: u64, landmark: u64) -> Option<u128> {
         let site = self.lines.site(self.program, rip, landmark);
         if access.operation == Operation::Load

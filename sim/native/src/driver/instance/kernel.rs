@@ -1,9 +1,9 @@
 //! System calls: a few of Linux's, and those that the runtime's `runtime.c` lists.
 
 use super::thread::{Processor, Thread};
-use crate::program::Allocation;
-use crate::space::SHARED;
-use crate::trap::{Trap, TrapKind};
+use crate::driver::program::Allocation;
+use crate::driver::space::SHARED;
+use crate::driver::trap::{Trap, TrapKind};
 use crashbed_memory::{Address, Cell, Instruction, LINE_BYTES, Layout, Memory, Request, Shape};
 use crashbed_x86::{Gpr, PAGE_BYTES};
 use rustc_hash::FxHashMap;
@@ -97,7 +97,7 @@ impl Kernel {
         let (number, arguments) = (registers[Gpr::Rax], ARGUMENTS.map(|it| registers[it]));
         let rip = registers.rip;
         let result = self.result(memory, thread, number, arguments).await?;
-        let Processor { cpu, loops } = thread.processor();
+        let Processor { cpu, loops, .. } = thread.processor();
         (cpu.registers[Gpr::Rax], cpu.registers.rip) = (result, rip + SYSCALL_BYTES);
         match number {
             KILL => loops.note_step(),

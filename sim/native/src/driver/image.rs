@@ -1,15 +1,14 @@
 //! A shared library, laid out and relocated so that its globals lie where the simulator has them.
 
+use crate::source::Elf;
 use crashbed_memory::Layout;
 use object::elf;
-use object::read::elf::{ElfFile64, ProgramHeader, SectionHeader};
+use object::read::elf::{ProgramHeader, SectionHeader};
 use object::{Architecture, LittleEndian, Object, ObjectSection, ObjectSymbol, ObjectSymbolTable};
 use object::{RelocationFlags, RelocationTarget, SymbolKind};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-
-pub(crate) type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
 /// A symbol of the runtime. Raise its number when the system calls that it makes to us change.
 const MARK: &str = "__crashbed_runtime_1";

@@ -2,18 +2,20 @@
 
 mod kernel;
 mod port;
+mod private;
 mod thread;
 
 pub use thread::{Local, Modes, Returned, out_pointer};
 
-use crate::image::GLOBALS;
+use crate::driver::image::GLOBALS;
+use crate::driver::program::{Decoded, Function, Lines, Program};
+use crate::driver::trap::{Trap, TrapKind};
 use crate::loops::Board;
-use crate::program::{Decoded, Function, Lines, Program};
-use crate::trap::{Trap, TrapKind};
 use crashbed_memory::{Address, Cell, Instruction, Layout, Memory, ProcessId, Request, Sequence};
-use crashbed_x86::{Access, Bus, Stop};
+use crashbed_x86::{Access, Bus, Fault, Stop, Target, Touch};
 use kernel::Kernel;
 use port::Port;
+use private::Private;
 use std::cell::RefCell;
 use std::pin::pin;
 use std::sync::Arc;
@@ -93,13 +95,14 @@ impl Instance {
         let (mut future, mut asked, mut jumps) = (pin!(None), None, 0);
         thread.processor().cpu.jumps_left = PULSE_JUMPS;
         loop {
-            let Processor { cpu, loops } = thread.processor();
+            let Processor { cpu, loops, private } = thread.processor();
             let stop = {
                 let Decoded { code, lines } = &mut *self.decoded.borrow_mut();
                 let (perform, program, clock) =
                     (|it| memory.perform(it), &*self.program, self.kernel.clock);
                 let (future, asked) = (future.as_mut(), &mut asked);
-                let port = Port { memory, perform, future, asked, program, lines, loops, clock };
+                let port =
+                    Port { memory, perform, future, asked, program, lines, loops, private, clock };
                 port.run(code, cpu)
             };
             match stop {
@@ -111,7 +114,7 @@ impl Instance {
                 Stop::Looped => {
                     memory.perform(Request::bare(Instruction::Spin).at(thread.jump_site())).await;
                 }
-                Stop::OutOfJumps if loops.is_hang(cpu) => {
+                Stop::OutOfJumps if private.for_hang(|private| loops.is_hang(cpu, private)) => {
                     let why =
                         "loops for ever without reading shared memory (is a variable not atomic?)";
                     return Err(Trap::new(TrapKind::Hang, why));
@@ -128,9 +131,26 @@ impl Instance {
 }
 
 /// A bus that answers nothing.
-struct Unplugged<'a>(&'a Program, &'a mut Lines);
+struct Unplugged<'a>(&'a Program, &'a mut Lines, &'a mut Private);
 
 impl Bus for Unplugged<'_> {
+    fn translate(
+        &mut self,
+        memory: &mut crashbed_x86::Memory,
+        touch: &Touch,
+    ) -> Result<Target, Fault> {
+        self.2.translate(memory, touch)
+    }
+
+    fn fetch(
+        &mut self,
+        memory: &mut crashbed_x86::Memory,
+        address: u64,
+        into: &mut [u8],
+    ) -> Result<(), Fault> {
+        self.2.fetch(memory, address, into)
+    }
+
     fn perform(&mut self, _: &Access, _: u64, _: u64) -> Option<u128> {
         None
     }
@@ -157,10 +177,10 @@ impl Program {
         thread.enter(function, [number, 0, 0, 0], local, Modes::default());
         thread.pass_text(text);
         let stop = {
-            let (Decoded { code, lines }, cpu) =
-                (&mut *decoded.borrow_mut(), &mut thread.processor().cpu);
+            let (Decoded { code, lines }, Processor { cpu, private, .. }) =
+                (&mut *decoded.borrow_mut(), thread.processor());
             cpu.jumps_left = ASKED_JUMPS_MAX;
-            code.run(cpu, &mut Unplugged(self, lines))
+            code.run(cpu, &mut Unplugged(self, lines, private))
         };
         let trap = match stop {
             Stop::Fault(fault) => thread.trap_of(fault),

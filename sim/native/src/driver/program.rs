@@ -1,6 +1,6 @@
 //! A loaded library, which all threads share.
 
-use crate::image::Image;
+use super::image::Image;
 use crate::source::Source;
 use crashbed_memory::{Compiled, Shape, Site};
 use crashbed_x86::Code;

@@ -1,11 +1,12 @@
 //! One call in progress.
 
+use super::private::Private;
+use crate::driver::program::{Decoded, Function, Program};
+use crate::driver::space::{self, RETURN, STACK_BYTES};
+use crate::driver::trap::Trap;
 use crate::loops::{Board, Loops};
-use crate::program::{Decoded, Function, Program};
-use crate::space::{self, RETURN, STACK_BYTES};
-use crate::trap::Trap;
 use crashbed_memory::{ProcessId, Sequence, Site};
-use crashbed_x86::{Cpu, Fault, Gpr, Registers};
+use crashbed_x86::{Cpu, Fault, Gpr, Registers, Use};
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
@@ -76,6 +77,7 @@ impl Local {
 pub(super) struct Processor {
     pub cpu: Cpu,
     pub loops: Loops,
+    pub private: Private,
 }
 
 /// Where a processor waits while no call is using it.
@@ -107,8 +109,14 @@ impl<'a> Thread<'a> {
         sequence: Sequence,
     ) -> Self {
         let processor = home.take().unwrap_or_else(|| {
-            let cpu = Cpu::new(space::address_space(&program.image, process));
-            Box::new(Processor { cpu, loops: Loops::new(board.clone(), process) })
+            let locals = space::thread_locals(&program.image, process);
+            let pages = space::pages(&program.image, process);
+            let private = Private::new(pages, locals.start - STACK_BYTES..locals.end);
+            Box::new(Processor {
+                cpu: Cpu::default(),
+                loops: Loops::new(board.clone(), process),
+                private,
+            })
         });
         Self {
             program,
@@ -137,21 +145,24 @@ impl<'a> Thread<'a> {
         (registers.rip, registers[Gpr::Rsp], registers.fs_base) = (function.0, top, locals.end);
         ARGUMENTS.into_iter().zip(arguments).for_each(|(register, it)| registers[register] = it);
         local.modes(modes).set(&mut registers);
-        let Processor { cpu, loops } = self.processor();
+        let Processor { cpu, loops, private } = self.processor();
         cpu.start(registers);
-        cpu.memory.restore();
-        cpu.memory.write(top, &RETURN.to_le_bytes()).expect("it is on the stack");
-        cpu.memory.write(locals.start, &local.thread_locals).expect("they are the process's own");
-        loops.start(locals.start - STACK_BYTES..locals.end);
+        private.restore(&mut cpu.memory);
+        let (pages, memory) = (&mut private.pages, &mut cpu.memory);
+        pages.write(memory, top, &RETURN.to_le_bytes()).expect("it is on the stack");
+        pages
+            .write(memory, locals.start, &local.thread_locals)
+            .expect("they are the process's own");
+        loops.start();
     }
 
     /// Makes a short text the second argument of the call that has been set up.
     pub fn pass_text(&mut self, text: &str) {
-        let Cpu { registers, memory, .. } = &mut self.processor().cpu;
+        let Processor { cpu: Cpu { registers, memory, .. }, private, .. } = self.processor();
         let top = registers[Gpr::Rsp] - 32;
         (registers[Gpr::Rsp], registers[Gpr::Rsi]) = (top, top + 8);
         let frame = [&RETURN.to_le_bytes(), text.as_bytes(), &[0]].concat();
-        memory.write(top, &frame).expect("it is on the stack");
+        private.pages.write(memory, top, &frame).expect("it is on the stack");
     }
 
     /// Ends a call that has returned.
@@ -159,18 +170,19 @@ impl<'a> Thread<'a> {
         let (locals, first, mut out) =
             (self.thread_locals(), &self.program.image.thread_locals, [0; 8]);
         let (slot, stderr) = (out_pointer(self.process), self.stderr());
-        let Cpu { registers, memory, .. } = &mut self.processor().cpu;
-        if memory.is_written(locals.clone()) {
+        let Processor { cpu: Cpu { registers, memory, .. }, private, .. } = self.processor();
+        if private.pages.is_written(locals.clone()) {
             local.thread_locals.resize(first.len(), 0);
-            memory
-                .read(locals.start, &mut local.thread_locals)
+            private
+                .pages
+                .read(memory, locals.start, &mut local.thread_locals, Use::Read)
                 .expect("they are the process's own");
             if local.thread_locals == *first {
                 local.thread_locals.clear();
             }
         }
         local.modes = Some(Modes::of(registers)).filter(|&it| it != modes);
-        memory.read(slot, &mut out).expect("it is on the stack");
+        private.pages.read(memory, slot, &mut out, Use::Read).expect("it is on the stack");
         Returned { value: registers[Gpr::Rax], out: u64::from_le_bytes(out), stderr }
     }
 
@@ -204,9 +216,9 @@ impl<'a> Thread<'a> {
 
     /// The trap for a fault of the present instruction, unless that fault is the call's return.
     pub fn trap_of(&mut self, fault: Fault) -> Option<Trap> {
-        let cpu = &mut self.processor().cpu;
+        let Processor { cpu, private, .. } = self.processor();
         let rip = Some(cpu.registers.rip).filter(|&rip| rip != RETURN)?;
-        let mnemonic = cpu.instruction_at(rip).unwrap_or_default().mnemonic();
+        let mnemonic = cpu.instruction_at(private, rip).unwrap_or_default().mnemonic();
         Some(Trap::of_fault(fault, mnemonic, &self.program.image, self.process))
     }
 

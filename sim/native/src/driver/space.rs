@@ -3,9 +3,10 @@
 //! From the bottom up, there are the library's code and constants, shared memory, the pages that
 //! stand for missing symbols, two stubs of code, and each process's stack and thread-locals.
 
-use crate::image::{GLOBALS, Image, STUBS};
+use super::image::{GLOBALS, Image, STUBS};
+use super::pages::{Mapping, Pages, Protection};
 use crashbed_memory::{PROCESSES_MAX, ProcessId};
-use crashbed_x86::{AddressSpace, Backing, PAGE_BYTES, Protection};
+use crashbed_x86::PAGE_BYTES;
 use std::ops::Range;
 
 /// The addresses that go to the simulated machine, which knows which of them are allocated.
@@ -43,27 +44,25 @@ pub(crate) fn owner_of(address: u64) -> Option<(ProcessId, i64)> {
     Some((owner, stack_end(owner).wrapping_sub(address) as i64))
 }
 
-pub(crate) fn address_space(image: &Image, process: ProcessId) -> AddressSpace {
-    let (mut space, locals) = (AddressSpace::default(), thread_locals(image, process));
+/// A process's private pages.
+pub(super) fn pages(image: &Image, process: ProcessId) -> Pages {
+    use Protection::{Read, ReadExecute, ReadWrite};
+    let locals = thread_locals(image, process);
     let code =
         image.code.start / PAGE_BYTES * PAGE_BYTES..image.code.end.next_multiple_of(PAGE_BYTES);
-    for (range, protection) in [
-        (image.base..code.start, Protection::Read),
-        (code.end..GLOBALS, Protection::Read),
-        (code, Protection::ReadExecute),
-    ] {
-        let backing = Backing::Private(image.bytes.clone(), (range.start - image.base) as usize);
-        space.map(range, protection, backing);
-    }
-    space.map(SHARED, Protection::ReadWrite, Backing::Bus);
-    space.map(
-        STUBS..STUBS + PAGE_BYTES,
-        Protection::ReadExecute,
-        Backing::Private(STUB_CODE.into(), 0),
-    );
-    space.map(locals.start - STACK_BYTES..locals.start, Protection::ReadWrite, Backing::zeros());
+    let of_image = |range: Range<u64>, protection| {
+        let offset = (range.start - image.base) as usize;
+        Mapping { range, protection, bytes: image.bytes.clone(), offset }
+    };
+    let of = |range, protection, bytes| Mapping { range, protection, bytes, offset: 0 };
     let first = [&image.thread_locals[..], &locals.end.to_le_bytes()].concat();
     let end = (locals.end + CONTROL_BYTES as u64).next_multiple_of(PAGE_BYTES);
-    space.map(locals.start..end, Protection::ReadWrite, Backing::Private(first.into(), 0));
-    space
+    Pages::new(vec![
+        of_image(image.base..code.start, Read),
+        of_image(code.end..GLOBALS, Read),
+        of_image(code, ReadExecute),
+        of(STUBS..STUBS + PAGE_BYTES, ReadExecute, STUB_CODE.into()),
+        of(locals.start - STACK_BYTES..locals.start, ReadWrite, [].into()),
+        of(locals.start..end, ReadWrite, first.into()),
+    ])
 }

@@ -1,0 +1,346 @@
+//! /dev, /proc and /sys, which show the simulation and never the host.
+
+use super::Files;
+use super::inode::{Body, Folder, Inode, InodeId, Mount, Name, ROOT, Source};
+use crate::call::{Reply, Stop, fail, refuse};
+use crate::identity::{GROUP, PROCESSORS, USER};
+use crate::kernel::{Kernel, Pid};
+use linux_raw_sys::errno::{EINVAL, ENOENT, ESRCH};
+use linux_raw_sys::general::{S_IFCHR, S_IFDIR, S_IFLNK, S_IFREG, S_ISVTX};
+
+/// A character device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Special {
+    Null,
+    Zero,
+    Full,
+    Random,
+    Urandom,
+    Terminal,
+}
+
+/// A folder whose names come and go with processes and descriptors.
+#[derive(Clone, Copy)]
+pub(super) enum Dynamic {
+    Proc,
+    Process(Pid),
+    Descriptors(Pid),
+    Tasks(Pid),
+    Task(Pid, Pid),
+}
+
+/// A link whose target is worked out when it is followed.
+#[derive(Clone, Copy)]
+pub(super) enum Magic {
+    OwnProcess,
+    OwnThread,
+    Executable(Pid),
+    WorkingFolder(Pid),
+    Descriptor(Pid, u32),
+}
+
+/// A file whose text is made when it is read from its start.
+#[derive(Clone, Copy)]
+pub(super) enum Text {
+    Arguments(Pid),
+    Command(Pid),
+    Maps(Pid),
+    /// Of a process, and of one of its threads.
+    Stat(Pid, Pid),
+    Status(Pid, Pid),
+    Uuid,
+    Processors,
+    ProcessorRange,
+    Memory,
+    FileSystems,
+    /// Linux has it, and its absence could mislead.
+    Unsimulated,
+}
+
+const DEVICES: [(&str, Special); 6] = [
+    ("null", Special::Null),
+    ("zero", Special::Zero),
+    ("full", Special::Full),
+    ("random", Special::Random),
+    ("urandom", Special::Urandom),
+    ("tty", Special::Terminal),
+];
+
+const DEVICE_LINKS: [(&str, &str); 4] = [
+    ("fd", "/proc/self/fd"),
+    ("stdin", "/proc/self/fd/0"),
+    ("stdout", "/proc/self/fd/1"),
+    ("stderr", "/proc/self/fd/2"),
+];
+
+const SYSTEM_NAMES: &str = "cpuinfo filesystems meminfo self sys thread-self";
+const PROCESS_NAMES: &str = "cmdline comm cwd exe fd maps root stat status task";
+
+const UNSIMULATED_OF_SYSTEM: &str =
+    "diskstats loadavg locks mounts partitions stat swaps uptime version vmstat";
+const UNSIMULATED_OF_PROCESS: &str = "auxv environ fdinfo io limits map_files mem mountinfo mounts \
+    numa_maps oom_score_adj pagemap sched schedstat smaps smaps_rollup statm wchan";
+const UNSIMULATED_OF_KERNEL: &str =
+    "hostname osrelease ostype pid_max sem shmall shmmax shmmni threads-max";
+
+/// What /proc/meminfo tells of. It is as `sysinfo` has it.
+const MEMORY_KIB: u64 = 16 << 20;
+
+/// The fields of /proc/*/stat after the number of threads, and where its exit signal is among them.
+const STAT_LATER_FIELDS: usize = 32;
+const STAT_EXIT_SIGNAL: usize = 17;
+
+impl Special {
+    /// Its major and minor numbers.
+    pub fn numbers(self) -> (u32, u32) {
+        match self {
+            Self::Null => (1, 3),
+            Self::Zero => (1, 5),
+            Self::Full => (1, 7),
+            Self::Random => (1, 8),
+            Self::Urandom => (1, 9),
+            Self::Terminal => (5, 0),
+        }
+    }
+}
+
+fn folder(mount: Mount, source: Source) -> Inode {
+    Inode::new(S_IFDIR | 0o555, mount, Body::Folder(Folder::new(source)), 0)
+}
+
+fn dynamic(it: Dynamic) -> Inode {
+    folder(Mount::Proc, Source::Dynamic(it))
+}
+
+fn text(it: Text) -> Inode {
+    Inode::new(S_IFREG | 0o444, Mount::Proc, Body::Text(it), 0)
+}
+
+fn link(body: Body) -> Inode {
+    Inode::new(S_IFLNK | 0o777, Mount::Proc, body, 0)
+}
+
+fn is_among(names: &str, name: &str) -> bool {
+    names.split(' ').any(|it| it == name)
+}
+
+impl Files {
+    pub(super) fn mount_synthetic(&mut self) {
+        let dev = self.add_folders(ROOT, "dev", Mount::Dev);
+        for (name, special) in DEVICES {
+            let inode = Inode::new(S_IFCHR | 0o666, Mount::Dev, Body::Special(special), 0);
+            self.add_named(dev, name.as_bytes(), inode);
+        }
+        for (name, target) in DEVICE_LINKS {
+            let inode = Inode { mount: Mount::Dev, ..link(Body::Link(target.as_bytes().into())) };
+            self.add_named(dev, name.as_bytes(), inode);
+        }
+        let shared = self.add_folders(dev, "shm", Mount::Shared);
+        self.inode_mut(shared).mode = S_IFDIR | S_ISVTX | 0o777;
+
+        let proc = self.add_named(ROOT, b"proc", dynamic(Dynamic::Proc));
+        let kernel = self.add_folders(proc, "sys/kernel", Mount::Proc);
+        for name in UNSIMULATED_OF_KERNEL.split(' ') {
+            self.add_named(kernel, name.as_bytes(), text(Text::Unsimulated));
+        }
+        let random = self.add_folders(kernel, "random", Mount::Proc);
+        self.add_named(random, b"uuid", text(Text::Uuid));
+        self.add_named(random, b"boot_id", text(Text::Unsimulated));
+
+        let processors = self.add_folders(ROOT, "sys/devices/system/cpu", Mount::Sys);
+        for name in ["online", "possible", "present"] {
+            let inode = Inode { mount: Mount::Sys, ..text(Text::ProcessorRange) };
+            self.add_named(processors, name.as_bytes(), inode);
+        }
+    }
+
+    fn add_folders(&mut self, parent: InodeId, path: &str, mount: Mount) -> InodeId {
+        path.split('/').fold(parent, |parent, name| {
+            self.add_named(parent, name.as_bytes(), folder(mount, Source::Nothing))
+        })
+    }
+}
+
+impl Kernel {
+    /// A new inode for a name in a dynamic folder, if the folder has that name now.
+    pub(super) fn dynamic_child(&self, within: Dynamic, name: &[u8]) -> Option<Inode> {
+        let name = str::from_utf8(name).ok()?;
+        let number = name.parse::<u32>().ok().filter(|it| it.to_string() == name);
+        match within {
+            Dynamic::Proc => Some(match name {
+                "self" => link(Body::Magic(Magic::OwnProcess)),
+                "thread-self" => link(Body::Magic(Magic::OwnThread)),
+                "cpuinfo" => text(Text::Processors),
+                "meminfo" => text(Text::Memory),
+                "filesystems" => text(Text::FileSystems),
+                "sys" => folder(Mount::Proc, Source::Nothing),
+                _ if is_among(UNSIMULATED_OF_SYSTEM, name) => text(Text::Unsimulated),
+                _ => {
+                    dynamic(Dynamic::Process(number.filter(|it| self.processes.contains_key(it))?))
+                }
+            }),
+            Dynamic::Process(pid) => self.child_of_process(pid, pid, name),
+            Dynamic::Task(pid, tid) if name != "task" => self.child_of_process(pid, tid, name),
+            Dynamic::Task(..) => None,
+            Dynamic::Tasks(pid) => {
+                let tid = number.filter(|it| self.task_ids(pid).contains(it))?;
+                Some(dynamic(Dynamic::Task(pid, tid)))
+            }
+            Dynamic::Descriptors(pid) => {
+                self.processes.get(&pid)?.table.get(number?.into())?;
+                Some(link(Body::Magic(Magic::Descriptor(pid, number?))))
+            }
+        }
+    }
+
+    fn child_of_process(&self, pid: Pid, tid: Pid, name: &str) -> Option<Inode> {
+        self.task_ids(pid).contains(&tid).then_some(())?;
+        Some(match name {
+            "cmdline" => text(Text::Arguments(pid)),
+            "comm" => text(Text::Command(pid)),
+            "maps" => text(Text::Maps(pid)),
+            "stat" => text(Text::Stat(pid, tid)),
+            "status" => text(Text::Status(pid, tid)),
+            "cwd" => link(Body::Magic(Magic::WorkingFolder(pid))),
+            "exe" => link(Body::Magic(Magic::Executable(pid))),
+            "root" => link(Body::Link(b"/"[..].into())),
+            "fd" => dynamic(Dynamic::Descriptors(pid)),
+            "task" => dynamic(Dynamic::Tasks(pid)),
+            _ if is_among(UNSIMULATED_OF_PROCESS, name) => text(Text::Unsimulated),
+            _ => return None,
+        })
+    }
+
+    /// The first thread is listed for as long as its process is.
+    fn task_ids(&self, pid: Pid) -> Vec<Pid> {
+        let mut ids: Vec<Pid> = self.slots_of(pid).into_iter().map(|it| self.ids(it).1).collect();
+        ids.extend(self.processes.contains_key(&pid).then_some(pid));
+        ids.sort_unstable();
+        ids.dedup();
+        ids
+    }
+
+    pub(super) fn dynamic_names(&self, within: Dynamic) -> Vec<Name> {
+        let (names, numbers) = match within {
+            Dynamic::Proc => (SYSTEM_NAMES, self.processes.keys().copied().collect()),
+            Dynamic::Process(_) | Dynamic::Task(..) => (PROCESS_NAMES, Vec::new()),
+            Dynamic::Tasks(pid) => ("", self.task_ids(pid)),
+            Dynamic::Descriptors(pid) => {
+                let table = self.processes.get(&pid).map(|it| &it.table);
+                ("", table.into_iter().flat_map(|it| it.iter()).map(|it| it.0).collect())
+            }
+        };
+        let numbers = numbers.into_iter().map(|it: u32| it.to_string().as_bytes().into());
+        names.split_whitespace().map(|it| it.as_bytes().into()).chain(numbers).collect()
+    }
+
+    /// The inode that a link of /proc leads to, even if that has no name.
+    pub(super) fn linked_inode(&self, link: InodeId) -> Option<InodeId> {
+        let table = |pid| Some(&self.processes.get(&pid).filter(|it| it.status.is_none())?.table);
+        match self.files.inode(link).body {
+            Body::Magic(Magic::WorkingFolder(pid)) => Some(table(pid)?.folder),
+            Body::Magic(Magic::Descriptor(pid, number)) => {
+                Some(self.files.description(table(pid)?.get(number.into())?.description).inode)
+            }
+            _ => None,
+        }
+    }
+
+    /// The text of a symbolic link.
+    pub(super) fn link_target(&self, link: InodeId) -> Reply<Vec<u8>> {
+        Ok(match &self.files.inode(link).body {
+            Body::Link(target) => target.to_vec(),
+            Body::Magic(Magic::OwnProcess) => self.pid().to_string().into(),
+            Body::Magic(Magic::OwnThread) => {
+                format!("{}/task/{}", self.pid(), self.ids(self.current).1).into()
+            }
+            Body::Magic(Magic::Executable(pid)) => {
+                let process = self.processes.get(pid).filter(|it| it.status.is_none());
+                process.ok_or(Stop::Error(ENOENT))?.executable.clone()
+            }
+            Body::Magic(_) => {
+                let id = self.linked_inode(link).ok_or(Stop::Error(ENOENT))?;
+                let inode = self.files.inode(id);
+                let is_deleted = inode.links == 0 && inode.mount != Mount::Nowhere;
+                [&self.files.path(id)[..], if is_deleted { b" (deleted)" } else { b"" }].concat()
+            }
+            _ => return fail(EINVAL),
+        })
+    }
+
+    /// What a file of /proc or /sys says now.
+    pub(super) fn text_of(&mut self, text: Text) -> Reply<Vec<u8>> {
+        let process = |pid| self.processes.get(&pid).ok_or(Stop::Error(ESRCH));
+        Ok(match text {
+            Text::Arguments(pid) | Text::Maps(pid) if process(pid)?.status.is_some() => Vec::new(),
+            Text::Arguments(pid) => process(pid)?
+                .arguments
+                .iter()
+                .flat_map(|it| it.iter().copied().chain([0]))
+                .collect(),
+            Text::Command(pid) => [&process(pid)?.name[..], b"\n"].concat(),
+            Text::Maps(pid) => self.maps_text(pid).into(),
+            Text::Stat(pid, tid) | Text::Status(pid, tid) => {
+                process(pid)?;
+                self.state_text(pid, tid, matches!(text, Text::Stat(..))).into()
+            }
+            Text::Uuid => self.uuid_text().into(),
+            Text::Processors => (0..PROCESSORS).map(processor_text).collect::<String>().into(),
+            Text::ProcessorRange if PROCESSORS == 1 => "0\n".into(),
+            Text::ProcessorRange => format!("0-{}\n", PROCESSORS - 1).into(),
+            Text::Memory => memory_text().into(),
+            Text::FileSystems => "nodev\tsysfs\nnodev\ttmpfs\nnodev\tproc\n\text4\n".into(),
+            Text::Unsimulated => return refuse("reads a file of /proc that is not simulated"),
+        })
+    }
+
+    /// The text of `stat`, which is terse, or of `status`.
+    fn state_text(&self, pid: Pid, tid: Pid, is_terse: bool) -> String {
+        let process = &self.processes[&pid];
+        let (name, parent) = (String::from_utf8_lossy(&process.name), process.parent);
+        let state = match self.slots().find(|&it| self.ids(it) == (pid, tid)) {
+            None => "Z (zombie)",
+            Some(slot) if self.sleeps(slot) => "S (sleeping)",
+            Some(_) => "R (running)",
+        };
+        let threads = self.task_ids(pid).len();
+        if is_terse {
+            let mut later = ["0"; STAT_LATER_FIELDS];
+            later[STAT_EXIT_SIGNAL] = "17";
+            let (state, later) = (&state[..1], later.join(" "));
+            return format!(
+                "{tid} ({name}) {state} {parent} 0 0 0 -1 0 0 0 0 0 0 0 0 0 20 0 {threads} {later}\n"
+            );
+        }
+        let umask = process.table.umask;
+        format!(
+            "Name:\t{name}\nUmask:\t{umask:04o}\nState:\t{state}\nTgid:\t{pid}\nPid:\t{tid}\n\
+             PPid:\t{parent}\nTracerPid:\t0\nUid:\t{USER}\t{USER}\t{USER}\t{USER}\n\
+             Gid:\t{GROUP}\t{GROUP}\t{GROUP}\t{GROUP}\nThreads:\t{threads}\n"
+        )
+    }
+
+    /// A random UUID, of version 4 and variant 1.
+    fn uuid_text(&mut self) -> String {
+        let mut bytes = [0; 16];
+        self.fill_entropy(&mut bytes);
+        (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+        let hex = format!("{:032x}", u128::from_be_bytes(bytes));
+        format!("{}-{}-{}-{}-{}\n", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..])
+    }
+}
+
+fn processor_text(nth: usize) -> String {
+    format!(
+        "processor\t: {nth}\nvendor_id\t: GenuineIntel\nmodel name\t: crashbed\nphysical id\t: 0\n\
+         siblings\t: {PROCESSORS}\ncore id\t\t: {nth}\ncpu cores\t: {PROCESSORS}\n\
+         clflush size\t: 64\ncache_alignment\t: 64\n\n"
+    )
+}
+
+fn memory_text() -> String {
+    let half = MEMORY_KIB / 2;
+    let all = [("MemTotal:", MEMORY_KIB), ("MemFree:", half), ("MemAvailable:", half)];
+    let none = ["Buffers:", "Cached:", "SwapTotal:", "SwapFree:"].map(|it| (it, 0));
+    all.iter().chain(&none).map(|(name, size)| format!("{name:<16}{size:>8} kB\n")).collect()
+}

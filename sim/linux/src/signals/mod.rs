@@ -1,0 +1,274 @@
+//! Signals: what processes do with them, and how they are sent.
+
+mod calls;
+mod delivery;
+
+use crate::abi::put;
+use crate::call::{Reply, Stop};
+use crate::identity::USER;
+use crate::kernel::{Kernel, Pid, Slot};
+use crate::waits::Channel;
+pub(crate) use delivery::AlternateStack;
+use linux_raw_sys::errno::EINVAL;
+use linux_raw_sys::general::*;
+use std::mem::offset_of;
+use std::sync::Arc;
+
+const SIGNALS: usize = 64;
+const REAL_TIME_LEAST: u32 = 32;
+
+/// The handlers that are none.
+const DEFAULT: u64 = 0;
+const IGNORE: u64 = 1;
+
+/// The signals that no mask blocks.
+const UNBLOCKABLE: u64 = Signal(SIGKILL).bit() | Signal(SIGSTOP).bit();
+
+/// A valid signal number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Signal(u32);
+
+impl Signal {
+    pub fn new(number: u64) -> Reply<Self> {
+        let number = number as u32;
+        (1..=SIGNALS as u32).contains(&number).then_some(Self(number)).ok_or(Stop::Error(EINVAL))
+    }
+
+    const fn bit(self) -> u64 {
+        1 << (self.0 - 1)
+    }
+
+    fn stops(self) -> bool {
+        matches!(self.0, SIGSTOP | SIGTSTP | SIGTTIN | SIGTTOU)
+    }
+}
+
+/// A signal that has been sent, with what its handler is told.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SignalInfo {
+    pub number: u32,
+    pub code: i32,
+    /// The process that has sent it, the child that it tells of, or its timer.
+    pub sender: Pid,
+    /// The value that came with it, the child's status, or the address of a fault.
+    pub value: u64,
+}
+
+impl SignalInfo {
+    pub fn of_kernel(number: u32) -> Self {
+        Self { number, code: SI_KERNEL as i32, sender: 0, value: 0 }
+    }
+
+    fn signal(&self) -> Signal {
+        Signal(self.number)
+    }
+
+    /// It as a `siginfo`. All the members of that union start with the same three fields, apart from
+    /// that of faults.
+    pub fn encode(&self) -> [u8; size_of::<siginfo>()] {
+        type Head = siginfo__bindgen_ty_1__bindgen_ty_1;
+        type Sent = __sifields__bindgen_ty_3;
+        let (mut bytes, rest) = ([0; _], offset_of!(Head, _sifields));
+        let mut set = |offset, size, value| put(&mut bytes[offset..][..size], value);
+        set(offset_of!(Head, si_signo), 4, self.number.into());
+        set(offset_of!(Head, si_code), 4, self.code as u64);
+        if self.code > 0 && matches!(self.number, SIGSEGV | SIGBUS | SIGFPE | SIGILL | SIGTRAP) {
+            set(rest, 8, self.value);
+        } else {
+            let user =
+                if self.code == SI_TIMER || self.code == SI_KERNEL as i32 { 0 } else { USER };
+            set(rest + offset_of!(Sent, _pid), 4, self.sender.into());
+            set(rest + offset_of!(Sent, _uid), 4, user.into());
+            set(rest + offset_of!(Sent, _sigval), 8, self.value);
+        }
+        bytes
+    }
+}
+
+/// What a process does with a signal, as `rt_sigaction` has it.
+#[derive(Clone, Copy, Default)]
+struct Action {
+    handler: u64,
+    flags: u64,
+    restorer: u64,
+    mask: u64,
+}
+
+/// A process's part.
+#[derive(Clone)]
+pub(crate) struct Dispositions {
+    actions: Arc<[Action; SIGNALS]>,
+    pending: Vec<SignalInfo>,
+}
+
+impl Default for Dispositions {
+    fn default() -> Self {
+        Self { actions: Arc::new([Action::default(); SIGNALS]), pending: Vec::new() }
+    }
+}
+
+impl Dispositions {
+    fn action(&self, signal: Signal) -> Action {
+        self.actions[signal.0 as usize - 1]
+    }
+
+    fn set_action(&mut self, signal: Signal, action: Action) {
+        Arc::make_mut(&mut self.actions)[signal.0 as usize - 1] = action;
+    }
+
+    fn ignores(&self, signal: Signal) -> bool {
+        let is_harmless = matches!(signal.0, SIGCHLD | SIGCONT | SIGURG | SIGWINCH);
+        let handler = self.action(signal).handler;
+        handler == IGNORE || handler == DEFAULT && is_harmless
+    }
+
+    /// A child's: the same actions, and nothing pending.
+    pub fn inherited(&self) -> Self {
+        Self { actions: self.actions.clone(), pending: Vec::new() }
+    }
+
+    /// Gives the signals that have handlers their default actions.
+    pub fn drop_handlers(&mut self) {
+        let kept = |it: &Action| if it.handler == IGNORE { IGNORE } else { DEFAULT };
+        self.actions = Arc::new(
+            self.actions.each_ref().map(|it| Action { handler: kept(it), ..Action::default() }),
+        );
+    }
+
+    /// Whether children that end leave no zombie.
+    pub fn disowns_children(&self) -> bool {
+        let action = self.action(Signal(SIGCHLD));
+        action.handler == IGNORE || action.flags & u64::from(SA_NOCLDWAIT) != 0
+    }
+
+    /// Whether SIGCHLD tells of children that stop and continue.
+    pub fn hears_of_stops(&self) -> bool {
+        self.action(Signal(SIGCHLD)).flags & u64::from(SA_NOCLDSTOP) == 0
+    }
+}
+
+/// A thread's part.
+#[derive(Clone, Default)]
+pub(crate) struct Reception {
+    mask: u64,
+    /// The mask to go back to, while a call such as `sigsuspend` has set another.
+    suspended_mask: Option<u64>,
+    pending: Vec<SignalInfo>,
+    pub stack: AlternateStack,
+}
+
+impl Reception {
+    /// That of a new thread or process.
+    pub fn inherited(&self, keeps_stack: bool) -> Self {
+        let stack = if keeps_stack { self.stack } else { AlternateStack::default() };
+        Self { mask: self.mask, stack, ..Self::default() }
+    }
+}
+
+impl Kernel {
+    /// Sends a signal to a process, or to one of its threads.
+    pub(crate) fn send(&mut self, pid: Pid, slot: Option<Slot>, info: SignalInfo) {
+        let signal = info.signal();
+        let takers = slot.map_or_else(|| self.slots_of(pid), |slot| vec![slot]);
+        let Some(&first) = takers.first() else { return };
+        if signal.stops() || signal.0 == SIGCONT {
+            self.drop_pending(
+                pid,
+                |other| if signal.stops() { other.0 == SIGCONT } else { other.stops() },
+            );
+        }
+        if matches!(signal.0, SIGCONT | SIGKILL) {
+            self.resume_process(pid, signal.0 == SIGCONT);
+        }
+        // A signal that is blocked is kept even if it is ignored, as the action may yet change.
+        let is_blocked = self.thread_at(first).signals.mask & signal.bit() != 0;
+        if self.processes[&pid].signals.ignores(signal) && !is_blocked {
+            return;
+        }
+        let pending = match slot {
+            Some(slot) => &mut self.thread_at_mut(slot).signals.pending,
+            None => &mut self.process_of_mut(pid).signals.pending,
+        };
+        let is_queued = signal.0 >= REAL_TIME_LEAST && info.code != SI_TIMER;
+        if is_queued || pending.iter().all(|it| it.number != info.number) {
+            pending.push(info);
+        }
+        (self.has_changed, self.has_signalled) = (true, true);
+        self.rouse(&takers, signal);
+    }
+
+    /// Makes sure that one of some threads will notice a signal. As on Linux, the first that can take
+    /// it is asked to.
+    fn rouse(&mut self, takers: &[Slot], signal: Signal) {
+        let wants = |&slot: &Slot| {
+            let thread = self.thread_at(slot);
+            match thread.sleep.as_ref().map(|it| &it.channel) {
+                Some(Channel::Vfork(_) | Channel::Continuation) => signal.0 == SIGKILL,
+                Some(Channel::Signals(awaited)) if awaited & signal.bit() != 0 => true,
+                _ => thread.signals.mask & signal.bit() == 0,
+            }
+        };
+        if let Some(slot) = takers.iter().copied().find(wants) {
+            self.thread_at_mut(slot).sleep = None;
+        }
+    }
+
+    /// Has other threads take the signals of a process that one of its threads no longer can.
+    pub(crate) fn pass_on_signals(&mut self, pid: Pid) {
+        for info in self.processes[&pid].signals.pending.clone() {
+            self.rouse(&self.slots_of(pid), info.signal());
+        }
+    }
+
+    fn drop_pending(&mut self, pid: Pid, drops: impl Fn(Signal) -> bool) {
+        self.process_of_mut(pid).signals.pending.retain(|it| !drops(it.signal()));
+        for thread in self.threads.iter_mut().flatten().filter(|it| it.pid == pid) {
+            thread.signals.pending.retain(|it| !drops(it.signal()));
+        }
+    }
+
+    /// Sends a signal to the calling thread.
+    pub(crate) fn raise(&mut self, number: u32) {
+        let info = SignalInfo { number, code: SI_USER as i32, sender: self.pid(), value: 0 };
+        self.send(self.pid(), Some(self.current), info);
+    }
+
+    /// The signals that wait for a thread or for its process.
+    fn pending(&self, slot: Slot) -> impl Iterator<Item = Signal> {
+        let thread = self.thread_at(slot);
+        let shared = &self.processes[&thread.pid].signals.pending;
+        thread.signals.pending.iter().chain(shared).map(SignalInfo::signal)
+    }
+
+    /// Whether a thread has a signal to [deliver](Self::deliver) before it goes on.
+    pub fn has_signal(&self, slot: Slot) -> bool {
+        let thread = self.thread_at(slot);
+        let process = &self.processes[&thread.pid];
+        let acts = |it: Signal| thread.signals.mask & it.bit() == 0 && !process.signals.ignores(it);
+        process.is_stopped || self.pending(slot).any(acts)
+    }
+
+    /// Takes the caller's first pending signal among some: its own before its process's, and then the
+    /// lowest number.
+    fn dequeue(&mut self, among: u64) -> Option<SignalInfo> {
+        let take = |pending: &mut Vec<SignalInfo>| {
+            let wanted = pending.iter().enumerate().filter(|it| among & it.1.signal().bit() != 0);
+            let place = wanted.min_by_key(|it| (it.1.number != SIGKILL, it.1.number))?.0;
+            Some(pending.remove(place))
+        };
+        take(&mut self.thread_mut().signals.pending)
+            .or_else(|| take(&mut self.process_mut().signals.pending))
+    }
+
+    fn set_mask(&mut self, mask: u64) {
+        self.thread_mut().signals.mask = mask & !UNBLOCKABLE;
+        self.pass_on_signals(self.pid());
+    }
+
+    /// Gives the caller back the mask that it had before its call.
+    pub(crate) fn resume_mask(&mut self) {
+        if let Some(mask) = self.thread_mut().signals.suspended_mask.take() {
+            self.set_mask(mask);
+        }
+    }
+}

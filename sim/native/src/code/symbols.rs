@@ -1,0 +1,144 @@
+//! A file's symbols, and their names as the source has them.
+
+use crate::source::Elf;
+use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationTarget, SymbolKind};
+use rustc_hash::FxHashMap;
+use std::ops::Range;
+
+#[derive(Default)]
+pub(crate) struct Symbols {
+    /// By address.
+    functions: Vec<(Range<u64>, Box<str>)>,
+    globals: Vec<(Range<u64>, Box<str>)>,
+    addresses: FxHashMap<Box<str>, u64>,
+    /// The symbol whose address the loader puts in each slot.
+    slots: FxHashMap<u64, Box<str>>,
+}
+
+fn holder(list: &[(Range<u64>, Box<str>)], address: u64) -> Option<&(Range<u64>, Box<str>)> {
+    list[..list.partition_point(|it| it.0.start <= address)]
+        .last()
+        .filter(|it| it.0.contains(&address))
+}
+
+impl Symbols {
+    pub fn read(file: &Elf) -> Self {
+        let mut symbols = Self::default();
+        for symbol in file.symbols().chain(file.dynamic_symbols()).filter(|it| it.is_definition()) {
+            let name = symbol.name().unwrap_or_default().split('@').next().unwrap_or_default();
+            let range = symbol.address()..symbol.address().saturating_add(symbol.size());
+            symbols.addresses.insert(name.into(), range.start);
+            match symbol.kind() {
+                _ if range.is_empty() => {}
+                SymbolKind::Text => symbols.functions.push((range, name.into())),
+                SymbolKind::Data => symbols.globals.push((range, name.into())),
+                _ => {}
+            }
+        }
+        // Of several names for one thing, the shortest is the one that people use.
+        for list in [&mut symbols.functions, &mut symbols.globals] {
+            list.sort_by(|a, b| (a.0.start, a.1.len(), &a.1).cmp(&(b.0.start, b.1.len(), &b.1)));
+            list.dedup_by_key(|it| it.0.start);
+        }
+        let table = file.dynamic_symbol_table();
+        for (slot, relocation) in file.dynamic_relocations().into_iter().flatten() {
+            if let (RelocationTarget::Symbol(index), Some(table)) = (relocation.target(), &table)
+                && let Ok(name) = table.symbol_by_index(index).and_then(|it| it.name())
+            {
+                symbols.slots.insert(slot, name.into());
+            }
+        }
+        symbols
+    }
+
+    pub fn address_of(&self, name: &str) -> Option<u64> {
+        self.addresses.get(name).copied()
+    }
+
+    /// The symbol of the function that holds an address, as the file has it.
+    pub fn symbol_at(&self, address: u64) -> Option<&str> {
+        holder(&self.functions, address).map(|it| &*it.1)
+    }
+
+    pub fn function_at(&self, address: u64) -> Option<String> {
+        self.symbol_at(address).map(demangled)
+    }
+
+    /// The function that is called through a slot.
+    pub fn function_of_slot(&self, slot: u64) -> Option<String> {
+        self.slots.get(&slot).map(|it| demangled(it))
+    }
+
+    /// The global that holds an address, and how far into it that is.
+    pub fn global_at(&self, address: u64) -> Option<(&str, u64)> {
+        holder(&self.globals, address)
+            .map(|(range, name)| (plain_name(name), address - range.start))
+    }
+}
+
+/// A function's name, without its parameters and the arguments of its templates.
+fn demangled(symbol: &str) -> String {
+    let of_cpp = || {
+        let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
+        cpp_demangle::Symbol::new(symbol).ok()?.demangle_with_options(&options).ok()
+    };
+    let of_rust = rustc_demangle::try_demangle(symbol).ok().map(|it| format!("{it:#}"));
+    let is_rust = symbol.starts_with("_R") || symbol.contains("17h");
+    let name = if is_rust { of_rust } else { symbol.starts_with("_Z").then(of_cpp).flatten() };
+    let name = name.unwrap_or_else(|| symbol.split('.').next().unwrap_or_default().into());
+    if name.starts_with('<') || name.contains("operator") {
+        return name;
+    }
+    let mut depth = 0;
+    let is_outside = |&letter: &char| {
+        depth += i32::from(letter == '<') - i32::from(letter == '>');
+        depth == 0 && letter != '>'
+    };
+    name.chars().filter(is_outside).collect()
+}
+
+/// The last identifier of a mangled name, apart from Rust's hash. Mangling puts the length of
+/// each identifier before it.
+fn plain_name(symbol: &str) -> &str {
+    fn split(name: &str) -> Option<(&str, &str)> {
+        (1..name.len()).find_map(|start| {
+            let (before, word) = name.split_at_checked(start)?;
+            Some((before.strip_suffix(&word.len().to_string())?, word))
+        })
+    }
+    let name = symbol.split('.').next().filter(|it| it.starts_with("_Z") || it.starts_with("_R"));
+    let last = name.and_then(|name| {
+        name.strip_suffix('E').filter(|_| name.starts_with("_ZN")).map_or(split(name), split)
+    });
+    match last {
+        Some((before, hash)) if hash.len() == 17 && hash.starts_with('h') => split(before),
+        last => last,
+    }
+    .map_or(symbol.split('.').next().unwrap_or(symbol), |it| it.1)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_global_is_named_as_its_source_names_it() {
+        let symbols =
+            ["head", "_ZL4head", "_ZN2v25Queue4headE", "_ZN5queue4head17h0123456789abcdefE"];
+        assert_eq!(symbols.map(super::plain_name), ["head"; 4]);
+        assert_eq!(super::plain_name("_RNvNtCsjrHS3l9_3std9panicking4HOOK.0"), "HOOK");
+    }
+
+    #[test]
+    fn a_function_is_named_without_its_types() {
+        let symbols = [
+            "lock.part.0",
+            "_ZNSt13__atomic_baseIiEppEv",
+            "_ZNSt6vectorIiSaIiEE5clearEv",
+            "_ZN5queue4push17h0123456789abcdefE",
+        ];
+        let names = symbols.map(super::demangled);
+        assert_eq!(
+            names,
+            ["lock", "std::__atomic_base<int>::operator++", "std::vector::clear", "queue::push"]
+        );
+    }
+}

@@ -1,0 +1,104 @@
+//! A program with all that it is run with, which the jobs of a campaign share.
+
+use super::conflicts::Spots;
+use super::port::View;
+use crate::code::{Modules, lock};
+use crate::source::Elf;
+use crashbed_engine::execution::Launch;
+use crashbed_linux::{Command, Host, Image};
+use crashbed_x86::Code;
+use object::elf::PT_INTERP;
+use object::read::elf::ProgramHeader;
+use object::{Architecture, LittleEndian, Object, ObjectKind, ObjectSymbol};
+use rustc_hash::FxHashMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+const FILE_BYTES_MAX: u64 = 1 << 30;
+const PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+
+/// The loader binds every symbol at the start. Otherwise threads would race to bind them.
+const ENVIRONMENT: [&str; 4] = ["HOME=/tmp", "LANG=C", "LD_BIND_NOW=1", "USER=user"];
+
+/// What running the code has taught. One simulation uses it at a time.
+#[derive(Default)]
+pub(super) struct Studied {
+    pub spots: Spots,
+    /// By their code keys.
+    pub views: FxHashMap<u64, Box<(View, Code)>>,
+}
+
+/// A program that can be simulated.
+pub struct Executable {
+    pub(super) program: Command,
+    pub(super) setup: Option<Command>,
+    pub(super) recovery: Command,
+    pub(super) early_timeouts: u32,
+    pub(super) host: Arc<Host>,
+    pub(super) modules: Modules,
+    /// What the simulations that have been dropped had studied.
+    spare: Mutex<Vec<Studied>>,
+}
+
+/// A name without a slash is looked for on the fixed `PATH`, and then in the folder.
+fn command(words: &[String], launch: &Launch) -> Command {
+    let name = words.first().cloned().unwrap_or_default();
+    let mut on_path =
+        PATH.split(':').map(|it| format!("{it}/{name}")).filter(|_| !name.contains('/'));
+    let path = on_path.find(|it| Path::new(it).is_file()).unwrap_or(name.clone());
+    let variable = |it: &str| it.split('=').next().map(str::to_owned);
+    let fixed = [format!("PATH={PATH}")].into_iter().chain(ENVIRONMENT.map(String::from));
+    let kept =
+        fixed.filter(|it| launch.environment.iter().all(|given| variable(given) != variable(it)));
+    Command {
+        path: path.into(),
+        arguments: words.iter().map(|it| it.clone().into()).collect(),
+        environment: kept.chain(launch.environment.iter().cloned()).map(Vec::from).collect(),
+        image: Image::Program,
+    }
+}
+
+impl Executable {
+    /// The program at an absolute path.
+    pub fn new(path: &Path, launch: &Launch) -> Self {
+        let program = Command {
+            path: path.as_os_str().as_encoded_bytes().into(),
+            ..command(&launch.command, launch)
+        };
+        let optional = |words: &Option<Vec<String>>| words.as_ref().map(|it| command(it, launch));
+        let folder = Path::new(&launch.folder).canonicalize().unwrap_or("/".into());
+        Self {
+            setup: optional(&launch.setup),
+            recovery: optional(&launch.recover).unwrap_or_else(|| program.clone()),
+            program,
+            early_timeouts: launch.early_timeouts,
+            host: Arc::new(Host::new(folder)),
+            modules: Modules::default(),
+            spare: Mutex::default(),
+        }
+    }
+
+    /// The absolute path of a file, if it is a program and not a library.
+    pub fn find(path: &Path) -> Option<PathBuf> {
+        path.metadata().ok().filter(|it| it.is_file() && it.len() <= FILE_BYTES_MAX)?;
+        let bytes = std::fs::read(path).ok()?;
+        let file = Elf::parse(&*bytes).ok()?;
+        let has_loader =
+            file.elf_program_headers().iter().any(|it| it.p_type(LittleEndian) == PT_INTERP);
+        let is_driver =
+            file.dynamic_symbols().any(|it| it.name().is_ok_and(|it| it.starts_with("crashbed_")));
+        let can_start = file.kind() == ObjectKind::Executable
+            || file.kind() == ObjectKind::Dynamic && file.entry() != 0;
+        let is_program =
+            file.architecture() == Architecture::X86_64 && can_start && (has_loader || !is_driver);
+        path.canonicalize().ok().filter(|_| is_program)
+    }
+
+    pub(super) fn lend(&self) -> Studied {
+        lock(&self.spare).pop().unwrap_or_default()
+    }
+
+    pub(super) fn give_back(&self, studied: Studied) {
+        lock(&self.spare).push(studied);
+    }
+}

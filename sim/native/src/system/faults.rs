@@ -1,0 +1,156 @@
+//! The ways in which a program fails, in words.
+
+use super::Simulation;
+use super::state::{Role, State, slot_of};
+use crashbed_engine::execution::{HaltKind, Sim};
+use crashbed_linux::{PageFault, Pid, Refusal, Slot, Status, signal_name};
+use crashbed_memory::{Instruction, Memory};
+use crashbed_x86::{Fault, Use};
+use iced_x86::Mnemonic;
+use linux_raw_sys::general::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV};
+
+/// Below this, an address is a null pointer with an offset.
+const NULL_BYTES: u64 = 1 << 16;
+
+/// An access this far below a stack is taken to be its overflow.
+const STACK_GAP_BYTES: u64 = 1 << 16;
+
+pub(super) fn verb(how: Use) -> &'static str {
+    match how {
+        Use::Read => "reads",
+        Use::Write => "writes",
+        Use::Execute => "jumps",
+    }
+}
+
+/// The condition of the failed `assert` that a transcript ends with.
+fn failed_assertion(transcript: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(transcript);
+    let condition = text.strip_suffix("' failed.\n")?.rsplit_once(": Assertion `")?.1;
+    Some(condition.into())
+}
+
+impl State {
+    /// Ends the run with a sentence that says who has done something, and where.
+    #[cold]
+    pub(super) fn halt(&mut self, slot: Slot, kind: HaltKind, what: &str) -> ! {
+        self.culprit = self.thread(slot).lane.number;
+        let site = self.site(slot);
+        let function = site
+            .function()
+            .filter(|it| !it.is_empty())
+            .map_or(String::new(), |it| format!(" in {it}"));
+        let place =
+            if site.file() == "library" { String::new() } else { format!(" at {site}{function}") };
+        let what = if place.is_empty() { what.trim_end_matches(',') } else { what };
+        self.end_run(kind, format!("{} {what}{place}.", self.name_at(slot)))
+    }
+
+    fn end_run(&self, kind: HaltKind, message: String) -> ! {
+        if self.role != Role::Setup || kind == HaltKind::Refusal {
+            kind.raise(message);
+        }
+        let printed = String::from_utf8_lossy(self.common.kernel.transcript());
+        let last =
+            printed.lines().last().map_or(String::new(), |it| format!(" It last printed: {it}"));
+        HaltKind::BadCommand.raise(format!("{message}{last}"))
+    }
+
+    /// Ends the run if the end of a process is a failure.
+    pub(super) fn judge_exit(&mut self, pid: Pid, status: Status, cause: Option<(Slot, &str)>) {
+        let is_first = self.first == Some(pid);
+        let (kind, what) = match status {
+            Status::Exited(0) if is_first => return self.end_all(),
+            Status::Killed(SIGABRT) => {
+                let assertion = failed_assertion(self.common.kernel.transcript());
+                (
+                    HaltKind::Failure,
+                    assertion.map_or("aborts".into(), |it| format!("fails the assertion `{it}`")),
+                )
+            }
+            Status::Killed(signal @ (SIGSEGV | SIGBUS)) => {
+                (HaltKind::Segfault, format!("dies of {}", signal_name(signal)))
+            }
+            Status::Killed(signal) if is_first || matches!(signal, SIGILL | SIGFPE) => {
+                (HaltKind::Failure, format!("dies of {}", signal_name(signal)))
+            }
+            Status::Exited(code) if is_first => (HaltKind::Failure, format!("exits with {code}")),
+            _ => return,
+        };
+        match cause {
+            Some((slot, "")) => self.halt(slot, kind, &what),
+            Some((slot, why)) => self.halt(slot, kind, why),
+            None => self.end_run(kind, format!("{} {what}.", self.name_of_id(pid))),
+        }
+    }
+
+    fn describe_address(&mut self, slot: Slot, address: u64, how: Use) -> String {
+        let stack = self.thread(slot).lane.stack.clone();
+        let through = match self.common.kernel.page_fault(slot, address, how) {
+            PageFault::Refused(Refusal(why)) => self.halt(slot, HaltKind::Refusal, &why),
+            _ if stack.start.wrapping_sub(address) <= STACK_GAP_BYTES => {
+                return "overflows its stack".into();
+            }
+            _ if address < NULL_BYTES => "a null pointer",
+            PageFault::Unmapped => "a pointer to unmapped memory",
+            PageFault::Forbidden if how == Use::Write => "a pointer to read-only memory",
+            PageFault::Forbidden => "a pointer to protected memory",
+            PageFault::PastEnd => "a pointer past the end of a mapped file",
+        };
+        format!("{} through {through} ({address:#x})", verb(how))
+    }
+
+    /// Does what a fault of a thread's present instruction does.
+    #[cold]
+    pub(super) fn raise(&mut self, slot: Slot, fault: Fault) {
+        let mnemonic = self.with_port(slot, |cpu, _, port, _| {
+            cpu.instruction_at(port, cpu.registers.rip).unwrap_or_default().mnemonic()
+        });
+        let name = format!("{mnemonic:?}").to_lowercase();
+        let refusal = match fault {
+            Fault::Guarded(address, how) => {
+                let what = self.describe_misuse(slot, address, how);
+                self.halt(slot, HaltKind::Misuse, &what)
+            }
+            Fault::Unsupported(Mnemonic::INVALID) => {
+                Err("runs an instruction of AVX-512, or bytes that are no instruction,".into())
+            }
+            Fault::Unsupported(_) => Err(format!("runs the instruction `{name}`")),
+            Fault::SplitLock => Err(format!("runs `lock {name}` across two cache lines")),
+            Fault::OutOfMemory => Err("uses more than 3.7 GiB of memory".into()),
+            Fault::Page(address, how) => Ok(self.describe_address(slot, address, how)),
+            Fault::Misaligned(address, bytes) => Ok(format!(
+                "runs `{name}`, which needs a multiple of {bytes}, on the address {address:#x}"
+            )),
+            Fault::Protection => Ok(format!("runs `{name}`, which the processor forbids,")),
+            Fault::Divide => Ok("divides by zero, or overflows a division,".into()),
+            Fault::Float => Ok(format!("raises a floating-point exception in `{name}`")),
+            Fault::Undefined | Fault::Breakpoint => Ok(format!("traps (`{name}`)")),
+        };
+        let why: String =
+            refusal.unwrap_or_else(|why: String| self.halt(slot, HaltKind::Refusal, &why));
+        self.land_process(slot);
+        let mut registers = self.thread(slot).cpu.registers.clone();
+        self.begin_call(slot, true);
+        let signal = self.common.kernel.raise_fault(slot, &mut registers, fault);
+        self.tell_signal(Some(signal));
+        self.end_call(slot, true, None);
+        self.absorb(Some((slot, &why)));
+        self.divert(slot, registers);
+    }
+}
+
+impl Simulation {
+    /// Raises a fault. It is a step if others could notice it.
+    pub(super) async fn fault(&self, sim: &Sim, fault: Fault) {
+        let slot = slot_of(sim.process());
+        let is_signal = !matches!(fault, Fault::Guarded(..) | Fault::Unsupported(_));
+        if is_signal && self.state().is_crowded {
+            self.step(sim, Instruction::Call).await;
+        }
+        let mut state = self.state();
+        if state.lives(slot) {
+            state.raise(slot, fault);
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Finds the accesses that conflict, by vector clocks.
+//!
+//! Only steps order threads: a load comes after the store that it reads, and a system call after all
+//! earlier ones. An access that is no step must be ordered with every access that it conflicts with,
+//! or else its place in the schedule matters.
+
+use super::conflicts::{Evidence, SpotId, Spots};
+use crashbed_linux::Place;
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+const WORD_BYTES: u64 = 8;
+
+/// No more words than this are followed in one run.
+const WORDS_MAX: usize = 1 << 22;
+
+/// A thread of a run. Each has its own number.
+pub(super) type Actor = u32;
+
+/// For each actor, the last of its epochs that is known to have happened before.
+pub(super) type Clock = Rc<Vec<u32>>;
+
+/// One access.
+#[derive(Clone, Copy)]
+pub(super) struct Use {
+    pub actor: Actor,
+    /// `None` if it is a step wherever it is made, as a locked instruction is.
+    pub spot: Option<SpotId>,
+    pub writes: bool,
+    /// Whether it is a store that took effect while earlier ones were still buffered.
+    pub overtakes: bool,
+}
+
+/// An actor's last access of one kind to some bytes of a word.
+#[derive(Clone, Copy)]
+struct Mark {
+    how: Use,
+    bytes: u8,
+    epoch: u32,
+    /// How many actors there were.
+    time: u32,
+}
+
+#[derive(Default)]
+struct Word {
+    marks: Vec<Mark>,
+    /// The clock of the step that wrote it last.
+    released: Option<Clock>,
+}
+
+#[derive(Default)]
+pub(super) struct Races {
+    clocks: Vec<Clock>,
+    has_ended: Vec<bool>,
+    /// The clock of the last system call.
+    kernel: Clock,
+    words: FxHashMap<u64, Word>,
+    /// Whether a word has gone unfollowed.
+    pub is_full: bool,
+    /// Whether a store that overtook others has been seen too early.
+    pub is_void: bool,
+}
+
+fn join(own: &mut Clock, other: &Clock) {
+    if other.iter().enumerate().any(|(actor, epoch)| own.get(actor).is_none_or(|it| it < epoch)) {
+        let own = Rc::make_mut(own);
+        own.resize(own.len().max(other.len()), 0);
+        own.iter_mut().zip(other.iter()).for_each(|(own, other)| *own = (*own).max(*other));
+    }
+}
+
+/// The words of some bytes, each with a bit for each of those bytes that it holds.
+fn words(place: Place, bytes: u64) -> impl Iterator<Item = (u64, u8)> {
+    let pieces = crashbed_x86::pieces(place.0, bytes as usize, WORD_BYTES, usize::MAX);
+    pieces.map(|(at, piece)| {
+        (at / WORD_BYTES, ((1u16 << piece.len()) - 1) as u8 * (1 << (at % WORD_BYTES)))
+    })
+}
+
+impl Races {
+    pub fn clear(&mut self) {
+        self.words.clear();
+        (self.clocks, self.has_ended, self.kernel, self.is_full, self.is_void) = Default::default();
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.words.len() * (size_of::<(u64, Word)>() + 4 * size_of::<Mark>())
+    }
+
+    /// Makes an actor, whose start comes after all system calls so far.
+    pub fn add_actor(&mut self) -> Actor {
+        let mut clock = Vec::clone(&self.kernel);
+        clock.resize(self.clocks.len(), 0);
+        clock.push(1);
+        self.clocks.push(Rc::new(clock));
+        self.has_ended.push(false);
+        self.clocks.len() as Actor - 1
+    }
+
+    pub fn end_actor(&mut self, actor: Actor) {
+        self.has_ended[actor as usize] = true;
+    }
+
+    /// Ends an actor's epoch, and gives the clock that others get by reading what it has just written.
+    pub fn release(&mut self, actor: Actor) -> Clock {
+        let clock = &mut self.clocks[actor as usize];
+        let released = clock.clone();
+        Rc::make_mut(clock)[actor as usize] += 1;
+        released
+    }
+
+    /// Notes that a step's write has taken effect.
+    pub fn publish(&mut self, place: Place, bytes: u64, clock: &Clock) {
+        for (word, _) in words(place, bytes) {
+            self.words.entry(word).or_default().released = Some(clock.clone());
+        }
+    }
+
+    /// Notes that a step has read some bytes.
+    pub fn acquire(&mut self, actor: Actor, place: Place, bytes: u64) {
+        for (word, _) in words(place, bytes) {
+            if let Some(released) = self.words.get(&word).and_then(|it| it.released.as_ref()) {
+                join(&mut self.clocks[actor as usize], released);
+            }
+        }
+    }
+
+    /// Notes the start of a system call that is a step.
+    pub fn enter_kernel(&mut self, actor: Actor) {
+        join(&mut self.clocks[actor as usize], &self.kernel);
+    }
+
+    /// Notes its end, and gives the clock of what it has written.
+    pub fn leave_kernel(&mut self, actor: Actor) -> Clock {
+        self.kernel = self.release(actor);
+        self.kernel.clone()
+    }
+
+    /// Forgets the accesses to a block that has been handed out anew.
+    pub fn forget(&mut self, place: Place, bytes: u64) {
+        self.followed(place, bytes).into_iter().for_each(|word| drop(self.words.remove(&word)));
+    }
+
+    /// The words among some bytes that have been accessed.
+    fn followed(&self, place: Place, bytes: u64) -> Vec<u64> {
+        let range = place.0 / WORD_BYTES..place.0.saturating_add(bytes).div_ceil(WORD_BYTES);
+        match range.end - range.start <= self.words.len() as u64 {
+            true => range.filter(|it| self.words.contains_key(it)).collect(),
+            false => self.words.keys().copied().filter(|it| range.contains(it)).collect(),
+        }
+    }
+
+    /// Notes a change of a whole range, such as a `free`. Where the range is large, it conflicts only
+    /// with earlier accesses.
+    pub fn note_range(&mut self, how: Use, place: Place, bytes: u64, spots: &mut Spots) {
+        const MARKED_BYTES_MAX: u64 = 1 << 14;
+        match bytes {
+            ..=MARKED_BYTES_MAX => self.note(how, place, bytes, spots),
+            _ => self
+                .followed(place, bytes)
+                .into_iter()
+                .for_each(|it| self.note_word(how, it, u8::MAX, spots)),
+        }
+    }
+
+    /// Notes an access, and gives the spots that it conflicts with their evidence.
+    #[inline]
+    pub fn note(&mut self, how: Use, place: Place, bytes: u64, spots: &mut Spots) {
+        how.spot.inspect(|&spot| spots.note(spot, Evidence::Seen));
+        words(place, bytes).for_each(|(word, bytes)| self.note_word(how, word, bytes, spots));
+    }
+
+    fn note_word(&mut self, how: Use, word: u64, bytes: u8, spots: &mut Spots) {
+        if self.words.len() >= WORDS_MAX && !self.words.contains_key(&word) {
+            self.is_full = true;
+            return;
+        }
+        let (clock, marks) =
+            (&self.clocks[how.actor as usize], &mut self.words.entry(word).or_default().marks);
+        marks.retain(|mark| {
+            let other = mark.how;
+            if other.actor == how.actor {
+                return other.writes != how.writes || mark.bytes & !bytes != 0;
+            }
+            let is_ordered = clock.get(other.actor as usize).is_some_and(|&it| it >= mark.epoch);
+            let has_ended = self.has_ended[other.actor as usize];
+            if mark.bytes & bytes != 0 && (how.writes || other.writes) {
+                let were_together = !has_ended && mark.time > how.actor;
+                for spot in [how.spot, other.spot].into_iter().flatten() {
+                    if !is_ordered {
+                        spots.note(spot, Evidence::Raced);
+                    } else if were_together && spots.is_users(spot) {
+                        spots.note(spot, Evidence::Shared);
+                    }
+                }
+                self.is_void |= !is_ordered && other.overtakes;
+            }
+            // Whatever could race with such a mark would race with this write too.
+            !(is_ordered && has_ended && how.writes && mark.bytes & !bytes == 0)
+        });
+        marks.push(Mark {
+            how,
+            bytes,
+            epoch: clock[how.actor as usize],
+            time: self.clocks.len() as u32,
+        });
+    }
+}

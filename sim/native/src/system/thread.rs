@@ -1,0 +1,243 @@
+//! The life of a thread: it computes until it needs a step, and then waits for its turn.
+
+use super::Simulation;
+use super::port::Asked;
+use super::state::{FIRST, State, Thread, slot_of};
+use crashbed_engine::execution::{EARLY_TIMEOUT, Sim, TIMEOUT};
+use crashbed_linux::{Place, Slot};
+use crashbed_memory::{Instruction, Memory, Request};
+use crashbed_x86::{Fault, Operation, Stop};
+
+/// A *pulse* comes after every so many jumps. There a long computation may be stopped.
+pub(super) const PULSE_JUMPS: u64 = 4_096;
+
+/// A thread that has made so many jumps without a step lets others run.
+const SLICE_JUMPS: u64 = 64 * PULSE_JUMPS;
+
+/// How long a step and a pulse take on the simulated clock.
+const STEP_NANOSECONDS: u64 = 1_000;
+const PULSE_NANOSECONDS: u64 = 10_000;
+
+/// Why a thread has stopped computing.
+enum Pause {
+    Access(Asked),
+    /// Its loop waits for another thread. The flag says whether it did so before.
+    Wait(bool),
+    Pulse,
+    Call,
+    Fault(Fault),
+}
+
+impl State {
+    fn compute(&mut self, slot: Slot) -> Pause {
+        self.with_port(slot, |cpu, loops, port, code| {
+            loop {
+                let stop = code.run(cpu, port);
+                (port.landmark, port.is_at_pulse) = (cpu.landmark, stop == Stop::OutOfJumps);
+                let has_waited = loops.has_waited();
+                return match stop {
+                    Stop::Suspended => Pause::Access(port.asked.expect("an access is waiting")),
+                    Stop::Looped if loops.is_wait(cpu, port) => Pause::Wait(has_waited),
+                    Stop::Looped => continue,
+                    Stop::OutOfJumps => {
+                        cpu.jumps_left = PULSE_JUMPS;
+                        let is_first = port.lane.jumps <= SLICE_JUMPS;
+                        port.lane.jumps += PULSE_JUMPS;
+                        if loops.is_hang(cpu, port) { Pause::Wait(!is_first) } else { Pause::Pulse }
+                    }
+                    Stop::SystemCall => {
+                        cpu.registers.rip -= crashbed_linux::SYSCALL_BYTES;
+                        Pause::Call
+                    }
+                    Stop::Fault(fault) => Pause::Fault(fault),
+                };
+            }
+        })
+    }
+
+    /// Runs the program for as long as it has no choice and cannot fail, and leaves it at the start
+    /// of an instruction.
+    pub(super) fn run_alone(&mut self, sim: &Sim) {
+        loop {
+            match self.compute(FIRST) {
+                Pause::Pulse if self.common.kernel.next_deadline().is_none() => {
+                    self.pulse(sim, FIRST)
+                }
+                Pause::Call if self.call_alone() => {}
+                Pause::Access(it) if it.access.operation == Operation::Time => {
+                    self.read_time(FIRST)
+                }
+                _ => return,
+            }
+        }
+    }
+
+    fn pulse(&mut self, sim: &Sim, slot: Slot) {
+        self.thread(slot).lane.work = u32::MAX;
+        self.spend(slot, PULSE_NANOSECONDS);
+        self.common.kernel.collect_garbage();
+        sim.note_computing(PULSE_JUMPS, self.thread(slot).lane.jumps, self.bytes());
+    }
+
+    #[inline]
+    fn spend(&mut self, slot: Slot, nanoseconds: u64) {
+        if self.common.kernel.spend(slot, nanoseconds) {
+            self.note_news();
+        }
+    }
+
+    /// Tells the engine of a futile loop. While something is still due, the loop just lets the time
+    /// pass until then.
+    #[inline]
+    fn report_laps(&mut self, sim: &Sim, slot: Slot) {
+        let Some(laps) = self.thread(slot).loops.take_laps() else { return };
+        let Some((deadline, _)) = self.common.kernel.next_deadline().filter(|_| laps > 0) else {
+            return sim.note_futile_laps(laps);
+        };
+        self.common.kernel.advance_to(deadline);
+        self.thread(slot).loops.note_opaque();
+        self.note_news();
+        sim.note_futile_laps(0);
+    }
+
+    /// Does what every step does, once it has been granted.
+    #[inline]
+    pub(super) fn finish_step(&mut self, sim: &Sim, slot: Slot) {
+        sim.take_landed(|process, address| self.land(slot_of(process), Place(address.get())));
+        let lane = &mut self.thread(slot).lane;
+        lane.work = lane.work.saturating_add(1);
+        self.spend(slot, STEP_NANOSECONDS);
+    }
+
+    /// Acts on the signals of a thread that is between two instructions, and says whether it had any.
+    #[inline]
+    pub(super) fn take_signals(&mut self, slot: Slot) -> bool {
+        let has_signal = self.lives(slot) && self.common.kernel.has_signal(slot);
+        if has_signal {
+            self.deliver(slot);
+        }
+        has_signal
+    }
+
+    #[cold]
+    fn deliver(&mut self, slot: Slot) {
+        self.land_process(slot);
+        let mut registers = self.thread(slot).cpu.registers.clone();
+        self.begin_call(slot, true);
+        let signal = self.common.kernel.deliver(slot, &mut registers);
+        self.tell_signal(signal);
+        self.end_call(slot, true, None);
+        self.absorb(Some((slot, "")));
+        self.divert(slot, registers);
+    }
+
+    /// Makes a thread go on with other registers, unless it has ended.
+    pub(super) fn divert(&mut self, slot: Slot, registers: crashbed_x86::Registers) {
+        let Thread { cpu, loops, .. } = self.thread(slot);
+        let landmark = cpu.landmark;
+        cpu.start(registers);
+        cpu.landmark = landmark;
+        loops.note_opaque();
+        self.note_news();
+    }
+}
+
+impl Simulation {
+    /// Runs a thread until it has ended.
+    pub(super) async fn live(&self, sim: &Sim) {
+        let slot = slot_of(sim.process());
+        while self.state().lives(slot) {
+            if self.state().common.kernel.sleeps(slot) {
+                self.step(sim, Instruction::Call).await;
+                let mut state = self.state();
+                if state.lives(slot) && !state.common.kernel.is_amid_call(slot) {
+                    state.take_signals(slot);
+                }
+                continue;
+            }
+            let pause = self.state().compute(slot);
+            match pause {
+                Pause::Access(it)
+                    if it.access.operation == Operation::Time && !self.state().is_crowded =>
+                {
+                    self.state().read_time(slot);
+                }
+                Pause::Access(asked) => self.access(sim, asked).await,
+                Pause::Wait(has_waited) => self.wait(sim, has_waited).await,
+                Pause::Pulse => self.pulse(sim).await,
+                Pause::Call => self.call(sim).await,
+                Pause::Fault(fault) => self.fault(sim, fault).await,
+            }
+        }
+    }
+
+    /// Waits for the turn to make a request.
+    #[inline(always)]
+    pub(super) async fn turn(&self, sim: &Sim, request: Request) -> u128 {
+        {
+            let mut state = self.state();
+            state.report_laps(sim, slot_of(sim.process()));
+            if state.census.is_some() {
+                sim.end_stretch();
+            }
+        }
+        match sim.ask(request) {
+            Some(reply) => reply,
+            None => sim.reply().await,
+        }
+    }
+
+    /// Makes a step that is no access. If the thread sleeps, that is the step in which it wakes.
+    pub(super) async fn step(&self, sim: &Sim, instruction: Instruction) {
+        let slot = slot_of(sim.process());
+        let site = self.state().site(slot);
+        let reply = self.turn(sim, Request::bare(instruction).at(site)).await as u64;
+        let mut state = self.state();
+        if matches!(reply, TIMEOUT | EARLY_TIMEOUT) {
+            let kernel = &mut state.common.kernel;
+            kernel.next_deadline().map(|it| kernel.advance_to(it.0));
+            state.early_timeouts_left -= u32::from(reply == EARLY_TIMEOUT);
+            state.note_news();
+        }
+        state.thread(slot).lane.jumps *= u64::from(instruction == Instruction::Spin);
+        state.finish_step(sim, slot);
+    }
+
+    /// Makes a step for a thread that has ended, and so lets the engine hear of that.
+    pub(super) async fn linger(&self, sim: &Sim) {
+        self.state().note_news();
+        self.step(sim, Instruction::Call).await;
+    }
+
+    /// Waits until something has changed.
+    async fn wait(&self, sim: &Sim, has_waited: bool) {
+        let slot = slot_of(sim.process());
+        {
+            // Another loop may be waiting for a store of this thread that was no step.
+            let mut state = self.state();
+            let Thread { cpu, lane, .. } = state.thread(slot);
+            cpu.memory.evict_writable();
+            state.common.kernel.has_changed |= std::mem::take(&mut lane.has_written) || !has_waited;
+        }
+        self.step(sim, Instruction::Spin).await;
+        self.state().take_signals(slot);
+    }
+
+    async fn pulse(&self, sim: &Sim) {
+        let slot = slot_of(sim.process());
+        let ends_slice = {
+            let mut state = self.state();
+            state.pulse(sim, slot);
+            let ends_slice = state.is_crowded && state.thread(slot).lane.jumps >= SLICE_JUMPS;
+            state.common.kernel.has_changed |= ends_slice;
+            ends_slice
+        };
+        if ends_slice {
+            self.step(sim, Instruction::Yield).await;
+        }
+        let mut state = self.state();
+        if ends_slice || !state.is_crowded {
+            state.take_signals(slot);
+        }
+    }
+}

@@ -40,8 +40,14 @@ impl RunResult {
     pub fn summary(&self) -> String {
         let shard = self.shard.filter(|shard| shard.count() > 1);
         let shard = shard.map(|shard| format!(", shard {shard}")).unwrap_or_default();
+        format!("{}{shard}: {}", self.label(), self.outcome())
+    }
+
+    /// That line without the target.
+    #[doc(hidden)]
+    pub fn outcome(&self) -> String {
         let verdict = if self.verdict == Verdict::Pass { "pass, " } else { "" };
-        format!("{}{shard}: {verdict}{} ({:.1} s)", self.label(), self.finding(), self.seconds)
+        format!("{verdict}{} ({:.1} s)", self.finding(), self.seconds)
     }
 
     /// The target with its machine.

@@ -14,6 +14,7 @@ pub(super) fn run(arguments: &[OsString]) -> Option<Result<ExitCode, Error>> {
         _ if rest.is_empty() || rest == ["--help"] || rest == ["-h"] => return None,
         "cc" => compiler_command(Language::C, rest),
         "c++" => compiler_command(Language::Cpp, rest),
+        "cargo" if rest[0] == "test" => super::cargo_test::command(rest),
         "cargo" => cargo_command(rest),
         _ => return None,
     };

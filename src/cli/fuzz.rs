@@ -45,7 +45,7 @@ pub(super) struct Args {
     #[arg(long)]
     no_shrink: bool,
 
-    /// List the crashes by source line [default: when there is one target]
+    /// List the crashes by source line [default: when there is one target, and it is no program]
     #[arg(long)]
     crash_points: bool,
 
@@ -78,7 +78,7 @@ pub(super) fn run(args: Args, context: &Context) -> Result<Verdict, Error> {
         .map(|entry| args.conditions.apply(entry.on_weakest(|_| true)))
         .collect::<Result<Vec<_>, _>>()?;
     let time = args.shared.time.left(started, entries.len());
-    let by_line = args.crash_points || entries.len() == 1;
+    let by_line = args.crash_points || entries.len() == 1 && !entries[0].settings().is_program();
     let mut verdict = Verdict::Pass;
     let mut plan = Plan::new("fuzz");
     entries.iter().for_each(|entry| plan.add(&args.campaign(entry.clone(), time).blank_result()));

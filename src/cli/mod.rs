@@ -6,6 +6,7 @@
 )]
 
 mod bench;
+mod cargo_test;
 mod check;
 mod compile;
 mod context;
@@ -32,6 +33,7 @@ use std::process::ExitCode;
 
 const EXAMPLES: &str = "\
 Examples:
+  crashbed fuzz ./test             run a program under many schedules
   crashbed fuzz rcas/no-notify     find a bug, shrink it and save it
   crashbed replay crashbed-out     run what was saved
   crashbed explore rcas            try every schedule within small bounds
@@ -70,8 +72,8 @@ enum Command {
     /// Compile C++ into a target
     #[command(name = "c++", after_help = compile::EXAMPLES)]
     Cpp(compile::Args),
-    /// Build a cdylib of plain Rust as a target
-    #[command(after_help = "Example:\n  crashbed cargo build --release")]
+    /// Fuzz a crate's ordinary tests, or build a cdylib of plain Rust as a target
+    #[command(after_help = "Examples:\n  crashbed cargo test\n  crashbed cargo build --release")]
     Cargo(compile::Args),
     /// Print the JSON Schema of scenario files
     #[command(after_help = "Example:\n  crashbed schema > scenario.schema.json")]
@@ -92,7 +94,12 @@ enum Command {
 /// }
 /// ```
 pub fn main(catalog: Catalog) -> ExitCode {
-    match compile::run(&std::env::args_os().skip(1).collect::<Vec<_>>()) {
+    let arguments = Vec::from_iter(std::env::args_os().skip(1));
+    if arguments.first().is_some_and(|it| it == cargo_test::RUNNER) {
+        let context = Context::new(catalog, false);
+        return context.exit_code(cargo_test::run(&arguments[1..], &context));
+    }
+    match compile::run(&arguments) {
         Some(Ok(code)) => return code,
         Some(Err(error)) => return Context::new(catalog, false).exit_code(Err(error)),
         None => {}

@@ -1,6 +1,6 @@
 //! The `CRASHBED_*` variables.
 
-use crashbed_harness::Error;
+use crashbed_harness::{Error, Fuzz};
 use crashbed_reports::{RunResult, Shard, terminal_safe};
 use std::env;
 use std::fmt::Display;
@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-pub(super) struct Environment {
+pub(crate) struct Environment {
     pub seed: u64,
     pub runs: Option<u64>,
     pub time: Option<Duration>,
@@ -38,9 +38,16 @@ impl Environment {
             regressions: folder("CRASHBED_REGRESSIONS").unwrap_or("crashbed-regressions".into()),
         })
     }
+
+    /// A campaign with these settings.
+    pub fn configure(&self, fuzz: Fuzz) -> Fuzz {
+        let fuzz = self.runs.into_iter().fold(fuzz.seed(self.seed).shard(self.shard), Fuzz::runs);
+        let fuzz = self.time.into_iter().fold(fuzz, Fuzz::time);
+        self.jobs.into_iter().fold(fuzz, Fuzz::jobs)
+    }
 }
 
-fn parsed<T: FromStr<Err: Display>>(name: &str) -> Result<Option<T>, Error> {
+pub(crate) fn parsed<T: FromStr<Err: Display>>(name: &str) -> Result<Option<T>, Error> {
     let value = env::var_os(name).unwrap_or_default();
     let value = value.to_string_lossy();
     let refuse = |why| Error::new(why).at(format!("{name}={}", terminal_safe(&value)));

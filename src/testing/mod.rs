@@ -22,7 +22,7 @@
 //! | `CRASHBED_OUT` | a folder in which to save results for `crashbed report` |
 //! | `CRASHBED_REGRESSIONS` | the folder of saved failures |
 
-mod environment;
+pub(crate) mod environment;
 #[cfg(doctest)]
 mod manual;
 
@@ -45,10 +45,7 @@ const EXPLORATION_TIME: Duration = Duration::from_secs(5 * 60);
 #[track_caller]
 pub fn fuzz(entry: Entry) -> Vec<RunResult> {
     or_panic(search(&entry, Fuzz::blank_result, Fuzz::run, |entry, environment| {
-        let fuzz = Fuzz::new(entry).seed(environment.seed).shard(environment.shard);
-        let fuzz = environment.runs.into_iter().fold(fuzz, Fuzz::runs);
-        let fuzz = environment.time.into_iter().fold(fuzz, Fuzz::time);
-        environment.jobs.into_iter().fold(fuzz, Fuzz::jobs)
+        environment.configure(Fuzz::new(entry))
     }))
 }
 

@@ -35,7 +35,7 @@ impl Line {
             None => details,
             Some(name) if name.is_empty() && !remarks.is_empty() => remarks,
             Some(name) if name.is_empty() => {
-                told.into_iter().rfind(|it| it.subject.is_some() || it.text.contains(") = "))?.text
+                told.into_iter().rfind(|it| it.subject.is_some())?.text
             }
             Some(name) if is_brief && (details.starts_with(&name) || name.contains("atomic")) => {
                 details
@@ -48,10 +48,10 @@ impl Line {
                     .iter()
                     .find_map(|it| it.subject.as_deref())
                     .filter(|_| !name.contains("create"));
-                let start = if goes_on {
-                    format!("{name} goes on")
-                } else {
-                    format!("{name}({})", cell.map_or("", whole))
+                let start = match cell {
+                    _ if goes_on => format!("{name} goes on"),
+                    Some(cell) => format!("{name}({})", whole(cell)),
+                    None => name,
                 };
                 if remarks.is_empty() { start } else { format!("{start}: {remarks}") }
             }

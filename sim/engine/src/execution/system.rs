@@ -21,9 +21,12 @@ pub enum Scrutiny {
     Steps,
     /// It sees every access that threads could share, and so learns their [`Conflicts`].
     Accesses,
-    /// It also lists what each system call has [used](System::take_footprint).
+    /// It also makes an access a step as soon as that has raced. So the run differs from one with
+    /// any other scrutiny.
+    Learning,
+    /// It sees every such access, and lists what each system call has [used](System::take_footprint).
     Footprints,
-    /// It also [tells](System::take_told) what each step has done.
+    /// It sees every such access, and [tells](System::take_told) what each step has done.
     Story,
 }
 

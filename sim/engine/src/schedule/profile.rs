@@ -231,7 +231,7 @@ fn word(address: Address) -> Address {
 }
 
 impl Watcher for Profiler {
-    const SCRUTINY: Scrutiny = Scrutiny::Accesses;
+    const SCRUTINY: Scrutiny = Scrutiny::Learning;
 
     fn bytes(steps: usize) -> usize {
         100 * steps.min(RACE_STEPS_MAX).saturating_sub(FREE_STEPS)

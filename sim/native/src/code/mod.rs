@@ -77,6 +77,16 @@ impl Atlas {
         wanted.find_map(|it| Some(it.bias.wrapping_add(it.module.symbols.address_of(name)?)))
     }
 
+    /// Whether an address is in a shared library of glibc's.
+    pub fn is_glibcs(&self, address: u64) -> bool {
+        let holds = |it: &Loaded| {
+            it.module.has_glibc
+                && it.module.is_system
+                && it.module.holds(address.wrapping_sub(it.bias))
+        };
+        self.loaded.iter().any(holds)
+    }
+
     pub fn place(&self, rip: u64) -> CodePlace {
         self.module_at(rip).map_or_else(
             || CodePlace("memory".into(), rip),

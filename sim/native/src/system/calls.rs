@@ -46,11 +46,14 @@ impl State {
         let (must_drain, has_company) = (lane.holds_any(), lane.has_company);
         let is_learned = match reach(number, &arguments) {
             Reach::Thread => false,
-            Reach::Signals => self.is_crowded,
+            Reach::Signals => self.common.is_crowded,
             Reach::Mappings => has_company,
             reach => {
                 let outlasts = reach == Reach::Lasting && self.common.is_seen;
-                return (must_drain || self.is_crowded || outlasts || starts_thread(number), None);
+                return (
+                    must_drain || self.common.is_crowded || outlasts || starts_thread(number),
+                    None,
+                );
             }
         };
         let spot = is_learned.then(|| self.spot(slot));

@@ -50,6 +50,8 @@ pub(super) struct Spots {
     ids: FxHashMap<Spot, SpotId>,
     /// Those that have evidence or have stepped in this run.
     noted: Vec<SpotId>,
+    /// Whether a spot is a step as soon as it has raced.
+    pub is_learning: bool,
 }
 
 /// Whether an instruction names memory that may not be on the stack.
@@ -144,7 +146,8 @@ impl Spots {
 
     #[inline]
     pub fn is_step(&self, id: SpotId) -> bool {
-        self.known[id.0 as usize].is_step
+        let known = &self.known[id.0 as usize];
+        known.is_step || self.is_learning && known.evidence == Evidence::Raced
     }
 
     pub fn is_users(&self, id: SpotId) -> bool {

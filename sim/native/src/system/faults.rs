@@ -145,7 +145,7 @@ impl Simulation {
     pub(super) async fn fault(&self, sim: &Sim, fault: Fault) {
         let slot = slot_of(sim.process());
         let is_signal = !matches!(fault, Fault::Guarded(..) | Fault::Unsupported(_));
-        if is_signal && self.state().is_crowded {
+        if is_signal && self.state().common.is_crowded {
             self.step(sim, Instruction::Call).await;
         }
         let mut state = self.state();

@@ -8,6 +8,9 @@ use std::ops::Range;
 
 const PAGES_KEPT: usize = 64;
 
+/// The part of glibc's descriptor that holds its locks and its state.
+const DESCRIPTOR_BYTES: u64 = 2_048;
+
 /// A store that waits in the machine's buffer. The machine knows only its place and its order.
 pub(super) struct Pending {
     pub place: Place,
@@ -39,6 +42,10 @@ pub(super) struct Lap {
 pub(super) struct Lane {
     pub space: Option<SpaceId>,
     pub stack: Range<u64>,
+    /// The record that glibc keeps of it, at its thread pointer.
+    pub descriptor: Range<u64>,
+    /// Whether it waits in a loop that makes no step, in a run that is to learn what that loop reads.
+    pub is_polling: bool,
     /// The code key of that space, when it was last looked at.
     pub code_key: u64,
     /// Whether another thread has lived in its address space.
@@ -68,6 +75,8 @@ impl Default for Lane {
         Self {
             space: None,
             stack: 0..0,
+            descriptor: 0..0,
+            is_polling: false,
             code_key: 0,
             has_company: false,
             number: 0,
@@ -99,8 +108,14 @@ impl Lane {
             .unwrap_or(registers[Gpr::Rsp]);
         self.stack =
             mapping.start..mapping.end.min((top + PAGE_BYTES).next_multiple_of(PAGE_BYTES));
+        self.is_polling = false;
         (self.space, self.reuses, self.lap.is_watched) = (Some(space), None, false);
         (self.has_company, self.has_written, self.jumps, self.work) = (false, false, 0, 0);
+    }
+
+    /// Takes the thread pointer from its registers.
+    pub fn find_descriptor(&mut self, registers: &Registers) {
+        self.descriptor = registers.fs_base..registers.fs_base.saturating_add(DESCRIPTOR_BYTES);
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! The bus of a running thread. It decides which accesses are steps, and checks the others.
 
-use super::conflicts::{SpotId, SpotIds, Spots};
+use super::conflicts::{Evidence, SpotId, SpotIds, Spots};
 use super::heap::FREED;
 use super::lane::Lane;
 use super::races::{Races, Use as Noted};
@@ -20,7 +20,9 @@ pub(super) struct Common {
     pub spots: Spots,
     pub races: Races,
     pub scrutiny: Scrutiny,
-    /// Whether anyone else may come to see shared pages: another thread, or a recovery.
+    /// Whether the present command has started a second thread or process.
+    pub is_crowded: bool,
+    /// Whether anyone else may come to see what is shared: another thread, or a recovery.
     pub is_seen: bool,
 }
 
@@ -115,21 +117,35 @@ impl Port<'_> {
 
     /// Whether other threads may use a page, or it may outlast a crash.
     #[inline(always)]
-    fn is_open(&self, page: &Page) -> bool {
+    fn is_open(&self, page: &Page, how: Use) -> bool {
         match page.is_shared {
-            true => self.common.is_seen,
+            true => self.common.is_crowded || self.common.is_seen && how == Use::Write,
             false => page.is_writable && self.lane.has_company,
         }
+    }
+
+    /// Whether an address is in glibc's globals or the thread's own descriptor. Most locked
+    /// instructions there meet no other thread's, so they are steps only if they have.
+    #[inline]
+    fn is_glibcs(&self, address: u64) -> bool {
+        self.lane.descriptor.contains(&address) || self.view.atlas.is_glibcs(address)
     }
 
     /// Decides about an access to a page in a frame, and says whether it is a step.
     #[inline(always)]
     fn decide(&mut self, page: &Page, touch: &Touch) -> bool {
         let &Touch { address, bytes, how, is_locked, is_watched, rip, landmark } = touch;
-        let (is_open, place) = (self.is_open(page), page.place_of(address));
-        let is_audited = is_open && self.common.scrutiny > Scrutiny::Steps;
+        let (is_open, place) = (self.is_open(page, how), page.place_of(address));
+        let is_locked = is_locked && !self.is_glibcs(address);
+        let is_audited =
+            is_open && self.common.is_crowded && self.common.scrutiny > Scrutiny::Steps;
         let spot = (is_open && !is_locked && (is_watched || is_audited))
             .then(|| self.spot(address, [rip, landmark]));
+        if let Some(spot) =
+            spot.filter(|_| self.lane.is_polling && !self.lane.stack.contains(&address))
+        {
+            self.common.spots.note(spot, Evidence::Raced);
+        }
         let is_step = spot.is_some_and(|it| self.common.spots.steps(it))
             || is_open && (is_locked || page.is_shared && how == Use::Write)
             || self.lane.holds(place, bytes as u64);
@@ -153,7 +169,9 @@ impl Port<'_> {
             Guard::Bounds(low, high) => low <= start && start + PAGE_BYTES <= high,
         };
         let is_seen = self.common.scrutiny > Scrutiny::Steps || page.is_shared && how == Use::Write;
-        is_unguarded && !(is_seen && self.is_open(page)) && !self.lane.holds(page.place, PAGE_BYTES)
+        is_unguarded
+            && !(is_seen && self.is_open(page, how))
+            && !self.lane.holds(page.place, PAGE_BYTES)
     }
 
     /// Notes that a page is about to be written without a step.
@@ -248,7 +266,7 @@ impl Surroundings for Port<'_> {
     fn is_step(&mut self, cpu: &mut Cpu, address: u64, rip: u64) -> bool {
         let Ok(page) = self.walk(&mut cpu.memory, address, Use::Read) else { return true };
         let spot = self.spot(address, [rip, self.landmark]);
-        page.is_shared || self.is_open(&page) && self.common.spots.is_step(spot)
+        page.is_shared || self.is_open(&page, Use::Read) && self.common.spots.is_step(spot)
     }
 
     fn peek(&mut self, cpu: &mut Cpu, address: u64, into: &mut [u8]) -> Option<()> {

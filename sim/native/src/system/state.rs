@@ -59,8 +59,6 @@ pub(super) struct State {
     /// The present command, and its first process until that has exited.
     pub role: Role,
     pub first: Option<Pid>,
-    /// Whether that command has started a second thread or process.
-    pub is_crowded: bool,
     /// What the program had printed at its crash.
     promised: Option<Vec<u8>>,
     /// The last that earlier commands have printed.
@@ -94,6 +92,7 @@ impl State {
                 spots,
                 races: Races::default(),
                 scrutiny: Scrutiny::Steps,
+                is_crowded: false,
                 is_seen: false,
             },
             threads: Vec::new(),
@@ -102,7 +101,6 @@ impl State {
             born: Vec::new(),
             role: Role::Setup,
             first: None,
-            is_crowded: false,
             promised: None,
             printed_before: Vec::new(),
             early_timeouts_left: 0,
@@ -118,6 +116,7 @@ impl State {
         self.common.kernel.restore(&start.snapshot);
         self.common.races.clear();
         self.common.spots.forget_run();
+        self.common.spots.is_learning = scrutiny == Scrutiny::Learning;
         (self.common.scrutiny, self.early_timeouts_left) =
             (scrutiny, self.executable.early_timeouts);
         (self.promised, self.told, self.census) = (None, None, Some(Census::default()));
@@ -134,7 +133,7 @@ impl State {
 
     fn begin_command(&mut self, role: Role, first: Pid) {
         let crashes = self.conditions.crashes && role != Role::Setup;
-        (self.role, self.first, self.is_crowded, self.common.is_seen) =
+        (self.role, self.first, self.common.is_crowded, self.common.is_seen) =
             (role, Some(first), false, crashes);
         self.common.kernel.splits_writes = crashes || self.conditions.kills;
     }
@@ -176,7 +175,7 @@ impl State {
 
     #[inline(always)]
     pub fn is_audited(&self) -> bool {
-        self.common.scrutiny > Scrutiny::Steps && (self.is_crowded || self.common.is_seen)
+        self.common.scrutiny > Scrutiny::Steps && self.common.is_crowded
     }
 
     /// Notes that some thread may have gone to sleep or woken, and gives the next census.
@@ -219,7 +218,6 @@ impl State {
         self.born.push((role, tid));
         self.enter_space(slot);
         if slot != FIRST {
-            (self.is_crowded, self.common.is_seen) = (true, true);
             self.note_news().started.insert(process_of(slot));
             self.note_company(slot);
         }
@@ -239,12 +237,14 @@ impl State {
     /// Makes all threads heed a new one. They go on doing so after its end, since nothing orders
     /// their later accesses with its last ones.
     fn note_company(&mut self, newcomer: Slot) {
+        let was_crowded = std::mem::replace(&mut self.common.is_crowded, true);
+        self.common.is_seen = true;
         let kernel = &self.common.kernel;
         let (space, has_company) = (kernel.space_of(newcomer), kernel.has_company(newcomer));
         for slot in kernel.slots() {
             let Thread { cpu, lane, .. } = &mut self.threads[usize::from(slot)];
             let joins = has_company && lane.space == Some(space) && !lane.has_company;
-            if joins || !cpu.watches {
+            if joins || !was_crowded {
                 (lane.has_company, cpu.watches) = (lane.has_company || joins, true);
                 lane.forget(&mut cpu.memory);
             }

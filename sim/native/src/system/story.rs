@@ -3,7 +3,6 @@
 use super::Simulation;
 use super::port::Asked;
 use super::state::{State, slot_of};
-use crate::code::Loaded;
 use crashbed_engine::execution::{LibraryCall, Narrator, Scrutiny, Spot, Told};
 use crashbed_linux::{Event, Outcome, Slot, call_name, call_of, error_name, signal_name};
 use crashbed_memory::{Instruction, ProcessId, Request, Site};
@@ -14,8 +13,6 @@ use std::path::PathBuf;
 
 /// Where glibc keeps the id of a mutex's owner.
 const OWNER_OFFSET: u64 = 8;
-/// About the size of the record that glibc keeps of a thread, at its thread pointer.
-const DESCRIPTOR_BYTES: u64 = 2_304;
 const PATH_BYTES_SHOWN: usize = 80;
 
 /// Results from this on are errors.
@@ -89,15 +86,8 @@ impl State {
 
     /// The name of what a library's step is about, unless that is the library's own.
     fn subject(&mut self, slot: Slot, address: u64) -> Option<String> {
-        let is_glibcs =
-            |it: &Loaded| it.module.is_system && it.module.holds(address.wrapping_sub(it.bias));
-        let descriptor_of = |it: Slot| self.threads[usize::from(it)].cpu.registers.fs_base;
-        let is_descriptor = self
-            .common
-            .kernel
-            .slots()
-            .any(|it| address.wrapping_sub(descriptor_of(it)) < DESCRIPTOR_BYTES);
-        (!is_descriptor && !self.view(slot).atlas.loaded.iter().any(is_glibcs))
+        let is_descriptor = self.threads.iter().any(|it| it.lane.descriptor.contains(&address));
+        (!is_descriptor && !self.view(slot).atlas.is_glibcs(address))
             .then(|| self.name_address(slot, address))
     }
 
@@ -193,6 +183,7 @@ impl State {
             (&Outcome::Returned(result), _) if result >> 32 == 0 => format!("{call} = {result}"),
             _ => call.clone(),
         };
+        let remark = remark.or_else(|| (*number != __NR_futex).then(|| text.clone()));
         self.told = Some(Told { text, subject: subject.clone(), remark });
     }
 

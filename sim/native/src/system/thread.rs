@@ -31,9 +31,11 @@ enum Pause {
 impl State {
     fn compute(&mut self, slot: Slot) -> Pause {
         self.with_port(slot, |cpu, loops, port, code| {
+            port.lane.find_descriptor(&cpu.registers);
             loop {
                 let stop = code.run(cpu, port);
                 (port.landmark, port.is_at_pulse) = (cpu.landmark, stop == Stop::OutOfJumps);
+                port.lane.is_polling &= stop == Stop::Suspended;
                 let has_waited = loops.has_waited();
                 return match stop {
                     Stop::Suspended => Pause::Access(port.asked.expect("an access is waiting")),
@@ -43,7 +45,9 @@ impl State {
                         cpu.jumps_left = PULSE_JUMPS;
                         let is_first = port.lane.jumps <= SLICE_JUMPS;
                         port.lane.jumps += PULSE_JUMPS;
-                        if loops.is_hang(cpu, port) { Pause::Wait(!is_first) } else { Pause::Pulse }
+                        let hangs = loops.is_hang(cpu, port);
+                        port.lane.is_polling = hangs && port.common.spots.is_learning;
+                        if hangs { Pause::Wait(!is_first) } else { Pause::Pulse }
                     }
                     Stop::SystemCall => {
                         cpu.registers.rip -= crashbed_linux::SYSCALL_BYTES;
@@ -158,7 +162,8 @@ impl Simulation {
             let pause = self.state().compute(slot);
             match pause {
                 Pause::Access(it)
-                    if it.access.operation == Operation::Time && !self.state().is_crowded =>
+                    if it.access.operation == Operation::Time
+                        && !self.state().common.is_crowded =>
                 {
                     self.state().read_time(slot);
                 }
@@ -228,7 +233,8 @@ impl Simulation {
         let ends_slice = {
             let mut state = self.state();
             state.pulse(sim, slot);
-            let ends_slice = state.is_crowded && state.thread(slot).lane.jumps >= SLICE_JUMPS;
+            let ends_slice =
+                state.common.is_crowded && state.thread(slot).lane.jumps >= SLICE_JUMPS;
             state.common.kernel.has_changed |= ends_slice;
             ends_slice
         };
@@ -236,7 +242,7 @@ impl Simulation {
             self.step(sim, Instruction::Yield).await;
         }
         let mut state = self.state();
-        if ends_slice || !state.is_crowded {
+        if ends_slice || !state.common.is_crowded {
             state.take_signals(slot);
         }
     }

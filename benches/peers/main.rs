@@ -16,6 +16,7 @@ mod tools;
 const PARTS: &[(&str, fn())] = &[
     ("shuttle", shuttle::run),
     ("compiled", compiled::queue::run),
+    ("program", compiled::program::run),
     ("interpreter", compiled::interpreter::run),
     ("sizes", compiled::sizes::run),
     ("scaling", scaling::run),

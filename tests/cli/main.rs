@@ -12,6 +12,7 @@ mod manual;
 mod mend;
 mod paper;
 mod pmem;
+mod programs;
 mod released;
 mod report;
 mod signals;

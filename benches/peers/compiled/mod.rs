@@ -1,6 +1,7 @@
 //! Compiled targets: a queue beside its twin in Rust, the interpreter's speed, and how costs grow.
 
 pub mod interpreter;
+pub mod program;
 pub mod queue;
 pub mod sizes;
 

@@ -298,6 +298,15 @@ impl Instance {
         }
     }
 
+    /// The work of the last run, in steps of an algorithm. A program computes far more between two.
+    pub fn take_effort(&mut self) -> usize {
+        const PROGRAM_STEP: usize = 32;
+        match self.settings.is_program() {
+            true => PROGRAM_STEP * self.execution.steps() + self.execution.take_jumps() as usize,
+            false => self.execution.steps(),
+        }
+    }
+
     /// Judges the history of the run that has just ended.
     #[inline]
     pub fn judge(&mut self) -> Result<Outcome, Spent> {

@@ -306,7 +306,7 @@ impl Shrinker {
         let Some(instance) = self.instances.ready_for(candidate) else { return (None, copied) };
         let recorded = Case::record(instance, &mut follow(&candidate.moves)).ok();
         let failed = recorded.and_then(|(case, outcome)| Some((case, outcome.err()?)));
-        (failed, copied + instance.execution.steps())
+        (failed, copied + instance.take_effort())
     }
 
     /// Makes a smaller run the best one, if its failure is the original's.
@@ -314,7 +314,7 @@ impl Shrinker {
         let is_same = failure.kind() == self.kind
             && self.instances.ready_for(&case).is_some_and(|instance| {
                 let recurs = self.signature.recurs(instance, &mut follow(&case.moves));
-                self.edit_steps += instance.execution.steps();
+                self.edit_steps += instance.take_effort();
                 recurs
             });
         if is_same {
@@ -424,7 +424,7 @@ impl Shrinker {
         let Some(mut runner) = self.may_fuzz().then(runner).flatten() else { return false };
         for run in 0..runs {
             let Ok(outcome) = runner.run(run, &mut ()) else { break };
-            self.fuzz_steps += runner.instance.execution.steps() + 1;
+            self.fuzz_steps += runner.instance.take_effort() + 1;
             if let Err(failure) = outcome
                 && failure.kind() == self.kind
                 && let Ok((case, failure)) = Case::of_failure(&mut runner, run, failure)
@@ -452,7 +452,7 @@ impl Shrinker {
         }
         let instance = self.instances.ready_for(case)?;
         let recurs = self.signature.recurs(instance, &mut follow_losslessly(&case.moves));
-        self.fuzz_steps += instance.execution.steps();
+        self.fuzz_steps += instance.take_effort();
         Some(if recurs { Needs::Crash } else { Needs::LostWrite })
     }
 }

@@ -3,7 +3,7 @@
 use crate::subject::Failure;
 use crate::trace::ENDLESS_MOVES_MAX;
 use crashbed_engine::execution::{
-    Choice, Chooser, Execution, Fault, Phase, Scrutiny, Upcoming, Watcher,
+    Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher,
 };
 use crashbed_engine::machine::{Dirty, Machine};
 use crashbed_memory::{Address, ProcessId};
@@ -120,8 +120,6 @@ impl Recorder {
 }
 
 impl Watcher for Recorder {
-    const SCRUTINY: Scrutiny = Scrutiny::Accesses;
-
     /// The shrinker holds the best run, an edit of it, and the run that the edit gives.
     fn bytes(steps: usize) -> usize {
         3 * size_of::<Move>() * steps

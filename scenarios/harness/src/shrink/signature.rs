@@ -3,7 +3,7 @@
 use crate::run::Instance;
 use crate::subject::Failure;
 use crashbed_checker::Property;
-use crashbed_engine::execution::{Choice, Chooser, Event, Execution, Fault, HaltKind, Watcher};
+use crashbed_engine::execution::{Choice, Chooser, Event, Execution, Fault, HaltKind, Scrutiny, Watcher};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Address, Fate, Instruction, ProcessId, Site};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -164,6 +164,9 @@ impl SiteLog {
 }
 
 impl Watcher for SiteLog {
+    /// A program's run that is void has no failure to identify.
+    const SCRUTINY: Scrutiny = Scrutiny::Accesses;
+
     fn before(&mut self, execution: &Execution, choice: Choice) {
         let request = choice.stepper().and_then(|process| execution.request(process));
         self.allocating =

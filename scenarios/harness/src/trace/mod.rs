@@ -99,6 +99,7 @@ pub(crate) fn untraced(entry: &Entry, failure: &Failure) -> Trace {
             .map_or(halt.to_string(), |title| format!("{title}: {halt}")),
         _ => failure.kind().label().to_owned(),
     };
+    let what = what.trim_end_matches('.');
     trace.headline = format!("A run failed, and was too long to trace within the limits: {what}.");
     trace
 }

@@ -158,6 +158,11 @@ impl Story {
             }
             _ => return trace.headline = "The program exits with 0.".into(),
         };
+        // After a panic, the steps are those of unwinding and of the test harness.
+        let message = trace.steps.iter().rposition(|it| it.text.contains("write(stderr"));
+        trace.steps.truncate(
+            message.filter(|_| headline.contains("after a panic")).map_or(usize::MAX, |it| it + 1),
+        );
         trace.steps.push(Step::new(process, StepKind::Fault, text));
         trace.headline = headline;
     }

@@ -12,6 +12,9 @@ use linux_raw_sys::general::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV};
 /// Below this, an address is a null pointer with an offset.
 const NULL_BYTES: u64 = 1 << 16;
 
+/// The exit code of a Rust program that has panicked.
+const PANICKED: u8 = 101;
+
 /// An access this far below a stack is taken to be its overflow.
 const STACK_GAP_BYTES: u64 = 1 << 16;
 
@@ -28,6 +31,13 @@ fn failed_assertion(transcript: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(transcript);
     let condition = text.strip_suffix("' failed.\n")?.rsplit_once(": Assertion `")?.1;
     Some(condition.into())
+}
+
+/// The place and the first line of the last panic that a Rust program has printed.
+fn last_panic(transcript: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(transcript);
+    let mut lines = text.rsplit_once(" panicked at ")?.1.lines();
+    Some(format!("{} {}", lines.next()?, lines.next()?))
 }
 
 impl State {
@@ -73,6 +83,14 @@ impl State {
             }
             Status::Killed(signal) if is_first || matches!(signal, SIGILL | SIGFPE) => {
                 (HaltKind::Failure, format!("dies of {}", signal_name(signal)))
+            }
+            Status::Exited(PANICKED) if is_first && self.role != Role::Setup => {
+                let panic = last_panic(self.common.kernel.transcript());
+                let after = panic.map_or(".".into(), |it| format!(", after a panic at {it}"));
+                self.end_run(
+                    HaltKind::Failure,
+                    format!("{} exits with {PANICKED}{after}", self.name_of_id(pid)),
+                )
             }
             Status::Exited(code) if is_first => (HaltKind::Failure, format!("exits with {code}")),
             _ => return,

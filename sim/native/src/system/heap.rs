@@ -378,12 +378,9 @@ impl Simulation {
             let mut state = self.state();
             state.finish_step(sim, slot);
             state.thread(slot).lane.reuses = Some(reuses);
-            state.tell(|| {
-                format!(
-                    "{} the blocks that it frees",
-                    if reuses { "reuses" } else { "does not reuse" }
-                )
-            });
+            if reuses {
+ state.tell(|| "reuses the blocks that it frees".into());
+ }
         }
         if is_step {
             self.step(sim, Instruction::Call).await;

@@ -1,5 +1,6 @@
 //! What is kept of a thread beside what the kernel knows: its processor, and its view of memory.
 
+use super::patience::Patience;
 use super::races::{Actor, Clock};
 use crashbed_linux::{Kernel, Page, Place, SpaceId};
 use crashbed_x86::{Gpr, Memory, PAGE_BYTES, Registers, Use};
@@ -55,6 +56,7 @@ pub(super) struct Lane {
     pub actor: Actor,
     pub pending: VecDeque<Pending>,
     pub lap: Lap,
+    pub patience: Patience,
     /// Whether its allocations take the block that it freed last, once that has been chosen.
     pub reuses: Option<bool>,
     /// Its jumps since its last step.
@@ -83,6 +85,7 @@ impl Default for Lane {
             actor: 0,
             pending: VecDeque::new(),
             lap: Lap::default(),
+            patience: Patience::default(),
             reuses: None,
             jumps: 0,
             work: 0,
@@ -108,7 +111,7 @@ impl Lane {
             .unwrap_or(registers[Gpr::Rsp]);
         self.stack =
             mapping.start..mapping.end.min((top + PAGE_BYTES).next_multiple_of(PAGE_BYTES));
-        self.is_polling = false;
+        (self.is_polling, self.patience) = Default::default();
         (self.space, self.reuses, self.lap.is_watched) = (Some(space), None, false);
         (self.has_company, self.has_written, self.jumps, self.work) = (false, false, 0, 0);
     }

@@ -16,6 +16,7 @@ mod state;
 mod heap;
 mod leaks;
 mod names;
+mod patience;
 
 mod accesses;
 mod calls;
@@ -40,6 +41,9 @@ use std::sync::Arc;
 
 /// How many timers may expire in a row with no effect, before all threads count as stuck.
 const IDLE_TIMERS_MAX: usize = 100_000;
+
+/// No thread is slower than a day. A timeout beyond that stands for none.
+const SLOWNESS_NANOSECONDS_MAX: u64 = 24 * 3_600 * 1_000_000_000;
 
 /// One copy of a program's whole system. Its clones are the same copy.
 #[derive(Clone)]
@@ -161,8 +165,11 @@ impl System for Simulation {
         let kernel = &state.common.kernel;
         census.sleeping = kernel.slots().filter(|&it| kernel.sleeps(it)).map(process_of).collect();
         census.sleeping.insert_if(process_of(FIRST), !kernel.lives(FIRST) && state.first.is_some());
-        census.timed = kernel.next_deadline().and_then(|it| it.1).map(process_of);
-        census.may_time_out_early = state.early_timeouts_left > 0;
+        let next = kernel.next_deadline();
+        let is_near =
+            next.is_some_and(|it| it.0.saturating_sub(kernel.now()) <= SLOWNESS_NANOSECONDS_MAX);
+        census.timed = next.and_then(|it| it.1).map(process_of);
+        census.may_time_out_early = is_near && state.early_timeouts_left > 0;
         census.mortal = Some(state.mortal());
         Some(census)
     }

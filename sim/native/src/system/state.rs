@@ -64,6 +64,8 @@ pub(super) struct State {
     /// The last that earlier commands have printed.
     pub printed_before: Vec<u8>,
     pub early_timeouts_left: u32,
+    /// How often threads that are not in futile loops have changed something.
+    pub changes: u64,
     /// The threads that have started and ended, if the engine has anything to hear.
     pub census: Option<Census>,
     pub footprint: Vec<(Address, u64, bool)>,
@@ -104,6 +106,7 @@ impl State {
             promised: None,
             printed_before: Vec::new(),
             early_timeouts_left: 0,
+            changes: 0,
             census: None,
             footprint: Vec::new(),
             told: None,

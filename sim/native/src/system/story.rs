@@ -242,14 +242,14 @@ impl Narrator for Simulation {
             obstacle.what = state.name_address(slot, futex);
             obstacle.holders.extend(state.owner(slot, futex));
         }
-        let describe = |&id: &u32| match state.common.kernel.slot_of(id) {
-            Some(_) => state.name_of_id(id),
-            None => format!("{}, which has ended,", state.name_of_id(id)),
-        };
-        let holders = Vec::from_iter(obstacle.holders.iter().map(describe)).join(" and ");
+        let holders =
+            Vec::from_iter(obstacle.holders.iter().map(|&it| state.name_of_id(it))).join(" and ");
+        let has_ended =
+            obstacle.holders.iter().all(|&it| state.common.kernel.slot_of(it).is_none());
         let what = match () {
             () if holders.is_empty() => obstacle.what,
             () if obstacle.what.starts_with("the end of a") => format!("the end of {holders}"),
+            () if has_ended => format!("{}, which {holders} held when it ended", obstacle.what),
             () => format!("{}, which {holders} holds", obstacle.what),
         };
         Some(format!(

@@ -90,20 +90,6 @@ impl State {
         }
     }
 
-    /// Tells the engine of a futile loop. While something is still due, the loop just lets the time
-    /// pass until then.
-    #[inline]
-    fn report_laps(&mut self, sim: &Sim, slot: Slot) {
-        let Some(laps) = self.thread(slot).loops.take_laps() else { return };
-        let Some((deadline, _)) = self.common.kernel.next_deadline().filter(|_| laps > 0) else {
-            return sim.note_futile_laps(laps);
-        };
-        self.common.kernel.advance_to(deadline);
-        self.thread(slot).loops.note_opaque();
-        self.note_news();
-        sim.note_futile_laps(0);
-    }
-
     /// Does what every step does, once it has been granted.
     #[inline]
     pub(super) fn finish_step(&mut self, sim: &Sim, slot: Slot) {
@@ -181,7 +167,7 @@ impl Simulation {
     pub(super) async fn turn(&self, sim: &Sim, request: Request) -> u128 {
         {
             let mut state = self.state();
-            state.report_laps(sim, slot_of(sim.process()));
+            state.note_request(sim, slot_of(sim.process()), &request);
             if state.census.is_some() {
                 sim.end_stretch();
             }

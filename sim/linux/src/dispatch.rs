@@ -4,7 +4,7 @@ use crate::call::{Outcome, Reach, Refusal, Reply, Stop, fail, refuse, require};
 use crate::identity::{GROUP, USER};
 use crate::kernel::{Kernel, Slot};
 use crate::names::call_name;
-use crate::waits::Progress;
+use crate::waits::{Progress, Restart};
 use crate::{files, ipc};
 use crashbed_x86::Gpr::{R8, R9, R10, Rax, Rdi, Rdx, Rsi, Rsp};
 use crashbed_x86::Registers;
@@ -71,7 +71,13 @@ impl Kernel {
     pub fn call(&mut self, slot: Slot, registers: &mut Registers) -> Result<Outcome, Refusal> {
         let (number, arguments) = call_of(registers);
         self.current = slot;
-        let reply = self.serve(number, arguments, registers);
+        if self.wait_while_stopped() {
+            return Ok(Outcome::Again);
+        }
+        let reply = match self.is_killed() {
+            true => Err(Stop::Interrupted(Restart::Never)),
+            false => self.serve(number, arguments, registers),
+        };
         self.current = slot;
         let (outcome, interruption) = match reply {
             Ok(result) => {

@@ -87,18 +87,25 @@ impl Kernel {
     ) -> Reply<()> {
         if deadline.is_some_and(|it| it <= self.now()) {
             return Ok(());
-        } else if !matches!(channel, Channel::Vfork(_) | Channel::Continuation)
-            && self.has_signal(self.current)
-        {
-            return Err(Stop::Interrupted(restart));
         }
+        self.thread_mut().progress.was_woken = false;
+        if !matches!(channel, Channel::Vfork(_)) && self.has_signal(self.current) {
+            // A stop does not end the call, which goes on after SIGCONT.
+            self.take_stop();
+            return Err(if self.wait_while_stopped() {
+                Stop::Again
+            } else {
+                Stop::Interrupted(restart)
+            });
+        }
+        self.fall_asleep(channel, deadline);
+        Err(Stop::Again)
+    }
+
+    pub(crate) fn fall_asleep(&mut self, channel: Channel, deadline: Option<u64>) {
         self.note_deadline(deadline.unwrap_or(u64::MAX));
         self.waits_begun += 1;
-        let number = self.waits_begun;
-        let thread = self.thread_mut();
-        (thread.sleep, thread.progress.was_woken) =
-            (Some(Sleep { channel, deadline, number }), false);
-        Err(Stop::Again)
+        self.thread_mut().sleep = Some(Sleep { channel, deadline, number: self.waits_begun });
     }
 
     /// Wakes every thread whose channel passes a test.

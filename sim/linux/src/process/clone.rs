@@ -2,7 +2,7 @@
 
 use super::{Process, Thread};
 use crate::abi::field;
-use crate::call::{Reply, Stop, fail, refuse, require};
+use crate::call::{Reply, fail, refuse, require};
 use crate::kernel::{Event, Kernel, Pid, Slot, THREADS_MAX};
 use crate::waits::{Channel, Restart};
 use crashbed_x86::{Gpr, Registers};
@@ -79,7 +79,8 @@ impl Kernel {
     fn give_birth(&mut self, birth: &Birth, registers: &Registers) -> Reply {
         let has = |flag: u32| birth.flags & u64::from(flag) != 0;
         if self.thread().progress.has_begun {
-            return self.await_vfork(self.thread().progress.done as Pid);
+            // The child of a `vfork` has let go.
+            return Ok(self.thread().progress.done);
         } else if has(CLONE_THREAD) && !has(CLONE_SIGHAND) || has(CLONE_SIGHAND) && !has(CLONE_VM) {
             return fail(EINVAL);
         }
@@ -130,14 +131,6 @@ impl Kernel {
             self.sleep(Channel::Vfork(tid), None, Restart::Never)?;
         }
         Ok(tid.into())
-    }
-
-    fn await_vfork(&mut self, child: Pid) -> Reply {
-        // Only SIGKILL wakes it otherwise.
-        match self.thread().progress.was_woken {
-            true => Ok(child.into()),
-            false => Err(Stop::Interrupted(Restart::Never)),
-        }
     }
 
     fn free_slot(&mut self) -> Reply<Slot> {

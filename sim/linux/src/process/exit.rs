@@ -4,7 +4,7 @@ use super::{INIT, Status};
 use crate::call::{Reply, Stop};
 use crate::kernel::{Event, Kernel, Pid, Slot};
 use crate::signals::SignalInfo;
-use crate::waits::{Channel, Restart};
+use crate::waits::Channel;
 use linux_raw_sys::general::*;
 
 impl Kernel {
@@ -116,14 +116,21 @@ impl Kernel {
     /// Stops the calling process. Each of its threads goes to sleep before it next acts.
     pub(crate) fn stop_process(&mut self, signal: u32) {
         if !std::mem::replace(&mut self.process_mut().is_stopped, true) {
-            self.tell_news(self.pid(), signal, CLD_STOPPED);
+            let pid = self.pid();
+            for thread in self.threads.iter_mut().flatten().filter(|it| it.pid == pid) {
+                thread.sleep.take_if(|it| !matches!(it.channel, Channel::Vfork(_)));
+            }
+            self.tell_news(pid, signal, CLD_STOPPED);
         }
     }
 
-    pub(crate) fn wait_while_stopped(&mut self) {
-        if self.process().is_stopped {
-            let _ = self.sleep(Channel::Continuation, None, Restart::Always);
+    /// Puts the caller to sleep if its process is stopped, and says whether it is.
+    pub(crate) fn wait_while_stopped(&mut self) -> bool {
+        let is_stopped = self.process().is_stopped;
+        if is_stopped {
+            self.fall_asleep(Channel::Continuation, None);
         }
+        is_stopped
     }
 
     /// Lets a process go on if it is stopped.

@@ -71,7 +71,7 @@ impl Kernel {
 
     pub(crate) fn rt_sigpending(&mut self, address: u64, bytes: u64) -> Reply {
         require(bytes <= MASK_BYTES, EINVAL)?;
-        let pending = self.pending(self.current).fold(0, |all, it| all | it.bit());
+        let pending = Signal::set_of(self.pending(self.current));
         let blocked = pending & self.thread().signals.mask;
         self.write(address, &blocked.to_le_bytes()[..bytes as usize]).map(|()| 0)
     }
@@ -106,7 +106,7 @@ impl Kernel {
     ) -> Reply {
         let awaited = self.read_mask(set, bytes)? & !UNBLOCKABLE;
         let timeout = (timeout != 0).then(|| self.read_timespec(timeout)).transpose()?;
-        if let Some(info) = self.dequeue(awaited) {
+        if let Some(info) = self.dequeue(awaited, awaited) {
             self.has_changed = true;
             return self.write_optional(about, &info.encode()).map(|()| info.number.into());
         }

@@ -88,7 +88,9 @@ impl Kernel {
         mut call: Option<Restart>,
     ) -> Option<u32> {
         let mut last = None;
-        while let Some(info) = self.dequeue(!self.thread().signals.mask) {
+        while !self.process().is_stopped
+            && let Some(info) = self.dequeue_deliverable()
+        {
             let (signal, pid) = (info.signal(), self.pid());
             let action = self.process().signals.action(signal);
             if self.process().signals.ignores(signal) {
@@ -97,7 +99,7 @@ impl Kernel {
             last = Some(info.number);
             if action.handler == DEFAULT && signal.stops() {
                 self.stop_process(info.number);
-                break;
+                continue;
             } else if action.handler == DEFAULT {
                 self.end_process(pid, Status::Killed(info.number));
                 return last;

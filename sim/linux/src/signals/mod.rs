@@ -7,6 +7,7 @@ use crate::abi::put;
 use crate::call::{Reply, Stop};
 use crate::identity::USER;
 use crate::kernel::{Kernel, Pid, Slot};
+use crate::process::Thread;
 use crate::waits::Channel;
 pub(crate) use delivery::AlternateStack;
 use linux_raw_sys::errno::EINVAL;
@@ -36,6 +37,10 @@ impl Signal {
 
     const fn bit(self) -> u64 {
         1 << (self.0 - 1)
+    }
+
+    fn set_of(signals: impl Iterator<Item = Self>) -> u64 {
+        signals.fold(0, |all, it| all | it.bit())
     }
 
     fn stops(self) -> bool {
@@ -165,6 +170,15 @@ impl Reception {
     }
 }
 
+/// Whether a thread can take a signal now.
+fn wants(thread: &Thread, signal: Signal) -> bool {
+    match thread.sleep.as_ref().map(|it| &it.channel) {
+        Some(Channel::Vfork(_) | Channel::Continuation) => signal.0 == SIGKILL,
+        Some(Channel::Signals(awaited)) if awaited & signal.bit() != 0 => true,
+        _ => thread.signals.mask & signal.bit() == 0,
+    }
+}
+
 impl Kernel {
     /// Sends a signal to a process, or to one of its threads.
     pub(crate) fn send(&mut self, pid: Pid, slot: Option<Slot>, info: SignalInfo) {
@@ -197,18 +211,11 @@ impl Kernel {
         self.rouse(&takers, signal);
     }
 
-    /// Makes sure that one of some threads will notice a signal. As on Linux, the first that can take
-    /// it is asked to.
+    /// Makes sure that one of some threads will notice a signal. As on Linux, the first thread of a
+    /// process is preferred.
     fn rouse(&mut self, takers: &[Slot], signal: Signal) {
-        let wants = |&slot: &Slot| {
-            let thread = self.thread_at(slot);
-            match thread.sleep.as_ref().map(|it| &it.channel) {
-                Some(Channel::Vfork(_) | Channel::Continuation) => signal.0 == SIGKILL,
-                Some(Channel::Signals(awaited)) if awaited & signal.bit() != 0 => true,
-                _ => thread.signals.mask & signal.bit() == 0,
-            }
-        };
-        if let Some(slot) = takers.iter().copied().find(wants) {
+        let willing = takers.iter().copied().filter(|&it| wants(self.thread_at(it), signal));
+        if let Some(slot) = willing.min_by_key(|&it| self.thread_at(it).tid) {
             self.thread_at_mut(slot).sleep = None;
         }
     }
@@ -245,19 +252,56 @@ impl Kernel {
         let thread = self.thread_at(slot);
         let process = &self.processes[&thread.pid];
         let acts = |it: Signal| thread.signals.mask & it.bit() == 0 && !process.signals.ignores(it);
-        process.is_stopped || self.pending(slot).any(acts)
+        let (own, shared) = (&thread.signals.pending, &process.signals.pending);
+        process.is_stopped
+            || own.iter().map(SignalInfo::signal).any(acts)
+            || shared.iter().map(SignalInfo::signal).any(|it| acts(it) && !self.defers(slot, it))
     }
 
-    /// Takes the caller's first pending signal among some: its own before its process's, and then the
-    /// lowest number.
-    fn dequeue(&mut self, among: u64) -> Option<SignalInfo> {
-        let take = |pending: &mut Vec<SignalInfo>| {
+    /// Whether a thread leaves a signal of its process to an older thread, which can run the handler.
+    fn defers(&self, slot: Slot, signal: Signal) -> bool {
+        let (pid, tid) = self.ids(slot);
+        let mut older = self.threads.iter().flatten().filter(|it| it.pid == pid && it.tid < tid);
+        self.processes[&pid].signals.action(signal).handler > IGNORE
+            && older.any(|it| wants(it, signal))
+    }
+
+    /// Whether the caller has been sent SIGKILL, and so may do nothing more.
+    pub(crate) fn is_killed(&self) -> bool {
+        self.pending(self.current).any(|it| it.0 == SIGKILL)
+    }
+
+    /// Stops the calling process if the caller has a signal that does so.
+    pub(crate) fn take_stop(&mut self) {
+        let signals = &self.process().signals;
+        let stops = |it: &Signal| it.stops() && signals.action(*it).handler == DEFAULT;
+        let among =
+            Signal::set_of(self.pending(self.current).filter(stops)) & !self.thread().signals.mask;
+        if let Some(info) = self.dequeue(among, among) {
+            self.stop_process(info.number);
+        }
+    }
+
+    /// Takes the next signal that the caller is to act on.
+    fn dequeue_deliverable(&mut self) -> Option<SignalInfo> {
+        let shared = self.process().signals.pending.iter().map(SignalInfo::signal);
+        let deferred = Signal::set_of(shared.filter(|&it| self.defers(self.current, it)));
+        let unblocked = !self.thread().signals.mask;
+        match self.is_killed() {
+            true => self.dequeue(Signal(SIGKILL).bit(), Signal(SIGKILL).bit()),
+            false => self.dequeue(unblocked, unblocked & !deferred),
+        }
+    }
+
+    /// Takes the lowest pending signal among some of the caller's own, or else of its process's.
+    fn dequeue(&mut self, own: u64, shared: u64) -> Option<SignalInfo> {
+        let take = |pending: &mut Vec<SignalInfo>, among: u64| {
             let wanted = pending.iter().enumerate().filter(|it| among & it.1.signal().bit() != 0);
-            let place = wanted.min_by_key(|it| (it.1.number != SIGKILL, it.1.number))?.0;
+            let place = wanted.min_by_key(|it| it.1.number)?.0;
             Some(pending.remove(place))
         };
-        take(&mut self.thread_mut().signals.pending)
-            .or_else(|| take(&mut self.process_mut().signals.pending))
+        take(&mut self.thread_mut().signals.pending, own)
+            .or_else(|| take(&mut self.process_mut().signals.pending, shared))
     }
 
     fn set_mask(&mut self, mask: u64) {

@@ -5,7 +5,7 @@
 use crate::abi::{encode, field, number};
 use crate::call::{Reply, Stop, fail, refuse, require};
 use crate::kernel::{Kernel, Pid, Slot};
-use crate::signals::{Signal, SignalInfo};
+use crate::signals::{OVERRUNS_MAX, Signal, SignalInfo};
 use crate::waits::{Channel, Restart};
 use linux_raw_sys::errno::{EINTR, EINVAL, EOPNOTSUPP};
 use linux_raw_sys::general::*;
@@ -55,7 +55,8 @@ pub(crate) struct Timer {
     signal: Option<(SignalInfo, Option<Pid>)>,
     due: Option<u64>,
     interval: u64,
-    overruns: u64,
+    /// Those of its last signal that was taken.
+    overruns: u32,
 }
 
 /// How far a clock that can be waited on is ahead of the monotonic one.
@@ -128,13 +129,16 @@ impl Kernel {
         for (&pid, process) in &mut self.processes {
             for timer in &mut process.timers {
                 let Some(due) = timer.due.filter(|&due| due <= now) else { continue };
-                timer.overruns = (now - due).checked_div(timer.interval).unwrap_or(0);
-                let next = due.saturating_add((timer.overruns + 1).saturating_mul(timer.interval));
+                let missed = (now - due).checked_div(timer.interval).unwrap_or(0);
+                let next = due.saturating_add((missed + 1).saturating_mul(timer.interval));
                 timer.due = (timer.interval > 0).then_some(next);
-                signals.extend(timer.signal.map(|it| (pid, it)));
+                let overruns = missed.min(OVERRUNS_MAX.into()) as u32;
+                signals.extend(
+                    timer.signal.map(|(info, tid)| (pid, SignalInfo { overruns, ..info }, tid)),
+                );
             }
         }
-        for &(pid, (info, tid)) in &signals {
+        for &(pid, info, tid) in &signals {
             self.send(pid, tid.and_then(|tid| self.slot_of(tid)), info);
         }
         self.clock.due = self.next_deadline().map_or(u64::MAX, |it| it.0);
@@ -226,7 +230,13 @@ impl Kernel {
         asked: u64,
         left: u64,
     ) -> Reply {
-        require(clock as u32 != CLOCK_THREAD_CPUTIME_ID, EOPNOTSUPP)?;
+        let sleepless = [
+            CLOCK_THREAD_CPUTIME_ID,
+            CLOCK_MONOTONIC_RAW,
+            CLOCK_MONOTONIC_COARSE,
+            CLOCK_REALTIME_COARSE,
+        ];
+        require(!sleepless.contains(&(clock as u32)), EOPNOTSUPP)?;
         let (lead, time) = (lead_of(clock)?, self.read_timespec(asked)?);
         let is_absolute = flags as u32 & TIMER_ABSTIME != 0;
         let deadline =
@@ -317,8 +327,7 @@ impl Kernel {
             tid = number(&bytes[std::mem::offset_of!(sigevent, _sigev_un)..][..4]) as Pid;
         }
         let is_own = self.slot_of(tid).is_some_and(|it| self.thread_at(it).pid == self.pid());
-        let info =
-            SignalInfo { code: SI_TIMER, sender: id, value, ..SignalInfo::of_kernel(number_sent) };
+        let info = SignalInfo::new(number_sent, SI_TIMER, id, value);
         let signal = match how {
             SIGEV_NONE => None,
             _ if Signal::new(number_sent.into()).is_err() => return fail(EINVAL),
@@ -348,9 +357,10 @@ impl Kernel {
             __NR_timer_gettime => {
                 self.setting_of(id, 1).and_then(|it| self.write(first, &it)).map(|()| 0)
             }
-            __NR_timer_getoverrun => Ok(overruns.min(i32::MAX as u64)),
+            __NR_timer_getoverrun => Ok(overruns.into()),
             _ => {
                 self.process_mut().timers.retain(|it| it.id != id);
+                self.drop_pending(self.pid(), |it| it.timer() == id);
                 Ok(0)
             }
         }
@@ -359,5 +369,15 @@ impl Kernel {
     /// Of a process's timers, only that of `alarm` outlasts an `execve`.
     pub(crate) fn drop_posix_timers(&mut self) {
         self.process_mut().timers.retain(|it| it.id.is_none());
+        self.drop_pending(self.pid(), |it| it.timer().is_some());
+    }
+
+    /// Notes that the caller has taken a signal, for `timer_getoverrun`.
+    pub(crate) fn note_overruns(&mut self, info: &SignalInfo) {
+        if info.timer().is_some()
+            && let Ok(timer) = self.timer(info.timer())
+        {
+            timer.overruns = info.overruns;
+        }
     }
 }

@@ -71,7 +71,7 @@ impl Kernel {
             Status::Exited(code) => (CLD_EXITED, code.into()),
             Status::Killed(signal) => (CLD_KILLED, signal.into()),
         };
-        self.tell_parent(parent, SignalInfo { number, code: code as i32, sender: pid, value });
+        self.tell_parent(parent, SignalInfo::new(number, code as i32, pid, value));
     }
 
     /// Ends every process, as SIGKILL would.
@@ -106,10 +106,7 @@ impl Kernel {
         let parent = process.parent;
         let hears = self.processes.get(&parent).is_some_and(|it| it.signals.hears_of_stops());
         let number = if hears { SIGCHLD } else { 0 };
-        self.tell_parent(
-            parent,
-            SignalInfo { number, code: code as i32, sender: pid, value: signal.into() },
-        );
+        self.tell_parent(parent, SignalInfo::new(number, code as i32, pid, signal.into()));
         self.has_changed = true;
     }
 

@@ -70,12 +70,7 @@ impl Kernel {
             }
         }
         self.write_optional(used, &usage(spent))?;
-        Ok(Some(SignalInfo {
-            number: SIGCHLD,
-            code: code as i32,
-            sender: pid,
-            value: value.into(),
-        }))
+        Ok(Some(SignalInfo::new(SIGCHLD, code as i32, pid, value.into())))
     }
 
     pub(crate) fn wait4(&mut self, target: i32, status: u64, options: u32, used: u64) -> Reply {

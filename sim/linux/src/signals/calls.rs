@@ -42,7 +42,7 @@ impl Kernel {
             };
             self.process_mut().signals.set_action(signal, action);
             if self.process().signals.ignores(signal) {
-                self.drop_pending(self.pid(), |other| other == signal);
+                self.drop_pending(self.pid(), |other| other.signal() == signal);
             }
         }
         let bytes = encode!(kernel_sigaction {
@@ -133,11 +133,7 @@ impl Kernel {
         }));
         require(!victims.is_empty(), ESRCH)?;
         for (pid, Signal(number)) in victims.into_iter().filter_map(|pid| Some((pid, signal?))) {
-            self.send(
-                pid,
-                None,
-                SignalInfo { number, code: SI_USER as i32, sender: own, value: 0 },
-            );
+            self.send(pid, None, SignalInfo::new(number, SI_USER as i32, own, 0));
         }
         Ok(0)
     }
@@ -170,7 +166,7 @@ impl Kernel {
         let is_forged = about.is_some() && (code >= 0 || code == SI_TKILL);
         require(!is_forged || owner == self.pid(), EPERM)?;
         if let Some(Signal(number)) = signal {
-            self.send(owner, slot, SignalInfo { number, code, sender: self.pid(), value });
+            self.send(owner, slot, SignalInfo::new(number, code, self.pid(), value));
         }
         Ok(0)
     }

@@ -138,8 +138,7 @@ impl Kernel {
             Fault::Breakpoint => (SIGTRAP, SI_KERNEL, 0),
             _ => (SIGSEGV, SI_KERNEL, 0),
         };
-        let (signal, info) =
-            (Signal(number), SignalInfo { number, code: code as i32, sender: 0, value });
+        let (signal, info) = (Signal(number), SignalInfo::new(number, code as i32, 0, value));
         let action = self.process().signals.action(signal);
         // `int3` is a trap, so its handler returns to the next instruction.
         registers.rip += u64::from(fault == Fault::Breakpoint && action.handler > IGNORE);

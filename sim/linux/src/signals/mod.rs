@@ -18,6 +18,8 @@ use std::sync::Arc;
 const SIGNALS: usize = 64;
 const REAL_TIME_LEAST: u32 = 32;
 
+pub(crate) const OVERRUNS_MAX: u32 = i32::MAX as u32;
+
 /// The handlers that are none.
 const DEFAULT: u64 = 0;
 const IGNORE: u64 = 1;
@@ -57,11 +59,22 @@ pub(crate) struct SignalInfo {
     pub sender: Pid,
     /// The value that came with it, the child's status, or the address of a fault.
     pub value: u64,
+    /// How often its timer has expired again before it was taken.
+    pub overruns: u32,
 }
 
 impl SignalInfo {
     pub fn of_kernel(number: u32) -> Self {
-        Self { number, code: SI_KERNEL as i32, sender: 0, value: 0 }
+        Self::new(number, SI_KERNEL as i32, 0, 0)
+    }
+
+    pub fn new(number: u32, code: i32, sender: Pid, value: u64) -> Self {
+        Self { number, code, sender, value, overruns: 0 }
+    }
+
+    /// The id of the timer that has sent it.
+    pub fn timer(&self) -> Option<u32> {
+        (self.code == SI_TIMER).then_some(self.sender)
     }
 
     fn signal(&self) -> Signal {
@@ -80,8 +93,11 @@ impl SignalInfo {
         if self.code > 0 && matches!(self.number, SIGSEGV | SIGBUS | SIGFPE | SIGILL | SIGTRAP) {
             set(rest, 8, self.value);
         } else {
-            let user =
-                if self.code == SI_TIMER || self.code == SI_KERNEL as i32 { 0 } else { USER };
+            let user = match self.code {
+                SI_TIMER => self.overruns,
+                code if code == SI_KERNEL as i32 => 0,
+                _ => USER,
+            };
             set(rest + offset_of!(Sent, _pid), 4, self.sender.into());
             set(rest + offset_of!(Sent, _uid), 4, user.into());
             set(rest + offset_of!(Sent, _sigval), 8, self.value);
@@ -186,10 +202,9 @@ impl Kernel {
         let takers = slot.map_or_else(|| self.slots_of(pid), |slot| vec![slot]);
         let Some(&first) = takers.first() else { return };
         if signal.stops() || signal.0 == SIGCONT {
-            self.drop_pending(
-                pid,
-                |other| if signal.stops() { other.0 == SIGCONT } else { other.stops() },
-            );
+            self.drop_pending(pid, |other| {
+                if signal.stops() { other.number == SIGCONT } else { other.signal().stops() }
+            });
         }
         if matches!(signal.0, SIGCONT | SIGKILL) {
             self.resume_process(pid, signal.0 == SIGCONT);
@@ -203,8 +218,12 @@ impl Kernel {
             Some(slot) => &mut self.thread_at_mut(slot).signals.pending,
             None => &mut self.process_of_mut(pid).signals.pending,
         };
-        let is_queued = signal.0 >= REAL_TIME_LEAST && info.code != SI_TIMER;
-        if is_queued || pending.iter().all(|it| it.number != info.number) {
+        let is_queued = signal.0 >= REAL_TIME_LEAST || info.timer().is_some();
+        if let Some(earlier) =
+            pending.iter_mut().find(|it| it.timer().is_some() && it.timer() == info.timer())
+        {
+            earlier.overruns = earlier.overruns.saturating_add(info.overruns + 1).min(OVERRUNS_MAX);
+        } else if is_queued || pending.iter().all(|it| it.number != info.number) {
             pending.push(info);
         }
         (self.has_changed, self.has_signalled) = (true, true);
@@ -227,16 +246,16 @@ impl Kernel {
         }
     }
 
-    fn drop_pending(&mut self, pid: Pid, drops: impl Fn(Signal) -> bool) {
-        self.process_of_mut(pid).signals.pending.retain(|it| !drops(it.signal()));
+    pub(crate) fn drop_pending(&mut self, pid: Pid, drops: impl Fn(&SignalInfo) -> bool) {
+        self.process_of_mut(pid).signals.pending.retain(|it| !drops(it));
         for thread in self.threads.iter_mut().flatten().filter(|it| it.pid == pid) {
-            thread.signals.pending.retain(|it| !drops(it.signal()));
+            thread.signals.pending.retain(|it| !drops(it));
         }
     }
 
     /// Sends a signal to the calling thread.
     pub(crate) fn raise(&mut self, number: u32) {
-        let info = SignalInfo { number, code: SI_USER as i32, sender: self.pid(), value: 0 };
+        let info = SignalInfo::new(number, SI_USER as i32, self.pid(), 0);
         self.send(self.pid(), Some(self.current), info);
     }
 
@@ -300,8 +319,10 @@ impl Kernel {
             let place = wanted.min_by_key(|it| it.1.number)?.0;
             Some(pending.remove(place))
         };
-        take(&mut self.thread_mut().signals.pending, own)
-            .or_else(|| take(&mut self.process_mut().signals.pending, shared))
+        let info = take(&mut self.thread_mut().signals.pending, own)
+            .or_else(|| take(&mut self.process_mut().signals.pending, shared))?;
+        self.note_overruns(&info);
+        Some(info)
     }
 
     fn set_mask(&mut self, mask: u64) {

@@ -62,8 +62,10 @@ impl Kernel {
         let process = self.process_of_mut(pid);
         (process.status, process.is_stopped, process.timers) = (Some(status), false, Vec::new());
         let (parent, number) = (process.parent, process.exit_signal);
-        let is_disowned =
-            self.processes.get(&parent).is_none_or(|it| it.signals.disowns_children());
+        let is_disowned = self
+            .processes
+            .get(&parent)
+            .is_none_or(|it| number == SIGCHLD && it.signals.disowns_children());
         if is_disowned {
             self.processes.remove(&pid);
         }
@@ -95,7 +97,11 @@ impl Kernel {
 
     fn tell_parent(&mut self, parent: Pid, info: SignalInfo) {
         self.wake(|it| *it == Channel::Children(parent));
-        if info.number != 0 {
+        let is_deaf = self
+            .processes
+            .get(&parent)
+            .is_none_or(|it| info.number == SIGCHLD && it.signals.ignores_children());
+        if info.number != 0 && !is_deaf {
             self.send(parent, None, info);
         }
     }

@@ -22,6 +22,7 @@ const STACK: usize = CONTEXT + 2;
 const GENERAL: usize = STACK + 3;
 const RIP: usize = GENERAL + 16;
 const RFLAGS: usize = RIP + 1;
+const TRAP: usize = GENERAL + 19;
 const FAULT_ADDRESS: usize = GENERAL + 22;
 const AREA: usize = GENERAL + 23;
 const MASK: usize = GENERAL + 32;
@@ -47,6 +48,31 @@ impl AlternateStack {
             _ if self.holds(pointer) => SS_ONSTACK,
             _ => 0,
         }
+    }
+}
+
+/// The processor's error code and vector for a fault.
+fn trap_of(fault: Fault, is_forbidden: bool) -> [u64; 2] {
+    const PRESENT: u64 = 1;
+    const WRITE: u64 = 2;
+    const USER: u64 = 4;
+    const FETCH: u64 = 16;
+    match fault {
+        Fault::Page(_, how) => {
+            let kind = match how {
+                Use::Read => 0,
+                Use::Write => WRITE,
+                Use::Execute => FETCH,
+            };
+            // A page that forbids reading is not present.
+            let is_present = is_forbidden && how != Use::Read;
+            [USER | kind | if is_present { PRESENT } else { 0 }, 14]
+        }
+        Fault::Divide => [0, 0],
+        Fault::Breakpoint => [0, 3],
+        Fault::Undefined => [0, 6],
+        Fault::Float => [0, 19],
+        _ => [0, 13],
     }
 }
 
@@ -112,7 +138,7 @@ impl Kernel {
                 registers[Rax] = u64::from(EINTR).wrapping_neg();
                 registers.rip += crate::dispatch::SYSCALL_BYTES;
             }
-            if self.enter_handler(registers, info, action).is_err() {
+            if self.enter_handler(registers, info, action, [0; 2]).is_err() {
                 self.end_process(pid, Status::Killed(SIGSEGV));
                 return Some(SIGSEGV);
             }
@@ -142,10 +168,11 @@ impl Kernel {
         let action = self.process().signals.action(signal);
         // `int3` is a trap, so its handler returns to the next instruction.
         registers.rip += u64::from(fault == Fault::Breakpoint && action.handler > IGNORE);
+        let trap = trap_of(fault, (number, code) == (SIGSEGV, SEGV_ACCERR));
         let is_blocked = self.thread().signals.mask & signal.bit() != 0;
         if action.handler <= IGNORE
             || is_blocked
-            || self.enter_handler(registers, info, action).is_err()
+            || self.enter_handler(registers, info, action, trap).is_err()
         {
             self.end_process(self.pid(), Status::Killed(number));
         }
@@ -167,6 +194,7 @@ impl Kernel {
         registers: &mut Registers,
         info: SignalInfo,
         action: Action,
+        trap: [u64; 2],
     ) -> Reply<()> {
         let has = |flag: u32| action.flags & u64::from(flag) != 0;
         let (signals, pointer) = (&mut self.thread_mut().signals, registers[Rsp]);
@@ -189,6 +217,7 @@ impl Kernel {
         words[GENERAL..RIP].copy_from_slice(&SAVED.map(|it| registers[it]));
         (words[0], words[RIP], words[RFLAGS]) =
             (action.restorer, registers.rip, registers.rflags());
+        words[TRAP..][..2].copy_from_slice(&trap);
         (words[FAULT_ADDRESS], words[AREA], words[MASK]) = (info.value, area, mask);
         let bytes =
             Vec::from_iter(words.iter().flat_map(|it| it.to_le_bytes()).chain(info.encode()));

@@ -156,10 +156,14 @@ impl Dispositions {
         );
     }
 
+    /// Whether SIGCHLD is not even sent.
+    pub fn ignores_children(&self) -> bool {
+        self.action(Signal(SIGCHLD)).handler == IGNORE
+    }
+
     /// Whether children that end leave no zombie.
     pub fn disowns_children(&self) -> bool {
-        let action = self.action(Signal(SIGCHLD));
-        action.handler == IGNORE || action.flags & u64::from(SA_NOCLDWAIT) != 0
+        self.ignores_children() || self.action(Signal(SIGCHLD)).flags & u64::from(SA_NOCLDWAIT) != 0
     }
 
     /// Whether SIGCHLD tells of children that stop and continue.

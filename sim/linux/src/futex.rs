@@ -166,7 +166,11 @@ impl Kernel {
                     deadline.is_some_and(|it| it <= self.now()) || self.has_signal(self.current);
                 require(!is_new && has_ended || self.futex_word(address)? == value, EAGAIN)?;
                 let restart = if deadline.is_some() { Restart::Never } else { Restart::IfAsked };
-                self.sleep(Channel::Futex { key, address, bitset }, deadline, restart)?;
+                self.sleep(
+                    Channel::Futex { key, address, bitset, inherits: false },
+                    deadline,
+                    restart,
+                )?;
                 fail(ETIMEDOUT)
             }
             FUTEX_WAKE | FUTEX_WAKE_BITSET => Ok(self.wake_futex(key, bitset, most(value))),
@@ -228,14 +232,19 @@ impl Kernel {
             return require(self.thread().progress.has_begun, EDEADLK).map(|()| 0);
         }
         self.has_changed = true;
-        if owner == 0 {
+        // Whoever waits when the owner ends gets the lock, even if that is not robust.
+        let is_orphan =
+            owner != 0 && self.thread().progress.has_begun && self.slot_of(owner).is_none();
+        if owner == 0 || is_orphan {
+            let died = if is_orphan { FUTEX_OWNER_DIED } else { word & FUTEX_OWNER_DIED };
             let has_others = !self.waiters(key, FUTEX_BITSET_MATCH_ANY).is_empty();
-            let new = tid | word & FUTEX_OWNER_DIED | if has_others { FUTEX_WAITERS } else { 0 };
+            let new = tid | died | if has_others { FUTEX_WAITERS } else { 0 };
             return self.write(address, &new.to_le_bytes()).map(|()| 0);
         }
         self.write(address, &(word | FUTEX_WAITERS).to_le_bytes())?;
         require(self.slot_of(owner).is_some(), ESRCH)?;
-        let channel = Channel::Futex { key, address, bitset: FUTEX_BITSET_MATCH_ANY };
+        let channel =
+            Channel::Futex { key, address, bitset: FUTEX_BITSET_MATCH_ANY, inherits: true };
         self.sleep(channel, deadline.ok_or(Stop::Error(EAGAIN))?, Restart::Always)?;
         fail(ETIMEDOUT)
     }
@@ -300,5 +309,6 @@ impl Kernel {
             }
         }
         self.thread_mut().robust_list = 0;
+        self.wake(|it| matches!(it, Channel::Futex { inherits: true, .. }));
     }
 }

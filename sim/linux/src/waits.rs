@@ -15,6 +15,8 @@ pub(crate) enum Channel {
         key: Key,
         address: u64,
         bitset: u32,
+        /// Whether it is a lock with priority inheritance.
+        inherits: bool,
     },
     /// A change of one of this process's children.
     Children(Pid),

@@ -129,9 +129,10 @@ impl Kernel {
             .map(|()| now / TICK)
     }
 
-    /// The process that a call names, where 0 is the caller's.
+    /// The process that a call names by its id or a thread's, where 0 is the caller's.
     fn named_process(&self, pid: u64) -> Reply<Pid> {
         let pid = if pid as Pid == 0 { self.pid() } else { pid as Pid };
+        let pid = self.slot_of(pid).map_or(pid, |it| self.ids(it).0);
         require(self.processes.contains_key(&pid), ESRCH).map(|()| pid)
     }
 
@@ -158,6 +159,7 @@ impl Kernel {
             let process = self.process_of_mut(pid);
             Arc::make_mut(&mut process.limits.0)[resource as usize] = [soft, hard];
             process.open_files_max = process.limits.open_files();
+            self.grow_stack(pid);
         }
         self.write_optional(old, &encode!(rlimit64 { rlim_cur: before[0], rlim_max: before[1] }))
             .map(|()| 0)
@@ -194,6 +196,7 @@ impl Kernel {
 
     /// Serves the calls that set some user or group ids. Each may only be left as it is.
     pub(crate) fn set_ids(ids: &[u64], own: u32) -> Reply {
+        require(ids.len() > 1 || ids[0] as u32 != u32::MAX, EINVAL)?;
         require(ids.iter().all(|&it| it as u32 == own || it as u32 == u32::MAX), EPERM).map(|()| 0)
     }
 

@@ -172,6 +172,7 @@ impl Kernel {
             bytes > 0 && matches!(kind, MAP_SHARED | MAP_PRIVATE | MAP_SHARED_VALIDATE),
             EINVAL,
         )?;
+        require(kind != MAP_SHARED_VALIDATE || file.is_some(), EINVAL)?;
         // No huge pages have been set aside.
         require(flags & MAP_HUGETLB == 0, if file.is_some() { EINVAL } else { ENOMEM })?;
         if flags & !MAP_FLAGS != 0 {
@@ -275,7 +276,8 @@ impl Kernel {
         let (old, size) = (pages_at(address, bytes, EINVAL)?, pages_at(0, wanted, ENOMEM)?.end);
         let mapping = self.space().at(address).map(|it| *it.1).ok_or(Stop::Error(EFAULT))?;
         let kept = address..old.end.min(address + size);
-        require(kept.end <= mapping.end, EFAULT)?;
+        let only_shrinks = kept.end == address + size && flags & MREMAP_FIXED == 0;
+        require(only_shrinks || kept.end <= mapping.end, EFAULT)?;
         let rest = old.end..(address + size).max(old.end);
         let new = if flags & MREMAP_FIXED != 0 {
             let new = self.place_mapping(target, size, MAP_FIXED)?;
@@ -321,6 +323,11 @@ impl Kernel {
         match advice as u32 {
             MADV_DONTNEED | MADV_FREE if self.space().within(range.clone()).any(is_device) => {
                 return refuse("makes `madvise` that drops pages of persistent memory");
+            }
+            MADV_FREE
+                if self.space().within(range.clone()).any(|it| it.1.backing.inode().is_some()) =>
+            {
+                return fail(EINVAL);
             }
             // Linux may drop the pages of MADV_FREE at any time, and so at once.
             MADV_DONTNEED | MADV_FREE => {

@@ -194,6 +194,9 @@ impl Space {
 
     /// Replaces the mappings of a range, and leaves its pages as they are.
     pub fn set(&mut self, range: Range<u64>, new: Option<(Protection, Backing)>) {
+        if range.is_empty() {
+            return;
+        }
         let mappings = Arc::make_mut(&mut self.mappings);
         for cut in [range.start, range.end] {
             if let Some((_, before)) =
@@ -207,7 +210,7 @@ impl Space {
         while let Some((&start, _)) = mappings.range(range.clone()).next() {
             mappings.remove(&start);
         }
-        let Some((protection, backing)) = new.filter(|_| !range.is_empty()) else { return };
+        let Some((protection, backing)) = new else { return };
         let is_alike = |it: &Mapping| (it.protection, it.backing) == (protection, backing);
         let before = mappings.range(..range.start).next_back();
         let start = before.filter(|it| it.1.end == range.start && is_alike(it.1)).map(|it| *it.0);

@@ -211,11 +211,27 @@ impl Kernel {
         Ok(Some(words.map(|it| it.trim_ascii().to_vec()).collect()))
     }
 
+    /// Lets the first stack of a process reach as far as its limit now allows, if there is room.
+    pub(crate) fn grow_stack(&mut self, pid: Pid) {
+        let Some(&slot) = self.slots_of(pid).first() else { return };
+        let (id, bytes) = (self.space_of(slot), self.stack_bytes(pid));
+        let space = self.space_mut(id);
+        let more = space.stack.end.saturating_sub(bytes)..space.stack.start;
+        if !more.is_empty() && space.is_free(more.clone()) {
+            space.stack.start = more.start;
+            space.set(more, Some((Protection::DATA, Backing::ZEROS)));
+        }
+    }
+
+    fn stack_bytes(&self, pid: Pid) -> u64 {
+        self.processes[&pid].limits.stack().min(STACK_BYTES_MAX).next_multiple_of(PAGE)
+    }
+
     /// Lays out the caller's empty space.
     fn load(&mut self, found: Option<Found>, command: &Command, asked: &[u8]) -> Reply<Registers> {
         let (id, seed) = (self.thread().space, self.programs_run);
         let shift = |part: u64| mix(seed << 8 | part) % SHIFT_PAGES * PAGE;
-        let stack_bytes = self.process().limits.stack().min(STACK_BYTES_MAX).next_multiple_of(PAGE);
+        let stack_bytes = self.stack_bytes(self.pid());
         let top = ADDRESS_END - shift(0);
         let stack = top - stack_bytes.max(ARGUMENTS_BYTES_MAX as u64 + PAGE)..top;
         self.map(stack.clone(), Protection::DATA, Backing::ZEROS);

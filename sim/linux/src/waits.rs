@@ -119,6 +119,11 @@ impl Kernel {
         }
     }
 
+    /// Wakes a thread for no reason, if it sleeps. It makes its call again, and sleeps on.
+    pub fn wake_idly(&mut self, slot: Slot) {
+        self.thread_at_mut(slot).sleep = None;
+    }
+
     /// Whether a thread cannot go on until something wakes it.
     #[inline]
     pub fn sleeps(&self, slot: Slot) -> bool {

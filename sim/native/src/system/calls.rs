@@ -184,7 +184,13 @@ impl State {
         let kernel = &self.common.kernel;
         let is_calm =
             kernel.next_deadline().is_none() && !kernel.has_signal(FIRST) && !may_end(number);
-        is_calm && !self.classify(FIRST).0 && self.attempt(FIRST, false, None) == Ok(false)
+        if !is_calm || self.classify(FIRST).0 {
+            return false;
+        }
+        let has_ended = self.attempt(FIRST, false, None) == Ok(false);
+        // A run cannot start with its first thread asleep, so the run makes such a call again.
+        self.common.kernel.wake_idly(FIRST);
+        has_ended
     }
 }
 

@@ -256,6 +256,8 @@ impl Kernel {
             __NR_setrlimit => self.prlimit(0, first as u32, second, 0),
             __NR_prlimit64 => self.prlimit(first, second as u32, third, fourth),
             __NR_getcpu => self.getcpu(first, second),
+            __NR_getpriority => self.priority(first as u32, second, None),
+            __NR_setpriority => self.priority(first as u32, second, Some(third as i32)),
             __NR_sched_getaffinity
             | __NR_sched_setaffinity
             | __NR_sched_getparam

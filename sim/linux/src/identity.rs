@@ -304,6 +304,20 @@ impl Kernel {
         }
     }
 
+    /// Serves `getpriority`, or with a new niceness `setpriority`. That rules out no schedule.
+    pub(crate) fn priority(&mut self, which: u32, who: u64, new: Option<i32>) -> Reply {
+        require(which <= PRIO_USER, EINVAL)?;
+        if which != PRIO_PROCESS {
+            return refuse("uses the priority of a group or a user");
+        }
+        let slot = self.named_thread(who).or(fail(ESRCH))?;
+        let niceness = &mut self.thread_at_mut(slot).niceness;
+        let Some(new) = new else { return Ok((PRIO_MAX as i32 - *niceness) as u64) };
+        require(new >= *niceness, EACCES)?;
+        *niceness = new.min(PRIO_MAX as i32 - 1);
+        Ok(0)
+    }
+
     /// A thread stays on one of the processors that it may use.
     pub(crate) fn getcpu(&mut self, processor: u64, node: u64) -> Reply {
         let allowed = (0..PROCESSORS as u32).filter(|it| self.thread().affinity >> it & 1 != 0);

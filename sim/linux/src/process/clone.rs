@@ -111,6 +111,7 @@ impl Kernel {
             cleared_at_exit: if has(CLONE_CHILD_CLEARTID) { birth.child_tid } else { 0 },
             name: own.name.clone(),
             affinity: own.affinity,
+            niceness: own.niceness,
             ..Thread::new(tid, if has(CLONE_THREAD) { own.pid } else { tid }, space)
         });
         // Linux ignores a failure to store an id.

@@ -73,6 +73,7 @@ pub(crate) struct Thread {
     pub name: Option<Vec<u8>>,
     /// The processors that it may run on, one bit each.
     pub affinity: u64,
+    pub niceness: i32,
     /// Its processor time.
     pub spent: u64,
     pub haste: Haste,
@@ -93,6 +94,7 @@ impl Thread {
             robust_list: 0,
             name: None,
             affinity: crate::identity::ALL_PROCESSORS,
+            niceness: 0,
             spent: 0,
             haste: Haste::default(),
             drawn: 0,

@@ -9,6 +9,7 @@ use crashbed_x86::Use;
 use linux_raw_sys::errno::*;
 use linux_raw_sys::general::*;
 use rustc_hash::FxBuildHasher;
+use std::collections::btree_map::Entry;
 use std::fmt::Write;
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -53,8 +54,8 @@ impl Kernel {
         loop {
             self.spaces_made += 1;
             let id = SpaceId((self.spaces_made % SpaceId::COUNT) as u16);
-            if !self.spaces.contains_key(&id) {
-                self.spaces.insert(id, space);
+            if let Entry::Vacant(entry) = self.spaces.entry(id) {
+                entry.insert(space);
                 return id;
             }
         }

@@ -281,7 +281,7 @@ impl Kernel {
             || shared.iter().map(SignalInfo::signal).any(|it| acts(it) && !self.defers(slot, it))
     }
 
-    /// Whether a thread leaves a signal of its process to an older thread, which can run the handler.
+    /// Whether a thread leaves a signal of its process to an older one that can handle it.
     fn defers(&self, slot: Slot, signal: Signal) -> bool {
         let (pid, tid) = self.ids(slot);
         let mut older = self.threads.iter().flatten().filter(|it| it.pid == pid && it.tid < tid);

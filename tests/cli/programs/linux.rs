@@ -35,10 +35,10 @@ fn natively(sandbox: &Sandbox, command: &mut Command) -> String {
 
 /// A sandbox with a C file built as `program`.
 #[track_caller]
-fn built(source: &Path) -> Sandbox {
+fn built(source: &Path, flags: &[&str]) -> Sandbox {
     let (sandbox, mut gcc) = (Sandbox::new(), Command::new("gcc"));
     gcc.args(["-Wall", "-O1", "-pthread", "-o", "program", "-I"]).arg(folder_of_programs());
-    natively(&sandbox, gcc.arg(source));
+    natively(&sandbox, gcc.args(flags).arg(source));
     sandbox
 }
 
@@ -49,7 +49,7 @@ fn built_from(headers: &[&str], body: &str) -> Sandbox {
     let sources = Sandbox::new();
     let main = format!("int main(int count, char **words) {{ {body} }}");
     sources.write("main.c", format!("#include \"check.h\"\n{includes}{main}"));
-    built(&sources.path("main.c"))
+    built(&sources.path("main.c"), &[])
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn conformance_programs_pass_natively_and_simulated() {
     std::thread::scope(|scope| {
         for source in &sources {
             let check = || {
-                let sandbox = built(source);
+                let sandbox = built(source, &[]);
                 natively(&Sandbox::new(), &mut Command::new(sandbox.path("program")));
                 let program = sandbox.path("program");
                 let program = shlex::try_quote(program.to_str().unwrap()).unwrap();
@@ -71,6 +71,11 @@ fn conformance_programs_pass_natively_and_simulated() {
             std::thread::Builder::new().name(name).spawn_scoped(scope, check).unwrap();
         }
     });
+}
+
+#[test]
+fn a_static_program_may_use_the_string_routines() {
+    built(&folder_of_programs().join("heap.c"), &["-static"]).run("fuzz ./program --runs 10", 0);
 }
 
 /// The contents, modes and times of change of all that lies in a folder.

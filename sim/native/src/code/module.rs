@@ -177,6 +177,10 @@ impl Module {
 
     /// The function of glibc that holds an address.
     pub fn glibc_function(&self, address: u64) -> Option<Range<u64>> {
+        // A static program may lack the table.
+        if self.function_starts.is_empty() {
+            return self.symbols.extent_at(address);
+        }
         let next = self.function_starts.partition_point(|&start| start <= address);
         Some(*self.function_starts.get(next.checked_sub(1)?)?..*self.function_starts.get(next)?)
     }

@@ -60,6 +60,11 @@ impl Symbols {
         holder(&self.functions, address).map(|it| &*it.1)
     }
 
+    /// The addresses of that function.
+    pub fn extent_at(&self, address: u64) -> Option<Range<u64>> {
+        holder(&self.functions, address).map(|it| it.0.clone())
+    }
+
     pub fn function_at(&self, address: u64) -> Option<String> {
         self.symbol_at(address).map(demangled)
     }

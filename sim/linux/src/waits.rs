@@ -15,6 +15,8 @@ pub(crate) enum Channel {
         key: Key,
         address: u64,
         bitset: u32,
+        /// Whether it is a lock with priority inheritance.
+        inherits: bool,
     },
     /// A change of one of this process's children.
     Children(Pid),
@@ -87,18 +89,25 @@ impl Kernel {
     ) -> Reply<()> {
         if deadline.is_some_and(|it| it <= self.now()) {
             return Ok(());
-        } else if !matches!(channel, Channel::Vfork(_) | Channel::Continuation)
-            && self.has_signal(self.current)
-        {
-            return Err(Stop::Interrupted(restart));
         }
+        self.thread_mut().progress.was_woken = false;
+        if !matches!(channel, Channel::Vfork(_)) && self.has_signal(self.current) {
+            // A stop does not end the call, which goes on after SIGCONT.
+            self.take_stop();
+            return Err(if self.wait_while_stopped() {
+                Stop::Again
+            } else {
+                Stop::Interrupted(restart)
+            });
+        }
+        self.fall_asleep(channel, deadline);
+        Err(Stop::Again)
+    }
+
+    pub(crate) fn fall_asleep(&mut self, channel: Channel, deadline: Option<u64>) {
         self.note_deadline(deadline.unwrap_or(u64::MAX));
         self.waits_begun += 1;
-        let number = self.waits_begun;
-        let thread = self.thread_mut();
-        (thread.sleep, thread.progress.was_woken) =
-            (Some(Sleep { channel, deadline, number }), false);
-        Err(Stop::Again)
+        self.thread_mut().sleep = Some(Sleep { channel, deadline, number: self.waits_begun });
     }
 
     /// Wakes every thread whose channel passes a test.
@@ -108,6 +117,11 @@ impl Kernel {
                 thread.progress.was_woken = true;
             }
         }
+    }
+
+    /// Wakes a thread for no reason, if it sleeps. It makes its call again, and sleeps on.
+    pub fn wake_idly(&mut self, slot: Slot) {
+        self.thread_at_mut(slot).sleep = None;
     }
 
     /// Whether a thread cannot go on until something wakes it.

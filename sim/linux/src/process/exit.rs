@@ -4,7 +4,7 @@ use super::{INIT, Status};
 use crate::call::{Reply, Stop};
 use crate::kernel::{Event, Kernel, Pid, Slot};
 use crate::signals::SignalInfo;
-use crate::waits::{Channel, Restart};
+use crate::waits::Channel;
 use linux_raw_sys::general::*;
 
 impl Kernel {
@@ -62,8 +62,10 @@ impl Kernel {
         let process = self.process_of_mut(pid);
         (process.status, process.is_stopped, process.timers) = (Some(status), false, Vec::new());
         let (parent, number) = (process.parent, process.exit_signal);
-        let is_disowned =
-            self.processes.get(&parent).is_none_or(|it| it.signals.disowns_children());
+        let is_disowned = self
+            .processes
+            .get(&parent)
+            .is_none_or(|it| number == SIGCHLD && it.signals.disowns_children());
         if is_disowned {
             self.processes.remove(&pid);
         }
@@ -71,7 +73,7 @@ impl Kernel {
             Status::Exited(code) => (CLD_EXITED, code.into()),
             Status::Killed(signal) => (CLD_KILLED, signal.into()),
         };
-        self.tell_parent(parent, SignalInfo { number, code: code as i32, sender: pid, value });
+        self.tell_parent(parent, SignalInfo::new(number, code as i32, pid, value));
     }
 
     /// Ends every process, as SIGKILL would.
@@ -95,7 +97,11 @@ impl Kernel {
 
     fn tell_parent(&mut self, parent: Pid, info: SignalInfo) {
         self.wake(|it| *it == Channel::Children(parent));
-        if info.number != 0 {
+        let is_deaf = self
+            .processes
+            .get(&parent)
+            .is_none_or(|it| info.number == SIGCHLD && it.signals.ignores_children());
+        if info.number != 0 && !is_deaf {
             self.send(parent, None, info);
         }
     }
@@ -106,24 +112,28 @@ impl Kernel {
         let parent = process.parent;
         let hears = self.processes.get(&parent).is_some_and(|it| it.signals.hears_of_stops());
         let number = if hears { SIGCHLD } else { 0 };
-        self.tell_parent(
-            parent,
-            SignalInfo { number, code: code as i32, sender: pid, value: signal.into() },
-        );
+        self.tell_parent(parent, SignalInfo::new(number, code as i32, pid, signal.into()));
         self.has_changed = true;
     }
 
     /// Stops the calling process. Each of its threads goes to sleep before it next acts.
     pub(crate) fn stop_process(&mut self, signal: u32) {
         if !std::mem::replace(&mut self.process_mut().is_stopped, true) {
-            self.tell_news(self.pid(), signal, CLD_STOPPED);
+            let pid = self.pid();
+            for thread in self.threads.iter_mut().flatten().filter(|it| it.pid == pid) {
+                thread.sleep.take_if(|it| !matches!(it.channel, Channel::Vfork(_)));
+            }
+            self.tell_news(pid, signal, CLD_STOPPED);
         }
     }
 
-    pub(crate) fn wait_while_stopped(&mut self) {
-        if self.process().is_stopped {
-            let _ = self.sleep(Channel::Continuation, None, Restart::Always);
+    /// Puts the caller to sleep if its process is stopped, and says whether it is.
+    pub(crate) fn wait_while_stopped(&mut self) -> bool {
+        let is_stopped = self.process().is_stopped;
+        if is_stopped {
+            self.fall_asleep(Channel::Continuation, None);
         }
+        is_stopped
     }
 
     /// Lets a process go on if it is stopped.

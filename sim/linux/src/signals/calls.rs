@@ -42,7 +42,7 @@ impl Kernel {
             };
             self.process_mut().signals.set_action(signal, action);
             if self.process().signals.ignores(signal) {
-                self.drop_pending(self.pid(), |other| other == signal);
+                self.drop_pending(self.pid(), |other| other.signal() == signal);
             }
         }
         let bytes = encode!(kernel_sigaction {
@@ -71,7 +71,7 @@ impl Kernel {
 
     pub(crate) fn rt_sigpending(&mut self, address: u64, bytes: u64) -> Reply {
         require(bytes <= MASK_BYTES, EINVAL)?;
-        let pending = self.pending(self.current).fold(0, |all, it| all | it.bit());
+        let pending = Signal::set_of(self.pending(self.current));
         let blocked = pending & self.thread().signals.mask;
         self.write(address, &blocked.to_le_bytes()[..bytes as usize]).map(|()| 0)
     }
@@ -106,7 +106,7 @@ impl Kernel {
     ) -> Reply {
         let awaited = self.read_mask(set, bytes)? & !UNBLOCKABLE;
         let timeout = (timeout != 0).then(|| self.read_timespec(timeout)).transpose()?;
-        if let Some(info) = self.dequeue(awaited) {
+        if let Some(info) = self.dequeue(awaited, awaited) {
             self.has_changed = true;
             return self.write_optional(about, &info.encode()).map(|()| info.number.into());
         }
@@ -133,11 +133,7 @@ impl Kernel {
         }));
         require(!victims.is_empty(), ESRCH)?;
         for (pid, Signal(number)) in victims.into_iter().filter_map(|pid| Some((pid, signal?))) {
-            self.send(
-                pid,
-                None,
-                SignalInfo { number, code: SI_USER as i32, sender: own, value: 0 },
-            );
+            self.send(pid, None, SignalInfo::new(number, SI_USER as i32, own, 0));
         }
         Ok(0)
     }
@@ -170,7 +166,7 @@ impl Kernel {
         let is_forged = about.is_some() && (code >= 0 || code == SI_TKILL);
         require(!is_forged || owner == self.pid(), EPERM)?;
         if let Some(Signal(number)) = signal {
-            self.send(owner, slot, SignalInfo { number, code, sender: self.pid(), value });
+            self.send(owner, slot, SignalInfo::new(number, code, self.pid(), value));
         }
         Ok(0)
     }

@@ -7,6 +7,7 @@ use crate::abi::put;
 use crate::call::{Reply, Stop};
 use crate::identity::USER;
 use crate::kernel::{Kernel, Pid, Slot};
+use crate::process::Thread;
 use crate::waits::Channel;
 pub(crate) use delivery::AlternateStack;
 use linux_raw_sys::errno::EINVAL;
@@ -16,6 +17,8 @@ use std::sync::Arc;
 
 const SIGNALS: usize = 64;
 const REAL_TIME_LEAST: u32 = 32;
+
+pub(crate) const OVERRUNS_MAX: u32 = i32::MAX as u32;
 
 /// The handlers that are none.
 const DEFAULT: u64 = 0;
@@ -38,6 +41,10 @@ impl Signal {
         1 << (self.0 - 1)
     }
 
+    fn set_of(signals: impl Iterator<Item = Self>) -> u64 {
+        signals.fold(0, |all, it| all | it.bit())
+    }
+
     fn stops(self) -> bool {
         matches!(self.0, SIGSTOP | SIGTSTP | SIGTTIN | SIGTTOU)
     }
@@ -52,11 +59,22 @@ pub(crate) struct SignalInfo {
     pub sender: Pid,
     /// The value that came with it, the child's status, or the address of a fault.
     pub value: u64,
+    /// How often its timer has expired again before it was taken.
+    pub overruns: u32,
 }
 
 impl SignalInfo {
     pub fn of_kernel(number: u32) -> Self {
-        Self { number, code: SI_KERNEL as i32, sender: 0, value: 0 }
+        Self::new(number, SI_KERNEL as i32, 0, 0)
+    }
+
+    pub fn new(number: u32, code: i32, sender: Pid, value: u64) -> Self {
+        Self { number, code, sender, value, overruns: 0 }
+    }
+
+    /// The id of the timer that has sent it.
+    pub fn timer(&self) -> Option<u32> {
+        (self.code == SI_TIMER).then_some(self.sender)
     }
 
     fn signal(&self) -> Signal {
@@ -75,8 +93,11 @@ impl SignalInfo {
         if self.code > 0 && matches!(self.number, SIGSEGV | SIGBUS | SIGFPE | SIGILL | SIGTRAP) {
             set(rest, 8, self.value);
         } else {
-            let user =
-                if self.code == SI_TIMER || self.code == SI_KERNEL as i32 { 0 } else { USER };
+            let user = match self.code {
+                SI_TIMER => self.overruns,
+                code if code == SI_KERNEL as i32 => 0,
+                _ => USER,
+            };
             set(rest + offset_of!(Sent, _pid), 4, self.sender.into());
             set(rest + offset_of!(Sent, _uid), 4, user.into());
             set(rest + offset_of!(Sent, _sigval), 8, self.value);
@@ -135,10 +156,14 @@ impl Dispositions {
         );
     }
 
+    /// Whether SIGCHLD is not even sent.
+    pub fn ignores_children(&self) -> bool {
+        self.action(Signal(SIGCHLD)).handler == IGNORE
+    }
+
     /// Whether children that end leave no zombie.
     pub fn disowns_children(&self) -> bool {
-        let action = self.action(Signal(SIGCHLD));
-        action.handler == IGNORE || action.flags & u64::from(SA_NOCLDWAIT) != 0
+        self.ignores_children() || self.action(Signal(SIGCHLD)).flags & u64::from(SA_NOCLDWAIT) != 0
     }
 
     /// Whether SIGCHLD tells of children that stop and continue.
@@ -165,6 +190,15 @@ impl Reception {
     }
 }
 
+/// Whether a thread can take a signal now.
+fn wants(thread: &Thread, signal: Signal) -> bool {
+    match thread.sleep.as_ref().map(|it| &it.channel) {
+        Some(Channel::Vfork(_) | Channel::Continuation) => signal.0 == SIGKILL,
+        Some(Channel::Signals(awaited)) if awaited & signal.bit() != 0 => true,
+        _ => thread.signals.mask & signal.bit() == 0,
+    }
+}
+
 impl Kernel {
     /// Sends a signal to a process, or to one of its threads.
     pub(crate) fn send(&mut self, pid: Pid, slot: Option<Slot>, info: SignalInfo) {
@@ -172,10 +206,9 @@ impl Kernel {
         let takers = slot.map_or_else(|| self.slots_of(pid), |slot| vec![slot]);
         let Some(&first) = takers.first() else { return };
         if signal.stops() || signal.0 == SIGCONT {
-            self.drop_pending(
-                pid,
-                |other| if signal.stops() { other.0 == SIGCONT } else { other.stops() },
-            );
+            self.drop_pending(pid, |other| {
+                if signal.stops() { other.number == SIGCONT } else { other.signal().stops() }
+            });
         }
         if matches!(signal.0, SIGCONT | SIGKILL) {
             self.resume_process(pid, signal.0 == SIGCONT);
@@ -189,26 +222,23 @@ impl Kernel {
             Some(slot) => &mut self.thread_at_mut(slot).signals.pending,
             None => &mut self.process_of_mut(pid).signals.pending,
         };
-        let is_queued = signal.0 >= REAL_TIME_LEAST && info.code != SI_TIMER;
-        if is_queued || pending.iter().all(|it| it.number != info.number) {
+        let is_queued = signal.0 >= REAL_TIME_LEAST || info.timer().is_some();
+        if let Some(earlier) =
+            pending.iter_mut().find(|it| it.timer().is_some() && it.timer() == info.timer())
+        {
+            earlier.overruns = earlier.overruns.saturating_add(info.overruns + 1).min(OVERRUNS_MAX);
+        } else if is_queued || pending.iter().all(|it| it.number != info.number) {
             pending.push(info);
         }
         (self.has_changed, self.has_signalled) = (true, true);
         self.rouse(&takers, signal);
     }
 
-    /// Makes sure that one of some threads will notice a signal. As on Linux, the first that can take
-    /// it is asked to.
+    /// Makes sure that one of some threads will notice a signal. As on Linux, the first thread of a
+    /// process is preferred.
     fn rouse(&mut self, takers: &[Slot], signal: Signal) {
-        let wants = |&slot: &Slot| {
-            let thread = self.thread_at(slot);
-            match thread.sleep.as_ref().map(|it| &it.channel) {
-                Some(Channel::Vfork(_) | Channel::Continuation) => signal.0 == SIGKILL,
-                Some(Channel::Signals(awaited)) if awaited & signal.bit() != 0 => true,
-                _ => thread.signals.mask & signal.bit() == 0,
-            }
-        };
-        if let Some(slot) = takers.iter().copied().find(wants) {
+        let willing = takers.iter().copied().filter(|&it| wants(self.thread_at(it), signal));
+        if let Some(slot) = willing.min_by_key(|&it| self.thread_at(it).tid) {
             self.thread_at_mut(slot).sleep = None;
         }
     }
@@ -220,16 +250,16 @@ impl Kernel {
         }
     }
 
-    fn drop_pending(&mut self, pid: Pid, drops: impl Fn(Signal) -> bool) {
-        self.process_of_mut(pid).signals.pending.retain(|it| !drops(it.signal()));
+    pub(crate) fn drop_pending(&mut self, pid: Pid, drops: impl Fn(&SignalInfo) -> bool) {
+        self.process_of_mut(pid).signals.pending.retain(|it| !drops(it));
         for thread in self.threads.iter_mut().flatten().filter(|it| it.pid == pid) {
-            thread.signals.pending.retain(|it| !drops(it.signal()));
+            thread.signals.pending.retain(|it| !drops(it));
         }
     }
 
     /// Sends a signal to the calling thread.
     pub(crate) fn raise(&mut self, number: u32) {
-        let info = SignalInfo { number, code: SI_USER as i32, sender: self.pid(), value: 0 };
+        let info = SignalInfo::new(number, SI_USER as i32, self.pid(), 0);
         self.send(self.pid(), Some(self.current), info);
     }
 
@@ -245,19 +275,58 @@ impl Kernel {
         let thread = self.thread_at(slot);
         let process = &self.processes[&thread.pid];
         let acts = |it: Signal| thread.signals.mask & it.bit() == 0 && !process.signals.ignores(it);
-        process.is_stopped || self.pending(slot).any(acts)
+        let (own, shared) = (&thread.signals.pending, &process.signals.pending);
+        process.is_stopped
+            || own.iter().map(SignalInfo::signal).any(acts)
+            || shared.iter().map(SignalInfo::signal).any(|it| acts(it) && !self.defers(slot, it))
     }
 
-    /// Takes the caller's first pending signal among some: its own before its process's, and then the
-    /// lowest number.
-    fn dequeue(&mut self, among: u64) -> Option<SignalInfo> {
-        let take = |pending: &mut Vec<SignalInfo>| {
+    /// Whether a thread leaves a signal of its process to an older one that can handle it.
+    fn defers(&self, slot: Slot, signal: Signal) -> bool {
+        let (pid, tid) = self.ids(slot);
+        let mut older = self.threads.iter().flatten().filter(|it| it.pid == pid && it.tid < tid);
+        self.processes[&pid].signals.action(signal).handler > IGNORE
+            && older.any(|it| wants(it, signal))
+    }
+
+    /// Whether the caller has been sent SIGKILL, and so may do nothing more.
+    pub(crate) fn is_killed(&self) -> bool {
+        self.pending(self.current).any(|it| it.0 == SIGKILL)
+    }
+
+    /// Stops the calling process if the caller has a signal that does so.
+    pub(crate) fn take_stop(&mut self) {
+        let signals = &self.process().signals;
+        let stops = |it: &Signal| it.stops() && signals.action(*it).handler == DEFAULT;
+        let among =
+            Signal::set_of(self.pending(self.current).filter(stops)) & !self.thread().signals.mask;
+        if let Some(info) = self.dequeue(among, among) {
+            self.stop_process(info.number);
+        }
+    }
+
+    /// Takes the next signal that the caller is to act on.
+    fn dequeue_deliverable(&mut self) -> Option<SignalInfo> {
+        let shared = self.process().signals.pending.iter().map(SignalInfo::signal);
+        let deferred = Signal::set_of(shared.filter(|&it| self.defers(self.current, it)));
+        let unblocked = !self.thread().signals.mask;
+        match self.is_killed() {
+            true => self.dequeue(Signal(SIGKILL).bit(), Signal(SIGKILL).bit()),
+            false => self.dequeue(unblocked, unblocked & !deferred),
+        }
+    }
+
+    /// Takes the lowest pending signal among some of the caller's own, or else of its process's.
+    fn dequeue(&mut self, own: u64, shared: u64) -> Option<SignalInfo> {
+        let take = |pending: &mut Vec<SignalInfo>, among: u64| {
             let wanted = pending.iter().enumerate().filter(|it| among & it.1.signal().bit() != 0);
-            let place = wanted.min_by_key(|it| (it.1.number != SIGKILL, it.1.number))?.0;
+            let place = wanted.min_by_key(|it| it.1.number)?.0;
             Some(pending.remove(place))
         };
-        take(&mut self.thread_mut().signals.pending)
-            .or_else(|| take(&mut self.process_mut().signals.pending))
+        let info = take(&mut self.thread_mut().signals.pending, own)
+            .or_else(|| take(&mut self.process_mut().signals.pending, shared))?;
+        self.note_overruns(&info);
+        Some(info)
     }
 
     fn set_mask(&mut self, mask: u64) {

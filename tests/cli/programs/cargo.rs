@@ -65,7 +65,7 @@ fn each_test_is_fuzzed_with_the_crates_own_flags() {
         "test racy ... FAILED",
         " on x86",
         "main exits with 101, after a panic at lib.rs:7:5",
-        "left: 1",
+        "lib.rs:12",
     ] {
         assert!(failed.contains(words), "{failed}");
     }

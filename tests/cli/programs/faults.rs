@@ -42,7 +42,11 @@ const OF_THREADS: [(&str, &str, &str); 7] = [
 ];
 
 const OF_CRASHES: [(&str, &str, &str); 2] = [
-    ("killed_holder", "--crash-kinds kill", "main waits in pthread_mutex_lock at faults.c:0 for shared+0"),
+    (
+        "killed_holder",
+        "--crash-kinds kill",
+        "main waits in pthread_mutex_lock at faults.c:0 for shared+0",
+    ),
     (
         "rewrite",
         "--crash-kinds process --setup './t prepare' --recover './t verify'",

@@ -2,9 +2,7 @@
 
 use crate::subject::Failure;
 use crate::trace::ENDLESS_MOVES_MAX;
-use crashbed_engine::execution::{
-    Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher,
-};
+use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
 use crashbed_engine::machine::{Dirty, Machine};
 use crashbed_memory::{Address, ProcessId};
 use rustc_hash::FxHashMap;

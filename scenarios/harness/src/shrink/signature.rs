@@ -3,7 +3,9 @@
 use crate::run::Instance;
 use crate::subject::Failure;
 use crashbed_checker::Property;
-use crashbed_engine::execution::{Choice, Chooser, Event, Execution, Fault, HaltKind, Scrutiny, Watcher};
+use crashbed_engine::execution::{
+    Choice, Chooser, Event, Execution, Fault, HaltKind, Scrutiny, Watcher,
+};
 use crashbed_engine::machine::BadAccess;
 use crashbed_memory::{Address, Fate, Instruction, ProcessId, Site};
 use rustc_hash::{FxHashMap, FxHashSet};

@@ -379,8 +379,8 @@ impl Simulation {
             state.finish_step(sim, slot);
             state.thread(slot).lane.reuses = Some(reuses);
             if reuses {
- state.tell(|| "reuses the blocks that it frees".into());
- }
+                state.tell(|| "reuses the blocks that it frees".into());
+            }
         }
         if is_step {
             self.step(sim, Instruction::Call).await;

@@ -2,7 +2,7 @@
 
 use super::common::Common;
 use super::{outside, refusal};
-use crate::run::{Budget, Instance, stopped_by};
+use crate::run::{Budget, EveryAccess, Instance, stopped_by};
 use crate::shrink::{self, Case};
 use crate::subject::Failure;
 use crate::trace::{self, Tracer};
@@ -52,6 +52,9 @@ pub(super) fn finding(
         && let Some(exposed) = exposed(&case)
     {
         return Ok(Finding::violation(result, exposed));
+    }
+    if entry.settings.is_program() {
+        let _ = instance.play(&mut shrink::follow(&case.moves), &mut EveryAccess);
     }
     let mut tracer = Tracer::default();
     // A nondeterministic subject may pass this time, although the choices are the same.

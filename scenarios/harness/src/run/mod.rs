@@ -14,4 +14,4 @@ pub(crate) use digest::Digest;
 pub(crate) use instance::{Instance, Places};
 pub(crate) use profiles::Profiles;
 pub use progress::Progress;
-pub(crate) use runner::{Runner, SeededRun};
+pub(crate) use runner::{EveryAccess, Runner, SeededRun};

@@ -17,8 +17,9 @@ const REPEAT_EVERY: u64 = 251;
 /// One run in this many is audited for state outside memory. This number is prime too.
 const AUDIT_EVERY: u64 = 2_003;
 
-/// Has a program's system look at every access, and so find out whether the run is void.
-struct EveryAccess;
+/// Has a program's system look at every access, and so find out whether the run is void, and
+/// which accesses a trace of it should show.
+pub(crate) struct EveryAccess;
 
 impl Watcher for EveryAccess {
     const WATCHES: bool = false;

@@ -1,7 +1,7 @@
 //! The steps of a program's trace. All that a call to a library does in a row is one line.
 
-use crashbed_engine::execution::{Choice, Execution, Fault, LibraryCall, Narrator, Told};
-use crashbed_memory::{Instruction, ProcessId};
+use crashbed_engine::execution::{Aside, Choice, Execution, Fault, LibraryCall, Narrator, Told};
+use crashbed_memory::{Instruction, ProcessId, Site};
 use crashbed_reports::{Step, StepKind, Trace, grouped};
 use rustc_hash::FxHashMap;
 
@@ -68,6 +68,15 @@ fn whole(cell: &str) -> &str {
         .map_or(cell, |it| it.0)
 }
 
+fn access(actor: u32, site: Site) -> Step {
+    let mut step = Step::new(Some(actor), StepKind::Access, "");
+    if site.file() != "library" {
+        step.source = Some(site.to_string());
+        step.function = site.function().filter(|it| !it.is_empty()).map(str::to_owned);
+    }
+    step
+}
+
 /// Records the steps of a program.
 #[derive(Default)]
 pub(super) struct Story {
@@ -93,17 +102,19 @@ impl Story {
             choice.stepper().and_then(|process| Some((process, execution.request(process)?)));
         self.next =
             stepper.filter(|it| it.1.instruction != Instruction::Spin).map(|(process, request)| {
-                let mut step = Step::new(who(process), StepKind::Access, "");
-                if request.site.file() != "library" {
-                    step.source = Some(request.site.to_string());
-                    step.function =
-                        request.site.function().filter(|it| !it.is_empty()).map(str::to_owned);
-                }
-                line(step, narrator.library_call(process))
+                line(access(narrator.actor(process), request.site), narrator.library_call(process))
             });
     }
 
     pub fn after(&mut self, narrator: &dyn Narrator) {
+        self.add_step(narrator);
+        for Aside { actor, site, text } in narrator.take_asides() {
+            let told = vec![Told { text, ..Told::default() }];
+            self.lines.push(Line { step: access(actor, site), call: None, goes_on: false, told });
+        }
+    }
+
+    fn add_step(&mut self, narrator: &dyn Narrator) {
         let Some((told, mut line)) = narrator.take_told().zip(self.next.take()) else { return };
         let is_same = |last: &&mut Line| {
             line.call.is_some()
@@ -121,7 +132,7 @@ impl Story {
         }
         let before = self.calls.insert(line.step.process, line.call.clone()).flatten();
         (line.goes_on, line.told) = (before.is_some() && before == line.call, vec![told]);
-        if self.lines.len() == 2 * LINES_KEPT {
+        if self.lines.len() >= 2 * LINES_KEPT {
             self.lines.drain(..LINES_KEPT);
         }
         self.lines.push(line);

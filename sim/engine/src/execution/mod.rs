@@ -26,7 +26,7 @@ pub use status::{DEPTH_BYTES_MAX, EntryCounter, ProcessStatus};
 pub use stretch::Stretch;
 pub(crate) use stretch::{Kinds, Steps};
 pub use system::{
-    Census, CodePlace, Conditions, Conflicts, Launch, LibraryCall, Narrator, Scrutiny, Spot,
+    Aside, Census, CodePlace, Conditions, Conflicts, Launch, LibraryCall, Narrator, Scrutiny, Spot,
     System, Told,
 };
 pub use task::{

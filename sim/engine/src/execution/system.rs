@@ -86,6 +86,17 @@ pub struct Told {
     pub remark: Option<String>,
 }
 
+/// An access that was no step, but has conflicted with another thread's.
+#[derive(Clone, Debug)]
+pub struct Aside {
+    /// The [number](Narrator::actor) of its thread.
+    pub actor: u32,
+    /// Its line.
+    pub site: Site,
+    /// What it did.
+    pub text: String,
+}
+
 /// A call from the user's code to a library, whose steps a trace shows as one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LibraryCall {
@@ -223,6 +234,10 @@ pub trait Narrator {
 
     /// What the last step has done, if that is worth a line.
     fn take_told(&self) -> Option<Told>;
+
+    /// The accesses since that step that are worth a line too. It knows them only if the run before
+    /// was the same, and had at least [`Scrutiny::Accesses`].
+    fn take_asides(&self) -> Vec<Aside>;
 
     /// What a living thread waits for, and who holds that.
     fn wait_of(&self, process: ProcessId, site: Option<Site>) -> Option<String>;

@@ -2,7 +2,7 @@
 
 use super::Simulation;
 use super::lane::Pending;
-use super::port::Asked;
+use super::port::{Asked, number};
 use super::races::Use as Noted;
 use super::state::{State, Thread, slot_of};
 use crashbed_engine::execution::{Scrutiny, Sim};
@@ -46,10 +46,7 @@ fn request(access: &Access, address: u64, site: Site) -> Request {
 
 impl State {
     fn read(&self, offset: usize, bytes: u8) -> u128 {
-        let mut held = [0; 16];
-        held[..bytes.into()]
-            .copy_from_slice(&self.common.kernel.frames.bytes[offset..][..bytes.into()]);
-        u128::from_le_bytes(held)
+        number(&self.common.kernel.frames.bytes[offset..][..bytes.into()])
     }
 
     fn write(&mut self, offset: usize, bytes: u8, bits: u128) {

@@ -52,6 +52,8 @@ pub(super) struct Spots {
     noted: Vec<SpotId>,
     /// Whether a spot is a step as soon as it has raced.
     pub is_learning: bool,
+    /// The user's spots that have conflicted in the run before, although they were no steps.
+    pub unstepped: Vec<SpotId>,
 }
 
 /// Whether an instruction names memory that may not be on the stack.
@@ -179,8 +181,11 @@ impl Spots {
     }
 
     pub fn forget_run(&mut self) {
+        self.unstepped.clear();
         for id in self.noted.drain(..) {
             let known = &mut self.known[id.0 as usize];
+            self.unstepped
+                .extend((known.is_users && known.evidence >= Evidence::Shared).then_some(id));
             (known.evidence, known.has_stepped) = (Evidence::None, false);
         }
     }

@@ -20,6 +20,8 @@ pub(super) struct Common {
     pub spots: Spots,
     pub races: Races,
     pub scrutiny: Scrutiny,
+    /// The accesses that a trace should show although they are no steps, with the bytes before them.
+    pub asides: Vec<(Touch, u128)>,
     /// Whether the present command has started a second thread or process.
     pub is_crowded: bool,
     /// Whether anyone else may come to see what is shared: another thread, or a recovery.
@@ -133,7 +135,7 @@ impl Port<'_> {
 
     /// Decides about an access to a page in a frame, and says whether it is a step.
     #[inline(always)]
-    fn decide(&mut self, page: &Page, touch: &Touch) -> bool {
+    fn decide(&mut self, frames: &[u8], page: &Page, touch: &Touch) -> bool {
         let &Touch { address, bytes, how, is_locked, is_watched, rip, landmark } = touch;
         let (is_open, place) = (self.is_open(page, how), page.place_of(address));
         let is_locked = is_locked && !self.is_glibcs(address);
@@ -155,6 +157,13 @@ impl Port<'_> {
             let (actor, writes) = (self.lane.actor, how == Use::Write);
             let noted = Noted { actor, spot, writes, overtakes: writes && self.lane.holds_any() };
             self.common.races.note(noted, place, bytes as u64, &mut self.common.spots);
+            if self.common.scrutiny == Scrutiny::Story
+                && spot.is_some_and(|it| self.common.spots.unstepped.contains(&it))
+            {
+                self.common
+                    .asides
+                    .push((*touch, number(&frames[page.offset_of(address)..][..bytes.min(16)])));
+            }
         }
         is_step
     }
@@ -198,7 +207,7 @@ impl Bus for Port<'_> {
             && !self.is_excused(&memory.frames, &page, touch)
         {
             return Err(Fault::Guarded(bad, how));
-        } else if bytes > 0 && self.decide(&page, touch) {
+        } else if bytes > 0 && self.decide(&memory.frames, &page, touch) {
             return Ok(Target::Bus);
         }
         if how == Use::Write {
@@ -273,4 +282,12 @@ impl Surroundings for Port<'_> {
         let space = self.lane.space();
         self.with_frames(&mut cpu.memory, |it| it.kernel.peek(space, address, into))
     }
+}
+
+/// Up to 16 bytes as a little-endian number.
+#[inline]
+pub(super) fn number(bytes: &[u8]) -> u128 {
+    let mut all = [0; 16];
+    all[..bytes.len()].copy_from_slice(bytes);
+    u128::from_le_bytes(all)
 }

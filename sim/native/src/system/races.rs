@@ -185,7 +185,9 @@ impl Races {
             let is_ordered = clock.get(other.actor as usize).is_some_and(|&it| it >= mark.epoch);
             let has_ended = self.has_ended[other.actor as usize];
             if mark.bytes & bytes != 0 && (how.writes || other.writes) {
-                let were_together = !has_ended && mark.time > how.actor;
+                // An older thread has most likely joined one that has ended.
+                let were_together =
+                    mark.time > how.actor && (!has_ended || how.actor > other.actor);
                 for spot in [how.spot, other.spot].into_iter().flatten() {
                     if !is_ordered {
                         spots.note(spot, Evidence::Raced);

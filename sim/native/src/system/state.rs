@@ -8,7 +8,7 @@ use super::races::Races;
 use crate::code::Atlas;
 use crate::loops::{Board, Loops};
 use crashbed_engine::execution::{
-    Census, Conditions, Conflicts, HaltKind, ProcessSet, Scrutiny, Told,
+    Aside, Census, Conditions, Conflicts, HaltKind, ProcessSet, Scrutiny, Told,
 };
 use crashbed_linux::{Event, Kernel, Pid, Refusal, Slot};
 use crashbed_memory::{Address, ProcessId, Site};
@@ -70,6 +70,7 @@ pub(super) struct State {
     pub census: Option<Census>,
     pub footprint: Vec<(Address, u64, bool)>,
     pub told: Option<Told>,
+    pub asides: Vec<Aside>,
     /// The number of the thread that has halted the run.
     pub culprit: u32,
 }
@@ -94,6 +95,7 @@ impl State {
                 spots,
                 races: Races::default(),
                 scrutiny: Scrutiny::Steps,
+                asides: Vec::new(),
                 is_crowded: false,
                 is_seen: false,
             },
@@ -110,6 +112,7 @@ impl State {
             census: None,
             footprint: Vec::new(),
             told: None,
+            asides: Vec::new(),
             culprit: 0,
             executable,
         }
@@ -126,6 +129,7 @@ impl State {
         self.threads.iter_mut().for_each(|it| it.loops.leave());
         self.culprit = 0;
         self.born.clear();
+        self.asides.clear();
         self.footprint.clear();
         self.printed_before.clear();
         self.begin_command(Role::Program, self.common.kernel.ids(FIRST).0);

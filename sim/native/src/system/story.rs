@@ -3,10 +3,10 @@
 use super::Simulation;
 use super::port::Asked;
 use super::state::{State, slot_of};
-use crashbed_engine::execution::{LibraryCall, Narrator, Scrutiny, Spot, Told};
+use crashbed_engine::execution::{Aside, LibraryCall, Narrator, Scrutiny, Spot, Told};
 use crashbed_linux::{Event, Outcome, Slot, call_name, call_of, error_name, signal_name};
 use crashbed_memory::{Instruction, ProcessId, Request, Site};
-use crashbed_x86::Operation;
+use crashbed_x86::{Operation, Use};
 use linux_raw_sys::general::*;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -82,6 +82,28 @@ impl State {
             text += &format!(" (a store of {} is still in its buffer)", self.name_at(other));
         }
         self.told = Some(Told { text, subject, remark: None });
+    }
+
+    /// Puts the accesses into words that a thread has just made without steps.
+    #[cold]
+    pub(super) fn tell_asides(&mut self, slot: Slot) {
+        const SHOWN_MAX: usize = 8;
+        for (touch, before) in std::mem::take(&mut self.common.asides).into_iter().take(SHOWN_MAX) {
+            let (cell, value) = (
+                self.name_address(slot, touch.address),
+                self.value(slot, before, touch.bytes.min(16) as u8),
+            );
+            let text = if touch.how == Use::Read {
+                format!("load {cell}: {value}")
+            } else {
+                format!("store {cell}: was {value}")
+            };
+            let (actor, site) = (
+                self.thread(slot).lane.number,
+                self.view(slot).atlas.site(touch.rip, touch.landmark),
+            );
+            self.asides.push(Aside { actor, site, text });
+        }
     }
 
     /// The name of what a library's step is about, unless that is the library's own.
@@ -221,6 +243,10 @@ impl Narrator for Simulation {
 
     fn library_call(&self, process: ProcessId) -> Option<LibraryCall> {
         self.state().library_call(slot_of(process))
+    }
+
+    fn take_asides(&self) -> Vec<Aside> {
+        std::mem::take(&mut self.state().asides)
     }
 
     fn take_told(&self) -> Option<Told> {

@@ -30,7 +30,7 @@ enum Pause {
 
 impl State {
     fn compute(&mut self, slot: Slot) -> Pause {
-        self.with_port(slot, |cpu, loops, port, code| {
+        let pause = self.with_port(slot, |cpu, loops, port, code| {
             port.lane.find_descriptor(&cpu.registers);
             loop {
                 let stop = code.run(cpu, port);
@@ -56,7 +56,11 @@ impl State {
                     Stop::Fault(fault) => Pause::Fault(fault),
                 };
             }
-        })
+        });
+        if !self.common.asides.is_empty() {
+            self.tell_asides(slot);
+        }
+        pause
     }
 
     /// Runs the program for as long as it has no choice and cannot fail, and leaves it at the start

@@ -12,7 +12,7 @@ use super::common::{Common, setters};
 use super::counterexample::TRACE_GRACE;
 use super::{guarded, refusal};
 use crate::file::Expected;
-use crate::run::{Budget, Digest, Instance, SeededRun, stopped_by};
+use crate::run::{Budget, Digest, EveryAccess, Instance, SeededRun, stopped_by};
 use crate::shrink::{Case, Recorder, remedy};
 use crate::subject::{Failure, Outcome, POWER_LOSS};
 use crate::trace::{self, Directive, Tracer};
@@ -220,6 +220,9 @@ impl Replay {
         let mut failure = played.outcome.err();
         if failure.is_some() {
             player.instance.set_budget(budget.extended(TRACE_GRACE));
+        }
+        if entry.settings.is_program() {
+            let _ = self.play(&mut player, &mut EveryAccess);
         }
         let mut tracer = Tracer::default();
         let trace = match self.play(&mut player, &mut tracer) {

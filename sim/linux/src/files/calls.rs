@@ -35,6 +35,7 @@ pub(crate) fn reach(number: u32, arguments: &[u64; 6]) -> Option<Reach> {
             Reach::Query
         }
         __NR_epoll_wait | __NR_epoll_pwait | __NR_epoll_pwait2 => Reach::Query,
+        __NR_getsockname | __NR_getpeername | __NR_getsockopt => Reach::Query,
         __NR_setxattr..=__NR_fremovexattr => Reach::Query,
         __NR_read | __NR_readv | __NR_preadv2 | __NR_lseek | __NR_getdents64 | __NR_flock => {
             Reach::Change
@@ -252,6 +253,9 @@ impl Kernel {
             __NR_socket => self.socket(a as u32, b as u32, c as u32),
             __NR_socketpair => self.socketpair(a as u32, b as u32, c as u32, d),
             __NR_connect => self.connect(a, b, c as u32),
+            __NR_getsockname => self.socket_address(a, false, b, c),
+            __NR_getpeername => self.socket_address(a, true, b, c),
+            __NR_getsockopt => self.getsockopt(a, b as u32, c as u32, d, e),
             __NR_shutdown => self.shutdown(a, b as u32),
             __NR_sendto => self.sendto(a, Buffers::one(b, c)?, d as u32, e),
             __NR_sendmsg => self.sendmsg(a, b, c as u32),

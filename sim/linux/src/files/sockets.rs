@@ -18,7 +18,8 @@ use linux_raw_sys::general::{
 };
 use linux_raw_sys::net::{
     AF_UNIX, MSG_CMSG_CLOEXEC, MSG_DONTWAIT, MSG_EOR, MSG_MORE, MSG_NOSIGNAL, MSG_PEEK, MSG_TRUNC,
-    MSG_WAITALL, SHUT_RD, SHUT_RDWR, SHUT_WR, SOCK_SEQPACKET, SOCK_STREAM, msghdr, sockaddr_un,
+    MSG_WAITALL, SHUT_RD, SHUT_RDWR, SHUT_WR, SO_DOMAIN, SO_ERROR, SO_RCVBUF, SO_SNDBUF, SO_TYPE,
+    SOCK_SEQPACKET, SOCK_STREAM, SOL_SOCKET, msghdr, sockaddr_un,
 };
 
 /// Linux's default for how much a socket may have sent that has not been read.
@@ -124,6 +125,59 @@ impl Kernel {
         let path = bytes[path_start..].split(|&it| it == 0).next().unwrap_or_default();
         require(path.is_empty() || self.find_path(AT_FDCWD, path, true)?.inode.is_some(), ENOENT)?;
         fail(ECONNREFUSED)
+    }
+
+    /// `getsockname` and `getpeername`. No socket has a name, so an address is only a family.
+    pub(super) fn socket_address(
+        &mut self,
+        number: u64,
+        of_peer: bool,
+        address: u64,
+        length_address: u64,
+    ) -> Reply {
+        let inode = self.files.description(self.socket_description(number)?).inode;
+        require(!of_peer || self.files.socket(inode).was_connected, ENOTCONN)?;
+        let (family, room) = ((AF_UNIX as u16).to_le_bytes(), self.read_room(length_address)?);
+        self.write(address, &family[..room.min(family.len())])?;
+        self.write(length_address, &(family.len() as u32).to_le_bytes()).map(|()| 0)
+    }
+
+    pub(super) fn getsockopt(
+        &mut self,
+        number: u64,
+        level: u32,
+        option: u32,
+        address: u64,
+        length_address: u64,
+    ) -> Reply {
+        let inode = self.files.description(self.socket_description(number)?).inode;
+        let length = self.read_room(length_address)?.min(size_of::<u32>());
+        let socket = self.files.socket(inode);
+        let value = match (level, option) {
+            (SOL_SOCKET, SO_DOMAIN) => AF_UNIX,
+            (SOL_SOCKET, SO_TYPE) if socket.keeps_packets => SOCK_SEQPACKET,
+            (SOL_SOCKET, SO_TYPE) => SOCK_STREAM,
+            (SOL_SOCKET, SO_ERROR) if socket.was_reset => ECONNRESET,
+            (SOL_SOCKET, SO_ERROR) => 0,
+            (SOL_SOCKET, SO_SNDBUF | SO_RCVBUF) => BUFFER_BYTES as u32,
+            _ => {
+                return refuse(format!(
+                    "makes `getsockopt` with level {level} and option {option}"
+                ));
+            }
+        };
+        self.write(address, &value.to_le_bytes()[..length])?;
+        self.write(length_address, &(length as u32).to_le_bytes())?;
+        if option == SO_ERROR {
+            self.has_changed |= std::mem::take(&mut self.files.socket_mut(inode).was_reset);
+        }
+        Ok(0)
+    }
+
+    /// The `socklen_t` that says how much room there is for a result.
+    fn read_room(&mut self, address: u64) -> Reply<usize> {
+        let room = self.read_number(address, size_of::<i32>())? as i32;
+        require(room >= 0, EINVAL).map(|()| room as usize)
     }
 
     pub(super) fn shutdown(&mut self, number: u64, how: u32) -> Reply {

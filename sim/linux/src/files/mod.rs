@@ -12,6 +12,7 @@ mod paths;
 mod slab;
 mod synthetic;
 mod table;
+mod tasks;
 mod waiting;
 
 // The calls.

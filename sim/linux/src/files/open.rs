@@ -84,7 +84,6 @@ impl Kernel {
         require(!inode.is_folder() || (wanted == R_OK && flags & O_CREAT == 0), EISDIR)?;
         match &inode.body {
             Body::Text(Text::Unsimulated) => return refused(""),
-            Body::Text(Text::Command(_)) if wanted != R_OK => return refused(" for writing"),
             _ => inode.permit(wanted)?,
         }
         match &inode.body {

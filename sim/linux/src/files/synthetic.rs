@@ -3,7 +3,7 @@
 use super::Files;
 use super::inode::{Body, Folder, Inode, InodeId, Mount, Name, ROOT, Source};
 use crate::call::{Reply, Stop, fail, refuse};
-use crate::identity::{GROUP, PROCESSORS, USER};
+use crate::identity::PROCESSORS;
 use crate::kernel::{Kernel, Pid};
 use linux_raw_sys::errno::{EINVAL, ENOENT, ESRCH};
 use linux_raw_sys::general::{S_IFCHR, S_IFDIR, S_IFLNK, S_IFREG, S_ISVTX};
@@ -43,10 +43,15 @@ pub(super) enum Magic {
 #[derive(Clone, Copy)]
 pub(super) enum Text {
     Arguments(Pid),
-    Command(Pid),
     Maps(Pid),
     /// Of a process, and of one of its threads.
-    Stat(Pid, Pid),
+    Command(Pid, Pid),
+    Stat {
+        pid: Pid,
+        tid: Pid,
+        is_whole: bool,
+    },
+    Statm(Pid, Pid),
     Status(Pid, Pid),
     Uuid,
     Processors,
@@ -74,21 +79,17 @@ const DEVICE_LINKS: [(&str, &str); 4] = [
 ];
 
 const SYSTEM_NAMES: &str = "cpuinfo filesystems meminfo self sys thread-self";
-const PROCESS_NAMES: &str = "cmdline comm cwd exe fd maps root stat status task";
+const PROCESS_NAMES: &str = "cmdline comm cwd exe fd maps root stat statm status task";
 
 const UNSIMULATED_OF_SYSTEM: &str =
     "diskstats loadavg locks mounts partitions stat swaps uptime version vmstat";
 const UNSIMULATED_OF_PROCESS: &str = "auxv environ fdinfo io limits map_files mem mountinfo mounts \
-    numa_maps oom_score_adj pagemap sched schedstat smaps smaps_rollup statm wchan";
+    numa_maps oom_score_adj pagemap sched schedstat smaps smaps_rollup wchan";
 const UNSIMULATED_OF_KERNEL: &str =
     "hostname osrelease ostype pid_max sem shmall shmmax shmmni threads-max";
 
 /// What /proc/meminfo tells of. It is as `sysinfo` has it.
 const MEMORY_KIB: u64 = 16 << 20;
-
-/// The fields of /proc/*/stat after the number of threads, and where its exit signal is among them.
-const STAT_LATER_FIELDS: usize = 32;
-const STAT_EXIT_SIGNAL: usize = 17;
 
 impl Special {
     /// Its major and minor numbers.
@@ -179,8 +180,10 @@ impl Kernel {
                     dynamic(Dynamic::Process(number.filter(|it| self.processes.contains_key(it))?))
                 }
             }),
-            Dynamic::Process(pid) => self.child_of_process(pid, pid, name),
-            Dynamic::Task(pid, tid) if name != "task" => self.child_of_process(pid, tid, name),
+            Dynamic::Process(pid) => self.child_of_process(pid, None, name),
+            Dynamic::Task(pid, tid) if name != "task" => {
+                self.child_of_process(pid, Some(tid), name)
+            }
             Dynamic::Task(..) => None,
             Dynamic::Tasks(pid) => {
                 let tid = number.filter(|it| self.task_ids(pid).contains(it))?;
@@ -193,13 +196,15 @@ impl Kernel {
         }
     }
 
-    fn child_of_process(&self, pid: Pid, tid: Pid, name: &str) -> Option<Inode> {
+    fn child_of_process(&self, pid: Pid, task: Option<Pid>, name: &str) -> Option<Inode> {
+        let tid = task.unwrap_or(pid);
         self.task_ids(pid).contains(&tid).then_some(())?;
         Some(match name {
             "cmdline" => text(Text::Arguments(pid)),
-            "comm" => text(Text::Command(pid)),
+            "comm" => Inode { mode: S_IFREG | 0o644, ..text(Text::Command(pid, tid)) },
             "maps" => text(Text::Maps(pid)),
-            "stat" => text(Text::Stat(pid, tid)),
+            "stat" => text(Text::Stat { pid, tid, is_whole: task.is_none() }),
+            "statm" => text(Text::Statm(pid, tid)),
             "status" => text(Text::Status(pid, tid)),
             "cwd" => link(Body::Magic(Magic::WorkingFolder(pid))),
             "exe" => link(Body::Magic(Magic::Executable(pid))),
@@ -212,7 +217,7 @@ impl Kernel {
     }
 
     /// The first thread is listed for as long as its process is.
-    fn task_ids(&self, pid: Pid) -> Vec<Pid> {
+    pub(super) fn task_ids(&self, pid: Pid) -> Vec<Pid> {
         let mut ids: Vec<Pid> = self.slots_of(pid).into_iter().map(|it| self.ids(it).1).collect();
         ids.extend(self.processes.contains_key(&pid).then_some(pid));
         ids.sort_unstable();
@@ -278,12 +283,19 @@ impl Kernel {
                 .iter()
                 .flat_map(|it| it.iter().copied().chain([0]))
                 .collect(),
-            Text::Command(pid) => [&process(pid)?.name[..], b"\n"].concat(),
             Text::Maps(pid) => self.maps_text(pid).into(),
-            Text::Stat(pid, tid) | Text::Status(pid, tid) => {
-                process(pid)?;
-                self.state_text(pid, tid, matches!(text, Text::Stat(..))).into()
+            Text::Command(pid, tid)
+            | Text::Stat { pid, tid, .. }
+            | Text::Statm(pid, tid)
+            | Text::Status(pid, tid)
+                if !self.task_ids(pid).contains(&tid) =>
+            {
+                return fail(ESRCH);
             }
+            Text::Command(pid, tid) => [self.task_name(pid, tid), b"\n"].concat(),
+            Text::Stat { pid, tid, is_whole } => self.stat_text(pid, tid, is_whole).into(),
+            Text::Statm(_, tid) => self.statm_text(tid).into(),
+            Text::Status(pid, tid) => self.status_text(pid, tid).into(),
             Text::Uuid => self.uuid_text().into(),
             Text::Processors => (0..PROCESSORS).map(processor_text).collect::<String>().into(),
             Text::ProcessorRange if PROCESSORS == 1 => "0\n".into(),
@@ -292,32 +304,6 @@ impl Kernel {
             Text::FileSystems => "nodev\tsysfs\nnodev\ttmpfs\nnodev\tproc\n\text4\n".into(),
             Text::Unsimulated => return refuse("reads a file of /proc that is not simulated"),
         })
-    }
-
-    /// The text of `stat`, which is terse, or of `status`.
-    fn state_text(&self, pid: Pid, tid: Pid, is_terse: bool) -> String {
-        let process = &self.processes[&pid];
-        let (name, parent) = (String::from_utf8_lossy(&process.name), process.parent);
-        let state = match self.slots().find(|&it| self.ids(it) == (pid, tid)) {
-            None => "Z (zombie)",
-            Some(slot) if self.sleeps(slot) => "S (sleeping)",
-            Some(_) => "R (running)",
-        };
-        let threads = self.task_ids(pid).len();
-        if is_terse {
-            let mut later = ["0"; STAT_LATER_FIELDS];
-            later[STAT_EXIT_SIGNAL] = "17";
-            let (state, later) = (&state[..1], later.join(" "));
-            return format!(
-                "{tid} ({name}) {state} {parent} 0 0 0 -1 0 0 0 0 0 0 0 0 0 20 0 {threads} {later}\n"
-            );
-        }
-        let umask = process.table.umask;
-        format!(
-            "Name:\t{name}\nUmask:\t{umask:04o}\nState:\t{state}\nTgid:\t{pid}\nPid:\t{tid}\n\
-             PPid:\t{parent}\nTracerPid:\t0\nUid:\t{USER}\t{USER}\t{USER}\t{USER}\n\
-             Gid:\t{GROUP}\t{GROUP}\t{GROUP}\t{GROUP}\nThreads:\t{threads}\n"
-        )
     }
 
     /// A random UUID, of version 4 and variant 1.

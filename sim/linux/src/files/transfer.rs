@@ -225,6 +225,7 @@ impl Kernel {
             Body::Regular(_) => self.write_regular(id, payload, offset),
             Body::Special(Special::Full) => fail(ENOSPC),
             Body::Special(_) => Ok(payload.length()),
+            Body::Text(Text::Command(pid, tid)) => self.rename_task(pid, tid, payload),
             Body::Sink(sink) => self.write_sink(sink, payload),
             Body::Pipe(_) => self.write_pipe(id, payload),
             Body::Counter { .. } => self.write_counter(id, payload),

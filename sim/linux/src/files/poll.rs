@@ -97,6 +97,11 @@ impl Kernel {
         self.sleep(waits::Channel::File(channel), deadline, Restart::Never)
     }
 
+    /// The same for `poll` and `select`, which unlike epoll heed a signal even when their time is up.
+    fn await_events(&mut self, inodes: Vec<InodeId>, deadline: Option<u64>) -> Reply<()> {
+        self.await_readiness(inodes, deadline.filter(|_| !self.has_signal(self.current)))
+    }
+
     pub(super) fn poll(&mut self, address: u64, count: u32, patience: Patience) -> Reply {
         self.with_patience(patience, |kernel, deadline| kernel.poll_once(address, count, deadline))
     }
@@ -118,7 +123,7 @@ impl Kernel {
             });
         }
         let ready = results.iter().filter(|&&it| it != 0).count();
-        let waited = if ready == 0 { self.await_readiness(inodes, deadline) } else { Ok(()) };
+        let waited = if ready == 0 { self.await_events(inodes, deadline) } else { Ok(()) };
         if waited != Err(Stop::Again) {
             for (nth, events) in results.into_iter().enumerate() {
                 let offset = nth * BYTES + span!(pollfd, revents).start;
@@ -153,7 +158,7 @@ impl Kernel {
             results.push((address, result));
         }
         if ready == 0 {
-            self.await_readiness(inodes, deadline)?;
+            self.await_events(inodes, deadline)?;
         }
         results.iter().try_for_each(|(address, set)| self.write(*address, set))?;
         Ok(ready)

@@ -54,7 +54,15 @@ impl Queue {
 
     /// The first bytes.
     pub fn peek(&self, most: u64) -> Vec<u8> {
-        self.parts.iter().flatten().skip(self.taken).take(most as usize).copied().collect()
+        let (mut bytes, mut skipped) = (Vec::new(), self.taken);
+        for part in &self.parts {
+            let (rest, room) = (&part[std::mem::take(&mut skipped)..], most as usize - bytes.len());
+            bytes.extend_from_slice(&rest[..rest.len().min(room)]);
+            if rest.len() >= room {
+                break;
+            }
+        }
+        bytes
     }
 
     pub fn consume(&mut self, count: u64) {

@@ -19,11 +19,9 @@ use linux_raw_sys::general::{
 const PATH_FLAGS: u32 = AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH;
 const STAT_FLAGS: u32 = PATH_FLAGS | AT_NO_AUTOMOUNT | AT_STATX_SYNC_TYPE;
 
-/// The unit of `st_blocks`.
-const SECTOR_BYTES: u64 = 512;
+/// The unit of `st_blocks`, and of transfers with O_DIRECT.
+pub(super) const SECTOR_BYTES: u64 = 512;
 
-/// The minor number of the first file system. Their major number is 0.
-const FIRST_MINOR: u64 = 32;
 const MINOR_BITS: u32 = 8;
 
 /// The room that `statfs` tells of, all of it free.
@@ -83,7 +81,7 @@ impl Kernel {
     pub(super) fn write_stat(&mut self, id: InodeId, address: u64) -> Reply {
         let (inode, measures) = (self.files.inode(id), self.measures(id));
         let bytes = encode!(stat {
-            st_dev: FIRST_MINOR + inode.mount as u64,
+            st_dev: inode.mount.minor(),
             st_ino: id.number(),
             st_nlink: measures.links,
             st_mode: inode.mode,
@@ -148,7 +146,7 @@ impl Kernel {
             stx_ctime.tv_nsec: nanoseconds(inode.changed),
             stx_rdev_major: measures.device.0,
             stx_rdev_minor: measures.device.1,
-            stx_dev_minor: FIRST_MINOR + inode.mount as u64,
+            stx_dev_minor: inode.mount.minor(),
         });
         self.write(address, &bytes).map(|()| 0)
     }
@@ -170,7 +168,7 @@ impl Kernel {
             f_bavail: blocks,
             f_files: inodes,
             f_ffree: inodes,
-            f_fsid: FIRST_MINOR + mount as u64,
+            f_fsid: mount.minor(),
             f_namelen: NAME_MAX,
             f_frsize: PAGE,
             f_flags: ST_VALID | ST_NOATIME,

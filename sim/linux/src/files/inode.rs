@@ -123,6 +123,14 @@ pub(super) enum Source {
     Dynamic(Dynamic),
 }
 
+impl Mount {
+    /// The minor number of its device. The major number is 0.
+    pub fn minor(self) -> u64 {
+        const FIRST: u64 = 32;
+        FIRST + self as u64
+    }
+}
+
 impl Regular {
     pub fn of_zeros(size: u64) -> Self {
         Self { size, seals: F_SEAL_SEAL, ..Self::default() }

@@ -58,6 +58,8 @@ pub(super) enum Text {
     ProcessorRange,
     Memory,
     FileSystems,
+    Mounts,
+    MountDetails,
     /// Linux has it, and its absence could mislead.
     Unsimulated,
 }
@@ -78,12 +80,22 @@ const DEVICE_LINKS: [(&str, &str); 4] = [
     ("stderr", "/proc/self/fd/2"),
 ];
 
-const SYSTEM_NAMES: &str = "cpuinfo filesystems meminfo self sys thread-self";
-const PROCESS_NAMES: &str = "cmdline comm cwd exe fd maps root stat statm status task";
+/// The file systems, with their places, their types, and the numbers of those that they lie in.
+const MOUNTS: [(Mount, &str, &str, u32); 5] = [
+    (Mount::Disk, "/", "ext4", 1),
+    (Mount::Dev, "/dev", "tmpfs", 1),
+    (Mount::Shared, "/dev/shm", "tmpfs", 2),
+    (Mount::Proc, "/proc", "proc", 1),
+    (Mount::Sys, "/sys", "sysfs", 1),
+];
+
+const SYSTEM_NAMES: &str = "cpuinfo filesystems meminfo mounts self sys thread-self";
+const PROCESS_NAMES: &str =
+    "cmdline comm cwd exe fd maps mountinfo mounts root stat statm status task";
 
 const UNSIMULATED_OF_SYSTEM: &str =
-    "diskstats loadavg locks mounts partitions stat swaps uptime version vmstat";
-const UNSIMULATED_OF_PROCESS: &str = "auxv environ fdinfo io limits map_files mem mountinfo mounts \
+    "diskstats loadavg locks partitions stat swaps uptime version vmstat";
+const UNSIMULATED_OF_PROCESS: &str = "auxv environ fdinfo io limits map_files mem \
     numa_maps oom_score_adj pagemap sched schedstat smaps smaps_rollup wchan";
 const UNSIMULATED_OF_KERNEL: &str =
     "hostname osrelease ostype pid_max sem shmall shmmax shmmni threads-max";
@@ -174,6 +186,7 @@ impl Kernel {
                 "cpuinfo" => text(Text::Processors),
                 "meminfo" => text(Text::Memory),
                 "filesystems" => text(Text::FileSystems),
+                "mounts" => link(Body::Link(b"self/mounts"[..].into())),
                 "sys" => folder(Mount::Proc, Source::Nothing),
                 _ if is_among(UNSIMULATED_OF_SYSTEM, name) => text(Text::Unsimulated),
                 _ => {
@@ -206,6 +219,8 @@ impl Kernel {
             "stat" => text(Text::Stat { pid, tid, is_whole: task.is_none() }),
             "statm" => text(Text::Statm(pid, tid)),
             "status" => text(Text::Status(pid, tid)),
+            "mounts" => text(Text::Mounts),
+            "mountinfo" => text(Text::MountDetails),
             "cwd" => link(Body::Magic(Magic::WorkingFolder(pid))),
             "exe" => link(Body::Magic(Magic::Executable(pid))),
             "root" => link(Body::Link(b"/"[..].into())),
@@ -302,6 +317,8 @@ impl Kernel {
             Text::ProcessorRange => format!("0-{}\n", PROCESSORS - 1).into(),
             Text::Memory => memory_text().into(),
             Text::FileSystems => "nodev\tsysfs\nnodev\ttmpfs\nnodev\tproc\n\text4\n".into(),
+            Text::Mounts => mounts_text(false).into(),
+            Text::MountDetails => mounts_text(true).into(),
             Text::Unsimulated => return refuse("reads a file of /proc that is not simulated"),
         })
     }
@@ -322,6 +339,20 @@ fn processor_text(nth: usize) -> String {
          siblings\t: {PROCESSORS}\ncore id\t\t: {nth}\ncpu cores\t: {PROCESSORS}\n\
          clflush size\t: 64\ncache_alignment\t: 64\n\n"
     )
+}
+
+/// The text of `mountinfo`, which is detailed, or of `mounts`.
+fn mounts_text(is_detailed: bool) -> String {
+    let lines = (1..).zip(MOUNTS).map(|(number, (mount, place, kind, parent))| {
+        let (minor, access) = (mount.minor(), if mount == Mount::Sys { "ro" } else { "rw" });
+        match is_detailed {
+            true => format!(
+                "{number} {parent} 0:{minor} / {place} {access},noatime - {kind} {kind} {access}\n"
+            ),
+            false => format!("{kind} {place} {kind} {access},noatime 0 0\n"),
+        }
+    });
+    lines.collect()
 }
 
 fn memory_text() -> String {

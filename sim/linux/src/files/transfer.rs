@@ -1,6 +1,7 @@
 //! Reading, writing and seeking.
 
-use super::inode::{Body, InodeId};
+use super::attributes::SECTOR_BYTES;
+use super::inode::{Body, InodeId, Mount};
 use super::synthetic::{Special, Text};
 use super::table::DescriptionId;
 use crate::abi::field;
@@ -12,8 +13,8 @@ use linux_raw_sys::errno::{
     EBADF, EFAULT, EFBIG, EINVAL, EISDIR, ENOSPC, ENXIO, EOVERFLOW, EPERM, ESPIPE, EXDEV,
 };
 use linux_raw_sys::general::{
-    F_SEAL_FUTURE_WRITE, F_SEAL_GROW, F_SEAL_WRITE, O_APPEND, O_DSYNC, SEEK_CUR, SEEK_DATA,
-    SEEK_END, SEEK_HOLE, SEEK_MAX, SEEK_SET, UIO_MAXIOV, iovec,
+    F_SEAL_FUTURE_WRITE, F_SEAL_GROW, F_SEAL_WRITE, O_APPEND, O_DIRECT, O_DSYNC, SEEK_CUR,
+    SEEK_DATA, SEEK_END, SEEK_HOLE, SEEK_MAX, SEEK_SET, UIO_MAXIOV, iovec,
 };
 
 /// The most bytes that one call moves.
@@ -148,6 +149,9 @@ impl Kernel {
         let count = match self.files.inode(inode).body {
             Body::Regular(ref file) => {
                 let length = buffers.length().min(file.size.saturating_sub(start));
+                if length > 0 {
+                    self.check_direct(id, buffers, start)?;
+                }
                 if offset.is_none() {
                     self.await_offset(id)?;
                 }
@@ -179,6 +183,18 @@ impl Kernel {
             !inode.is_stream() && !matches!(inode.body, Body::Counter { .. } | Body::Epoll(_)),
             ESPIPE,
         )
+    }
+
+    /// With O_DIRECT, a disk takes only whole sectors, from memory that is aligned like them.
+    fn check_direct(&self, id: DescriptionId, buffers: &Buffers, start: u64) -> Reply<()> {
+        if self.files.description(id).flags & O_DIRECT == 0
+            || self.files.behind(id).mount != Mount::Disk
+        {
+            return Ok(());
+        }
+        let bits =
+            buffers.0.iter().filter(|it| it.1 > 0).fold(start, |bits, it| bits | it.0 | it.1);
+        require(bits.is_multiple_of(SECTOR_BYTES), EINVAL)
     }
 
     fn read_synthetic(
@@ -256,6 +272,9 @@ impl Kernel {
             None => (offset.unwrap_or(current), 0),
         };
         position(start + length)?;
+        if let Payload::Memory(buffers) = payload {
+            self.check_direct(id, buffers, start)?;
+        }
         require(start < SIZE_MAX, EFBIG)?;
         let length = length.min(SIZE_MAX - start);
         require(seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE) == 0, EPERM)?;
@@ -365,6 +384,10 @@ impl Kernel {
         let (from, to) = (self.files.description(source), self.files.description(to));
         require(from.reads() && to.writes() && to.flags & O_APPEND == 0, EBADF)?;
         require(inodes[0].mount == inodes[1].mount, EXDEV)?;
+        if !inodes[0].is_regular() {
+            // The files of /proc have a size of 0.
+            return Ok(0);
+        }
         let starts = [source_offset.unwrap_or(from.offset), target_offset.unwrap_or(to.offset)];
         require(starts.iter().all(|it| it.checked_add(count).is_some()), EOVERFLOW)?;
         let length = count.min(self.files.size(from.inode).saturating_sub(starts[0]));

@@ -13,6 +13,20 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+/// Whether a command, with its arguments, works here. If not, the test is skipped, unless
+/// `CRASHBED_TOOLS_REQUIRED` is set.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+pub fn has(tool: &str) -> bool {
+    let works = Command::new("sh").args(["-c", tool]).output().is_ok_and(|it| it.status.success());
+    assert!(works || std::env::var_os("CRASHBED_TOOLS_REQUIRED").is_none(), "`{tool}` must work");
+    if !works {
+        // Write to standard error directly, since the test harness captures `eprintln!`.
+        use std::io::Write;
+        let _ = writeln!(std::io::stderr(), "skipped, since `{tool}` fails");
+    }
+    works
+}
+
 /// An empty working folder, removed when dropped.
 pub struct Sandbox(TempDir);
 

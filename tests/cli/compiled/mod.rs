@@ -14,20 +14,7 @@ mod shrinking;
 mod sizes;
 mod twins;
 
-use crate::support::{Sandbox, repository};
-use std::io::Write;
-use std::process::Command;
-
-/// Whether a command, with its arguments, works here.
-fn has(tool: &str) -> bool {
-    let works = Command::new("sh").args(["-c", tool]).output().is_ok_and(|it| it.status.success());
-    assert!(works || std::env::var_os("CRASHBED_TOOLS_REQUIRED").is_none(), "`{tool}` must work");
-    if !works {
-        // Write to standard error directly, since the test harness captures `eprintln!`.
-        let _ = writeln!(std::io::stderr(), "skipped, since `{tool}` fails");
-    }
-    works
-}
+use crate::support::{Sandbox, has, repository};
 
 fn compilers() -> impl Iterator<Item = &'static str> {
     ["gcc", "clang"].into_iter().filter(|it| has(&format!("{it} --version")))

@@ -1,24 +1,11 @@
 //! The simulated Linux does what the real one does, or refuses, and never changes the host.
-#![cfg(all(target_os = "linux", target_arch = "x86_64"))]
 
-use crate::support::{Sandbox, repository};
+use crate::support::{Sandbox, has, repository};
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-
-/// Whether a command, with its arguments, works here.
-fn has(tool: &str) -> bool {
-    let works = Command::new("sh").args(["-c", tool]).output().is_ok_and(|it| it.status.success());
-    assert!(works || std::env::var_os("CRASHBED_TOOLS_REQUIRED").is_none(), "`{tool}` must work");
-    if !works {
-        // Write to standard error directly, since the test harness captures `eprintln!`.
-        let _ = writeln!(std::io::stderr(), "skipped, since `{tool}` fails");
-    }
-    works
-}
 
 fn folder_of_programs() -> PathBuf {
     repository("tests/cli/programs/linux")

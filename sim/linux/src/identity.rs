@@ -247,6 +247,8 @@ impl Kernel {
             PR_GET_PDEATHSIG => {
                 self.write(argument, &self.process().orphan_signal.to_le_bytes())?
             }
+            // No capability has been dropped from the bounding set, though none is held.
+            PR_CAPBSET_READ => return require(argument <= CAP_LAST_CAP.into(), EINVAL).map(|()| 1),
             // Linux may be built without names for mappings.
             PR_SET_VMA => return fail(EINVAL),
             _ => return refuse(format!("makes `prctl` with the option {option}")),

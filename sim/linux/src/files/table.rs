@@ -59,6 +59,8 @@ pub(crate) struct Mappable {
     pub inode: Option<InodeId>,
     /// Whether a shared mapping may be writable.
     pub may_write: bool,
+    /// Whether only a seal forbids that.
+    pub is_sealed: bool,
 }
 
 impl Description {
@@ -194,10 +196,11 @@ impl Kernel {
                 Ok(Mappable {
                     inode: Some(description.inode),
                     may_write: description.writes() && !is_sealed,
+                    is_sealed: description.writes() && is_sealed,
                 })
             }
             Body::Special(Special::Zero) => {
-                Ok(Mappable { inode: None, may_write: description.writes() })
+                Ok(Mappable { inode: None, may_write: description.writes(), is_sealed: false })
             }
             _ => fail(ENODEV),
         }

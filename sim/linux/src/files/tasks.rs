@@ -17,6 +17,9 @@ const USUAL_PRIORITY: i32 = 20;
 /// The unit of the times in `stat`.
 const TICK: u64 = SECOND / 100;
 
+/// The signals that `stat` has room for.
+const OLD_SIGNALS: u64 = 0x7fff_ffff;
+
 /// How many fields `stat` has.
 const STAT_FIELDS: usize = 52;
 
@@ -43,6 +46,10 @@ impl Kernel {
             Some(slot) if self.sleeps(slot) => "S (sleeping)",
             Some(_) => "R (running)",
         }
+    }
+
+    fn task_signals(&self, tid: Pid) -> [u64; 5] {
+        self.slot_of(tid).map(|it| self.signal_sets(it)).unwrap_or_default()
     }
 
     /// How many pages a thread has mapped, and how many private ones it has written. Only those count
@@ -84,10 +91,15 @@ impl Kernel {
         set(18, &(USUAL_PRIORITY + niceness));
         set(19, &niceness);
         set(20, &self.task_ids(pid).len());
+        set(22, &(process.started / TICK));
         set(23, &(mapped * PAGE));
         set(24, &resident);
         // The limit of that.
         set(25, &u64::MAX);
+        let [pending, _, blocked, ignored, caught] = self.task_signals(tid);
+        for (number, signals) in (31..).zip([pending, blocked, ignored, caught]) {
+            set(number, &(signals & OLD_SIGNALS));
+        }
         set(38, &if tid == pid { SIGCHLD as i32 } else { -1 });
         set(52, &status);
         fields.join(" ") + "\n"
@@ -115,6 +127,10 @@ impl Kernel {
             text += &format!("VmSize:\t{mapped:8} kB\nVmRSS:\t{resident:8} kB\n");
         }
         text += &format!("Threads:\t{}\n", self.task_ids(pid).len());
+        let labels = ["SigPnd", "ShdPnd", "SigBlk", "SigIgn", "SigCgt"];
+        for (label, signals) in labels.iter().zip(self.task_signals(tid)) {
+            text += &format!("{label}:\t{signals:016x}\n");
+        }
         text
     }
 }

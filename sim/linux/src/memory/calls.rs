@@ -179,10 +179,11 @@ impl Kernel {
         if flags & !MAP_FLAGS != 0 {
             return refuse(format!("makes `mmap` with the flags {:#x}", flags & !MAP_FLAGS));
         }
+        let denial = if file.as_ref().is_some_and(|it| it.is_sealed) { EPERM } else { EACCES };
         let (inode, may_write) = file.map_or((None, true), |it| (it.inode, it.may_write));
         require(kind != MAP_SHARED_VALIDATE || flags & MAP_SYNC == 0, EOPNOTSUPP)?;
         let writes = protection.allows(Use::Write);
-        require(kind == MAP_PRIVATE || may_write || !writes, EACCES)?;
+        require(kind == MAP_PRIVATE || may_write || !writes, denial)?;
         require(
             bytes <= COMMITTED_BYTES_MAX
                 || !writes

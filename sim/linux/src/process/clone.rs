@@ -150,6 +150,7 @@ impl Kernel {
             parent: self.pid(),
             group: parent.group,
             session: parent.session,
+            started: self.now(),
             exit_signal: birth.exit_signal,
             table,
             signals: parent.signals.inherited(),

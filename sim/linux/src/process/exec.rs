@@ -86,6 +86,7 @@ impl Kernel {
                 parent: INIT,
                 group: pid,
                 session: INIT,
+                started: self.now(),
                 table,
                 open_files_max,
                 limits,

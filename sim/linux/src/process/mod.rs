@@ -42,6 +42,8 @@ pub(crate) struct Process {
     exit_signal: u32,
     /// What it is sent when its parent ends, or 0.
     pub orphan_signal: u32,
+    /// When it was made, on the monotonic clock.
+    pub started: u64,
     pub has_run_program: bool,
     pub table: Table,
     pub signals: Dispositions,

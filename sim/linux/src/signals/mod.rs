@@ -270,6 +270,23 @@ impl Kernel {
         thread.signals.pending.iter().chain(shared).map(SignalInfo::signal)
     }
 
+    /// The sets that /proc shows: pending for a thread and for its process, blocked, ignored, and caught.
+    pub(crate) fn signal_sets(&self, slot: Slot) -> [u64; 5] {
+        let thread = self.thread_at(slot);
+        let (own, shared) = (&thread.signals, &self.processes[&thread.pid].signals);
+        let set_of = |all: &[SignalInfo]| all.iter().fold(0, |set, it| set | it.signal().bit());
+        let handled = |test: fn(u64) -> bool| {
+            shared.actions.iter().rev().fold(0, |set, it| set << 1 | u64::from(test(it.handler)))
+        };
+        [
+            set_of(&own.pending),
+            set_of(&shared.pending),
+            own.mask,
+            handled(|it| it == IGNORE),
+            handled(|it| it > IGNORE),
+        ]
+    }
+
     /// Whether a thread has a signal to [deliver](Self::deliver) before it goes on.
     pub fn has_signal(&self, slot: Slot) -> bool {
         let thread = self.thread_at(slot);

@@ -64,7 +64,17 @@ static void own_process(const char *program) {
     assert(strstr(text_of("/proc/self/status"), format("\nPPid:\t%d\n", getppid())));
     assert(atoi(field_of(getpid(), 4)) == getppid() && atoi(field_of(getpid(), 5)) == getpgrp());
     assert(atoi(field_of(getpid(), 6)) == getsid(0) && *field_of(getpid(), 3) == 'R');
+    assert(atol(field_of(getpid(), 22)) > 0);
     assert(atol(field_of(getpid(), 23)) > 0 && atol(field_of(getpid(), 24)) > 0);
+}
+
+static void signal_masks(void) {
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, SIGUSR1);
+    assert(sigprocmask(SIG_SETMASK, &set, 0) == 0 && raise(SIGUSR1) == 0);
+    assert(strstr(text_of("/proc/self/status"), "\nSigBlk:\t0000000000000200\n"));
+    assert(strstr(text_of("/proc/self/status"), "\nSigPnd:\t0000000000000200\n"));
 }
 
 static void descriptors(void) {
@@ -111,6 +121,7 @@ static void states_of_a_child(void) {
         _exit(pause());
     while (*field_of(child, 3) != 'S')
         sched_yield();
+    assert(atol(field_of(child, 22)) >= atol(field_of(getpid(), 22)));
     assert(kill(child, SIGSTOP) == 0 && waitid(P_PID, child, &news, WSTOPPED) == 0);
     assert(*field_of(child, 3) == 'T');
     assert(kill(child, SIGKILL) == 0 && waitid(P_PID, child, &news, WEXITED | WNOWAIT) == 0);
@@ -137,6 +148,7 @@ static void the_system(void) {
 
 int main(int count, char **arguments) {
     own_process(arguments[0]);
+    signal_masks();
     descriptors();
     threads();
     states_of_a_child();

@@ -59,7 +59,7 @@ static void seals(void) {
     FAILS(fallocate(file, 0, 0, 9000), EPERM);
     assert(write(file, "x", 1) == 1 && fcntl(file, F_ADD_SEALS, F_SEAL_WRITE) == 0);
     FAILS(write(file, "y", 1), EPERM);
-    assert(map(file, PROT_READ | PROT_WRITE) == MAP_FAILED);
+    FAILS(map(file, PROT_READ | PROT_WRITE), EPERM);
     assert(*(char *)mmap(0, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE, file, 0) == 'x');
     assert(fcntl(file, F_GET_SEALS) == (F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE));
 }
@@ -69,7 +69,7 @@ static void sealing_only_future_writes(void) {
     assert(ftruncate(file, 4096) == 0);
     char *old = map(file, PROT_READ | PROT_WRITE);
     assert(fcntl(file, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) == 0);
-    assert(map(file, PROT_READ | PROT_WRITE) == MAP_FAILED);
+    FAILS(map(file, PROT_READ | PROT_WRITE), EPERM);
     *old = 'x';
     char *new = map(file, PROT_READ);
     assert(*new == 'x');

@@ -132,7 +132,8 @@ impl RunResult {
         }));
         lines.push((
             "unvaried",
-            "the start of the clock; getrandom; the addresses of mappings".into(),
+            "the pace of the clock; getrandom; addresses; the place of a signal between two steps"
+                .into(),
         ));
         lines
     }

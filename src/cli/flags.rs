@@ -345,18 +345,34 @@ pub(super) fn read_scenario(
     Ok((scenario, vec![entry]))
 }
 
+/// Whether a target is a file that starts with some bytes.
+fn starts_with(target: &str, bytes: &[u8]) -> bool {
+    let mut start = vec![0; bytes.len()];
+    let read = || std::fs::File::open(target)?.read_exact(&mut start);
+    Path::new(target).is_file() && { read }().is_ok() && start == bytes
+}
+
 /// Whether a target is meant as compiled code, by its name or its first bytes.
 fn is_compiled(target: &str) -> bool {
-    let mut start = [0; 4];
-    let read = || std::fs::File::open(target)?.read_exact(&mut start);
     [".so", ".c", ".cc", ".cpp", ".a"].iter().any(|end| target.ends_with(end))
-        || Path::new(target).is_file() && { read }().is_ok() && start == *b"\x7fELF"
+        || starts_with(target, b"\x7fELF")
 }
 
 /// A catalog name, a library, or else a scenario file, which then comes along.
 pub(super) fn resolve(context: &Context, target: &str) -> Result<(Entry, Option<Scenario>), Error> {
     match context.catalog.find(target) {
         Err(_) if is_compiled(target) => Ok((compiled(target)?, None)),
+        Err(_) if starts_with(target, b"#!") => Err(Error::new(
+            "it is a script; name its interpreter, as in `crashbed fuzz /bin/sh -- SCRIPT`",
+        )
+        .at(target)),
+        Err(_)
+            if ["./", "../", "/"].iter().any(|it| target.starts_with(it))
+                && !Path::new(target).is_file()
+                && !target.ends_with(".json") =>
+        {
+            Err(Error::new("there is no such file").at(target))
+        }
         Err(_) if target.ends_with(".json") || Path::new(target).is_file() => {
             let (scenario, entries) = read_scenario(context, Path::new(target))?;
             Ok((scenario.entry(&entries)?, Some(scenario)))

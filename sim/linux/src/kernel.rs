@@ -56,6 +56,8 @@ pub struct Kernel {
     pub(crate) current: Slot,
     /// The slots below this are never given to the threads that programs start.
     pub(crate) reserved: usize,
+    /// Nor is this one.
+    pub(crate) lent: Option<Slot>,
     pub(crate) next_pid: Pid,
     /// How many address spaces and programs there have been.
     pub(crate) spaces_made: u32,
@@ -92,6 +94,7 @@ impl Kernel {
             threads: vec![None; reserved],
             current: 0,
             reserved,
+            lent: None,
             next_pid: FIRST_PID,
             spaces_made: 0,
             programs_run: 0,

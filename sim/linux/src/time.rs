@@ -119,6 +119,14 @@ impl Kernel {
         self.slots().filter_map(of_sleep).chain(timers.map(|due| (due, None))).min()
     }
 
+    /// Whether a timer is due at a time, whose signal its process handles or waits for.
+    pub fn is_timer_awaited(&self, time: u64) -> bool {
+        self.processes.iter().any(|(&pid, process)| {
+            let due = process.timers.iter().filter(|it| it.due == Some(time));
+            due.filter_map(|it| it.signal).any(|it| self.is_awaited(pid, it.0.signal()))
+        })
+    }
+
     #[cold]
     fn expire(&mut self) -> bool {
         let (now, mut has_ended, mut signals) = (self.now(), false, Vec::new());

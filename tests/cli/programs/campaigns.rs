@@ -80,7 +80,17 @@ fn a_replay_works_from_any_folder_and_names_the_files_that_have_changed() {
 #[test]
 fn what_cannot_be_done_with_a_program_is_refused() {
     let sandbox = with_faults();
+    sandbox.write("script", "#!/bin/sh\n");
+    sandbox.write("cut", &std::fs::read(sandbox.path("t")).unwrap()[..2_000]);
+    std::fs::set_permissions(
+        sandbox.path("cut"),
+        sandbox.path("t").metadata().unwrap().permissions(),
+    )
+    .unwrap();
     for (command, words) in [
+        ("fuzz ./script", "it is a script"),
+        ("fuzz ./missing", "no such file"),
+        ("fuzz ./cut", "cannot be run (ENOEXEC)"),
         ("fuzz ./t --crashes 1", "power loss is not simulated for programs"),
         ("fuzz ./t --recover './t verify'", "power loss is not simulated for programs"),
         ("fuzz ./t --crash-kinds kill --recover './t verify'", "--recover never runs"),
@@ -101,4 +111,15 @@ fn what_cannot_be_done_with_a_program_is_refused() {
         assert!(said.contains(words), "{command}: {said}");
     }
     sandbox.run("fuzz --runs 1 -- rcas", 0);
+}
+
+#[test]
+fn a_missing_library_is_an_error_and_no_violation() {
+    let sandbox = Sandbox::new();
+    sandbox.write("own.c", "int own(void) { return 0; }");
+    build(&sandbox, "own.c", "-shared -o libown.so");
+    sandbox.write("t.c", "int own(void); int main(void) { return own(); }");
+    build(&sandbox, "t.c", "-L. -lown");
+    assert!(sandbox.run("fuzz ./t", 2).stderr.contains("libown.so: cannot open"));
+    sandbox.run("fuzz ./t --runs 1 --env LD_LIBRARY_PATH=.", 0);
 }

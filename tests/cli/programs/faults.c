@@ -251,6 +251,72 @@ static void patience(void) {
     together(3, count_or_work);
 }
 
+static void *raise_flag(void *unused) {
+    flags[0] = 1;
+    return NULL;
+}
+
+static void copied_early(void) {
+    pthread_t other;
+    int status;
+    pthread_create(&other, NULL, raise_flag, NULL);
+    if (is_mended)
+        pthread_join(other, NULL);
+    if (fork() == 0)
+        _exit(!flags[0]);
+    assert(wait(&status) > 0 && status == 0);
+}
+
+static volatile char *page;
+
+static void *write_or_drop(void *nth) {
+    if (nth)
+        page[0] = 1;
+    else if (!is_mended)
+        madvise((void *)page, 4096, MADV_DONTNEED);
+    return NULL;
+}
+
+static void dropped_page(void) {
+    page = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    together(2, write_or_drop);
+    assert(page[0] == 1);
+}
+
+static void uncopied_page(void) {
+    prepare();
+    int file = open("state", O_RDWR);
+    page = mmap(NULL, 3, PROT_READ | PROT_WRITE, MAP_PRIVATE, file, 0);
+    if (is_mended)
+        page[1] = 0;
+    if (fork() == 0)
+        _exit(pwrite(file, "n", 1, 0) != 1);
+    char first = page[0];
+    assert(page[0] == first);
+}
+
+static void note_alarm(int signal) { flags[0] = 1; }
+
+static void early_alarm(void) {
+    sigset_t all, none;
+    sigfillset(&all);
+    signal(SIGALRM, note_alarm);
+    sigprocmask(SIG_BLOCK, is_mended ? &all : NULL, &none);
+    alarm(1);
+    if (!flags[0])
+        is_mended ? sigsuspend(&none) : pause();
+}
+
+static void watchdog(void) {
+    alarm(1);
+    together(2, add);
+}
+
+static void unterminated(void) {
+    char *volatile name = memcpy(malloc(5), is_mended ? "four" : "fives", 5);
+    free(strdup(name));
+}
+
 static void exit_code(void) { exit(is_mended ? 0 : 7); }
 
 #define NAMED(function)                                                                            \
@@ -259,13 +325,14 @@ static void exit_code(void) { exit(is_mended ? 0 : 7); }
 static const struct {
     const char *name;
     void (*run)(void);
-} PROGRAMS[] = {NAMED(lost_update),   NAMED(lock_order),     NAMED(store_buffer),
-                NAMED(polling),       NAMED(use_after_free), NAMED(double_free),
-                NAMED(overflow),      NAMED(large_overflow), NAMED(leak),
-                NAMED(reuse),         NAMED(null_in_child),  NAMED(timeout),
-                NAMED(killed_holder), NAMED(prepare),        NAMED(rewrite),
-                NAMED(verify),        NAMED(crowd),          NAMED(long_work),
-                NAMED(exit_code),     NAMED(ended_holder),   NAMED(patience)};
+} PROGRAMS[] = {
+    NAMED(lost_update),    NAMED(lock_order),    NAMED(store_buffer),  NAMED(polling),
+    NAMED(use_after_free), NAMED(double_free),   NAMED(overflow),      NAMED(large_overflow),
+    NAMED(leak),           NAMED(reuse),         NAMED(null_in_child), NAMED(timeout),
+    NAMED(killed_holder),  NAMED(prepare),       NAMED(rewrite),       NAMED(verify),
+    NAMED(crowd),          NAMED(long_work),     NAMED(exit_code),     NAMED(copied_early),
+    NAMED(dropped_page),   NAMED(uncopied_page), NAMED(early_alarm),   NAMED(watchdog),
+    NAMED(unterminated),   NAMED(ended_holder),  NAMED(patience)};
 
 int main(int count, char **arguments) {
     is_mended = count > 2;

@@ -41,6 +41,13 @@ const OF_THREADS: [(&str, &str, &str); 7] = [
     ("timeout", "", "sem_timedwait"),
 ];
 
+const OF_KERNEL: [(&str, &str, &str); 4] = [
+    ("copied_early", "", "status == 0"),
+    ("dropped_page", "", "page[0] == 1"),
+    ("uncopied_page", "", "page[0] == first"),
+    ("early_alarm", "", "main waits in pause at faults.c:0 for a signal"),
+];
+
 const OF_CRASHES: [(&str, &str, &str); 2] = [
     (
         "killed_holder",
@@ -56,12 +63,16 @@ const OF_CRASHES: [(&str, &str, &str); 2] = [
 
 #[test]
 fn fuzz_finds_the_faults_of_threads_and_of_crashes() {
-    assert_caught("fuzz", "", &[&OF_THREADS[..], &OF_CRASHES].concat());
+    assert_caught("fuzz", "", &[&OF_THREADS[..], &OF_KERNEL, &OF_CRASHES].concat());
 }
 
 #[test]
 fn explore_finds_them_too() {
-    assert_caught("explore --preemptions 1", "", &[&OF_THREADS[..], &OF_CRASHES].concat());
+    assert_caught(
+        "explore --preemptions 1",
+        "",
+        &[&OF_THREADS[..], &OF_KERNEL, &OF_CRASHES].concat(),
+    );
 }
 
 const OF_HEAP: [(&str, &str, &str); 4] = [
@@ -80,6 +91,7 @@ fn a_misuse_of_the_heap_or_a_bad_end_is_a_failure() {
     let ends = [
         ("null_in_child", "", "P1 reads through a null pointer (0x0) at faults.c:"),
         ("ended_holder", "", "for left, which T1 held when it ended"),
+        ("unterminated", "", "main reads byte 5 of block#1, past its end"),
         ("exit_code", "", "main exits with 7"),
     ];
     assert_caught("fuzz", "", &[&OF_HEAP[..], &ends].concat());
@@ -116,4 +128,5 @@ fn time_jumps_only_while_no_thread_makes_progress() {
     let sandbox = Sandbox::new();
     build(&sandbox, "faults.c", "");
     sandbox.run("fuzz ./t --runs 10 --early-timeouts 0 -- patience mended", 0);
+    sandbox.run("fuzz ./t --runs 300 -- watchdog mended", 0);
 }

@@ -20,7 +20,8 @@ const COMPILED_STEPS: usize = 25_000_000;
 /// The steps after which a program is suspected of being endless.
 const PROGRAM_PATIENCE: usize = 20_000;
 
-pub(crate) const POWER_LOSS: &str = "power loss is not simulated for programs yet; use `--crash-kinds process` or `--crash-kinds kill`";
+pub(crate) const POWER_LOSS: &str = "a crash is a loss of power by default, and power loss is not simulated for programs yet; \
+     give `--crash-kinds process` or `--crash-kinds kill`";
 
 /// An interpretation of x86 that differs from the default one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -256,11 +256,9 @@ impl<T: Tuning> Random<T> {
         if self.reuses && execution.world().allows(Choice::Reuse) {
             self.other = Some(Choice::Reuse);
             return None;
-        } else if execution.steps() >= execution.patience() && self.only_futile_can_step(execution)
+        } else if execution.system().is_some() && self.follow_system(execution)
+            || execution.steps() >= execution.patience() && self.only_futile_can_step(execution)
         {
-            self.other = None;
-            return None;
-        } else if execution.system().is_some() && self.follow_system(execution) {
             self.other = None;
             return None;
         } else if self.switch_points.is_none() && execution.system().is_none() {

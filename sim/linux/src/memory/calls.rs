@@ -1,7 +1,7 @@
 //! The calls that change an address space.
 
-use super::PAGE;
 use super::space::{ADDRESS_END, ADDRESS_LEAST, Backing, Guard, Protection, Space, SpaceId};
+use super::{PAGE, Place};
 use crate::call::{Reply, Stop, fail, refuse, require};
 use crate::files::InodeId;
 use crate::kernel::{Kernel, Pid};
@@ -334,8 +334,13 @@ impl Kernel {
             // Linux may drop the pages of MADV_FREE at any time, and so at once.
             MADV_DONTNEED | MADV_FREE => {
                 for page in self.space_mut(id).pages.remove(numbers(&range)) {
-                    self.note_remapped(id, &(page * PAGE..(page + 1) * PAGE));
+                    self.frames.outdate(page * PAGE);
                 }
+                self.touched.push((
+                    Place::of_space(id, range.start),
+                    range.end - range.start,
+                    Use::Write,
+                ));
             }
             MADV_NORMAL | MADV_RANDOM | MADV_SEQUENTIAL | MADV_WILLNEED | MADV_DOFORK
             | MADV_KEEPONFORK | MADV_MERGEABLE | MADV_UNMERGEABLE | MADV_HUGEPAGE

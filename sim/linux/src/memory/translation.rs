@@ -17,6 +17,8 @@ pub struct Place(pub u64);
 impl Place {
     /// Every place has this bit, which no address has.
     pub const MARK: u64 = 1 << 63;
+    /// How many places an address space has.
+    pub const SPACE_BYTES: u64 = 1 << Self::ADDRESS_BITS;
     const OF_FILE: u64 = 1 << 62;
     const ADDRESS_BITS: u32 = 47;
     const OFFSET_BITS: u32 = 40;
@@ -52,7 +54,7 @@ pub struct Page {
     pub place: Place,
     /// Whether its mapping allows writing.
     pub is_writable: bool,
-    /// Whether other processes may map it too.
+    /// Whether other processes may map or change it too.
     pub is_shared: bool,
     /// Which of its bytes may be used.
     pub guard: Guard,
@@ -183,12 +185,17 @@ impl Kernel {
                 Place::of_space(space, start),
                 guard,
             ),
-            Backing::Private { .. } => {
+            Backing::Private { inode, shift } => {
                 let frame = self.private_frame(space, start, backing, writes)?;
-                (frame, Place::of_space(space, start), Guard::None)
+                // Until it is copied, the page shows what others write to the file.
+                let is_copied = self.spaces[&space].pages.get(start / PAGE).is_some();
+                match is_copied || self.files.host_file(inode).is_some() {
+                    true => (frame, Place::of_space(space, start), Guard::None),
+                    false => (frame, Place::of_file(inode, start.wrapping_add(shift)), Guard::None),
+                }
             }
         };
-        let is_shared = matches!(backing, Backing::Shared { .. });
+        let is_shared = place.private().is_none();
         Ok(Translation::Page(Page { frame, place, is_writable, is_shared, guard }))
     }
 

@@ -4,8 +4,9 @@ use super::{Process, Thread};
 use crate::abi::field;
 use crate::call::{Reply, fail, refuse, require};
 use crate::kernel::{Event, Kernel, Pid, Slot, THREADS_MAX};
+use crate::memory::Place;
 use crate::waits::{Channel, Restart};
-use crashbed_x86::{Gpr, Registers};
+use crashbed_x86::{Gpr, Registers, Use};
 use linux_raw_sys::errno::{E2BIG, EINVAL};
 use linux_raw_sys::general::*;
 
@@ -100,6 +101,7 @@ impl Kernel {
         let mut space = self.thread().space;
         if !has(CLONE_VM) {
             let copy = self.spaces.get_mut(&space).expect("it exists").fork(&mut self.frames);
+            self.touched.push((Place::of_space(space, 0), Place::SPACE_BYTES, Use::Read));
             space = self.add_space(copy);
         }
         if !has(CLONE_THREAD) {
@@ -134,8 +136,35 @@ impl Kernel {
         Ok(tid.into())
     }
 
+    /// Whether a call that starts a thread or a process copies the caller's memory.
+    pub fn copies_memory(&mut self, slot: Slot, number: u32, first: u64) -> bool {
+        let flags = match number {
+            __NR_clone => first,
+            __NR_clone3 => self.peek_word(self.space_of(slot), first).unwrap_or(0),
+            _ => return number == __NR_fork,
+        };
+        flags & u64::from(CLONE_VM) == 0
+    }
+
+    /// Keeps a free slot from the program's threads, for the kernel's user.
+    pub fn lend_slot(&mut self) -> Option<Slot> {
+        self.lent = self.free_slot().ok();
+        self.lent
+    }
+
+    /// That slot.
+    pub fn lent_slot(&self) -> Option<Slot> {
+        self.lent
+    }
+
+    /// Frees it again.
+    pub fn take_back_slot(&mut self) -> Option<Slot> {
+        self.lent.take()
+    }
+
     fn free_slot(&mut self) -> Reply<Slot> {
-        let free = (self.reserved..self.threads.len()).find(|&it| self.threads[it].is_none());
+        let is_free = |&it: &usize| self.threads[it].is_none() && self.lent != Some(it as Slot);
+        let free = (self.reserved..self.threads.len()).find(is_free);
         let slot = free.unwrap_or(self.threads.len());
         if slot == THREADS_MAX {
             return refuse(format!("starts a thread or a process when {THREADS_MAX} are alive"));

@@ -77,7 +77,7 @@ impl SignalInfo {
         (self.code == SI_TIMER).then_some(self.sender)
     }
 
-    fn signal(&self) -> Signal {
+    pub fn signal(&self) -> Signal {
         Signal(self.number)
     }
 
@@ -285,6 +285,13 @@ impl Kernel {
             handled(|it| it == IGNORE),
             handled(|it| it > IGNORE),
         ]
+    }
+
+    /// Whether a process has a handler for a signal, or blocks it in order to take it itself.
+    pub(crate) fn is_awaited(&self, pid: Pid, signal: Signal) -> bool {
+        let blocks = |slot| self.thread_at(slot).signals.mask & signal.bit() != 0;
+        self.processes[&pid].signals.action(signal).handler > IGNORE
+            || self.slots_of(pid).into_iter().any(blocks)
     }
 
     /// Whether a thread has a signal to [deliver](Self::deliver) before it goes on.

@@ -6,7 +6,7 @@ use super::races::Use as Noted;
 use super::state::{FIRST, State, Thread, slot_of};
 use crate::code::hooks::Hook;
 use crashbed_engine::execution::{HaltKind, Scrutiny, Sim};
-use crashbed_linux::{Outcome, Place, Reach, Refusal, Slot, call_of, reach};
+use crashbed_linux::{Outcome, Place, Reach, Refusal, Slot, call_name, call_of, reach};
 use crashbed_memory::{Address, Instruction, Memory};
 use crashbed_x86::Use;
 use linux_raw_sys::general::*;
@@ -16,6 +16,10 @@ const SIGNALS: Place = Place(Place::MARK);
 
 fn starts_thread(number: u32) -> bool {
     matches!(number, __NR_clone | __NR_clone3 | __NR_fork | __NR_vfork)
+}
+
+fn sets_timer(number: u32) -> bool {
+    matches!(number, __NR_alarm | __NR_setitimer | __NR_timer_settime)
 }
 
 fn reads_clock(number: u32) -> bool {
@@ -51,7 +55,11 @@ impl State {
             reach => {
                 let outlasts = reach == Reach::Lasting && self.common.is_seen;
                 return (
-                    must_drain || self.common.is_crowded || outlasts || starts_thread(number),
+                    must_drain
+                        || self.common.is_crowded
+                        || outlasts
+                        || starts_thread(number)
+                        || sets_timer(number),
                     None,
                 );
             }
@@ -70,7 +78,8 @@ impl State {
 
     /// Notes the memory that a call has used, and says whether it has written any.
     pub(super) fn end_call(&mut self, slot: Slot, is_step: bool, spot: Option<SpotId>) -> bool {
-        let (actor, is_audited) = (self.thread(slot).lane.actor, self.is_audited());
+        let (is_audited, lane) = (self.is_audited(), &self.thread(slot).lane);
+        let (actor, has_company, space) = (lane.actor, lane.has_company, lane.space);
         let common = &mut self.common;
         let (touched, races) = (&mut common.kernel.touched, &mut common.races);
         let has_written = touched.iter().any(|it| it.2 == Use::Write);
@@ -79,7 +88,16 @@ impl State {
         }
         let how = if common.kernel.has_signalled { Use::Write } else { Use::Read };
         touched.extend((how == Use::Write || spot.is_some()).then_some((SIGNALS, 1, how)));
-        for &(place, bytes, how) in touched.iter().filter(|_| is_audited) {
+        // A buffer comes page by page.
+        touched.dedup_by(|next, run| {
+            let goes_on = (run.0.0.wrapping_add(run.1), run.2) == (next.0.0, next.2);
+            run.1 += if goes_on { next.1 } else { 0 };
+            goes_on
+        });
+        let is_open = |place: Place| {
+            has_company || place == SIGNALS || place.private().is_none_or(|it| Some(it.0) != space)
+        };
+        for &(place, bytes, how) in touched.iter().filter(|it| is_audited && is_open(it.0)) {
             if is_step && how == Use::Read && bytes <= 8 {
                 races.acquire(actor, place, bytes);
             }
@@ -117,6 +135,7 @@ impl State {
         let ((number, arguments), rip) = (call_of(&registers), registers.rip);
         if may_end(number) && number != __NR_exit
             || number == __NR_membarrier
+            || starts_thread(number) && self.common.kernel.copies_memory(slot, number, arguments[0])
             || self.common.kernel.has_signal(slot)
         {
             self.land_process(slot);
@@ -137,6 +156,9 @@ impl State {
         let has_written = self.end_call(slot, is_step, spot);
         asked.inspect(|it| self.tell_call(slot, it, &outcome));
         self.absorb(Some((slot, "")));
+        if sets_timer(number) && self.common.kernel.next_deadline().is_some() {
+            self.watch_timers();
+        }
         if is_step
             || self.common.kernel.has_signalled
             || self.common.kernel.next_deadline().is_some()
@@ -171,7 +193,12 @@ impl State {
                 return Ok(true);
             }
             Outcome::Guarded(address, how) => {
-                return Err((HaltKind::Misuse, self.describe_misuse(slot, address, how)));
+                let (what, call) =
+                    (self.describe_misuse(slot, address, how), call_name(number.into()));
+                return Err((
+                    HaltKind::Misuse,
+                    format!("{what} by the system call `{}`", call.unwrap_or_default()),
+                ));
             }
             Outcome::Need(_) => unreachable!("a program has no device"),
         }

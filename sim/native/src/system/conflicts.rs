@@ -152,6 +152,10 @@ impl Spots {
         known.is_step || self.is_learning && known.evidence == Evidence::Raced
     }
 
+    pub fn is_on_own_stack(&self, id: SpotId) -> bool {
+        self.known[id.0 as usize].spot.is_on_own_stack
+    }
+
     pub fn is_users(&self, id: SpotId) -> bool {
         self.known[id.0 as usize].is_users
     }

@@ -7,9 +7,9 @@ use crate::source::Elf;
 use crashbed_engine::execution::Launch;
 use crashbed_linux::{Command, Host, Image};
 use crashbed_x86::Code;
-use object::elf::PT_INTERP;
-use object::read::elf::ProgramHeader;
-use object::{Architecture, LittleEndian, Object, ObjectKind, ObjectSymbol};
+use object::elf::{EM_X86_64, ET_EXEC, FileHeader64, PT_INTERP};
+use object::read::elf::{FileHeader, ProgramHeader};
+use object::{LittleEndian, Object, ObjectSymbol};
 use rustc_hash::FxHashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -82,15 +82,17 @@ impl Executable {
     pub fn find(path: &Path) -> Option<PathBuf> {
         path.metadata().ok().filter(|it| it.is_file() && it.len() <= FILE_BYTES_MAX)?;
         let bytes = std::fs::read(path).ok()?;
-        let file = Elf::parse(&*bytes).ok()?;
-        let has_loader =
-            file.elf_program_headers().iter().any(|it| it.p_type(LittleEndian) == PT_INTERP);
-        let is_driver =
-            file.dynamic_symbols().any(|it| it.name().is_ok_and(|it| it.starts_with("crashbed_")));
-        let can_start = file.kind() == ObjectKind::Executable
-            || file.kind() == ObjectKind::Dynamic && file.entry() != 0;
-        let is_program =
-            file.architecture() == Architecture::X86_64 && can_start && (has_loader || !is_driver);
+        let header = FileHeader64::<LittleEndian>::parse(&*bytes).ok()?;
+        let segments = header.program_headers(LittleEndian, &*bytes).unwrap_or_default();
+        let has_loader = segments.iter().any(|it| it.p_type(LittleEndian) == PT_INTERP);
+        let is_driver = |file: Elf| {
+            file.dynamic_symbols().any(|it| it.name().is_ok_and(|it| it.starts_with("crashbed_")))
+        };
+        // A static program that can be moved differs from a library only in that it can be started.
+        let can_start =
+            header.e_entry(LittleEndian) != 0 && Elf::parse(&*bytes).is_ok_and(|it| !is_driver(it));
+        let is_program = header.e_machine(LittleEndian) == EM_X86_64
+            && (has_loader || header.e_type(LittleEndian) == ET_EXEC || can_start);
         path.canonicalize().ok().filter(|_| is_program)
     }
 

@@ -15,6 +15,9 @@ const NULL_BYTES: u64 = 1 << 16;
 /// The exit code of a Rust program that has panicked.
 const PANICKED: u8 = 101;
 
+/// That of a program whose libraries are missing.
+const UNLOADED: u8 = 127;
+
 /// An access this far below a stack is taken to be its overflow.
 const STACK_GAP_BYTES: u64 = 1 << 16;
 
@@ -38,6 +41,12 @@ fn last_panic(transcript: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(transcript);
     let mut lines = text.rsplit_once(" panicked at ")?.1.lines();
     Some(format!("{} {}", lines.next()?, lines.next()?))
+}
+
+/// What the loader has said, if a transcript ends with that.
+fn loader_error(transcript: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(transcript);
+    Some(text.lines().last()?.split_once(": error while loading shared libraries: ")?.1.into())
 }
 
 impl State {
@@ -83,6 +92,12 @@ impl State {
             }
             Status::Killed(signal) if is_first || matches!(signal, SIGILL | SIGFPE) => {
                 (HaltKind::Failure, format!("dies of {}", signal_name(signal)))
+            }
+            Status::Exited(UNLOADED)
+                if is_first && loader_error(self.common.kernel.transcript()).is_some() =>
+            {
+                let why = loader_error(self.common.kernel.transcript()).unwrap_or_default();
+                HaltKind::BadCommand.raise(format!("The loader has failed: {why}. Give `--env LD_LIBRARY_PATH=FOLDER` if it needs that."))
             }
             Status::Exited(PANICKED) if is_first && self.role != Role::Setup => {
                 let panic = last_panic(self.common.kernel.transcript());

@@ -210,6 +210,12 @@ impl Heap<'_> {
             let whole = bytes - bytes % GRANULE_BYTES;
             self.set_shadows(start, whole, GRANULE_BYTES as u8);
             self.set_shadows(start + whole, room - whole, 0);
+            // A string that lacks its zero must not find one just past the end.
+            self.0.poke(
+                self.1,
+                start + bytes,
+                &[0xa5; GRANULE_BYTES as usize][..(room - bytes).min(GRANULE_BYTES) as usize],
+            );
             self.set_shadows(start + whole, bytes - whole, (bytes - whole) as u8);
         }
         Some(start)

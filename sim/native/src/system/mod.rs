@@ -17,6 +17,7 @@ mod heap;
 mod leaks;
 mod names;
 mod patience;
+mod timers;
 
 mod accesses;
 mod calls;
@@ -41,9 +42,6 @@ use std::sync::Arc;
 
 /// How many timers may expire in a row with no effect, before all threads count as stuck.
 const IDLE_TIMERS_MAX: usize = 100_000;
-
-/// No thread is slower than a day. A timeout beyond that stands for none.
-const SLOWNESS_NANOSECONDS_MAX: u64 = 24 * 3_600 * 1_000_000_000;
 
 /// One copy of a program's whole system. Its clones are the same copy.
 #[derive(Clone)]
@@ -165,11 +163,7 @@ impl System for Simulation {
         let kernel = &state.common.kernel;
         census.sleeping = kernel.slots().filter(|&it| kernel.sleeps(it)).map(process_of).collect();
         census.sleeping.insert_if(process_of(FIRST), !kernel.lives(FIRST) && state.first.is_some());
-        let next = kernel.next_deadline();
-        let is_near =
-            next.is_some_and(|it| it.0.saturating_sub(kernel.now()) <= SLOWNESS_NANOSECONDS_MAX);
-        census.timed = next.and_then(|it| it.1).map(process_of);
-        census.may_time_out_early = is_near && state.early_timeouts_left > 0;
+        state.add_deadline(&mut census);
         census.mortal = Some(state.mortal());
         Some(census)
     }

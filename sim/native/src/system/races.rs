@@ -7,12 +7,18 @@
 use super::conflicts::{Evidence, SpotId, Spots};
 use crashbed_linux::Place;
 use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 
 const WORD_BYTES: u64 = 8;
 
 /// No more words than this are followed in one run.
 const WORDS_MAX: usize = 1 << 22;
+
+/// A longer range is not marked word by word, and the latest so many of those are kept.
+const MARKED_BYTES_MAX: u64 = 1 << 10;
+const RANGES_KEPT: usize = 32;
 
 /// A thread of a run. Each has its own number.
 pub(super) type Actor = u32;
@@ -55,6 +61,7 @@ pub(super) struct Races {
     /// The clock of the last system call.
     kernel: Clock,
     words: FxHashMap<u64, Word>,
+    ranges: VecDeque<(Range<u64>, Mark)>,
     /// Whether a word has gone unfollowed.
     pub is_full: bool,
     /// Whether a store that overtook others has been seen too early.
@@ -80,6 +87,7 @@ fn words(place: Place, bytes: u64) -> impl Iterator<Item = (u64, u8)> {
 impl Races {
     pub fn clear(&mut self) {
         self.words.clear();
+        self.ranges.clear();
         (self.clocks, self.has_ended, self.kernel, self.is_full, self.is_void) = Default::default();
     }
 
@@ -98,7 +106,7 @@ impl Races {
     }
 
     pub fn end_actor(&mut self, actor: Actor) {
-        self.has_ended[actor as usize] = true;
+        (self.has_ended[actor as usize], self.clocks[actor as usize]) = (true, Clock::default());
     }
 
     /// Ends an actor's epoch, and gives the clock that others get by reading what it has just written.
@@ -139,6 +147,7 @@ impl Races {
     /// Forgets the accesses to a block that has been handed out anew.
     pub fn forget(&mut self, place: Place, bytes: u64) {
         self.followed(place, bytes).into_iter().for_each(|word| drop(self.words.remove(&word)));
+        self.ranges.retain(|it| it.0.start != place.0);
     }
 
     /// The words among some bytes that have been accessed.
@@ -150,61 +159,100 @@ impl Races {
         }
     }
 
-    /// Notes a change of a whole range, such as a `free`. Where the range is large, it conflicts only
-    /// with earlier accesses.
+    /// Notes a use of a whole range, such as a `free`.
     pub fn note_range(&mut self, how: Use, place: Place, bytes: u64, spots: &mut Spots) {
-        const MARKED_BYTES_MAX: u64 = 1 << 14;
-        match bytes {
-            ..=MARKED_BYTES_MAX => self.note(how, place, bytes, spots),
-            _ => self
-                .followed(place, bytes)
-                .into_iter()
-                .for_each(|it| self.note_word(how, it, u8::MAX, spots)),
+        if bytes <= MARKED_BYTES_MAX {
+            return self.note(how, place, bytes, spots);
         }
+        let (range, mark) = (place.0..place.0.saturating_add(bytes), self.mark(how, u8::MAX));
+        let (followed, is_copy) = (self.followed(place, bytes), bytes == Place::SPACE_BYTES);
+        let others = followed.iter().flat_map(|it| &self.words[it].marks);
+        let is_void = others
+            .fold(false, |is_void, other| is_void | self.compare(&mark, other, is_copy, spots));
+        self.is_void |= is_void;
+        self.compare_with_ranges(&mark, &range, spots);
+        if self.ranges.len() == RANGES_KEPT {
+            self.ranges.pop_front();
+        }
+        self.ranges.push_back((range, mark));
     }
 
     /// Notes an access, and gives the spots that it conflicts with their evidence.
     #[inline]
     pub fn note(&mut self, how: Use, place: Place, bytes: u64, spots: &mut Spots) {
         how.spot.inspect(|&spot| spots.note(spot, Evidence::Seen));
-        words(place, bytes).for_each(|(word, bytes)| self.note_word(how, word, bytes, spots));
+        self.compare_with_ranges(&self.mark(how, u8::MAX), &(place.0..place.0 + bytes), spots);
+        words(place, bytes)
+            .for_each(|(word, bytes)| self.note_word(self.mark(how, bytes), word, spots));
     }
 
-    fn note_word(&mut self, how: Use, word: u64, bytes: u8, spots: &mut Spots) {
+    #[inline]
+    fn mark(&self, how: Use, bytes: u8) -> Mark {
+        let epoch = self.clocks[how.actor as usize][how.actor as usize];
+        Mark { how, bytes, epoch, time: self.clocks.len() as u32 }
+    }
+
+    #[inline]
+    fn is_before(&self, earlier: &Mark, actor: Actor) -> bool {
+        self.clocks[actor as usize]
+            .get(earlier.how.actor as usize)
+            .is_some_and(|&it| it >= earlier.epoch)
+    }
+
+    #[inline]
+    fn compare_with_ranges(&self, mark: &Mark, range: &Range<u64>, spots: &mut Spots) {
+        for (other, earlier) in
+            self.ranges.iter().filter(|it| it.0.start < range.end && range.start < it.0.end)
+        {
+            self.compare(mark, earlier, other.end - other.start == Place::SPACE_BYTES, spots);
+        }
+    }
+
+    /// Gives two accesses their evidence if they conflict, and says whether that makes the run void.
+    /// The copy that `fork` makes has no use for other threads' stacks.
+    #[inline]
+    fn compare(&self, new: &Mark, earlier: &Mark, is_copy: bool, spots: &mut Spots) -> bool {
+        let (how, other) = (new.how, earlier.how);
+        if how.actor == other.actor
+            || new.bytes & earlier.bytes == 0
+            || !how.writes && !other.writes
+        {
+            return false;
+        }
+        let is_ordered = self.is_before(earlier, how.actor);
+        // An older thread has most likely joined one that has ended.
+        let were_together = earlier.time > how.actor
+            && (!self.has_ended[other.actor as usize] || how.actor > other.actor);
+        for spot in [how.spot, other.spot].into_iter().flatten() {
+            if is_copy && spots.is_on_own_stack(spot) {
+                return false;
+            } else if !is_ordered {
+                spots.note(spot, Evidence::Raced);
+            } else if were_together && !is_copy && spots.is_users(spot) {
+                spots.note(spot, Evidence::Shared);
+            }
+        }
+        !is_ordered && other.overtakes
+    }
+
+    fn note_word(&mut self, new: Mark, word: u64, spots: &mut Spots) {
         if self.words.len() >= WORDS_MAX && !self.words.contains_key(&word) {
             self.is_full = true;
             return;
         }
-        let (clock, marks) =
-            (&self.clocks[how.actor as usize], &mut self.words.entry(word).or_default().marks);
+        let mut words = std::mem::take(&mut self.words);
+        let (marks, mut is_void) = (&mut words.entry(word).or_default().marks, false);
         marks.retain(|mark| {
-            let other = mark.how;
-            if other.actor == how.actor {
-                return other.writes != how.writes || mark.bytes & !bytes != 0;
+            let is_covered = mark.bytes & !new.bytes == 0;
+            if mark.how.actor == new.how.actor {
+                return mark.how.writes != new.how.writes || !is_covered;
             }
-            let is_ordered = clock.get(other.actor as usize).is_some_and(|&it| it >= mark.epoch);
-            let has_ended = self.has_ended[other.actor as usize];
-            if mark.bytes & bytes != 0 && (how.writes || other.writes) {
-                // An older thread has most likely joined one that has ended.
-                let were_together =
-                    mark.time > how.actor && (!has_ended || how.actor > other.actor);
-                for spot in [how.spot, other.spot].into_iter().flatten() {
-                    if !is_ordered {
-                        spots.note(spot, Evidence::Raced);
-                    } else if were_together && spots.is_users(spot) {
-                        spots.note(spot, Evidence::Shared);
-                    }
-                }
-                self.is_void |= !is_ordered && other.overtakes;
-            }
+            is_void |= self.compare(&new, mark, false, spots);
             // Whatever could race with such a mark would race with this write too.
-            !(is_ordered && has_ended && how.writes && mark.bytes & !bytes == 0)
+            let has_ended = self.has_ended[mark.how.actor as usize];
+            !(has_ended && new.how.writes && is_covered && self.is_before(mark, new.how.actor))
         });
-        marks.push(Mark {
-            how,
-            bytes,
-            epoch: clock[how.actor as usize],
-            time: self.clocks.len() as u32,
-        });
+        marks.push(new);
+        (self.words, self.is_void) = (words, self.is_void | is_void);
     }
 }

@@ -206,11 +206,15 @@ impl State {
         kernel.slots().filter(is_first_met).map(process_of).collect()
     }
 
-    fn start_thread(&mut self, slot: Slot, registers: Registers) {
+    pub fn add_lane(&mut self, slot: Slot) {
         for slot in self.threads.len()..=usize::from(slot) {
             let loops = Loops::new(self.board.clone(), process_of(slot as Slot));
             self.threads.push(Thread { cpu: Cpu::default(), lane: Lane::default(), loops });
         }
+    }
+
+    fn start_thread(&mut self, slot: Slot, registers: Registers) {
+        self.add_lane(slot);
         let (pid, tid) = self.common.kernel.ids(slot);
         let role = match () {
             () if slot == FIRST => self.role,
@@ -241,18 +245,26 @@ impl State {
         loops.start();
     }
 
-    /// Makes all threads heed a new one. They go on doing so after its end, since nothing orders
-    /// their later accesses with its last ones.
+    /// Makes all threads heed that the command is no longer alone.
+    pub fn note_crowd(&mut self) {
+        if !std::mem::replace(&mut self.common.is_crowded, true) {
+            self.common.is_seen = true;
+            for Thread { cpu, lane, .. } in &mut self.threads {
+                cpu.watches = true;
+                lane.forget(&mut cpu.memory);
+            }
+        }
+    }
+
+    /// Makes the threads of an address space heed a new one. They go on doing so after its end, since
+    /// nothing orders their later accesses with its last ones.
     fn note_company(&mut self, newcomer: Slot) {
-        let was_crowded = std::mem::replace(&mut self.common.is_crowded, true);
-        self.common.is_seen = true;
+        self.note_crowd();
         let kernel = &self.common.kernel;
         let (space, has_company) = (kernel.space_of(newcomer), kernel.has_company(newcomer));
-        for slot in kernel.slots() {
+        for slot in kernel.slots().filter(|_| has_company) {
             let Thread { cpu, lane, .. } = &mut self.threads[usize::from(slot)];
-            let joins = has_company && lane.space == Some(space) && !lane.has_company;
-            if joins || !was_crowded {
-                (lane.has_company, cpu.watches) = (lane.has_company || joins, true);
+            if lane.space == Some(space) && !std::mem::replace(&mut lane.has_company, true) {
                 lane.forget(&mut cpu.memory);
             }
         }
@@ -286,6 +298,7 @@ impl State {
         Vec::from_iter(self.common.kernel.slots()).into_iter().for_each(|slot| self.land_all(slot));
         self.first = None;
         self.common.kernel.end_all();
+        self.drop_timers();
     }
 
     /// Lends a thread the frames, the bus and the code for some work.
@@ -328,6 +341,8 @@ impl State {
         let (lane, kernel) = (&mut self.threads[usize::from(slot)].lane, &self.common.kernel);
         if kernel.lives(slot) {
             lane.code_key = kernel.code_key(lane.space());
+        } else if !self.views.contains_key(&lane.code_key) {
+            lane.code_key = 0;
         }
         if self.views.len() > VIEWS_MAX && !self.views.contains_key(&lane.code_key) {
             self.views.clear();
@@ -358,6 +373,11 @@ impl State {
 
     pub fn bytes(&self) -> usize {
         let code = self.views.values().map(|it| it.1.bytes()).sum::<usize>();
-        self.common.kernel.bytes() + self.common.races.bytes() + code
+        // An exploration that cannot follow every word must not pass.
+        let is_blind = self.common.races.is_full && self.common.scrutiny == Scrutiny::Footprints;
+        usize::from(is_blind) * (usize::MAX / 2)
+            + self.common.kernel.bytes()
+            + self.common.races.bytes()
+            + code
     }
 }

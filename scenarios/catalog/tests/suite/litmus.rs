@@ -29,7 +29,10 @@ fn assert_exactly_allowed(tests: &[LitmusTest], machines: &[MachineKind]) {
 #[test]
 fn the_samples_give_exactly_the_allowed_states() {
     assert_exactly_allowed(&LitmusTest::from_json(SAMPLE_V1).unwrap(), V1_MACHINES);
-    assert_exactly_allowed(&LitmusTest::from_json(SAMPLE_V2).unwrap(), &MachineKind::KNOWN[1..]);
+    let tests = LitmusTest::from_json(SAMPLE_V2).unwrap();
+    assert_exactly_allowed(&tests, &[V1_MACHINES, &[MachineKind::Cxl]].concat());
+    let refusal = tests[0].run(MachineKind::Disk, &[]).unwrap_err().to_string();
+    assert!(refusal.contains("is for programs"), "{refusal}");
 }
 
 #[test]

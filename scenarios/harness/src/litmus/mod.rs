@@ -76,6 +76,9 @@ impl LitmusTest {
         machine: MachineKind,
         options: &[MachineOption],
     ) -> Result<LitmusOutcome, Error> {
+        if machine == MachineKind::Disk {
+            return Err(Error::new("the machine `disk` is for programs"));
+        }
         let Fields { name, lines, allowed_sc, allowed_tso, allowed_cxl, .. } = &self.fields;
         let line_words: Vec<usize> = lines.iter().map(Vec::len).collect();
         let config = MachineOption::configure(machine, options);

@@ -110,6 +110,7 @@ impl Kernel {
         offset: u64,
         into: &mut [u8],
     ) -> Reply<usize> {
+        self.note_access(inode);
         let file = self.files.regular(inode);
         let count = file.size.saturating_sub(offset).min(into.len() as u64) as usize;
         for (at, piece) in pieces(offset, count, PAGE, usize::MAX) {
@@ -164,8 +165,29 @@ impl Kernel {
     }
 
     /// Makes a part of a regular file durable, which all frames are while power is never lost.
-    pub(crate) fn sync_data(&mut self, _inode: InodeId, _range: Range<u64>) -> Reply<()> {
+    pub(crate) fn sync_data(&mut self, inode: InodeId, _range: Range<u64>) -> Reply<()> {
+        if matches!(&self.files.inode(inode).body, Body::Regular(file) if file.is_dirty) {
+            self.files.regular_mut(inode).is_dirty = false;
+            self.frames.outdate_all();
+        }
         Ok(())
+    }
+
+    /// Notes a store through a mapping. The first since a sync changes the file's times.
+    pub(crate) fn note_mapped_store(&mut self, inode: InodeId) {
+        if matches!(&self.files.inode(inode).body, Body::Regular(file) if !file.is_dirty) {
+            self.files.regular_mut(inode).is_dirty = true;
+            self.stamp_inode(inode);
+        }
+    }
+
+    /// Notes that a file is read or mapped, as the mount option `relatime` does. The host's files
+    /// keep their times until they are changed.
+    pub(super) fn note_access(&mut self, inode: InodeId) {
+        let it = self.files.inode(inode);
+        if it.accessed <= it.modified && self.files.regular(inode).is_modified {
+            self.files.inode_mut(inode).accessed = self.real_time().into();
+        }
     }
 
     fn touch_data(&mut self, inode: InodeId, range: Range<u64>, how: Use) {

@@ -101,6 +101,8 @@ pub(super) struct Regular {
     pub is_modified: bool,
     /// Whether any translation may lead to its pages.
     pub was_mapped: bool,
+    /// Whether a mapping has written it since it was last synced.
+    pub is_dirty: bool,
     /// Whether it may get its first name, as after O_TMPFILE.
     pub is_linkable: bool,
     pub seals: u32,

@@ -190,6 +190,11 @@ impl Kernel {
     pub(crate) fn mappable(&mut self, descriptor: u64) -> Reply<Mappable> {
         let description = self.files.description(self.open_description(descriptor)?);
         require(description.reads(), EACCES)?;
+        let inode = description.inode;
+        if matches!(self.files.inode(inode).body, Body::Regular(_)) {
+            self.note_access(inode);
+        }
+        let description = self.files.description(self.open_description(descriptor)?);
         match &self.files.inode(description.inode).body {
             Body::Regular(file) => {
                 let is_sealed = file.seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE) != 0;

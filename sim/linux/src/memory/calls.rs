@@ -191,11 +191,11 @@ impl Kernel {
                 || flags & MAP_NORESERVE != 0,
             ENOMEM,
         )?;
+        let range = self.place_mapping(address, bytes, flags)?;
         require(
             inode.is_none() || offset.checked_add(bytes).is_some_and(|end| end <= i64::MAX as u64),
             EOVERFLOW,
         )?;
-        let range = self.place_mapping(address, bytes, flags)?;
         let shift = if inode.is_some() { offset } else { 0 }.wrapping_sub(range.start);
         let backing = match (kind, inode) {
             (MAP_PRIVATE, None) => Backing::ZEROS,

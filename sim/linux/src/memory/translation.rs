@@ -205,6 +205,9 @@ impl Kernel {
         offset: u64,
         writes: bool,
     ) -> Result<Frame, PageFault> {
+        if writes {
+            self.note_mapped_store(inode);
+        }
         self.files.frame(inode, offset / PAGE, writes, &mut self.frames)?.ok_or(PageFault::PastEnd)
     }
 

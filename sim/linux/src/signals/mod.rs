@@ -287,11 +287,14 @@ impl Kernel {
         ]
     }
 
-    /// Whether a process has a handler for a signal, or blocks it in order to take it itself.
+    /// Whether a process has a handler for a signal, or a thread that sleeps until it comes.
     pub(crate) fn is_awaited(&self, pid: Pid, signal: Signal) -> bool {
-        let blocks = |slot| self.thread_at(slot).signals.mask & signal.bit() != 0;
+        let waits = |slot| {
+            let channel = self.thread_at(slot).sleep.as_ref().map(|it| &it.channel);
+            matches!(channel, Some(Channel::Signals(awaited)) if awaited & signal.bit() != 0)
+        };
         self.processes[&pid].signals.action(signal).handler > IGNORE
-            || self.slots_of(pid).into_iter().any(blocks)
+            || self.slots_of(pid).into_iter().any(waits)
     }
 
     /// Whether a thread has a signal to [deliver](Self::deliver) before it goes on.

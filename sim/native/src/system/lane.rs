@@ -56,6 +56,8 @@ pub(super) struct Lane {
     pub actor: Actor,
     pub pending: VecDeque<Pending>,
     pub lap: Lap,
+    /// Where handlers have interrupted it, each with the user's last jump.
+    pub interrupted: Vec<(u64, u64)>,
     pub patience: Patience,
     /// Whether its allocations take the block that it freed last, once that has been chosen.
     pub reuses: Option<bool>,
@@ -85,6 +87,7 @@ impl Default for Lane {
             actor: 0,
             pending: VecDeque::new(),
             lap: Lap::default(),
+            interrupted: Vec::new(),
             patience: Patience::default(),
             reuses: None,
             jumps: 0,
@@ -111,7 +114,7 @@ impl Lane {
             .unwrap_or(registers[Gpr::Rsp]);
         self.stack =
             mapping.start..mapping.end.min((top + PAGE_BYTES).next_multiple_of(PAGE_BYTES));
-        (self.is_polling, self.patience) = Default::default();
+        (self.is_polling, self.patience, self.interrupted) = Default::default();
         (self.space, self.reuses, self.lap.is_watched) = (Some(space), None, false);
         (self.has_company, self.has_written, self.jumps, self.work) = (false, false, 0, 0);
     }

@@ -127,8 +127,21 @@ impl State {
 
     /// Makes a thread go on with other registers, unless it has ended.
     pub(super) fn divert(&mut self, slot: Slot, registers: crashbed_x86::Registers) {
-        let Thread { cpu, loops, .. } = self.thread(slot);
-        let landmark = cpu.landmark;
+        const HANDLERS_MAX: usize = 8;
+        let Thread { cpu, loops, lane } = self.thread(slot);
+        let (rip, mut landmark) = (cpu.registers.rip, cpu.landmark);
+        // After a handler, the thread is back in the call that the user's code had made before.
+        match lane
+            .interrupted
+            .iter()
+            .rposition(|it| registers.rip.wrapping_sub(it.0) <= crashbed_linux::SYSCALL_BYTES)
+        {
+            Some(nth) => {
+                landmark = lane.interrupted.drain(nth..).next().map_or(landmark, |it| it.1)
+            }
+            None if lane.interrupted.len() < HANDLERS_MAX => lane.interrupted.push((rip, landmark)),
+            None => lane.interrupted.clear(),
+        }
         cpu.start(registers);
         cpu.landmark = landmark;
         loops.note_opaque();

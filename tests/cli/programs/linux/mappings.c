@@ -1,8 +1,11 @@
 // Mapping, moving, protecting and dropping pages.
 #include "check.h"
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/syscall.h>
 
 enum { PAGE = 4096, DATA = PROT_READ | PROT_WRITE, ZEROS = MAP_PRIVATE | MAP_ANONYMOUS };
@@ -134,7 +137,24 @@ static void the_break_moves(void) {
     assert(syscall(SYS_brk, 1) == (long)start + 3 * PAGE);
 }
 
+static void a_store_changes_the_times_of_its_file(void) {
+    int file = open("stamped", O_RDWR | O_CREAT, 0600);
+    struct timespec long_ago[2] = {{1}, {1}};
+    struct stat about;
+    assert(ftruncate(file, PAGE) == 0 && futimens(file, long_ago) == 0);
+    FAILS(mmap(NULL, -PAGE, DATA, MAP_SHARED, file, 0), ENOMEM);
+    char *page = map(1, MAP_SHARED, file);
+    assert(fstat(file, &about) == 0 && about.st_mtime == 1);
+    *page = 1;
+    // Linux does not keep this time on every file system in memory.
+    struct statfs system;
+    assert(msync(page, PAGE, MS_SYNC) == 0 && fstat(file, &about) == 0 &&
+           fstatfs(file, &system) == 0);
+    assert(about.st_mtime > 1 || system.f_type == TMPFS_MAGIC);
+}
+
 int main(void) {
+    a_store_changes_the_times_of_its_file();
     bad_arguments_fail();
     a_hole_can_be_cut_and_filled();
     a_reservation_is_used_bit_by_bit();

@@ -81,11 +81,9 @@ pub(super) fn run(words: &[OsString], context: &Context) -> Result<Verdict, Erro
     }
     let variables =
         PASSED_ON.iter().filter_map(|name| Some(format!("{name}={}", env::var(name).ok()?)));
-    entry
-        .launch_mut()
-        .ok_or(Error::new("it is no program").at(path))?
-        .environment
-        .extend(variables);
+    let launch = entry.launch_mut().ok_or(Error::new("it is no program").at(path))?;
+    launch.environment.extend(variables);
+    launch.early_timeouts = parsed("CRASHBED_EARLY_TIMEOUTS")?.unwrap_or(launch.early_timeouts);
     entry.validate()?;
     let campaign = |arguments: &[String]| {
         let fuzz = Fuzz::new(with_arguments(entry.clone(), arguments).runs(RUNS));

@@ -12,8 +12,9 @@ mod rebuild;
 // Source lines and types.
 mod source;
 
-// Waits and hangs.
+// Accesses, waits and hangs.
 mod loops;
+mod operations;
 
 // Calls into a library, with its accesses and system calls served by a memory.
 mod driver;

@@ -1,6 +1,6 @@
 //! A file's symbols, and their names as the source has them.
 
-use crate::source::Elf;
+use crate::source::{Elf, plain_name};
 use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationTarget, SymbolKind};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -76,8 +76,9 @@ impl Symbols {
 
     /// The global that holds an address, and how far into it that is.
     pub fn global_at(&self, address: u64) -> Option<(&str, u64)> {
-        holder(&self.globals, address)
-            .map(|(range, name)| (plain_name(name), address - range.start))
+        holder(&self.globals, address).map(|(range, name)| {
+            (plain_name(name).split('.').next().unwrap_or(name), address - range.start)
+        })
     }
 }
 
@@ -102,36 +103,8 @@ fn demangled(symbol: &str) -> String {
     name.chars().filter(is_outside).collect()
 }
 
-/// The last identifier of a mangled name, apart from Rust's hash. Mangling puts the length of
-/// each identifier before it.
-fn plain_name(symbol: &str) -> &str {
-    fn split(name: &str) -> Option<(&str, &str)> {
-        (1..name.len()).find_map(|start| {
-            let (before, word) = name.split_at_checked(start)?;
-            Some((before.strip_suffix(&word.len().to_string())?, word))
-        })
-    }
-    let name = symbol.split('.').next().filter(|it| it.starts_with("_Z") || it.starts_with("_R"));
-    let last = name.and_then(|name| {
-        name.strip_suffix('E').filter(|_| name.starts_with("_ZN")).map_or(split(name), split)
-    });
-    match last {
-        Some((before, hash)) if hash.len() == 17 && hash.starts_with('h') => split(before),
-        last => last,
-    }
-    .map_or(symbol.split('.').next().unwrap_or(symbol), |it| it.1)
-}
-
 #[cfg(test)]
 mod tests {
-    #[test]
-    fn a_global_is_named_as_its_source_names_it() {
-        let symbols =
-            ["head", "_ZL4head", "_ZN2v25Queue4headE", "_ZN5queue4head17h0123456789abcdefE"];
-        assert_eq!(symbols.map(super::plain_name), ["head"; 4]);
-        assert_eq!(super::plain_name("_RNvNtCsjrHS3l9_3std9panicking4HOOK.0"), "HOOK");
-    }
-
     #[test]
     fn a_function_is_named_without_its_types() {
         let symbols = [

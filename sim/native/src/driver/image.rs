@@ -1,6 +1,6 @@
 //! A shared library, laid out and relocated so that its globals lie where the simulator has them.
 
-use crate::source::Elf;
+use crate::source::{Elf, plain_name};
 use crashbed_memory::Layout;
 use object::elf;
 use object::read::elf::{ProgramHeader, SectionHeader};
@@ -213,36 +213,5 @@ impl Image {
             }
         }
         self.globals.sort();
-    }
-}
-
-/// The last identifier of a mangled name, apart from Rust's hash. Mangling puts the length of
-/// each identifier before it.
-fn plain_name(symbol: &str) -> &str {
-    fn split(name: &str) -> Option<(&str, &str)> {
-        (1..name.len()).find_map(|start| {
-            let (before, word) = name.split_at_checked(start)?;
-            Some((before.strip_suffix(&word.len().to_string())?, word))
-        })
-    }
-    let name = symbol.split('.').next().filter(|it| it.starts_with("_Z") || it.starts_with("_R"));
-    let last = name.and_then(|name| {
-        name.strip_suffix('E').filter(|_| name.starts_with("_ZN")).map_or(split(name), split)
-    });
-    match last {
-        Some((before, hash)) if hash.len() == 17 && hash.starts_with('h') => split(before),
-        last => last,
-    }
-    .map_or(symbol, |it| it.1)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_global_is_named_as_its_source_names_it() {
-        let symbols =
-            ["head", "_ZL4head", "_ZN2v25Queue4headE", "_ZN5queue4head17h0123456789abcdefE"];
-        assert_eq!(symbols.map(super::plain_name), ["head"; 4]);
-        assert_eq!(super::plain_name("_RNvNtCsjrHS3l9_3std9panicking4HOOK.0"), "HOOK");
     }
 }

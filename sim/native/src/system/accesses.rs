@@ -5,6 +5,7 @@ use super::lane::Pending;
 use super::port::{Asked, number};
 use super::races::Use as Noted;
 use super::state::{State, Thread, slot_of};
+use crate::operations::instruction;
 use crashbed_engine::execution::{Scrutiny, Sim};
 use crashbed_linux::{Page, Place, Slot, Translation};
 use crashbed_memory::{Address, Instruction, Memory, Request, Site};
@@ -13,30 +14,13 @@ use crashbed_x86::{Access, Fault, Operation, Update, Use};
 /// A thread that has made more steps than this since it last read the clock is not just polling it.
 const POLLING_STEPS_MAX: u32 = 8;
 
-fn instruction(operation: Operation) -> Instruction {
-    match operation {
-        Operation::Load => Instruction::Load,
-        Operation::Store => Instruction::Store,
-        Operation::NonTemporalStore => Instruction::NonTemporalStore,
-        Operation::Locked(Update::Swap) => Instruction::Swap,
-        Operation::Locked(Update::Add) => Instruction::FetchAdd,
-        Operation::Locked(Update::And) => Instruction::FetchAnd,
-        Operation::Locked(Update::Or) => Instruction::FetchOr,
-        Operation::Locked(Update::Xor) => Instruction::FetchXor,
-        Operation::Locked(Update::CompareAndSwap) => Instruction::Cas,
-        Operation::Flush => Instruction::Flush,
-        Operation::OrderedFlush => Instruction::OrderedFlush,
-        Operation::Fence => Instruction::Fence,
-        Operation::FullFence => Instruction::FullFence,
-        Operation::Time => Instruction::Call,
-    }
-}
-
 /// The request for an access whose bytes the engine knows by this address.
 fn request(access: &Access, address: u64, site: Site) -> Request {
     let (instruction, operands) =
         (instruction(access.operation), [access.expected, access.operand]);
-    if !instruction.accesses() {
+    if access.operation == Operation::Time {
+        return Request::bare(Instruction::Call).at(site);
+    } else if !instruction.accesses() {
         return Request::bare(instruction).at(site);
     }
     let request =

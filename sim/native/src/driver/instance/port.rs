@@ -3,8 +3,9 @@
 use super::private::Private;
 use crate::driver::program::{Lines, Program};
 use crate::loops::Loops;
+use crate::operations::instruction;
 use crashbed_memory::{Address, Cell, Instruction, Memory, Request, Site};
-use crashbed_x86::{Access, Bus, Code, Cpu, Fault, Operation, Stop, Target, Touch, Update};
+use crashbed_x86::{Access, Bus, Code, Cpu, Fault, Operation, Stop, Target, Touch};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
@@ -20,26 +21,6 @@ pub(super) struct Port<'a, M, F, P> {
     pub loops: &'a mut Loops,
     pub private: &'a mut Private,
     pub clock: Cell<u64>,
-}
-
-#[inline(always)]
-fn instruction(operation: Operation) -> Instruction {
-    match operation {
-        Operation::Load => Instruction::Load,
-        Operation::Store => Instruction::Store,
-        Operation::NonTemporalStore => Instruction::NonTemporalStore,
-        Operation::Locked(Update::Swap) => Instruction::Swap,
-        Operation::Locked(Update::Add) => Instruction::FetchAdd,
-        Operation::Locked(Update::And) => Instruction::FetchAnd,
-        Operation::Locked(Update::Or) => Instruction::FetchOr,
-        Operation::Locked(Update::Xor) => Instruction::FetchXor,
-        Operation::Locked(Update::CompareAndSwap) => Instruction::Cas,
-        Operation::Flush => Instruction::Flush,
-        Operation::OrderedFlush => Instruction::OrderedFlush,
-        Operation::Fence => Instruction::Fence,
-        Operation::FullFence => Instruction::FullFence,
-        Operation::Time => Instruction::Tick,
-    }
 }
 
 /// Notes the reply to a request of the instruction at `rip`, and gives the processor's answer.

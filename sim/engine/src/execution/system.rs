@@ -26,7 +26,7 @@ pub enum Scrutiny {
     Learning,
     /// It sees every such access, and lists what each system call has [used](System::take_footprint).
     Footprints,
-    /// It sees every such access, and [tells](System::take_told) what each step has done.
+    /// It sees every such access, and [tells](Narrator::take_told) what each step has done.
     Story,
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Such a system has state that the native explorer cannot store. So this one stores none: it makes
 //! every run from the start, depth first, and cuts a run short once its
-//! [fingerprint](fingerprint::Fingerprint) has been seen before.
+//! fingerprint has been seen before.
 //!
 //! It branches only at steps, and most accesses are none. That loses nothing as long as those
 //! accesses do not race (Musuvathi and Qadeer, PLDI 2007). So every run is checked for races, and when

@@ -48,7 +48,7 @@ impl Place {
 /// A page in a frame.
 #[derive(Clone, Copy, Debug)]
 pub struct Page {
-    /// Where the frame starts among the [bytes](Frames::bytes) of all.
+    /// Where the frame starts among the bytes of all [`Frames`].
     pub frame: u32,
     /// The place of its first byte.
     pub place: Place,

@@ -1,32 +1,32 @@
 //! `crashbed cc`, `crashbed c++` and `crashbed cargo`: the usual tools, set up to build a target.
 
 use crashbed_harness::Error;
-use crashbed_native::{Language, cargo_command, compiler_command, record_command};
+use crashbed_native::{Language, cargo_command, compile};
 use std::ffi::OsString;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode, ExitStatus};
 
 /// Runs the tool that the command line names, if it names one, and gives the tool's exit code.
 ///
 /// This comes before all parsing, since every argument is the tool's, `--json` and `--help` too.
 pub(super) fn run(arguments: &[OsString]) -> Option<Result<ExitCode, Error>> {
     let (tool, rest) = arguments.split_first()?;
-    let command = match tool.to_str()? {
+    let status = match tool.to_str()? {
         _ if rest.is_empty() || rest == ["--help"] || rest == ["-h"] => return None,
-        "cc" => compiler_command(Language::C, rest),
-        "c++" => compiler_command(Language::Cpp, rest),
-        "cargo" if rest[0] == "test" => super::cargo_test::command(rest),
-        "cargo" => cargo_command(rest),
+        "cc" => compile(Language::C, rest),
+        "c++" => compile(Language::Cpp, rest),
+        "cargo" if rest[0] == "test" => super::cargo_test::command(rest).and_then(run_cargo),
+        "cargo" => cargo_command(rest).and_then(run_cargo),
         _ => return None,
     };
-    Some(command.map_err(Error::new).and_then(|mut command| {
-        let name = command.get_program().to_string_lossy().into_owned();
-        let status =
-            command.status().map_err(|why| Error::new(format!("cannot run `{name}`: {why}")))?;
-        if status.success() {
-            record_command(&command);
-        }
-        Ok(ExitCode::from(status.code().map_or(2, |code| code as u8)))
-    }))
+    Some(
+        status.map(|it| ExitCode::from(it.code().map_or(2, |code| code as u8))).map_err(Error::new),
+    )
+}
+
+fn run_cargo(mut command: Command) -> Result<ExitStatus, String> {
+    command
+        .status()
+        .map_err(|why| format!("cannot run `{}`: {why}", command.get_program().display()))
 }
 
 /// Only for the help.

@@ -383,6 +383,10 @@ pub(super) fn resolve(context: &Context, target: &str) -> Result<(Entry, Option<
 
 /// Fails for a program, in a command that takes none.
 pub(super) fn refuse_program(entry: &Entry) -> Result<(), Error> {
-    let why = "this command takes algorithms and drivers, and not programs";
-    if entry.settings().is_program() { Err(Error::new(why).at(entry.name())) } else { Ok(()) }
+    let why = "this command takes algorithms and drivers, and not programs or drivers with `crashbed_open`";
+    if entry.settings().has_real_processes() {
+        Err(Error::new(why).at(entry.name()))
+    } else {
+        Ok(())
+    }
 }

@@ -3,7 +3,7 @@
 use crate::abi::field;
 use crate::call::{Reply, Stop, fail, refuse, require};
 use crate::kernel::{Kernel, Pid, Slot};
-use crate::memory::{Place, Translation};
+use crate::memory::{Need, Place, Translation};
 use crate::time::BOOT;
 use crate::waits::{Channel, Restart};
 use crashbed_x86::Use;
@@ -22,16 +22,16 @@ pub(crate) struct Key {
 
 /// A futex on the robust list of a thread.
 #[derive(Clone, Copy, Debug)]
-pub struct RobustLock {
+struct RobustLock {
     /// Its address.
-    pub address: u64,
+    address: u64,
     /// Whether the thread was about to take it or to release it.
-    pub is_pending: bool,
+    is_pending: bool,
 }
 
 /// What the death of a thread makes of the word of a lock on its robust list: the new word, and
 /// whether a waiter is to be woken.
-pub fn owner_dies(lock: RobustLock, word: u32, tid: Pid) -> (u32, bool) {
+fn owner_dies(lock: RobustLock, word: u32, tid: Pid) -> (u32, bool) {
     match word & FUTEX_TID_MASK {
         owner if owner == tid => {
             (word & FUTEX_WAITERS | FUTEX_OWNER_DIED, word & FUTEX_WAITERS != 0)
@@ -123,6 +123,7 @@ impl Kernel {
     pub(crate) fn wake_one(&mut self, address: u64) {
         if let Ok(key) = self.key(address, false) {
             self.wake_futex(key, FUTEX_BITSET_MATCH_ANY, 1);
+            self.device.woken.extend(self.device.is_on().then_some(key.place.0));
         }
     }
 
@@ -264,19 +265,18 @@ impl Kernel {
         Ok(0)
     }
 
-    /// The address of a thread's robust list.
-    pub fn robust_list(&self, slot: Slot) -> u64 {
-        self.thread_at(slot).robust_list
+    /// Whether a thread is in the middle of taking or releasing a robust lock.
+    pub fn is_at_robust_lock(&mut self, slot: Slot) -> bool {
+        let pending = std::mem::offset_of!(robust_list_head, list_op_pending) as u64;
+        let (space, head) = (self.space_of(slot), self.thread_at(slot).robust_list);
+        self.peek_word(space, head + pending).is_some_and(|it| it != 0)
     }
 
     /// The locks on the caller's robust list. A list that cannot be read ends there.
-    fn robust_locks(&mut self) -> Vec<RobustLock> {
+    fn robust_locks(&mut self) -> Result<Vec<RobustLock>, Need> {
         let (head, mut locks) = (self.thread().robust_list, Vec::new());
-        let Some(bytes) =
-            (head != 0).then(|| self.read_struct::<robust_list_head>(head).ok()).flatten()
-        else {
-            return locks;
-        };
+        let read = (head != 0).then(|| readable(self.read_struct::<robust_list_head>(head)));
+        let Some(bytes) = read.transpose()?.flatten() else { return Ok(locks) };
         // The lowest bit of a link marks a lock with priority inheritance.
         let (offset, pending) = (
             field!(bytes, robust_list_head, futex_offset),
@@ -290,17 +290,26 @@ impl Kernel {
                 break;
             }
             locks.extend((entry != pending).then(|| lock(entry, false)));
-            let Ok(next) = self.read_number(entry, 8) else { return locks };
+            let Some(next) = readable(self.read_number(entry, 8))? else { return Ok(locks) };
             entry = next & !1;
         }
         locks.extend((pending != 0).then(|| lock(pending, true)));
-        locks
+        Ok(locks)
     }
 
-    /// Tells the waiters of the caller's robust locks that their owner has died.
-    pub(crate) fn abandon_locks(&mut self) {
-        for lock in self.robust_locks() {
-            let Ok(word) = self.futex_word(lock.address) else { break };
+    /// Tells the waiters of a thread's robust locks that their owner has died. The end of a thread
+    /// does this too, but cannot ask for the device.
+    ///
+    /// # Errors
+    /// If it has done nothing, for want of something.
+    pub fn abandon_locks(&mut self, slot: Slot) -> Result<(), Need> {
+        let mut held = Vec::new();
+        self.current = slot;
+        for lock in self.robust_locks()? {
+            let Some(word) = readable(self.futex_word(lock.address))? else { break };
+            held.push((lock, word));
+        }
+        for (lock, word) in held {
             let (new, wakes) = owner_dies(lock, word, self.thread().tid);
             if new != word && self.write(lock.address, &new.to_le_bytes()).is_err() {
                 break;
@@ -308,7 +317,15 @@ impl Kernel {
                 self.wake_one(lock.address);
             }
         }
-        self.thread_mut().robust_list = 0;
         self.wake(|it| matches!(it, Channel::Futex { inherits: true, .. }));
+        Ok(())
+    }
+}
+
+/// What has been read, unless that has failed for good.
+fn readable<T>(reply: Reply<T>) -> Result<Option<T>, Need> {
+    match reply {
+        Err(Stop::Need(need)) => Err(need),
+        reply => Ok(reply.ok()),
     }
 }

@@ -129,6 +129,16 @@ impl Kernel {
         *self = Self { frames, ..snapshot.kernel.clone() };
     }
 
+    /// Goes back to that snapshot as a loss of power would, if files lie on the device. So they keep
+    /// their names, lengths and contents, and time and ids go on.
+    pub fn reboot(&mut self, snapshot: &Snapshot) {
+        let (mut files, now, next_pid) = (self.files.clone(), self.now(), self.next_pid);
+        files.reboot(&snapshot.kernel.files);
+        self.restore(snapshot);
+        (self.files, self.next_pid) = (files, next_pid);
+        self.advance_to(now);
+    }
+
     /// About how much of the host's memory it takes.
     pub fn bytes(&self) -> usize {
         self.frames.bytes() + self.files.bytes()
@@ -143,6 +153,11 @@ impl Kernel {
     #[inline]
     pub fn lives(&self, slot: Slot) -> bool {
         self.threads.get(usize::from(slot)).is_some_and(Option::is_some)
+    }
+
+    /// The slot of the thread whose call was served last.
+    pub fn current(&self) -> Slot {
+        self.current
     }
 
     /// The ids of a thread's process and of the thread itself.

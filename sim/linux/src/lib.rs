@@ -32,8 +32,8 @@ mod dispatch;
 
 pub use call::{Outcome, Reach, Refusal};
 pub use dispatch::{SYSCALL_BYTES, call_of, reach};
-pub use files::{Host, HostFile};
-pub use futex::{RobustLock, owner_dies};
+pub use files::{Host, HostFile, Sink};
+pub use identity::mix;
 pub use kernel::{Event, Kernel, Pid, Slot, Snapshot, THREADS_MAX};
 pub use memory::{
     CodeMapping, Device, Frames, GRANULE_BYTES, Guard, Need, Page, PageFault, Place, SpaceId,
@@ -41,4 +41,5 @@ pub use memory::{
 };
 pub use names::{call_name, error_name, signal_name};
 pub use process::{Command, Image, Status};
+pub use time::{BOOT, UPTIME};
 pub use waits::Obstacle;

@@ -13,10 +13,12 @@ use linux_raw_sys::general::*;
 pub(crate) const SECOND: u64 = 1_000_000_000;
 const MICROSECOND: u64 = 1_000;
 
-/// What the monotonic clock shows at the start, and how far the real one is ahead: it starts on the
-/// first of January 2030, after any file of the host was written.
-const UPTIME: u64 = 1_000 * SECOND;
-pub(crate) const BOOT: u64 = 1_893_456_000 * SECOND - UPTIME;
+/// What the monotonic clock shows at the start.
+pub const UPTIME: u64 = 1_000 * SECOND;
+
+/// How far the real clock is ahead. It starts on the first of January 2030, after any file of the
+/// host was written.
+pub const BOOT: u64 = 1_893_456_000 * SECOND - UPTIME;
 
 /// A reading takes a microsecond. But once a thread has made so many in a row, each takes longer by
 /// one part in `HASTE_PARTS`, so that a loop that waits for a deadline ends soon.

@@ -124,6 +124,14 @@ impl Kernel {
         self.thread_at_mut(slot).sleep = None;
     }
 
+    /// Abandons the call that a thread is in, and gives it the signals of a new thread.
+    pub fn interrupt(&mut self, slot: Slot) {
+        self.current = slot;
+        self.drop_hold(slot);
+        let thread = self.thread_mut();
+        (thread.sleep, thread.progress, thread.signals) = Default::default();
+    }
+
     /// Whether a thread cannot go on until something wakes it.
     #[inline]
     pub fn sleeps(&self, slot: Slot) -> bool {

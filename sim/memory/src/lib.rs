@@ -393,23 +393,6 @@ pub trait Memory {
         Layout::restart_pointer(self.process())
     }
 
-    /// Makes a load of machine code, if that can be done at once. Otherwise it does nothing, and
-    /// leaves the load to [`perform`](Memory::perform).
-    #[doc(hidden)]
-    fn try_load(&self, _address: Address, _bytes: u8, _site: Site) -> Option<u128> {
-        None
-    }
-
-    /// Tells the memory that compiled code is still computing, and has made so many more jumps, and so
-    /// many in its present call. The memory may end the run here.
-    #[doc(hidden)]
-    fn note_computing(&self, _more: u64, _jumps: u64) {}
-
-    /// Tells the memory how many laps compiled code has made, from 1, of a loop that it has proved it
-    /// cannot leave unless it reads something new. With 0, it takes that back.
-    #[doc(hidden)]
-    fn note_futile_laps(&self, _laps: u32) {}
-
     /// Tells the memory that this process has used up its sequence numbers. If this returns true,
     /// the caller must stay pending for ever, and the memory turns that into an error.
     #[doc(hidden)]

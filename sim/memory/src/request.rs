@@ -293,8 +293,17 @@ impl Request {
     ) -> Self {
         let is_cell = (address.get() | bytes as u64) & (bytes as u64 - 1) == 0;
         let plain = Self::raw(instruction, address, bytes == 16, expected, operand, Site::caller());
-        Self { narrow_bytes: if bytes == 16 { 8 } else { bytes }, is_irregular: !is_cell, ..plain }
+        let is_irregular = !is_cell || matches!(instruction, Instruction::Load) && expected != 0;
+        Self { narrow_bytes: if bytes == 16 { 8 } else { bytes }, is_irregular, ..plain }
     }
+
+    /// As what a load expects, this lets it read past the end of a block, as string routines do.
+    #[doc(hidden)]
+    pub const MAY_OVERRUN: u128 = 1;
+
+    /// This also lets it read freed memory.
+    #[doc(hidden)]
+    pub const MAY_STRAY: u128 = 2;
 
     /// The same request, as a later part of one store if `is_continuation`.
     #[doc(hidden)]

@@ -1,9 +1,8 @@
-//! Runs C, C++ and plain Rust on a [`Memory`](crashbed_memory::Memory).
+//! Runs programs and drivers that any compiler has built for Linux on x86-64.
 //!
-//! The stock compiler builds an ordinary shared library, with a small C library of ours linked in.
-//! `crashbed-x86` then interprets it. So no access is missed, inline assembly needs no
-//! rewriting, the optimizer's reorderings are tested as they ship, and a wild pointer harms nothing.
-//! The interpreter holds stacks, thread-locals and constants. Any other access is a simulated step.
+//! `crashbed-x86` interprets their machine code and that of the host's libraries, on the kernel of
+//! `crashbed-linux`. So no access is missed, inline assembly needs no rewriting, the optimizer's
+//! reorderings are tested as they ship, and a wild pointer harms nothing.
 
 // The compiler's command line.
 mod compile;
@@ -13,13 +12,12 @@ mod rebuild;
 mod source;
 
 // Accesses, waits and hangs.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod loops;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod operations;
 
-// Calls into a library, with its accesses and system calls served by a memory.
-mod driver;
-
-// Whose each instruction is, and programs on a simulated Linux.
+// Whose each instruction is, and programs and drivers on a simulated Linux.
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod code;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
@@ -28,11 +26,8 @@ mod system;
 // Flushes and fences, written into the source.
 mod patch;
 
-pub use compile::{Language, cargo_command, compiler_command};
-pub use driver::{
-    Function, Instance, Local, Modes, Program, Returned, Trap, TrapKind, out_pointer,
-};
+pub use compile::{Language, cargo_command, compile};
 pub use patch::{Patch, Patcher};
-pub use rebuild::{rebuild, record_command};
+pub use rebuild::rebuild;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-pub use system::{Executable, Simulation};
+pub use system::{Executable, Function, Local, Returned, Simulation};

@@ -33,7 +33,7 @@ fn record_of(output: &Path) -> Option<(PathBuf, String)> {
 /// Records a compiler command that has succeeded, so that [`rebuild`] can repeat it.
 ///
 /// Returns `None` if it was not recorded, which only means that a patch cannot be verified.
-pub fn record_command(command: &Command) -> Option<()> {
+pub(crate) fn record_command(command: &Command) -> Option<()> {
     let output = command.get_args().skip_while(|it| *it != "-o").nth(1)?;
     let ((path, digest), folder) = (record_of(output.as_ref())?, env::current_dir().ok()?);
     let start = [digest.as_ref(), folder.as_os_str(), command.get_program()];

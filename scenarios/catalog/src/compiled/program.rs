@@ -37,8 +37,7 @@ impl Subject for Hosted {
             prefill: Vec::new(),
             filled: None,
             reads_freed: false,
-            root: Rc::default(),
-            system: Some(Rc::new(self.0.clone())),
+            system: Rc::new(self.0.clone()),
         })
     }
 

@@ -2,11 +2,9 @@
 
 use super::models::Driven;
 use super::prefill::Prefill;
-use crashbed_engine::execution::HaltKind;
 use crashbed_harness::{Driver, Entry, Subject};
 use crashbed_memory::{Fate, Layout, Memory, PROCESSES_MAX, ProcessId, Sequence};
-use crashbed_native::{Function, Instance, Local, Modes, Program, Returned, TrapKind, out_pointer};
-use std::cell::Cell;
+use crashbed_native::{Executable, Function, Local, Returned, Simulation};
 use std::marker::PhantomData;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -15,8 +13,7 @@ const PREFILL_MAX: i32 = 10_000;
 
 /// What a driver defines, and the results of its functions that are called before any run.
 struct Definitions {
-    program: Arc<Program>,
-    create: Function,
+    executable: Arc<Executable>,
     /// For each operation of the model, its function and a bit mask of the processes that may call it.
     operations: Vec<Option<(Function, u64)>>,
     prefilled: Prefill,
@@ -24,37 +21,34 @@ struct Definitions {
 }
 
 impl Definitions {
-    fn of<M: Driven>(program: Arc<Program>) -> Result<Self, String> {
+    fn of<M: Driven>(executable: Arc<Executable>) -> Result<Self, String> {
         let needed =
-            |name| program.function(name).ok_or(format!("its driver lacks `crashbed_{name}`"));
-        let ask = |name, number, text| {
-            let answer = program.function(name).map(|it| program.ask(it, number, text)).transpose();
-            answer.map_err(|trap| format!("`crashbed_{name}` may only compute, but {}", trap.why))
+            |name| executable.function(name).ok_or(format!("its driver lacks `crashbed_{name}`"));
+        let ask = |name, arguments: &[(u64, &str)]| {
+            let ask = |function| Simulation::ask(executable.clone(), function, arguments);
+            let answers = executable.function(name).map(ask).transpose();
+            answers.map_err(|why| format!("`crashbed_{name}` may only compute, but {why}"))
         };
-        let mut operations = Vec::new();
-        for &name in M::FUNCTIONS {
+        let roles =
+            M::FUNCTIONS.iter().flat_map(|&it| (0..PROCESSES_MAX as u64).map(move |p| (p, it)));
+        let (roles, mut operations) = (ask("may", &Vec::from_iter(roles))?, Vec::new());
+        for (nth, &name) in M::FUNCTIONS.iter().enumerate() {
             let function =
-                if name == "delete" { program.function(name) } else { Some(needed(name)?) };
-            let may = |process| {
-                Ok(u64::from(ask("may", process, name)?.is_none_or(|it| it as u8 != 0)) << process)
-            };
-            let callers = (0..PROCESSES_MAX as u64).map(may).sum::<Result<u64, String>>()?;
+                if name == "delete" { executable.function(name) } else { Some(needed(name)?) };
+            let may =
+                |p: &usize| roles.as_ref().is_none_or(|it| it[nth * PROCESSES_MAX + p] as u8 != 0);
+            let callers = (0..PROCESSES_MAX).filter(may).map(|process| 1 << process).sum();
             operations.push(function.map(|function| (function, callers)));
         }
-        let prefilled = ask("prefill", 0, "")?.unwrap_or(0) as i32;
+        let prefilled = ask("prefill", &[(0, "")])?.map_or(0, |it| it[0] as i32);
         if !(0..=PREFILL_MAX).contains(&prefilled) || prefilled > 0 && M::filling(2).is_none() {
             return Err(format!(
                 "`crashbed_prefill` gives {prefilled}; a queue, stack, set or map takes up to {PREFILL_MAX}"
             ));
         }
-        let reads_freed = ask("reads_freed", 0, "")?.is_some_and(|it| it as u8 != 0);
-        Ok(Self {
-            create: needed("create")?,
-            program,
-            operations,
-            prefilled: Prefill(prefilled as u64),
-            reads_freed,
-        })
+        let reads_freed = ask("reads_freed", &[(0, "")])?.is_some_and(|it| it[0] as u8 != 0);
+        (!executable.opens()).then(|| needed("create")).transpose()?;
+        Ok(Self { executable, operations, prefilled: Prefill(prefilled as u64), reads_freed })
     }
 
     fn prefill<M: Driven>(&self) -> Vec<M::Op> {
@@ -67,64 +61,36 @@ impl Definitions {
     }
 }
 
-pub(super) fn entry<M: Driven>(path: &str, program: Arc<Program>) -> Result<Entry, String> {
-    let definitions = Arc::new(Definitions::of::<M>(program)?);
-    Ok(Entry::compiled(path, definitions.prefilled.0 as usize, move |layout| Compiled::<M> {
-        processes: layout.processes() as u64,
-        instance: Instance::new(definitions.program.clone(), layout),
+pub(super) fn entry<M: Driven>(path: &str, executable: Arc<Executable>) -> Result<Entry, String> {
+    let definitions = Arc::new(Definitions::of::<M>(executable)?);
+    let facts = (definitions.prefilled.0 as usize, definitions.executable.opens());
+    Ok(Entry::compiled(path, facts, move |layout| Compiled::<M> {
+        simulation: Simulation::of_driver(definitions.executable.clone(), layout),
+        optional: ["restart", "recover", "repair", "check"]
+            .map(|it| definitions.executable.function(it)),
         definitions: definitions.clone(),
-        root: Rc::new(Cell::new([0, Modes::default().0])),
         model: PhantomData,
     }))
 }
 
 struct Compiled<M> {
     definitions: Arc<Definitions>,
-    instance: Instance,
-    processes: u64,
-    /// What `crashbed_create` returned, and the floating-point modes that it left. Every run starts
-    /// after that.
-    root: Rc<Cell<[u64; 2]>>,
+    simulation: Simulation,
+    /// `crashbed_restart`, `crashbed_recover`, `crashbed_repair` and `crashbed_check`.
+    optional: [Option<Function>; 4],
     model: PhantomData<M>,
 }
 
-fn or_raise<T>(result: Result<T, crashbed_native::Trap>) -> T {
-    result.unwrap_or_else(|trap| {
-        let kind = match trap.kind {
-            TrapKind::Abort => HaltKind::Abort,
-            TrapKind::Segfault => HaltKind::Segfault,
-            TrapKind::Hang => HaltKind::Hang,
-            TrapKind::HeapFull => HaltKind::HeapFull,
-            TrapKind::Refusal => HaltKind::Refusal,
-        };
-        kind.raise(trap.why)
-    })
-}
-
 impl<M> Compiled<M> {
-    async fn call(
+    /// Calls `function(s, p, out)`.
+    async fn recovery(
         &self,
-        memory: &impl Memory,
-        local: &mut Local,
-        sequence: Sequence,
+        process: ProcessId,
+        caller: (&mut Local, Sequence),
         function: Function,
-        arguments: [u64; 4],
     ) -> Returned {
-        let caller = (local, Modes(self.root.get()[1]), sequence);
-        or_raise(self.instance.call(memory, caller, function, arguments).await)
-    }
-
-    /// Calls `crashbed_NAME(s, p, out)`, if the driver has it.
-    async fn optional(
-        &self,
-        memory: &impl Memory,
-        local: &mut Local,
-        sequence: Sequence,
-        name: &str,
-    ) -> Option<Returned> {
-        let (function, process) = (self.definitions.program.function(name)?, memory.process());
-        let arguments = [self.root.get()[0], process.index() as u64, out_pointer(process), 0];
-        Some(self.call(memory, local, sequence, function, arguments).await)
+        let arguments = |state, out| [state, process.index() as u64, out, 0];
+        self.simulation.call_function(process, caller, function, arguments).await
     }
 }
 
@@ -133,7 +99,7 @@ impl<M: Driven> Subject for Compiled<M> {
     type Local = Local;
 
     fn layout(_: &mut Layout) -> Self {
-        unreachable!("its entry lays it out with a program")
+        unreachable!("its entry lays it out with an executable")
     }
 
     fn driver(&self) -> Option<Driver<M>> {
@@ -141,19 +107,16 @@ impl<M: Driven> Subject for Compiled<M> {
         let (prefill, reads_freed) = (definitions.prefill::<M>(), definitions.reads_freed);
         let filled = M::filled(definitions.prefilled).filter(|_| !prefill.is_empty());
         let may = Box::new(move |process, op: &_| definitions.may::<M>(process, op));
-        Some(Driver { may, prefill, filled, reads_freed, root: self.root.clone(), system: None })
+        Some(Driver { may, prefill, filled, reads_freed, system: Rc::new(self.simulation.clone()) })
     }
 
     async fn initialize(&self, memory: &impl Memory) {
-        let (local, arguments) = (&mut Local::default(), [self.processes, 0, 0, 0]);
-        or_raise(self.instance.initialize(memory, local).await);
-        let root =
-            self.call(memory, local, Sequence::ZERO, self.definitions.create, arguments).await;
-        self.root.set([root.value, local.modes(Modes::default()).0]);
-        self.optional(memory, local, Sequence::ZERO, "_keep").await;
-        for op in self.definitions.prefill::<M>() {
-            self.apply(memory, local, Sequence::ZERO, op).await;
-        }
+        let fill = async |local: &mut Local| {
+            for op in self.definitions.prefill::<M>() {
+                self.apply(memory, local, Sequence::ZERO, op).await;
+            }
+        };
+        self.simulation.create(fill).await;
     }
 
     async fn apply(
@@ -163,20 +126,27 @@ impl<M: Driven> Subject for Compiled<M> {
         sequence: Sequence,
         op: M::Op,
     ) -> M::Output {
-        let process = memory.process();
-        let (index, [first, second]) = M::call(&op, out_pointer(process)).expect("it is allowed");
-        let (function, _) = self.definitions.operations[index].expect("it is allowed");
-        let arguments = [self.root.get()[0], process.index() as u64, first, second];
-        let returned = self.call(memory, local, sequence, function, arguments).await;
+        let (process, call) = (memory.process(), |out| M::call(&op, out).expect("it is allowed"));
+        let (function, _) = self.definitions.operations[call(0).0].expect("it is allowed");
+        let arguments =
+            |state, out| [state, process.index() as u64, call(out).1[0], call(out).1[1]];
+        let returned =
+            self.simulation.call_function(process, (local, sequence), function, arguments).await;
         M::answer(&op, returned.value, returned.out)
     }
 
     async fn repair(&self, memory: &impl Memory) {
-        self.optional(memory, &mut Local::default(), Sequence::ZERO, "repair").await;
+        if let [_, _, Some(repair), _] = self.optional {
+            self.simulation.inspect(memory.process(), repair, false).await;
+        }
     }
 
     async fn restart(&self, memory: &impl Memory, local: &mut Local) {
-        self.optional(memory, local, Sequence::ZERO, "restart").await;
+        if self.simulation.restart(memory.process(), local).await
+            && let [Some(restart), ..] = self.optional
+        {
+            self.recovery(memory.process(), (local, Sequence::ZERO), restart).await;
+        }
     }
 
     async fn recover(
@@ -186,22 +156,18 @@ impl<M: Driven> Subject for Compiled<M> {
         sequence: Sequence,
         op: M::Op,
     ) -> Fate<M::Output> {
-        match self
-            .optional(memory, local, sequence, "recover")
-            .await
-            .map(|it| (it.value as u32, it.out))
-        {
-            Some((1, _)) => Fate::NoEffect,
-            Some((2, result)) => Fate::TookEffect(M::recovered(&op, result)),
+        let [_, Some(recover), ..] = self.optional else { return Fate::Unknown };
+        let Returned { value, out } =
+            self.recovery(memory.process(), (local, sequence), recover).await;
+        match value as u32 {
+            1 => Fate::NoEffect,
+            2 => Fate::TookEffect(M::recovered(&op, out)),
             _ => Fate::Unknown,
         }
     }
 
     async fn check(&self, memory: &impl Memory) -> Result<(), String> {
-        let local = &mut Local::default();
-        let returned = self.optional(memory, local, Sequence::ZERO, "check").await;
-        let Some(text @ 1..) = returned.map(|it| it.value) else { return Ok(()) };
-        let say = self.definitions.program.function("_say").expect("the runtime has it");
-        Err(self.call(memory, local, Sequence::ZERO, say, [text, 0, 0, 0]).await.stderr)
+        let [.., Some(check)] = self.optional else { return Ok(()) };
+        self.simulation.inspect(memory.process(), check, true).await.map_or(Ok(()), Err)
     }
 }

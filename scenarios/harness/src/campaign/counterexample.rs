@@ -53,10 +53,10 @@ pub(super) fn finding(
     {
         return Ok(Finding::violation(result, exposed));
     }
-    if entry.settings.is_program() {
+    if entry.settings.has_real_processes() {
         let _ = instance.play(&mut shrink::follow(&case.moves), &mut EveryAccess);
     }
-    let mut tracer = Tracer::default();
+    let mut tracer = Tracer::new(&entry);
     // A nondeterministic subject may pass this time, although the choices are the same.
     let failure = match (instance.run(&mut shrink::follow(&case.moves), &mut tracer), failure) {
         (Err(spent), failure) => return Ok(untraced(&entry, &failure, spent, result)),
@@ -66,7 +66,9 @@ pub(super) fn finding(
     };
     let (mut trace, schedule) = tracer.finish(&entry, &mut instance, Some(&failure));
     let mut scenario = Scenario::of_failure(&entry, &trace.headline, schedule);
-    scenario.fields.program.iter_mut().for_each(|it| it.note_run(&instance));
+    if instance.is_impure() {
+        scenario.fields.program.get_or_insert_default().note_run(&instance);
+    }
     let case = Case { operations: instance.operations(), ..case };
     trace.hint = shrink::remedy::hint(&entry, &mut instance, &case);
     Ok(Finding::violation(result, (trace, Some(scenario))))

@@ -105,10 +105,11 @@ impl Scenario {
     pub fn find_compiled(&mut self) -> bool {
         let name = &self.fields.algorithm;
         self.is_compiled = ["./", "../", "/"].iter().any(|start| name.starts_with(start));
+        let is_program = self.fields.operations.is_none();
         let folder = self.path.as_ref().and_then(|path| Path::new(path).parent());
         if let Some(folder) = folder.filter(|_| self.is_compiled) {
             self.fields.algorithm = folder.join(name).display().to_string();
-            if let Some(program) = &mut self.fields.program {
+            if let Some(program) = self.fields.program.as_mut().filter(|_| is_program) {
                 program.folder = folder.join(&program.folder).join(".").display().to_string();
             }
         }
@@ -123,6 +124,7 @@ impl Scenario {
             std::fs::create_dir_all(folder)?;
             let from = folder.canonicalize()?;
             let program = moved.fields.program.iter_mut().map(|it| &mut it.folder);
+            let program = program.filter(|it| !it.is_empty());
             for path in program.chain([&mut moved.fields.algorithm]) {
                 let to = Path::new(path).canonicalize()?;
                 let shared = from.iter().zip(&to).take_while(|(ours, its)| ours == its).count();
@@ -166,8 +168,8 @@ impl Scenario {
             settings.crashes = drawn.crashes.unwrap_or(settings.crashes);
             settings.crash_kinds = drawn.crash_kinds.map_or(settings.crash_kinds, |named| named.0);
         }
-        if let Some((program, launch)) = fields.program.as_ref().zip(settings.launch.as_mut()) {
-            *launch = program.launch(launch);
+        if let Some(program) = &fields.program {
+            settings.launch = settings.launch.as_ref().map(|usual| program.launch(usual));
             settings.conflicts = program.conflicts().ok().map(Into::into);
         }
         settings.progress = fields.progress.map_or(settings.progress, |named| named.0);
@@ -215,12 +217,12 @@ impl Scenario {
             operations: entry.operations.clone().filter(|_| !is_program),
             // This keeps the extra process that makes the final observation, and a program's steps,
             // even if shrinking has removed every crash.
-            workload: (settings.kills()
-                || is_program && settings.crash_kinds == CrashKinds::Process)
+            workload: (settings.kills() || settings.is_compiled() && settings.conditions().crashes)
                 .then(|| Drawn {
                     crash_kinds: Some(ByName(settings.crash_kinds)),
                     ..Drawn::default()
-                }),
+                })
+                .or_else(|| settings.opens.then(|| Drawn { crashes: Some(0), ..Drawn::default() })),
             schedule,
             ..Fields::default()
         };

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::path::Path;
 
-/// How a program is run, and what the run rests on.
+/// How a program is run, and what the run of a program or a driver rests on.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
@@ -60,6 +60,16 @@ impl Program {
             launch.clone();
         let early_timeouts = (early_timeouts != Launch::EARLY_TIMEOUTS).then_some(early_timeouts);
         Self { command, folder, setup, recover, env, early_timeouts, ..Self::default() }
+    }
+
+    /// Whether it says how a program is run. For a driver it has only the steps and the files.
+    pub(crate) fn launches(&self) -> bool {
+        let Self { command, setup, recover, env, early_timeouts, .. } = self;
+        !command.is_empty()
+            || !env.is_empty()
+            || setup.is_some()
+            || recover.is_some()
+            || early_timeouts.is_some()
     }
 
     /// Adds what the run that an instance has just traced rests on.

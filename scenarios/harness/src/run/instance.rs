@@ -2,8 +2,7 @@
 
 use super::Budget;
 use crate::subject::{
-    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Start,
-    Steering,
+    Blame, Failure, Operations, Outcome, Parts, Question, Ranges, Recipe, Slot, Spec, Steering,
 };
 use crate::watchdog;
 use crate::{Draw, Entry, Error, Settings};
@@ -44,8 +43,6 @@ pub(crate) struct Instance {
     fixed: bool,
     /// What the operations drawn so far have used.
     pub ranges: Ranges,
-    /// For compiled code, [`Driver::root`](crate::Driver::root).
-    root: Option<Rc<Cell<[u64; 2]>>>,
     budget: Budget,
     /// The limit that has stopped a run, if any. No further run is made until a new budget is set.
     spent: Rc<Cell<Option<Spent>>>,
@@ -60,7 +57,7 @@ impl Instance {
         Ok(instance)
     }
 
-    /// Says which of a program's accesses are steps in the runs to come.
+    /// Says which of compiled code's accesses are steps in the runs to come.
     #[inline]
     pub fn heed(&self, conflicts: &Option<Arc<Conflicts>>) {
         if let Some(system) = self.execution.system() {
@@ -70,16 +67,14 @@ impl Instance {
 
     /// Runs the constructor, unless it is compiled code's and has run already.
     fn construct(&mut self, entry: &Entry) -> Result<(), Fault> {
-        let (Some(root), starts) = (&self.root, &entry.build.starts) else {
-            return self.execution.initialize();
-        };
-        if let Some(start) = starts.get(&self.settings) {
-            self.execution.start_from(&start.constructed);
-            root.set(start.root);
+        let starts = &entry.build.starts;
+        if self.execution.system().is_none() {
+            self.execution.initialize()?;
+        } else if let Some(start) = starts.get(&self.settings) {
+            self.execution.start_from(&start);
         } else {
             self.execution.initialize()?;
-            let start = Start { constructed: self.execution.constructed(), root: root.get() };
-            starts.insert(&self.settings, start);
+            starts.insert(&self.settings, self.execution.constructed());
         }
         Ok(())
     }
@@ -106,7 +101,7 @@ impl Instance {
         if entry.operations.is_none() {
             settings.validate_width()?;
         }
-        let Parts { layout, live, spec, recovery, reads_freed, root, .. } =
+        let Parts { layout, live, spec, recovery, reads_freed, .. } =
             catch_panic(|| entry.build.parts(&settings)).map_err(|message| {
                 Error::new(format!("`{}` cannot be laid out: {message}", entry.name()))
             })?;
@@ -119,6 +114,7 @@ impl Instance {
         let (world, ..) = execution.parts();
         // A program's system looks for leaks itself.
         world.ending.leaks = settings.leaks && !settings.is_program();
+        world.ending.opens = settings.opens;
         if reads_freed {
             world.machine.allow_freed_reads();
         }
@@ -129,17 +125,8 @@ impl Instance {
             execution.demand_lock_freedom();
         }
         let (ranges, budget, spent) = Default::default();
-        let mut instance = Self {
-            execution,
-            spec,
-            settings,
-            broken: None,
-            fixed: false,
-            ranges,
-            root,
-            budget,
-            spent,
-        };
+        let mut instance =
+            Self { execution, spec, settings, broken: None, fixed: false, ranges, budget, spent };
         if let Some(operations) = &entry.operations {
             instance.set_operations(operations)?;
             instance.fixed = true;
@@ -292,8 +279,7 @@ impl Instance {
                 self.spent.set(Some(Spent::Steps));
                 Err(Spent::Steps)
             }
-            // No machine could have made such a run, so its failure shows nothing.
-            Err(_) if self.execution.system().is_some_and(|it| it.is_void()) => Ok(Ok(())),
+            Err(_) if self.is_void() => Ok(Ok(())),
             Err(fault) => Ok(Err(Failure::Fault(fault))),
         }
     }
@@ -301,7 +287,7 @@ impl Instance {
     /// The work of the last run, in steps of an algorithm. A program computes far more between two.
     pub fn take_effort(&mut self) -> usize {
         const PROGRAM_STEP: usize = 32;
-        match self.settings.is_program() {
+        match self.settings.has_real_processes() {
             true => PROGRAM_STEP * self.execution.steps() + self.execution.take_jumps() as usize,
             false => self.execution.steps(),
         }
@@ -311,7 +297,18 @@ impl Instance {
     #[inline]
     pub fn judge(&mut self) -> Result<Outcome, Spent> {
         let judged = self.spec.judge(&self.execution.world().history, &self.budget.limits());
-        judged.inspect_err(|&spent| self.spent.set(Some(spent)))
+        let judged = judged.inspect_err(|&spent| self.spent.set(Some(spent)))?;
+        Ok(judged.or_else(|failure| if self.is_void() { Ok(()) } else { Err(failure) }))
+    }
+
+    /// Whether no machine could have made the last run, so that its failure shows nothing.
+    fn is_void(&self) -> bool {
+        self.execution.system().is_some_and(|it| it.is_void())
+    }
+
+    /// Whether the last run has made accesses that others could see, and that were no steps.
+    pub fn is_impure(&self) -> bool {
+        self.execution.system().is_some_and(|it| !it.is_pure())
     }
 
     /// Why that history is a violation, if the budget lasts to find out.

@@ -131,7 +131,7 @@ impl Runner {
                 _ => self.run(run, &mut ()),
             };
             let outcome = match outcome? {
-                Err(Failure::Fault(_)) if entry.settings.is_program() => {
+                Err(Failure::Fault(_) | Failure::Violation) if self.instance.is_impure() => {
                     self.run(run, &mut EveryAccess)?
                 }
                 outcome => outcome,

@@ -243,7 +243,10 @@ pub(crate) fn hint(entry: &Entry, instance: &mut Instance, case: &Case) -> Optio
     use crashbed_memory::FlushPolicy::{Hand, None as Dropped};
     let may_lose =
         entry.settings.machine != MachineKind::Ppm && case.moves.iter().any(Move::is_crash);
-    if !may_lose || entry.settings.is_program() || !matches!(entry.settings.flush, Hand | Dropped) {
+    if !may_lose
+        || entry.settings.has_real_processes()
+        || !matches!(entry.settings.flush, Hand | Dropped)
+    {
         return None;
     }
     let signature = Signature::of_run(instance, &mut follow(&case.moves));

@@ -3,7 +3,6 @@
 use crashbed_checker::Model;
 use crashbed_engine::execution::System;
 use crashbed_memory::ProcessId;
-use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -18,10 +17,8 @@ pub struct Driver<M: Model> {
     pub filled: Option<Filled<M>>,
     /// Like [`Subject::READS_FREED`](super::Subject::READS_FREED).
     pub reads_freed: bool,
-    /// All that the constructor leaves outside memory, such as its result.
-    pub root: Rc<Cell<[u64; 2]>>,
-    /// The operating system that a program runs on.
-    pub system: Option<Rc<dyn System>>,
+    /// The operating system that it runs on.
+    pub system: Rc<dyn System>,
 }
 
 /// A prefilled model. Its states hold only what has changed since, because a checker copies a state

@@ -65,16 +65,18 @@ impl Entry {
     }
 
     /// An entry for the compiled code at a path, whose constructor performs `prefilled` operations.
+    /// If it `opens`, its processes are real ones.
     #[doc(hidden)]
     pub fn compiled<S: Subject>(
         path: &str,
-        prefilled: usize,
+        (prefilled, opens): (usize, bool),
         lay_out: impl Fn(&mut Layout) -> S + Send + Sync + RefUnwindSafe + 'static,
     ) -> Self {
         let (model, build) = (S::Model::default().name(), Build::new(lay_out));
         let mut entry = Self::of(path, "", model, CrashKinds::System, build);
-        entry.settings.prefilled = Some(prefilled);
-        entry.faulty(false).machine(MachineKind::X86).settled()
+        (entry.settings.prefilled, entry.settings.opens) = (Some(prefilled), opens);
+        let machine = if opens { MachineKind::Disk } else { MachineKind::X86 };
+        entry.faulty(false).machine(machine).settled()
     }
 
     /// An entry for the program at a path. `make` gives a subject whose one operation runs it.

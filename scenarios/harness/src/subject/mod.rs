@@ -14,7 +14,7 @@ pub use draw::Draw;
 pub(crate) use draw::{Question, Ranges, Recipe, Slot, Steering, bits_of};
 pub use entry::Entry;
 pub use erased::Tables;
-pub(crate) use erased::{Blame, LooseOp, Parts, Spec, Start};
+pub(crate) use erased::{Blame, LooseOp, Parts, Spec};
 pub(crate) use failure::{Failure, Outcome};
 #[cfg(feature = "delays")]
 pub(crate) use settings::OPERATIONS_MAX;

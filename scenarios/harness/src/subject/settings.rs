@@ -20,7 +20,7 @@ const COMPILED_STEPS: usize = 25_000_000;
 /// The steps after which a program is suspected of being endless.
 const PROGRAM_PATIENCE: usize = 20_000;
 
-pub(crate) const POWER_LOSS: &str = "a crash is a loss of power by default, and power loss is not simulated for programs yet; \
+pub(crate) const POWER_LOSS: &str = "a crash is a loss of power by default, and power loss is not simulated for real processes yet; \
      give `--crash-kinds process` or `--crash-kinds kill`";
 
 /// An interpretation of x86 that differs from the default one.
@@ -114,6 +114,8 @@ pub struct Settings {
     pub plan: Vec<Addition>,
     /// For compiled code, how many operations its constructor performs.
     pub(crate) prefilled: Option<usize>,
+    /// Whether it is a driver whose processes are real ones, and begin by opening their state.
+    pub(crate) opens: bool,
     /// For a program, how it is run.
     pub(crate) launch: Option<Launch>,
     /// Which of its accesses are steps, in a run that has been written down.
@@ -139,6 +141,7 @@ impl Settings {
             omit: Vec::new(),
             plan: Vec::new(),
             prefilled: None,
+            opens: false,
             launch: None,
             conflicts: None,
         }
@@ -168,6 +171,12 @@ impl Settings {
         self.launch.is_some()
     }
 
+    /// Whether it runs in processes of a simulated Linux, with nothing in the machine's memory.
+    #[doc(hidden)]
+    pub fn has_real_processes(&self) -> bool {
+        self.is_program() || self.opens
+    }
+
     /// Whether an extra process makes the final observation, since the others can be killed.
     pub(crate) fn has_observer(&self) -> bool {
         self.kills() && !self.is_program()
@@ -181,7 +190,8 @@ impl Settings {
     pub(crate) fn conditions(&self) -> Conditions {
         Conditions {
             kills: self.kills(),
-            crashes: self.crash_kinds == CrashKinds::Process,
+            crashes: self.crash_kinds == CrashKinds::Process
+                || self.crash_kinds == CrashKinds::Any && !self.is_program(),
             leaks: self.leaks,
         }
     }
@@ -211,33 +221,40 @@ impl Settings {
         self.steps_max.unwrap_or(self.patience().max(least))
     }
 
-    /// Why a program cannot be run like this, or the machine suits only programs.
+    /// Why real processes cannot be run like this, or the machine suits only those.
     fn misfit(&self) -> Option<&'static str> {
-        let Some(launch) = &self.launch else {
-            return (self.machine == MachineKind::Disk)
-                .then_some("the machine `disk` is for programs");
-        };
+        let loses_power =
+            self.crashes > 0 && matches!(self.crash_kinds, CrashKinds::System | CrashKinds::Any);
+        let changes_flushes =
+            self.flush != FlushPolicy::Hand || !self.omit.is_empty() || !self.plan.is_empty();
+        Some(match () {
+            () if !self.has_real_processes() => {
+                let why =
+                    "the machine `disk` is for programs, and for drivers with `crashbed_open`";
+                return (self.machine == MachineKind::Disk).then_some(why);
+            }
+            () if loses_power => POWER_LOSS,
+            () if self.machine == MachineKind::Cxl => {
+                "real processes cannot run on the machine `cxl`"
+            }
+            () if changes_flushes => "the flushes of real processes cannot be changed",
+            () if self.opens && self.leaks => {
+                "the processes of a driver with `crashbed_open` never exit, so `--leaks` cannot be checked"
+            }
+            () => return self.misfit_of_program(self.launch.as_ref()?),
+        })
+    }
+
+    fn misfit_of_program(&self, launch: &Launch) -> Option<&'static str> {
         let is_plain = (self.processes, self.ops, self.keys, self.value_bits) == (1, 1, None, None);
         let commands = [Some(&launch.command), launch.setup.as_ref(), launch.recover.as_ref()];
         let texts = || commands.into_iter().flatten().flatten().chain(&launch.environment);
         Some(match () {
-            () if self.crashes > 0
-                && matches!(self.crash_kinds, CrashKinds::System | CrashKinds::Any) =>
-            {
-                POWER_LOSS
-            }
             () if !is_plain => {
                 "a program starts its own threads, and has no operations, keys or values"
             }
-            () if self.machine == MachineKind::Cxl => "a program cannot run on the machine `cxl`",
             () if self.progress != Liveness::Blocking => {
                 "a program's lock-freedom cannot be checked"
-            }
-            () if self.flush != FlushPolicy::Hand
-                || !self.omit.is_empty()
-                || !self.plan.is_empty() =>
-            {
-                "a program's flushes cannot be changed"
             }
             () if self.property != Property::Durable => {
                 "a program is judged by its exit, and by no property"

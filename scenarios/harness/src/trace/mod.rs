@@ -117,7 +117,7 @@ pub(crate) struct Tracer {
     losses: Losses,
     waits: Waits,
     /// For a program, this takes the place of all the above but the schedule.
-    story: Story,
+    story: Option<Story>,
     /// The access that the step in progress makes.
     request: Option<(Request, Choice)>,
     /// A cache of labels, because long runs make the same accesses again and again.
@@ -141,6 +141,10 @@ fn fold_cycle(schedule: &mut Vec<Directive>) {
 }
 
 impl Tracer {
+    pub fn new(entry: &Entry) -> Self {
+        Self { story: entry.settings.is_program().then(Story::default), ..Self::default() }
+    }
+
     /// The trace, and the schedule that gives the same run. `instance` is as the run left it.
     pub fn finish(
         mut self,
@@ -150,14 +154,13 @@ impl Tracer {
     ) -> (Trace, Vec<Directive>) {
         let (mut trace, mut schedule) =
             (outline(entry, failure), std::mem::take(&mut self.schedule));
-        match (instance.execution.system(), failure) {
-            (Some(system), None) => {
-                self.story.finish(&mut trace, &instance.execution, system.narrator(), None)
+        match self.story.take().zip(instance.execution.system()) {
+            Some((story, system)) => {
+                let fault =
+                    if let Some(Failure::Fault(fault)) = failure { Some(fault) } else { None };
+                story.finish(&mut trace, &instance.execution, system.narrator(), fault);
             }
-            (Some(system), Some(Failure::Fault(fault))) => {
-                self.story.finish(&mut trace, &instance.execution, system.narrator(), Some(fault));
-            }
-            _ => self.complete(&mut trace, instance, failure),
+            None => self.complete(&mut trace, instance, failure),
         }
         if let Some(Failure::Fault(Fault::Cycle(_))) = failure {
             fold_cycle(&mut schedule);
@@ -188,6 +191,11 @@ impl Tracer {
         self.losses.finish(&instance.execution.world().machine, &mut self.steps);
         trace.initial_memory = self.memory.initial;
         trace.steps = self.steps;
+        if let Some(system) = instance.execution.system() {
+            let last = trace.steps.iter().filter_map(|it| it.process).max();
+            trace.processes = trace.processes.max(last.map_or(0, |it| it as usize + 1));
+            trace.output = system.narrator().transcript();
+        }
         verdict::explain(trace, &self.step_of_event, &self.waits, instance, failure);
     }
 
@@ -209,6 +217,14 @@ impl Tracer {
         let Some(request) = execution.request(process) else {
             // Steps that make events get their texts from the history, once the run is over.
             return Some(match world.upcoming(process) {
+                Upcoming::Restart if !world.control.down.contains(process) => {
+                    Step::new(who, StepKind::Restart, "starts")
+                }
+                Upcoming::Complete(Completion::Finished)
+                    if world.ending.opens && world.control.phase == Phase::Running =>
+                {
+                    Step::new(who, StepKind::Recover, "has opened")
+                }
                 Upcoming::Restart => Step::new(who, StepKind::Restart, "restarts"),
                 Upcoming::Complete(Completion::Finished)
                     if world.control.phase == Phase::Repairing =>
@@ -231,13 +247,13 @@ impl Tracer {
         if self.steps.len() >= DETAILED_STEPS_MAX {
             return None;
         }
-        if request.instruction.writes() || request.instruction == Instruction::Load {
+        if request.instruction.accesses() && !request.address.is_external() {
             self.memory.track(&world.machine, request.address, request.bytes());
         }
         let mut step = Step::new(who, StepKind::Access, self.label(execution, process));
         let source = self.sources.entry(request.site).or_insert_with(|| request.site.to_string());
         step.source = Some(source.clone());
-        step.function = request.site.function().map(str::to_owned);
+        step.function = request.site.function().filter(|it| !it.is_empty()).map(str::to_owned);
         Some(step)
     }
 
@@ -252,6 +268,12 @@ impl Tracer {
     /// Adds the values to an access's text, now that they are known.
     fn describe_access(&mut self, execution: &Execution, request: Request, choice: Choice) {
         let Request { instruction, address, expected, operand, .. } = request;
+        if let Some(told) = execution.system().and_then(|it| it.narrator().take_told()) {
+            self.steps.last_mut().into_iter().for_each(|it| it.text.clone_from(&told.text));
+            return;
+        } else if address.is_external() {
+            return;
+        }
         let (machine, reply) = (&execution.world().machine, execution.world().reply);
         let shown = |bits| machine.describe(address, request.bytes(), bits);
         let (values, wrote) = match instruction {
@@ -350,8 +372,8 @@ impl Watcher for Tracer {
             };
             self.schedule.push(directive);
         }
-        if let Some(system) = execution.system() {
-            return self.story.before(execution, system.narrator(), choice);
+        if let Some((story, system)) = self.story.as_mut().zip(execution.system()) {
+            return story.before(execution, system.narrator(), choice);
         }
         let step = match choice {
             Choice::Step(process) | Choice::Late(process) | Choice::Pick(process, _) => {
@@ -359,7 +381,7 @@ impl Watcher for Tracer {
             }
             Choice::Drain(process, position) if self.steps.len() < DETAILED_STEPS_MAX => {
                 let entry = world.machine.buffered_at(process, position as usize);
-                entry.map(|(instruction, address, _)| {
+                entry.filter(|it| !it.1.is_external()).map(|(instruction, address, _)| {
                     let early = if position > 0 { " early" } else { "" };
                     let text = format!(
                         "{} drains{early}",
@@ -386,8 +408,8 @@ impl Watcher for Tracer {
     }
 
     fn after(&mut self, execution: &Execution, choice: Choice) {
-        if let Some(system) = execution.system() {
-            return self.story.after(system.narrator());
+        if let Some((story, system)) = self.story.as_mut().zip(execution.system()) {
+            return story.after(system.narrator());
         }
         let request = self.request.take().map(|it| it.0);
         if let Some((process, request)) = choice.stepper().zip(request) {

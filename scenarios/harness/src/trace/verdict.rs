@@ -155,6 +155,7 @@ pub(super) fn halt_title(kind: HaltKind) -> Option<&'static str> {
     match kind {
         HaltKind::Abort => Some("Abort"),
         HaltKind::Segfault => Some("Segmentation fault"),
+        HaltKind::Misuse => Some("Misuse of the heap"),
         HaltKind::Hang => Some("Hang"),
         HaltKind::HeapFull => Some("Out of memory"),
         _ => None,

@@ -77,6 +77,14 @@ impl Waits {
             .request(process)
             .filter(|it| matches!(it.instruction, Instruction::Spin | Instruction::Sleep));
         let at = pause.or(read).map_or(String::new(), |it| format!(" at {}", it.site));
+        let is_in_system = read.is_none_or(|it| it.address.is_external())
+            || world.threads.asleep.contains(process);
+        let told = execution.system().filter(|_| is_in_system).and_then(|it| {
+            it.narrator().wait_of(process, execution.request(process).map(|it| it.site))
+        });
+        if let Some(told) = told {
+            return told;
+        }
         let Some(Request { address, .. }) = read else { return format!("{process} waits{at}") };
         // A loop may read several cells. The likely cause is one that a dead or suspended process
         // wrote last.

@@ -132,6 +132,12 @@ impl Sim {
         self.0.machine.borrow_mut().landed().drain(..).for_each(|it| land(it.0, it.1));
     }
 
+    /// Lets a system use the machine within the step that has just been granted.
+    pub fn with_machine<T>(&self, work: impl FnOnce(&mut Machine) -> T) -> T {
+        assert!(self.0.has_machine(), "a step has been granted");
+        work(&mut self.0.machine.borrow_mut())
+    }
+
     /// Tells of `more` jumps of compiled code, which has now made so many in one call and holds
     /// about so many bytes. That ends the run if it is past a limit.
     pub fn note_computing(&self, more: u64, jumps: u64, bytes: usize) {
@@ -381,18 +387,5 @@ impl Memory for Sim {
         let mailbox = &*self.0;
         mailbox.post_reserve(shape, count, site);
         poll_fn(move |_| mailbox.take_reply().map(|bits| Address::new(bits as u64)))
-    }
-
-    #[inline]
-    fn try_load(&self, address: Address, bytes: u8, site: Site) -> Option<u128> {
-        Sim::try_load(self, address, bytes, site)
-    }
-
-    fn note_computing(&self, more: u64, jumps: u64) {
-        Sim::note_computing(self, more, jumps, 0);
-    }
-
-    fn note_futile_laps(&self, laps: u32) {
-        Sim::note_futile_laps(self, laps);
     }
 }

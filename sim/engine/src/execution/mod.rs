@@ -166,10 +166,12 @@ impl Execution {
             world.look_for_invariant(live);
             Ok(())
         });
-        initialized.unwrap_or_else(|halt| {
-            self.take_back_machine();
-            Err(Fault::of(first, halt))
-        })
+        initialized
+            .unwrap_or_else(|halt| {
+                self.take_back_machine();
+                Err(Fault::of(first, halt))
+            })
+            .map_err(|fault| self.blame_hang(fault))
     }
 
     /// Takes the machine from the process that had borrowed it when a halt came.
@@ -188,10 +190,12 @@ impl Execution {
     /// Takes in what the last choice has done to that system.
     #[inline(always)]
     fn settle(&mut self) -> Result<(), Fault> {
-        self.live
-            .system
-            .clone()
-            .map_or(Ok(()), |system| self.world.settle(&*system, &mut self.live))
+        match &self.live.system {
+            Some(system) if !system.is_pure() => {
+                self.world.settle(&*system.clone(), &mut self.live)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// What the constructor has left. No run may have been made since.
@@ -250,11 +254,19 @@ impl Execution {
         watcher: &mut W,
     ) -> Result<(), Fault> {
         self.reset_for(W::SCRUTINY);
-        catch_panic(|| self.run_on(chooser, watcher)).unwrap_or_else(|halt| {
+        let ended = catch_panic(|| self.run_on(chooser, watcher)).unwrap_or_else(|halt| {
             self.take_back_machine();
             self.steps = self.world.machine.tag() as usize;
             Err(Fault::of(self.current, halt))
-        })
+        });
+        ended.map_err(|fault| self.blame_hang(fault))
+    }
+
+    /// Compiled code that loops without a step waits, since another thread may yet write to what it
+    /// reads. If none ever does, that was a hang.
+    fn blame_hang(&self, fault: Fault) -> Fault {
+        let (Fault::Stuck(stuck), Some(system)) = (&fault, self.system()) else { return fault };
+        stuck.iter().find_map(|it| Some(Fault::Halt(it, system.hang_of(it)?))).unwrap_or(fault)
     }
 
     /// Goes back to the initial state.
@@ -268,11 +280,19 @@ impl Execution {
             self.world.machine.landed().clear();
             system.reset(scrutiny);
         }
+        self.find_roots();
         self.world.reset(&self.script);
         (self.steps, self.stepped) = (0, ProcessSet::EMPTY);
         self.current = ProcessId::new(0);
         self.set_last_points(Point::Start);
         self.crash_points.clear();
+    }
+
+    #[inline]
+    fn find_roots(&mut self) {
+        if let Some(system) = self.live.system.as_ref().filter(|_| self.world.ending.leaks) {
+            self.world.roots = system.roots();
+        }
     }
 
     fn set_last_points(&self, point: Point) {
@@ -296,7 +316,10 @@ impl Execution {
             let is_open = matches!(phase, Phase::Running | Phase::Repairing);
             let chosen = match () {
                 () if is_open && self.steps < end => chooser.choose(self),
-                () if phase == Phase::Over => return self.world.check_leaks(),
+                () if phase == Phase::Over => {
+                    self.find_roots();
+                    return self.world.check_leaks();
+                }
                 () if self.steps >= check_at => {
                     check_at = self.check_limits(W::bytes(self.steps))?;
                     end = self.steps_max.min(check_at);
@@ -570,7 +593,7 @@ impl Execution {
     fn strike(&mut self, victim: Option<ProcessId>) {
         if let Some(system) = &self.live.system {
             self.world.land(&**system);
-            system.strike(victim);
+            system.strike(victim, &mut self.world.machine);
         }
     }
 

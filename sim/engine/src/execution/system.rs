@@ -3,7 +3,8 @@
 //! Compiled code runs on one. The engine still makes every choice, and its machine still orders the
 //! stores. But the system has memory of its own, starts and ends threads, and says who sleeps.
 
-use super::Sim;
+use super::{Halt, Sim};
+use crate::machine::Machine;
 use crate::set::ProcessSet;
 use crashbed_memory::{Address, ProcessId, Site};
 use std::any::Any;
@@ -46,7 +47,7 @@ pub struct Census {
     pub may_time_out_early: bool,
     /// Those that a crash or a kill can hit, if not just the processes of the script.
     pub mortal: Option<ProcessSet>,
-    /// The futexes in the machine's memory on which the system has woken one sleeper each.
+    /// The futexes on which the system has woken one of the world's sleepers each.
     pub woken: Vec<Address>,
 }
 
@@ -174,7 +175,21 @@ pub trait System {
     fn land(&self, process: ProcessId, address: Address);
 
     /// Crashes or kills a process, or with `None` cuts the power.
-    fn strike(&self, victim: Option<ProcessId>);
+    fn strike(&self, victim: Option<ProcessId>, machine: &mut Machine);
+
+    /// Whether the run is *pure* so far: all that its processes share is in the machine, and the
+    /// system has done nothing. Each task is then a function of the replies that it gets.
+    fn is_pure(&self) -> bool;
+
+    /// Says whether tasks must be pure, as the engines need that drive a world themselves. A task
+    /// that is not then ends with a refusal. It gives the first such refusal since the last call.
+    fn demand_purity(&self, demands: bool) -> Option<String>;
+
+    /// The words outside the machine that keep its blocks from counting as leaked.
+    fn roots(&self) -> Vec<u64>;
+
+    /// The halt for a process that computes for ever, if it is such a loop in which it waits.
+    fn hang_of(&self, process: ProcessId) -> Option<Halt>;
 
     /// The state of the threads, if that has changed since it was last asked.
     fn census(&self) -> Option<Census>;

@@ -7,6 +7,7 @@ use super::store::{Block, Extent, Line, blank, is_allocated, is_large};
 use super::{BadAccess, Machine};
 use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId, Request, Shape, Site};
 use rustc_hash::FxHashSet;
+use std::ops::Range;
 
 /// A pointer to a large block takes so many bits, and leaves the rest for a tag.
 const LARGE_POINTER_BITS: u32 = 47;
@@ -115,7 +116,8 @@ impl Machine {
     }
 
     /// Carries out an access to a cell that is not allocated. It fails, unless it only reads freed
-    /// memory and that is allowed, or is to an operating system's memory.
+    /// memory and that is allowed, [may overrun](Request::MAY_OVERRUN), or is to an operating system's
+    /// memory.
     #[cold]
     pub(super) fn access_unallocated(
         &mut self,
@@ -130,6 +132,12 @@ impl Machine {
             return Ok(0);
         }
         let request = &Request::of_machine_code(instruction, address, bytes, [expected, operand]);
+        if instruction == Instruction::Load && expected != 0 {
+            let freed = self.freed_around(address).filter(|_| expected == Request::MAY_OVERRUN);
+            if freed.is_none() {
+                return self.overread(process, request);
+            }
+        }
         let block = self.freed_around(address).ok_or(BadAccess::Outside(address))?;
         if self.is_undecided(request) {
             return Err(BadAccess::Undecided);
@@ -143,6 +151,25 @@ impl Machine {
             self.read_modify_write(process, request, seen);
         }
         Ok(seen)
+    }
+
+    /// Makes a load of which some bytes may be unallocated.
+    fn overread(&mut self, process: ProcessId, request: &Request) -> Result<u128, BadAccess> {
+        let (address, bytes) = (request.address, request.bytes());
+        if self.store.holding(address, 1).is_none() {
+            return Ok(0);
+        } else if self.is_undecided(request) {
+            return Err(BadAccess::Undecided);
+        }
+        let visible = self.store.line(address).map_or(0, |it| it.read(address, bytes));
+        Ok(self.forward(process, address, bytes, visible))
+    }
+
+    /// The large blocks that overlap some addresses, whether freed or not.
+    pub fn large_blocks(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let blocks = self.store.sparse.extents.iter().map(|it| it.block);
+        let spans = blocks.map(|it| it.start.get()..it.end().get());
+        spans.filter(move |it| it.start < range.end && range.start < it.end)
     }
 
     pub(crate) fn block_around(&self, address: Address) -> Result<Block, BadAccess> {
@@ -169,18 +196,19 @@ impl Machine {
         Some(Block { start: Address::new(first), bytes: last - first + allocated(last) })
     }
 
-    /// The first allocation that is neither free nor reachable from the fixed cells.
+    /// The first allocation that is neither free nor reachable from the fixed cells, or from
+    /// the words in `roots`.
     ///
     /// A record is reachable if any 40 adjacent bits of a reachable word point into it, so tagged
     /// pointers count. No line may be undecided.
-    pub fn leak(&self) -> Option<Address> {
+    pub fn leak(&self, roots: &[u64]) -> Option<Address> {
         let is_root = |(address, line): &(Address, &Line)| line.volatile || !is_allocated(*address);
-        let mut unread: Vec<_> = self.store.lines().filter(is_root).map(|it| it.1).collect();
+        let lines = self.store.lines().filter(is_root).map(|it| &it.1.words[..]);
+        let mut unread = Vec::from_iter(lines.chain([roots]));
         // The lines of the blocks that have been reached, or for a large block only its first.
         let mut reached = FxHashSet::default();
-        while let Some(line) = unread.pop() {
-            for pointer in line.words.iter().filter(|&&it| it != 0).flat_map(|&it| pointers_in(it))
-            {
+        while let Some(words) = unread.pop() {
+            for pointer in words.iter().filter(|&&it| it != 0).flat_map(|&it| pointers_in(it)) {
                 if self.store.holding(pointer.line(), 1).is_some()
                     && !reached.contains(&pointer.line())
                     && let Some(block) = self.block_at(pointer)
@@ -188,7 +216,7 @@ impl Machine {
                 {
                     for address in self.lines_of(block) {
                         reached.extend((!is_large(address)).then_some(address));
-                        unread.extend(self.store.line(address));
+                        unread.extend(self.store.line(address).map(|it| &it.words[..]));
                     }
                 }
             }

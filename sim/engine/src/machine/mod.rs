@@ -353,11 +353,10 @@ impl Machine {
         self.persistence.log.crash(&mut self.store);
     }
 
-    /// Advances a clock, which no crash sets back.
-    pub(crate) fn tick(&mut self, clock: Address, at_least: u128, wakes: bool) -> u128 {
-        self.changed |= wakes;
+    /// Advances a clock, which no crash sets back, unless it `only_looks`.
+    pub(crate) fn tick(&mut self, clock: Address, at_least: u128, only_looks: bool) -> u128 {
         let line = self.store.touch(clock);
-        let now = at_least.max(line.read(clock, 8) + 1);
+        let now = at_least.max(line.read(clock, 8) + u128::from(!only_looks));
         line.write(clock, 8, now);
         now
     }

@@ -121,7 +121,10 @@ impl Kernel {
                         &self.frames.page(frame)[(at % PAGE) as usize..][..into.len()],
                     );
                 }
-                None => self.files.read_uncached(file, at, into)?,
+                None => match file.device_address(at) {
+                    Some(address) => self.device.read(address, into)?,
+                    None => self.files.read_uncached(file, at, into)?,
+                },
             }
         }
         self.touch_data(inode, offset..offset + count as u64, Use::Read);
@@ -130,13 +133,19 @@ impl Kernel {
 
     /// Writes to a regular file, which grows if it must.
     pub(crate) fn write_data(&mut self, inode: InodeId, offset: u64, from: &[u8]) -> Reply<()> {
+        self.make_room(inode, offset + from.len() as u64)?;
         if offset > self.files.size(inode) && !from.is_empty() {
             self.set_size(inode, offset)?;
         }
         for (at, piece) in pieces(offset, from.len(), PAGE, usize::MAX) {
-            let (frame, from) =
-                (self.files.writable_frame(inode, at / PAGE, &mut self.frames)?, &from[piece]);
-            self.frames.page_mut(frame)[(at % PAGE) as usize..][..from.len()].copy_from_slice(from);
+            let from = &from[piece];
+            if let Some(address) = self.files.regular(inode).device_address(at) {
+                self.device.write(address, from);
+            } else {
+                let frame = self.files.writable_frame(inode, at / PAGE, &mut self.frames)?;
+                let page = self.frames.page_mut(frame);
+                page[(at % PAGE) as usize..][..from.len()].copy_from_slice(from);
+            }
             let file = self.files.regular_mut(inode);
             file.size = file.size.max(at + from.len() as u64);
         }
@@ -149,6 +158,12 @@ impl Kernel {
         let old = self.files.size(inode);
         if size == old {
             return Ok(());
+        } else if size > 0 {
+            self.make_room(inode, size)?;
+        }
+        if size < old && self.device.is_on() {
+            self.cut_room(inode, size);
+            self.frames.outdate_all();
         }
         let file = self.files.regular_mut(inode);
         if size < old {
@@ -165,7 +180,8 @@ impl Kernel {
     }
 
     /// Makes a part of a regular file durable, which all frames are while power is never lost.
-    pub(crate) fn sync_data(&mut self, inode: InodeId, _range: Range<u64>) -> Reply<()> {
+    pub(crate) fn sync_data(&mut self, inode: InodeId, range: Range<u64>) -> Reply<()> {
+        self.sync_room(inode, range);
         if matches!(&self.files.inode(inode).body, Body::Regular(file) if file.is_dirty) {
             self.files.regular_mut(inode).is_dirty = false;
             self.frames.outdate_all();

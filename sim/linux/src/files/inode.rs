@@ -3,6 +3,7 @@
 use super::epoll::Epoll;
 use super::host::Entry;
 use super::locks::Lock;
+use super::persistent::Extent;
 use super::pipes::Pipe;
 use super::sinks::Sink;
 use super::sockets::Socket;
@@ -99,6 +100,8 @@ pub(super) struct Regular {
     pub host: Option<Arc<Entry>>,
     pub host_bytes: u64,
     pub is_modified: bool,
+    /// Its room on the device, in order. If it has any, it has no frames.
+    pub extents: Vec<Extent>,
     /// Whether any translation may lead to its pages.
     pub was_mapped: bool,
     /// Whether a mapping has written it since it was last synced.

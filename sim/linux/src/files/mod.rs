@@ -9,6 +9,7 @@ mod data;
 mod host;
 mod inode;
 mod paths;
+mod persistent;
 mod slab;
 mod synthetic;
 mod table;
@@ -33,6 +34,7 @@ mod transfer;
 pub(crate) use calls::reach;
 pub use host::{Host, HostFile};
 pub(crate) use inode::InodeId;
+pub use sinks::Sink;
 pub(crate) use table::Table;
 pub(crate) use waiting::Channel;
 

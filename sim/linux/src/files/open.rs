@@ -48,6 +48,9 @@ impl Kernel {
         let (path, number) = (self.read_path(address)?, self.free_descriptor(0)?);
         let is_exclusive = creates && flags & O_EXCL != 0;
         let follows = (flags & O_NOFOLLOW == 0 && !is_exclusive) || path.ends_with(b"/");
+        if creates || is_temporary {
+            self.mount_device(&[&path[..], if is_temporary { &b"/"[..] } else { &[] }].concat())?;
+        }
         let found = self.find_path(folder, &path, follows)?;
         require(!(creates && found.has_slash && found.is_ordinary()), EISDIR)?;
         if creates && found.inode.is_none() {

@@ -11,9 +11,12 @@ const OUTPUT_BYTES_MAX: usize = 64 << 20;
 /// The transcript keeps at least so much, and at most twice that.
 const TRANSCRIPT_BYTES: usize = 4096;
 
+/// Where a process's text goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sink {
+pub enum Sink {
+    /// Standard output.
     Output,
+    /// Standard error.
     Errors,
 }
 
@@ -47,10 +50,10 @@ impl Kernel {
         self.files.sinks = Sinks::default();
     }
 
-    /// Whether a thread's descriptor leads to standard output or standard error.
-    pub fn is_sink(&self, slot: Slot, descriptor: u64) -> bool {
-        let inode = self.inode_seen_by(slot, descriptor);
-        inode.is_some_and(|it| matches!(self.files.inode(it).body, Body::Sink(_)))
+    /// Which of standard output and standard error a thread's descriptor leads to, if any.
+    pub fn sink_of(&self, slot: Slot, descriptor: u64) -> Option<Sink> {
+        let inode = self.files.inode(self.inode_seen_by(slot, descriptor)?);
+        if let Body::Sink(sink) = inode.body { Some(sink) } else { None }
     }
 
     pub(super) fn write_sink(&mut self, sink: Sink, payload: &Payload) -> Reply {

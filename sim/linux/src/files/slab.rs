@@ -53,6 +53,20 @@ impl<T: Clone> Slab<T> {
         self.changed.values_mut().filter_map(|it| it.as_deref_mut())
     }
 
+    /// Every value, in an order that must not matter.
+    pub fn all(&self) -> impl Iterator<Item = &T> {
+        let kept = self.frozen.iter().filter(|it| !self.changed.contains_key(it.0));
+        kept.map(|it| &**it.1).chain(self.changed().map(|it| it.1))
+    }
+
+    /// Replaces each value that is not the snapshot's, given the snapshot's too.
+    pub fn amend(&mut self, amend: impl Fn(Option<&T>, Option<T>) -> Option<T>) {
+        for (id, value) in &mut self.changed {
+            let before = self.frozen.get(id).map(|it| &**it);
+            *value = amend(before, value.take().map(|it| *it)).map(Box::new);
+        }
+    }
+
     pub fn freeze(&mut self) {
         for (id, value) in std::mem::take(&mut self.changed) {
             let frozen = Arc::make_mut(&mut self.frozen);

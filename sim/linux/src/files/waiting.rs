@@ -62,7 +62,7 @@ impl Kernel {
         }
     }
 
-    pub(super) fn drop_hold(&mut self, slot: Slot) {
+    pub(crate) fn drop_hold(&mut self, slot: Slot) {
         let Some(hold) = self.files.holds.remove(&slot) else { return };
         if hold.write_start.is_some() {
             self.announce_change(self.files.description(hold.description).inode, 0);

@@ -117,23 +117,11 @@ impl Kernel {
         self.remap(space, range, Some((Protection::DATA, Backing::Anonymous(guard))), false);
     }
 
-    /// Maps some code, in the place of whatever was there.
-    pub fn map_code(&mut self, space: SpaceId, start: u64, code: &[u8]) {
-        let range = start..(start + code.len() as u64).next_multiple_of(PAGE);
-        self.map_guarded(space, range.clone(), Guard::None);
-        self.poke(space, start, code);
-        self.remap(space, range, Some((Protection(PROT_READ | PROT_EXEC), Backing::ZEROS)), true);
-    }
-
-    /// Makes a range read-only.
-    pub fn seal(&mut self, space: SpaceId, range: Range<u64>) {
-        self.remap(space, range, Some((Protection(PROT_READ), Backing::ZEROS)), true);
-    }
-
-    /// Makes a range lead to the device, from the address `to` on.
+    /// Makes a mapping lead to the device, from the address `to` on. It keeps its protection.
     pub fn map_device(&mut self, space: SpaceId, range: Range<u64>, to: u64) {
         let backing = Backing::Device { shift: to.wrapping_sub(range.start) };
-        self.remap(space, range, Some((Protection::DATA, backing)), false);
+        let protection = self.spaces[&space].at(range.start).map(|it| it.1.protection);
+        self.remap(space, range, protection.map(|it| (it, backing)), false);
     }
 
     /// Unmaps a range.
@@ -181,7 +169,8 @@ impl Kernel {
         }
         let denial = if file.as_ref().is_some_and(|it| it.is_sealed) { EPERM } else { EACCES };
         let (inode, may_write) = file.map_or((None, true), |it| (it.inode, it.may_write));
-        require(kind != MAP_SHARED_VALIDATE || flags & MAP_SYNC == 0, EOPNOTSUPP)?;
+        let can_sync = flags & MAP_SYNC == 0 || self.device.is_on();
+        require(kind != MAP_SHARED_VALIDATE || can_sync, EOPNOTSUPP)?;
         let writes = protection.allows(Use::Write);
         require(kind == MAP_PRIVATE || may_write || !writes, denial)?;
         require(
@@ -199,8 +188,14 @@ impl Kernel {
         let shift = if inode.is_some() { offset } else { 0 }.wrapping_sub(range.start);
         let backing = match (kind, inode) {
             (MAP_PRIVATE, None) => Backing::ZEROS,
+            (MAP_PRIVATE, Some(inode)) if self.files.device_address(inode, 0).is_some() => {
+                return refuse("makes a private `mmap` of a file in persistent memory");
+            }
             (MAP_PRIVATE, Some(inode)) => Backing::Private { inode, shift },
-            (_, Some(inode)) => Backing::Shared { inode, shift, may_write },
+            (_, Some(inode)) => {
+                may_write.then(|| self.make_room(inode, 0)).transpose()?;
+                Backing::Shared { inode, shift, may_write }
+            }
             (_, None) => {
                 let inode = self.files.new_anonymous(range.end - range.start, "shared");
                 Backing::Shared { inode, shift, may_write }
@@ -395,6 +390,7 @@ impl Kernel {
         let range = self.place_mapping(address, bytes, if address == 0 { 0 } else { fixed });
         let range = range
             .map_err(|stop| if stop == Stop::Error(EEXIST) { Stop::Error(EINVAL) } else { stop })?;
+        self.make_room(inode, 0)?;
         let backing =
             Backing::Shared { inode, shift: range.start.wrapping_neg(), may_write: writable };
         self.map(

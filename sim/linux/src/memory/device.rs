@@ -1,7 +1,7 @@
 //! Memory that the kernel's user simulates, such as persistent memory.
 //!
 //! The kernel cannot reach it. A call that wants to read it stops and says what it [needs](Need), and
-//! a call that writes it leaves a list of [transfers](Transfer) for its thread to make.
+//! a call that writes it leaves a list of [transfers](Transfer) for its user to make.
 
 use crate::call::{Reply, Stop};
 use std::ops::Range;
@@ -11,9 +11,11 @@ use std::ops::Range;
 pub enum Need {
     /// These bytes of the device, in [`Device::fetched`].
     Bytes(Range<u64>),
+    /// So many fresh zeros that start at a page, in [`Device::room`].
+    Room(u64),
 }
 
-/// What a call has left for its thread to do on the device.
+/// What a call has left to do on the device.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Transfer {
     /// To store these bytes at this address.
@@ -25,15 +27,25 @@ pub enum Transfer {
 /// The kernel's side of the device.
 #[derive(Clone, Debug, Default)]
 pub struct Device {
-    /// The addresses that lead to the same ones on the device, wherever nothing else is mapped.
+    /// The addresses that lead to the same ones on the device, wherever nothing else is mapped. If
+    /// there are any, the files that are written or shared lie on the device too.
     pub window: Range<u64>,
     /// The bytes that have been read for the present call, each run with its address.
     pub fetched: Vec<(u64, Vec<u8>)>,
+    /// The address of the room that has been found for the present call.
+    pub room: Option<u64>,
     /// What the last call has left to do.
     pub transfers: Vec<Transfer>,
+    /// The futexes on which the end of a thread has woken a waiter. One on the device is known by
+    /// its address there, and any other by its [place](crate::Place).
+    pub woken: Vec<u64>,
 }
 
 impl Device {
+    pub(crate) fn is_on(&self) -> bool {
+        !self.window.is_empty()
+    }
+
     pub(crate) fn read(&self, address: u64, into: &mut [u8]) -> Reply<()> {
         let held = self.fetched.iter().rev().find_map(|(start, bytes)| {
             bytes.get(address.checked_sub(*start)? as usize..)?.get(..into.len())

@@ -174,6 +174,15 @@ impl Pages {
         Ok(frame)
     }
 
+    /// Gives a page of its own the bytes that the snapshot has, or else zeros.
+    pub fn revert(&self, page: u64, frames: &mut Frames) {
+        if let Some(own) = self.own(page) {
+            let frozen = self.frozen.as_ref().and_then(|it| it.get(&page));
+            let original = *frozen.unwrap_or(&Frames::ZEROS) as usize;
+            frames.bytes.copy_within(original..original + PAGE as usize, own as usize);
+        }
+    }
+
     /// The numbers of the pages in a range that have frames, in order.
     pub fn within(&self, range: Range<u64>) -> Vec<u64> {
         let frozen = self.frozen.iter().flat_map(|it| it.keys());

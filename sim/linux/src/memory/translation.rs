@@ -174,6 +174,9 @@ impl Kernel {
             }
             Backing::Shared { inode, shift, .. } => {
                 let offset = start.wrapping_add(shift);
+                if let Some(page) = self.files.device_address(inode, offset) {
+                    return Ok(Translation::Device(page + address % PAGE));
+                }
                 (
                     self.file_frame(inode, offset, writes)?,
                     Place::of_file(inode, offset),
@@ -344,6 +347,11 @@ impl Kernel {
     pub fn window_at(&self, space: SpaceId, address: u64) -> Range<u64> {
         let (gap, window) = (self.spaces[&space].gap_around(address), &self.device.window);
         gap.start.max(window.start)..gap.end.min(window.end)
+    }
+
+    /// Gives a private page what it held in the snapshot. It keeps its frame.
+    pub fn revert(&mut self, space: SpaceId, address: u64) {
+        self.spaces[&space].pages.revert(address / PAGE, &mut self.frames);
     }
 
     /// The addresses of the private pages that have been written and have no guard.

@@ -92,9 +92,9 @@ impl Kernel {
             || birth.exit_signal > 64
         {
             return refuse(format!("makes `clone` with the flags {:#x}", birth.flags));
-        } else if !has(CLONE_THREAD) && !self.device.window.is_empty() {
+        } else if !has(CLONE_THREAD) && self.device.is_on() {
             return refuse(
-                "starts a process, which only a program or a driver with `crashbed_open` may do,",
+                "starts a process, as by `fork`, which only a program or a driver with `crashbed_open` may do,",
             );
         }
         let (slot, tid, parent) = (self.free_slot()?, self.new_pid(), self.current);

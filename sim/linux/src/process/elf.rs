@@ -108,6 +108,28 @@ impl Kernel {
         })
     }
 
+    /// Writes a library's headers below `top`, after the two that the loader expects of a program.
+    /// It gives the new top, and their address and count.
+    pub(super) fn add_headers(
+        &mut self,
+        library: &Elf,
+        bias: u64,
+        top: u64,
+        loader: &[u8],
+    ) -> Reply<(u64, (u64, u64))> {
+        let count = library.headers.1 + 2;
+        let start = (top - count * HEADER_BYTES - loader.len() as u64 - 1) & !15;
+        let header = |kind: elf::ProgramType, address: u64| {
+            [kind.0.into(), 0, address.wrapping_sub(bias), 0, 0, 0, 0].map(u64::to_le_bytes)
+        };
+        let added =
+            [header(elf::PT_PHDR, start), header(elf::PT_INTERP, start + count * HEADER_BYTES)];
+        let own =
+            self.read(bias + library.headers.0, (library.headers.1 * HEADER_BYTES) as usize)?;
+        self.force(start, &[added.as_flattened().as_flattened(), &own, loader].concat())?;
+        Ok((start, (start, count)))
+    }
+
     /// Maps a file into the caller's space, so much above its own addresses.
     pub(super) fn map_elf(&mut self, file: &Elf, bias: u64) -> Reply<()> {
         for segment in &file.segments {

@@ -41,15 +41,15 @@ pub enum Image {
     /// A program.
     #[default]
     Program,
-    /// A library, which is loaded as if it were a program. The loader then jumps to `entry`.
+    /// A library, which is loaded as if it were a program. Its constructors are not run.
     Library {
         /// Where it is loaded, if that is not to be random.
         base: Option<u64>,
-        /// An address of the caller's choice.
+        /// Where the thread goes once it is loaded.
         entry: u64,
+        /// Whether the host's loader links it.
+        is_linked: bool,
     },
-    /// Nothing but a stack.
-    Empty,
 }
 
 /// A program to start.
@@ -118,7 +118,7 @@ impl Kernel {
         let mut arguments = self.read_texts(arguments, &mut room)?;
         arguments.resize(arguments.len().max(1), Vec::new());
         let environment = self.read_texts(environment, &mut room)?;
-        if !self.device.window.is_empty() {
+        if self.device.is_on() {
             return crate::call::refuse(
                 "makes `execve`, which only a program or a driver with `crashbed_open` may do,",
             );
@@ -144,9 +144,7 @@ impl Kernel {
     /// Replaces the caller's program, and gives the registers that it starts with.
     fn run_program(&mut self, mut command: Command) -> Reply<Registers> {
         let (pid, asked) = (self.pid(), command.path.clone());
-        let found = (!matches!(command.image, Image::Empty))
-            .then(|| self.find(&mut command))
-            .transpose()?;
+        let found = self.find(&mut command)?;
         // Nothing can be undone from here on.
         for slot in self.slots_of(pid) {
             if slot != self.current {
@@ -165,7 +163,7 @@ impl Kernel {
         let process = self.process_mut();
         process.signals.drop_handlers();
         process.name = name[..name.len().min(NAME_BYTES_MAX)].into();
-        process.executable = found.as_ref().map_or(asked.clone(), |it| it.path.clone());
+        process.executable = found.path.clone();
         process.arguments = command.arguments.clone().into();
         (process.has_run_program, process.has_barriers) = (true, false);
         let registers = self.load(found, &command, &asked);
@@ -175,12 +173,12 @@ impl Kernel {
 
     /// Follows scripts to their interpreter, and reads that and its loader.
     fn find(&mut self, command: &mut Command) -> Reply<Found> {
-        if let Image::Library { .. } = command.image {
+        if let Image::Library { is_linked, .. } = command.image {
             let (inode, path) = self.find_readable(AT_FDCWD, &command.path)?;
             return Ok(Found {
                 path,
                 program: self.read_elf(inode)?,
-                loader: Some(self.read_loader(LOADER)?),
+                loader: is_linked.then(|| self.read_loader(LOADER)).transpose()?,
             });
         }
         for _ in 0..=SCRIPTS_MAX {
@@ -229,7 +227,12 @@ impl Kernel {
     }
 
     /// Lays out the caller's empty space.
-    fn load(&mut self, found: Option<Found>, command: &Command, asked: &[u8]) -> Reply<Registers> {
+    fn load(
+        &mut self,
+        Found { program, loader, .. }: Found,
+        command: &Command,
+        asked: &[u8],
+    ) -> Reply<Registers> {
         let (id, seed) = (self.thread().space, self.programs_run);
         let shift = |part: u64| mix(seed << 8 | part) % SHIFT_PAGES * PAGE;
         let stack_bytes = self.stack_bytes(self.pid());
@@ -237,12 +240,11 @@ impl Kernel {
         let stack = top - stack_bytes.max(ARGUMENTS_BYTES_MAX as u64 + PAGE)..top;
         self.map(stack.clone(), Protection::DATA, Backing::ZEROS);
         let (space, mut registers) = (self.space_mut(id), Registers::default());
-        (space.ceiling, space.stack, registers[Gpr::Rsp]) = (CEILING - shift(1), stack, top);
-        let Some(Found { program, loader, .. }) = found else { return Ok(registers) };
+        (space.ceiling, space.stack) = (CEILING - shift(1), stack);
 
         let random = (EXECUTABLE + shift(2)).next_multiple_of(SEGMENT_ALIGNMENT);
         let (bias, entry) = match command.image {
-            Image::Library { base, entry } => (base.unwrap_or(random), entry),
+            Image::Library { base, entry, .. } => (base.unwrap_or(random), entry),
             _ if program.is_movable => (random, random.wrapping_add(program.entry)),
             _ => (0, program.entry),
         };
@@ -259,10 +261,14 @@ impl Kernel {
             self.map_elf(&loader, base)?;
             registers.rip = base.wrapping_add(loader.entry);
         }
+        let (top, headers) = match command.image {
+            Image::Program => (top, (bias + program.headers.0, program.headers.1)),
+            Image::Library { .. } => self.add_headers(&program, bias, top, LOADER)?,
+        };
         let facts = [
-            (AT_PHDR, bias + program.headers.0),
+            (AT_PHDR, headers.0),
             (AT_PHENT, HEADER_BYTES),
-            (AT_PHNUM, program.headers.1),
+            (AT_PHNUM, headers.1),
             (AT_BASE, base),
             (AT_ENTRY, entry),
         ];

@@ -25,7 +25,9 @@ impl Kernel {
 
     /// Does what must be done when the caller stops using its address space.
     pub(super) fn leave_space(&mut self) {
-        self.abandon_locks();
+        // The kernel's user has seen to the locks on a device.
+        let _ = self.abandon_locks(self.current);
+        self.thread_mut().robust_list = 0;
         let address = std::mem::take(&mut self.thread_mut().cleared_at_exit);
         if !self.has_company(self.current) {
             let space = self.thread().space;

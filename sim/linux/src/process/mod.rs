@@ -133,8 +133,18 @@ impl Kernel {
         self.threads.iter().flatten().filter(|it| it.space == space).nth(1).is_some()
     }
 
-    /// Moves a thread to an empty slot.
-    pub fn move_thread(&mut self, from: Slot, to: Slot) {
-        self.threads.swap(from.into(), to.into());
+    /// Exchanges the threads of two slots, of which either may be empty.
+    pub fn swap_threads(&mut self, one: Slot, other: Slot) {
+        self.threads.swap(one.into(), other.into());
+    }
+
+    /// Drops a thread that is never to run again. Unlike its end, this leaves no trace.
+    pub fn forget_thread(&mut self, slot: Slot) {
+        self.threads[usize::from(slot)] = None;
+    }
+
+    /// Gives a thread another id, and so another series of entropy.
+    pub fn renumber(&mut self, slot: Slot, tid: Pid) {
+        self.thread_at_mut(slot).tid = tid;
     }
 }

@@ -297,6 +297,13 @@ impl Kernel {
             || self.slots_of(pid).into_iter().any(waits)
     }
 
+    /// Whether a thread's process has a handler for any of the signals that faults raise.
+    pub fn handles_faults(&self, slot: Slot) -> bool {
+        let signals = &self.processes[&self.thread_at(slot).pid].signals;
+        let faults = [SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP];
+        faults.into_iter().any(|it| signals.action(Signal(it)).handler > IGNORE)
+    }
+
     /// Whether a thread has a signal to [deliver](Self::deliver) before it goes on.
     pub fn has_signal(&self, slot: Slot) -> bool {
         let thread = self.thread_at(slot);

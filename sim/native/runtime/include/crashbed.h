@@ -1,6 +1,6 @@
-/* What a driver defines, and what it may call. docs/c.md is the manual.
+/* What a driver defines, and what it may call. docs/drivers.md is the manual.
  *
- * `s` is what crashbed_create returned, and `p` the process, from 0. Values and keys are never 0. */
+ * `s` is what crashbed_create or crashbed_open returned, and `p` the process, from 0. Values and keys are never 0. */
 #ifndef CRASHBED_H
 #define CRASHBED_H
 
@@ -13,8 +13,12 @@ extern "C" {
 #endif
 #pragma GCC visibility push(default)
 
-/* Every driver. It runs once and never crashes, but what it does not flush can be lost. */
+/* It runs once and never crashes, but what it does not flush can be lost. */
 void *crashbed_create(int processes);
+
+/* With this, each process is a real one, and calls it at its start and after each crash. Then
+ * crashbed_create is optional, and only makes the files. */
+void *crashbed_open(int p);
 
 /* The functions of one model. A queue: */
 void crashbed_enqueue(void *s, int p, uint64_t v);

@@ -1,4 +1,4 @@
-/* The calls of libpmem that crashbed simulates, for a machine that lacks the real header. */
+/* The calls of libpmem, for a machine that lacks the real header. pmem.c defines them. */
 #ifndef LIBPMEM_H
 #define LIBPMEM_H
 
@@ -7,6 +7,9 @@
 #ifdef __cplusplus
 extern "C" {
 #endif
+
+#define PMEM_MAJOR_VERSION 1
+#define PMEM_MINOR_VERSION 1
 
 enum { PMEM_FILE_CREATE = 1, PMEM_FILE_EXCL = 2, PMEM_FILE_SPARSE = 4, PMEM_FILE_TMPFILE = 8 };
 enum {

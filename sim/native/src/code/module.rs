@@ -49,11 +49,17 @@ pub(crate) struct Module {
 #[derive(Default)]
 pub(crate) struct Modules {
     by_hash: Mutex<FxHashMap<u64, Arc<Module>>>,
+    /// Whether they run in the shared space of a driver, which has more [hooks].
+    is_shared: bool,
 }
 
 impl Modules {
+    pub fn new(is_shared: bool) -> Self {
+        Self { is_shared, ..Self::default() }
+    }
+
     pub fn of(&self, file: &Arc<HostFile>) -> Arc<Module> {
-        let read = || Arc::new(Module::read(file).unwrap_or_default());
+        let read = || Arc::new(Module::read(file, self.is_shared).unwrap_or_default());
         lock(&self.by_hash).entry(file.hash).or_insert_with(read).clone()
     }
 }
@@ -70,7 +76,7 @@ fn function_starts(file: &Elf) -> Option<Vec<u64>> {
 }
 
 impl Module {
-    fn read(host_file: &Arc<HostFile>) -> Option<Self> {
+    fn read(host_file: &Arc<HostFile>, is_shared: bool) -> Option<Self> {
         let file = Elf::parse(&*host_file.bytes).ok()?;
         let headers = |kind| {
             file.elf_program_headers().iter().filter(move |it| it.p_type(LittleEndian) == kind)
@@ -89,8 +95,8 @@ impl Module {
                 .map(|it| it.address()..it.address().saturating_add(it.size()))
         };
         let (name, symbols) = (host_file.path.file_name()?.to_string_lossy(), Symbols::read(&file));
-        let has_glibc =
-            ["__libc_malloc", "_rtld_global"].iter().any(|it| symbols.address_of(it).is_some());
+        let has = |name: &&str| symbols.address_of(name).is_some();
+        let has_glibc = ["__libc_start_main", "_rtld_global"].iter().any(has);
         let path = host_file.path.to_string_lossy();
         Some(Self {
             segments: headers(elf::PT_LOAD).map(segment).collect(),
@@ -98,7 +104,7 @@ impl Module {
             is_system: name.contains(".so")
                 && (has_glibc || SYSTEM_FOLDERS.iter().any(|it| path.starts_with(it))),
             has_glibc,
-            patches: hooks::patches(&symbols),
+            patches: hooks::patches(&name, &symbols, is_shared),
             function_starts: has_glibc
                 .then(|| function_starts(&file))
                 .flatten()
@@ -133,6 +139,10 @@ impl Module {
                 .get(it.offset.checked_add(address - it.range.start)? as usize..)
         });
         rest.map_or(&[], |rest| &rest[..rest.len().min(most as usize)])
+    }
+
+    pub fn is_at(&self, path: &[u8]) -> bool {
+        self.file.as_ref().is_some_and(|it| it.path.as_os_str().as_encoded_bytes() == path)
     }
 
     pub fn holds(&self, address: u64) -> bool {

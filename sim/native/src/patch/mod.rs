@@ -13,7 +13,6 @@ mod statements;
 mod tests;
 mod tokens;
 
-use crate::driver::Image;
 use crashbed_memory::plan::{Addition, When};
 use crashbed_memory::{Instruction, Site};
 use names::Declarations;
@@ -64,7 +63,8 @@ impl Patcher {
     pub fn new(library: &Path) -> Result<Self, String> {
         let read = || io::Result::Ok((fs::read(library)?, library.metadata()?.modified()?));
         let (data, built) = read().map_err(|error| error.to_string())?;
-        Ok(Self { declarations: Declarations::read(&Image::parse(&data)?)?, built })
+        let file = crate::source::Elf::parse(&*data).map_err(|error| error.to_string())?;
+        Ok(Self { declarations: Declarations::read(&file)?, built })
     }
 
     /// Makes as many of the additions as it can. Each comes with the site of its access.

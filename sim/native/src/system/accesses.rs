@@ -29,7 +29,7 @@ fn request(access: &Access, address: u64, site: Site) -> Request {
 }
 
 impl State {
-    fn read(&self, offset: usize, bytes: u8) -> u128 {
+    pub(super) fn read(&self, offset: usize, bytes: u8) -> u128 {
         number(&self.common.kernel.frames.bytes[offset..][..bytes.into()])
     }
 

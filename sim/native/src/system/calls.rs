@@ -2,11 +2,12 @@
 
 use super::Simulation;
 use super::conflicts::SpotId;
+use super::driver::is_ours;
 use super::races::Use as Noted;
-use super::state::{FIRST, State, Thread, slot_of};
+use super::state::{State, Thread, slot_of};
 use crate::code::hooks::Hook;
 use crashbed_engine::execution::{HaltKind, Scrutiny, Sim};
-use crashbed_linux::{Outcome, Place, Reach, Refusal, Slot, call_name, call_of, reach};
+use crashbed_linux::{Need, Outcome, Place, Reach, Refusal, Slot, call_name, call_of, reach};
 use crashbed_memory::{Address, Instruction, Memory};
 use crashbed_x86::Use;
 use linux_raw_sys::general::*;
@@ -18,7 +19,7 @@ fn starts_thread(number: u32) -> bool {
     matches!(number, __NR_clone | __NR_clone3 | __NR_fork | __NR_vfork)
 }
 
-fn sets_timer(number: u32) -> bool {
+pub(super) fn sets_timer(number: u32) -> bool {
     matches!(number, __NR_alarm | __NR_setitimer | __NR_timer_settime)
 }
 
@@ -32,6 +33,16 @@ fn may_end(number: u32) -> bool {
         number,
         __NR_exit | __NR_exit_group | __NR_execve | __NR_kill | __NR_tkill | __NR_tgkill
     ) || matches!(number, __NR_rt_sigqueueinfo | __NR_rt_tgsigqueueinfo)
+}
+
+/// What has come of an attempt at a call.
+#[derive(PartialEq, Eq)]
+pub(super) enum Attempt {
+    Ended,
+    /// It is to be made again, in a later step.
+    Again,
+    /// It is to be made again, once it has this.
+    Needs(Need),
 }
 
 impl State {
@@ -124,13 +135,13 @@ impl State {
         self.note_news();
     }
 
-    /// Makes a thread's call once, and says whether it must be made again.
-    fn attempt(
+    /// Makes a thread's call once.
+    pub(super) fn attempt(
         &mut self,
         slot: Slot,
         is_step: bool,
         spot: Option<SpotId>,
-    ) -> Result<bool, (HaltKind, String)> {
+    ) -> Result<Attempt, (HaltKind, String)> {
         let mut registers = self.thread(slot).cpu.registers.clone();
         let ((number, arguments), rip) = (call_of(&registers), registers.rip);
         if may_end(number) && number != __NR_exit
@@ -149,7 +160,7 @@ impl State {
             (is_step && self.common.scrutiny == Scrutiny::Story).then(|| self.describe_call(slot));
         self.begin_call(slot, is_step);
         let had_changed = std::mem::take(&mut self.common.kernel.has_changed);
-        let outcome = self.common.kernel.call(slot, &mut registers);
+        let outcome = self.call_adapted(slot, &mut registers);
         let has_changed = self.common.kernel.has_changed;
         self.common.kernel.has_changed |= had_changed;
         let outcome = outcome.map_err(|Refusal(why)| (HaltKind::Refusal, why))?;
@@ -190,7 +201,7 @@ impl State {
                     std::mem::take(&mut self.thread(slot).lane.has_written);
                 self.thread(slot).cpu.memory.evict_writable();
                 self.note_news();
-                return Ok(true);
+                return Ok(Attempt::Again);
             }
             Outcome::Guarded(address, how) => {
                 let (what, call) =
@@ -200,55 +211,94 @@ impl State {
                     format!("{what} by the system call `{}`", call.unwrap_or_default()),
                 ));
             }
-            Outcome::Need(_) => unreachable!("a program has no device"),
+            Outcome::Need(need) => return Ok(Attempt::Needs(need)),
         }
-        Ok(false)
+        Ok(Attempt::Ended)
     }
 
-    /// Makes the first thread's call if it involves no choice and no failure, and says whether it has.
-    pub(super) fn call_alone(&mut self) -> bool {
-        let number = call_of(&self.thread(FIRST).cpu.registers).0;
-        if let Some(hook) = Hook::of_call(number) {
-            return self.serve_heap(FIRST, hook, None).is_ok();
-        }
+    /// Makes a thread's call if it involves no choice and no failure, and says whether it has.
+    pub(super) fn call_alone(&mut self, slot: Slot) -> bool {
+        let number = call_of(&self.thread(slot).cpu.registers).0;
         let kernel = &self.common.kernel;
         let is_calm =
-            kernel.next_deadline().is_none() && !kernel.has_signal(FIRST) && !may_end(number);
-        if !is_calm || self.classify(FIRST).0 {
-            return false;
+            kernel.next_deadline().is_none() && !kernel.has_signal(slot) && !may_end(number);
+        match Hook::of_call(number) {
+            _ if self.common.driven.shares || is_ours(number) => false,
+            Some(hook) => hook.allocates() && self.serve_heap(slot, hook, None).is_ok(),
+            None if !is_calm || self.classify(slot).0 => false,
+            None => {
+                let has_ended = self.attempt(slot, false, None) == Ok(Attempt::Ended);
+                // A run cannot start with its first thread asleep, so the run makes such a call again.
+                self.common.kernel.wake_idly(slot);
+                has_ended
+            }
         }
-        let has_ended = self.attempt(FIRST, false, None) == Ok(false);
-        // A run cannot start with its first thread asleep, so the run makes such a call again.
-        self.common.kernel.wake_idly(FIRST);
-        has_ended
     }
 }
 
 impl Simulation {
     /// Makes the call at which a thread has stopped.
     pub(super) async fn call(&self, sim: &Sim) {
+        if !self.serve(sim).await {
+            Box::pin(self.call_kernel(sim)).await;
+        }
+    }
+
+    async fn call_kernel(&self, sim: &Sim) {
         let slot = slot_of(sim.process());
-        let number = call_of(&self.state().thread(slot).cpu.registers).0;
+        let (number, shares) = {
+            let mut state = self.state();
+            state.common.driven.is_pure = false;
+            state.heed_impurity(slot);
+            (call_of(&state.thread(slot).cpu.registers).0, state.common.driven.shares)
+        };
         if let Some(hook) = Hook::of_call(number) {
             return self.call_heap(sim, hook).await;
         }
-        let (mut is_step, spot) = self.state().classify(slot);
+        // In a shared space a call uses the machine, which takes a step.
+        let (mut is_step, spot) = if shares { (true, None) } else { self.state().classify(slot) };
+        let maps = shares && self.state().maps_for_driver(slot);
         let instruction =
             if number == __NR_sched_yield { Instruction::Yield } else { Instruction::Call };
+        if shares {
+            self.id(sim).await;
+        }
         loop {
             if is_step {
                 self.step(sim, instruction).await;
             }
-            let mut state = self.state();
-            if !state.lives(slot)
-                || is_step && !state.common.kernel.is_amid_call(slot) && state.take_signals(slot)
             {
-                return;
+                let mut state = self.state();
+                if !state.lives(slot)
+                    || is_step
+                        && !state.common.kernel.is_amid_call(slot)
+                        && state.take_signals(slot)
+                {
+                    return;
+                }
             }
-            match state.attempt(slot, is_step, spot) {
-                Ok(true) => is_step = true,
-                Ok(false) => return state.common.kernel.collect_garbage(),
-                Err((kind, why)) => state.halt(slot, kind, &why),
+            if self.try_call(sim, is_step, spot, maps).await {
+                return self.state().common.kernel.collect_garbage();
+            }
+            is_step = true;
+        }
+    }
+
+    /// Makes an attempt at a call with all that it needs, and says whether the call has ended.
+    async fn try_call(&self, sim: &Sim, is_step: bool, spot: Option<SpotId>, maps: bool) -> bool {
+        let (slot, shares) = (slot_of(sim.process()), self.state().common.driven.shares);
+        if shares {
+            sim.with_machine(|it| self.state().prepare_call(it, slot));
+        }
+        loop {
+            let attempt = self.state().attempt(slot, is_step, spot);
+            match attempt.unwrap_or_else(|(kind, why)| self.state().halt(slot, kind, &why)) {
+                Attempt::Needs(need) => self.supply(sim, &need).await,
+                attempt if shares => {
+                    self.complete(sim, maps && attempt == Attempt::Ended).await;
+                    return attempt == Attempt::Ended;
+                }
+                attempt => return attempt == Attempt::Ended,
             }
         }
     }

@@ -54,6 +54,8 @@ pub(super) struct Spots {
     pub is_learning: bool,
     /// The user's spots that have conflicted in the run before, although they were no steps.
     pub unstepped: Vec<SpotId>,
+    /// The path of the module whose instructions are not suspect, since its data is in the machine.
+    pub trusted: Option<Vec<u8>>,
 }
 
 /// Whether an instruction names memory that may not be on the stack.
@@ -98,7 +100,12 @@ impl Spots {
             .known_when_decoded
             .as_ref()
             .is_some_and(|it| has_free_operand(instruction) && !it.contains(&place));
-        self.instructions.contains(&place) || is_unknown && atlas.own(instruction.ip()).is_some()
+        self.instructions.contains(&place) || is_unknown && self.suspects(atlas, instruction.ip())
+    }
+
+    fn suspects(&self, atlas: &mut Atlas, rip: u64) -> bool {
+        let trusted = self.trusted.as_ref().zip(atlas.module_at(rip));
+        !trusted.is_some_and(|(path, module)| module.0.is_at(path)) && atlas.own(rip).is_some()
     }
 
     #[inline]
@@ -132,7 +139,7 @@ impl Spots {
             is_users: !is_on_own_stack
                 && (is_own || is_inlined || atlas.callee(caller).is_some_and(copies)),
             is_suspect: !is_on_own_stack
-                && is_own
+                && self.suspects(atlas, rip)
                 && atlas.instruction(rip).is_some_and(|it| has_free_operand(&it)),
             spot: spot.clone(),
             is_step: false,

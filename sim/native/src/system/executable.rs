@@ -1,6 +1,7 @@
 //! A program with all that it is run with, which the jobs of a campaign share.
 
 use super::conflicts::Spots;
+use super::driver::{Function, Library, RETURN, Shapes};
 use super::port::View;
 use crate::code::{Modules, lock};
 use crate::source::Elf;
@@ -28,7 +29,7 @@ pub(super) struct Studied {
     pub views: FxHashMap<u64, Box<(View, Code)>>,
 }
 
-/// A program that can be simulated.
+/// A program or a driver that can be simulated.
 pub struct Executable {
     pub(super) program: Command,
     pub(super) setup: Option<Command>,
@@ -36,6 +37,10 @@ pub struct Executable {
     pub(super) early_timeouts: u32,
     pub(super) host: Arc<Host>,
     pub(super) modules: Modules,
+    /// What its file says, if it is a driver.
+    pub(super) library: Option<Library>,
+    /// The shapes of a driver's blocks, which all jobs must agree on.
+    pub(super) shapes: Mutex<Shapes>,
     /// What the simulations that have been dropped had studied.
     spare: Mutex<Vec<Studied>>,
 }
@@ -74,8 +79,46 @@ impl Executable {
             early_timeouts: launch.early_timeouts,
             host: Arc::new(Host::new(folder)),
             modules: Modules::default(),
+            library: None,
+            shapes: Mutex::default(),
             spare: Mutex::default(),
         }
+    }
+
+    /// The driver in a file. It runs in the file's folder.
+    ///
+    /// # Errors
+    /// If that cannot be read, or is no library.
+    pub fn of_driver(path: &Path) -> Result<Self, String> {
+        let about = path.metadata().map_err(|error| error.to_string())?;
+        if !about.is_file() || about.len() > FILE_BYTES_MAX {
+            return Err("a target is a file of at most 1 GiB".into());
+        }
+        let path = path.canonicalize().map_err(|error| error.to_string())?;
+        let library = Library::read(&std::fs::read(&path).map_err(|error| error.to_string())?)?;
+        let (shares, mut launch) = (!library.opens(), Launch::new("driver"));
+        launch.folder = path.parent().unwrap_or(&path).to_string_lossy().into();
+        // libpmem must take the heap for persistent memory too.
+        launch.environment.extend(shares.then(|| "PMEM_IS_PMEM_FORCE=1".into()));
+        launch.environment.extend((!library.needs_libc).then(|| "LD_PRELOAD=libc.so.6".into()));
+        let mut executable = Self::new(&path, &launch);
+        let (base, is_linked) = (shares.then(|| library.base()), !library.is_released());
+        executable.program.image = Image::Library { base, entry: RETURN, is_linked };
+        Ok(Self { modules: Modules::new(shares), library: Some(library), ..executable })
+    }
+
+    /// The function `crashbed_NAME`, if it is a driver that has it.
+    pub fn function(&self, name: &str) -> Option<Function> {
+        self.library.as_ref()?.function(name)
+    }
+
+    /// Whether it is a driver whose processes are real ones.
+    pub fn opens(&self) -> bool {
+        self.library.as_ref().is_some_and(Library::opens)
+    }
+
+    pub(super) fn library(&self) -> &Library {
+        self.library.as_ref().expect("it is a driver")
     }
 
     /// The absolute path of a file, if it is a program and not a library.

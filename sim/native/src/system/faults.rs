@@ -12,6 +12,9 @@ use linux_raw_sys::general::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV};
 /// Below this, an address is a null pointer with an offset.
 const NULL_BYTES: u64 = 1 << 16;
 
+/// A word of the machine's that has never been written.
+const RUBBISH: u64 = 0xa5a5_a5a5_a5a5_a5a5;
+
 /// The exit code of a Rust program that has panicked.
 const PANICKED: u8 = 101;
 
@@ -50,10 +53,9 @@ fn loader_error(transcript: &[u8]) -> Option<String> {
 }
 
 impl State {
-    /// Ends the run with a sentence that says who has done something, and where.
+    /// A sentence that says who has done something, and where.
     #[cold]
-    pub(super) fn halt(&mut self, slot: Slot, kind: HaltKind, what: &str) -> ! {
-        self.culprit = self.thread(slot).lane.number;
+    pub(super) fn sentence(&mut self, slot: Slot, what: &str) -> String {
         let site = self.site(slot);
         let function = site
             .function()
@@ -62,11 +64,23 @@ impl State {
         let place =
             if site.file() == "library" { String::new() } else { format!(" at {site}{function}") };
         let what = if place.is_empty() { what.trim_end_matches(',') } else { what };
-        self.end_run(kind, format!("{} {what}{place}.", self.name_at(slot)))
+        let stderr = self.thread(slot).lane.caller.stderr();
+        let end = if stderr.is_empty() { ".".into() } else { format!(": {stderr}") };
+        format!("{} {what}{place}{end}", self.name_at(slot))
+    }
+
+    /// Ends the run with such a sentence.
+    #[cold]
+    pub(super) fn halt(&mut self, slot: Slot, kind: HaltKind, what: &str) -> ! {
+        self.culprit = self.thread(slot).lane.number;
+        let sentence = self.sentence(slot, what);
+        self.end_run(kind, sentence)
     }
 
     fn end_run(&self, kind: HaltKind, message: String) -> ! {
-        if self.role != Role::Setup || kind == HaltKind::Refusal {
+        if self.executable.library.is_some() {
+            if kind == HaltKind::Failure { HaltKind::Abort } else { kind }.raise(message);
+        } else if self.role != Role::Setup || kind == HaltKind::Refusal {
             kind.raise(message);
         }
         let printed = String::from_utf8_lossy(self.common.kernel.transcript());
@@ -77,9 +91,9 @@ impl State {
 
     /// Ends the run if the end of a process is a failure.
     pub(super) fn judge_exit(&mut self, pid: Pid, status: Status, cause: Option<(Slot, &str)>) {
-        let is_first = self.first == Some(pid);
+        let is_first = self.first == Some(pid) || self.is_untimely(pid);
         let (kind, what) = match status {
-            Status::Exited(0) if is_first => return self.end_all(),
+            Status::Exited(0) if self.first == Some(pid) => return self.end_all(),
             Status::Killed(SIGABRT) => {
                 let assertion = failed_assertion(self.common.kernel.transcript());
                 (
@@ -97,7 +111,12 @@ impl State {
                 if is_first && loader_error(self.common.kernel.transcript()).is_some() =>
             {
                 let why = loader_error(self.common.kernel.transcript()).unwrap_or_default();
-                HaltKind::BadCommand.raise(format!("The loader has failed: {why}. Give `--env LD_LIBRARY_PATH=FOLDER` if it needs that."))
+                let advice = match self.executable.library {
+                    Some(_) => "Link with `-Wl,-rpath,FOLDER`",
+                    None => "Give `--env LD_LIBRARY_PATH=FOLDER`",
+                };
+                HaltKind::BadCommand
+                    .raise(format!("The loader has failed: {why}. {advice} if it needs that."))
             }
             Status::Exited(PANICKED) if is_first && self.role != Role::Setup => {
                 let panic = last_panic(self.common.kernel.transcript());
@@ -119,12 +138,19 @@ impl State {
 
     fn describe_address(&mut self, slot: Slot, address: u64, how: Use) -> String {
         let stack = self.thread(slot).lane.stack.clone();
+        if let Some(name) = self.executable.library.as_ref().and_then(|it| it.missing_at(address)) {
+            let what = format!("uses `{name}`, which neither the target nor its libraries define,");
+            self.halt(slot, HaltKind::Refusal, &what);
+        }
         let through = match self.common.kernel.page_fault(slot, address, how) {
             PageFault::Refused(Refusal(why)) => self.halt(slot, HaltKind::Refusal, &why),
             _ if stack.start.wrapping_sub(address) <= STACK_GAP_BYTES => {
                 return "overflows its stack".into();
             }
             _ if address < NULL_BYTES => "a null pointer",
+            _ if address >> 16 == RUBBISH >> 16 => {
+                "a pointer that was never written, or never persisted"
+            }
             PageFault::Unmapped => "a pointer to unmapped memory",
             PageFault::Forbidden if how == Use::Write => "a pointer to read-only memory",
             PageFault::Forbidden => "a pointer to protected memory",
@@ -162,6 +188,12 @@ impl State {
         };
         let why: String =
             refusal.unwrap_or_else(|why: String| self.halt(slot, HaltKind::Refusal, &why));
+        if self.common.driven.shares && !self.common.kernel.handles_faults(slot) {
+            let is_access =
+                matches!(fault, Fault::Page(..) | Fault::Misaligned(..) | Fault::Protection);
+            self.halt(slot, if is_access { HaltKind::Segfault } else { HaltKind::Abort }, &why);
+        }
+        self.common.driven.is_pure = false;
         self.land_process(slot);
         let mut registers = self.thread(slot).cpu.registers.clone();
         self.begin_call(slot, true);
@@ -177,8 +209,17 @@ impl Simulation {
     /// Raises a fault. It is a step if others could notice it.
     pub(super) async fn fault(&self, sim: &Sim, fault: Fault) {
         let slot = slot_of(sim.process());
+        if self.state().lacks_id(slot, fault) {
+            self.id(sim).await;
+            return;
+        }
         let is_signal = !matches!(fault, Fault::Guarded(..) | Fault::Unsupported(_));
-        if is_signal && self.state().common.is_crowded {
+        let is_noticed = {
+            let common = &self.state().common;
+            common.is_crowded && (!common.driven.shares || common.kernel.handles_faults(slot))
+        };
+        if is_signal && is_noticed {
+            self.state().common.driven.is_pure = false;
             self.step(sim, Instruction::Call).await;
         }
         let mut state = self.state();

@@ -259,7 +259,10 @@ fn cost(room: u64) -> u64 {
 }
 
 /// What a call asks for: the block that it gives back, and the size and alignment of a new one.
-fn request_of(hook: Hook, [first, second, third, ..]: [u64; 6]) -> (u64, Option<[u64; 2]>) {
+pub(super) fn request_of(
+    hook: Hook,
+    [first, second, third, ..]: [u64; 6],
+) -> (u64, Option<[u64; 2]>) {
     let aligned = |bytes, alignment: u64| {
         Some([bytes, alignment.checked_next_power_of_two().unwrap_or(1 << 63)])
     };
@@ -268,6 +271,8 @@ fn request_of(hook: Hook, [first, second, third, ..]: [u64; 6]) -> (u64, Option<
         Hook::Calloc => (0, Some([first.saturating_mul(second), 1])),
         Hook::Realloc => (first, (first == 0 || second != 0).then_some([second, 1])),
         Hook::Memalign => (0, aligned(second, first)),
+        Hook::AlignedNew => (0, aligned(first, second)),
+        Hook::Mallocx => (0, Some([first, 1 << (second % 64)])),
         Hook::PosixMemalign => {
             (0, aligned(third, second).filter(|_| second.is_power_of_two() && second >= 8))
         }
@@ -276,6 +281,7 @@ fn request_of(hook: Hook, [first, second, third, ..]: [u64; 6]) -> (u64, Option<
             (0, Some([first.checked_next_multiple_of(PAGE_BYTES).unwrap_or(u64::MAX), PAGE_BYTES]))
         }
         Hook::Free | Hook::UsableSize => (first, None),
+        Hook::Rand | Hook::Drand48 | Hook::Abort | Hook::Assert | Hook::Exit => (0, None),
     }
 }
 
@@ -305,7 +311,7 @@ impl State {
         self.land_early(slot, |it| it.overlaps(place, bytes));
         let new = wanted.map(|it| self.heap(slot).allocate(slot, it, reuses, caller));
         if let Some((Some(start), [wanted, _])) = new.zip(wanted) {
-            let is_dirty = hook == Hook::Calloc && wanted <= SMALL_BYTES_MAX;
+            let is_dirty = hook.zeroes(arguments) && wanted <= SMALL_BYTES_MAX;
             self.heap(slot).fill(
                 start..start + if is_dirty { wanted } else { bytes.min(wanted) },
                 old.map(|it| it.start),

@@ -1,5 +1,6 @@
 //! What is kept of a thread beside what the kernel knows: its processor, and its view of memory.
 
+use super::driver::Caller;
 use super::patience::Patience;
 use super::races::{Actor, Clock};
 use crashbed_linux::{Kernel, Page, Place, SpaceId};
@@ -67,6 +68,7 @@ pub(super) struct Lane {
     pub work: u32,
     /// Whether it has written outside its stack without a step, since it last waited.
     pub has_written: bool,
+    pub caller: Caller,
     /// The kernel's epoch that the caches are up to date with.
     epoch: u64,
     /// A second cache, for pages that the processor may not use unseen. Each entry has the page's
@@ -93,6 +95,7 @@ impl Default for Lane {
             jumps: 0,
             work: 0,
             has_written: false,
+            caller: Caller::default(),
             epoch: 0,
             pages: Box::new([None; PAGES_KEPT]),
         }
@@ -114,9 +117,16 @@ impl Lane {
             .unwrap_or(registers[Gpr::Rsp]);
         self.stack =
             mapping.start..mapping.end.min((top + PAGE_BYTES).next_multiple_of(PAGE_BYTES));
+        (self.space, self.has_company) = (Some(space), false);
+        self.forget_past();
+    }
+
+    /// Forgets what its thread has done.
+    #[inline]
+    pub fn forget_past(&mut self) {
         (self.is_polling, self.patience, self.interrupted) = Default::default();
-        (self.space, self.reuses, self.lap.is_watched) = (Some(space), None, false);
-        (self.has_company, self.has_written, self.jumps, self.work) = (false, false, 0, 0);
+        (self.reuses, self.lap.is_watched) = (None, false);
+        (self.has_written, self.jumps, self.work) = (false, 0, 0);
     }
 
     /// Takes the thread pointer from its registers.
@@ -151,7 +161,7 @@ impl Lane {
                 }),
                 None => self.forget(memory),
             }
-            self.epoch = kernel.frames.epoch();
+            (self.epoch, memory.window) = (kernel.frames.epoch(), 0..0);
         }
     }
 

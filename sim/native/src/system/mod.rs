@@ -1,7 +1,7 @@
-//! A program on the simulated Linux, as the engine's operating system.
+//! A program or a driver on the simulated Linux, as the engine's operating system.
 //!
 //! Each thread is a process of the engine, and has the slot of the same number in the kernel. The
-//! first thread of the program is the script's only process.
+//! script's processes come first. A program has just one: its first thread.
 
 #![allow(non_upper_case_globals, reason = "the numbers of system calls have Linux's own names")]
 
@@ -25,15 +25,21 @@ mod faults;
 mod story;
 mod thread;
 
+mod driver;
+
+pub use driver::{Function, Local, Returned};
 pub use executable::Executable;
 
 use conflicts::Evidence;
-use crashbed_engine::execution::{Census, Conditions, Conflicts, Narrator, Scrutiny, Sim, System};
-use crashbed_linux::{Kernel, Place, Snapshot, Status};
+use crashbed_engine::execution::{
+    Census, Conditions, Conflicts, Halt, HaltKind, Narrator, Scrutiny, Sim, System,
+};
+use crashbed_engine::machine::Machine;
+use crashbed_linux::{Kernel, Place, Slot, Snapshot, Status};
 use crashbed_memory::{Address, ProcessId};
 use crashbed_x86::Registers;
 use linux_raw_sys::general::SIGKILL;
-use state::{FIRST, Role, State, process_of, slot_of};
+use state::{FIRST, Role, State, Thread, process_of, slot_of};
 use std::any::Any;
 use std::cell::{OnceCell, RefCell, RefMut};
 use std::pin::Pin;
@@ -49,23 +55,36 @@ pub struct Simulation(Rc<Shared>);
 
 struct Shared {
     state: RefCell<State>,
-    first: OnceCell<Sim>,
+    /// Those of the script's processes.
+    memories: OnceCell<Vec<Sim>>,
     start: OnceCell<Arc<Start>>,
 }
 
-/// The state in which every run starts: that of the first thread, just before it first has a choice.
+/// The state in which every run starts. For a program that is just before it first has a choice.
 struct Start {
     snapshot: Snapshot,
+    threads: Vec<Saved>,
+    fixed: driver::Fixed,
+}
+
+/// A thread at the start of an instruction.
+struct Saved {
+    slot: Slot,
     registers: Registers,
     landmark: u64,
     stack: std::ops::Range<u64>,
+    caller: driver::Caller,
 }
 
 impl Simulation {
-    /// A system in which nothing has run.
+    /// The system of a program, in which nothing has run.
     pub fn new(executable: Arc<Executable>) -> Self {
-        let (first, start) = Default::default();
-        Self(Rc::new(Shared { state: RefCell::new(State::new(executable)), first, start }))
+        Self::of(State::new(executable, usize::from(FIRST) + 1))
+    }
+
+    fn of(state: State) -> Self {
+        let (memories, start) = Default::default();
+        Self(Rc::new(Shared { state: RefCell::new(state), memories, start }))
     }
 
     #[inline(always)]
@@ -74,7 +93,7 @@ impl Simulation {
     }
 
     fn first(&self) -> &Sim {
-        self.0.first.get().expect("it has been attached")
+        &self.0.memories.get().expect("it has been attached")[usize::from(FIRST)]
     }
 
     /// Runs the setup, and then the program as far as all runs are alike.
@@ -84,7 +103,7 @@ impl Simulation {
         }
         let mut state = self.state();
         state.launch(Role::Program);
-        state.run_alone(self.first());
+        state.run_alone(Some(self.first()), FIRST);
     }
 
     /// Runs the present command until its first process has exited.
@@ -104,17 +123,29 @@ impl Simulation {
 
 impl System for Simulation {
     fn attach(&self, memories: &[Sim], conditions: Conditions) {
-        self.0.first.get_or_init(|| memories[0].clone());
+        self.0.memories.get_or_init(|| memories.into());
         self.state().conditions = conditions;
     }
 
     fn mark(&self) -> Arc<dyn Any + Send + Sync> {
         let mut state = self.state();
+        if state.executable.library.is_some() {
+            state.fix_driver();
+        }
         let snapshot = state.common.kernel.snapshot();
-        let thread = &state.threads[usize::from(FIRST)];
-        let (registers, landmark) = (thread.cpu.registers.clone(), thread.cpu.landmark);
-        let start =
-            Arc::new(Start { snapshot, registers, landmark, stack: thread.lane.stack.clone() });
+        let save = |slot: Slot| {
+            let Thread { cpu, lane, .. } = &state.threads[usize::from(slot)];
+            let (registers, landmark) = (cpu.registers.clone(), cpu.landmark);
+            Saved {
+                slot,
+                registers,
+                landmark,
+                stack: lane.stack.clone(),
+                caller: lane.caller.clone(),
+            }
+        };
+        let threads = state.common.kernel.slots().map(save).collect();
+        let start = Arc::new(Start { snapshot, threads, fixed: state.common.driven.fixed.clone() });
         self.0.start.get_or_init(|| start).clone()
     }
 
@@ -144,8 +175,14 @@ impl System for Simulation {
         self.state().land(slot_of(process), Place(address.get()));
     }
 
-    fn strike(&self, victim: Option<ProcessId>) {
+    fn strike(&self, victim: Option<ProcessId>, machine: &mut Machine) {
         let mut state = self.state();
+        if state.executable.library.is_some() {
+            return match victim {
+                Some(process) => state.strike_process(machine, slot_of(process)),
+                None => state.strike_all(self.0.start.get().expect("a run has started")),
+            };
+        }
         match victim.map(slot_of).filter(|&it| it != FIRST) {
             Some(slot) => {
                 state.land_process(slot);
@@ -157,6 +194,33 @@ impl System for Simulation {
         state.absorb_strike();
     }
 
+    #[inline]
+    fn is_pure(&self) -> bool {
+        self.state().common.driven.is_pure
+    }
+
+    fn demand_purity(&self, demands: bool) -> Option<String> {
+        let (driven, start) = (&mut self.state().common.driven, self.0.start.get()?);
+        driven.demands_purity = demands;
+        let has_threads = start.threads.len() > driven.processes;
+        driven
+            .breach
+            .take()
+            .or(has_threads.then(|| "The constructor leaves a thread running.".into()))
+    }
+
+    fn roots(&self) -> Vec<u64> {
+        self.state().roots()
+    }
+
+    fn hang_of(&self, process: ProcessId) -> Option<Halt> {
+        let (mut state, slot) = (self.state(), slot_of(process));
+        let what = "loops for ever without reading shared memory (is a variable not atomic?)";
+        let hangs =
+            state.common.driven.shares && state.threads.get(process.index())?.lane.caller.hangs;
+        hangs.then(|| Halt { kind: HaltKind::Hang, message: state.sentence(slot, what) })
+    }
+
     fn census(&self) -> Option<Census> {
         let mut state = self.state();
         let mut census = state.census.take()?;
@@ -164,7 +228,8 @@ impl System for Simulation {
         census.sleeping = kernel.slots().filter(|&it| kernel.sleeps(it)).map(process_of).collect();
         census.sleeping.insert_if(process_of(FIRST), !kernel.lives(FIRST) && state.first.is_some());
         state.add_deadline(&mut census);
-        census.mortal = Some(state.mortal());
+        census.mortal = state.executable.library.is_none().then(|| state.mortal());
+        census.woken = state.common.kernel.device.woken.drain(..).map(Address::new).collect();
         Some(census)
     }
 

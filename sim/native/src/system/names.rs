@@ -22,13 +22,17 @@ impl State {
             Role::Program => "main".into(),
             Role::Recovery if nth == 1 => "recovery".into(),
             Role::Recovery => format!("recovery{nth}"),
+            Role::Driver(slot) => format!("p{slot}"),
             Role::Thread => format!("T{nth}"),
             Role::Process => format!("P{nth}"),
         }
     }
 
     pub(super) fn name_at(&self, slot: Slot) -> String {
-        self.name_of(self.threads[usize::from(slot)].lane.number as usize)
+        match self.executable.library {
+            Some(_) => format!("p{slot}"),
+            None => self.name_of(self.threads[usize::from(slot)].lane.number as usize),
+        }
     }
 
     pub(super) fn name_of_id(&self, id: Pid) -> String {

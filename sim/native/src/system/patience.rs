@@ -51,7 +51,9 @@ impl State {
             let lane = &self.threads[usize::from(it)].lane;
             let has_lapped =
                 lane.patience.seen.is_some_and(|it| it.0 == self.changes && it.1 >= LAPS_NEEDED);
-            kernel.sleeps(it) || has_lapped && (lane.patience.is_futile || !lane.holds_any())
+            kernel.sleeps(it)
+                || lane.caller.is_idle
+                || has_lapped && (lane.patience.is_futile || !lane.holds_any())
         };
         if laps > 0 && kernel.slots().all(is_idle) {
             self.common.kernel.advance_to(deadline);

@@ -1,6 +1,7 @@
 //! The bus of a running thread. It decides which accesses are steps, and checks the others.
 
 use super::conflicts::{Evidence, SpotId, SpotIds, Spots};
+use super::driver::{Driven, RETURN};
 use super::heap::FREED;
 use super::lane::Lane;
 use super::races::{Races, Use as Noted};
@@ -9,7 +10,9 @@ use crate::loops::Surroundings;
 use crashbed_engine::execution::Scrutiny;
 use crashbed_linux::{Frames, GRANULE_BYTES, Guard, Kernel, Page, PageFault, Place, Translation};
 use crashbed_memory::LINE_BYTES;
-use crashbed_x86::{Access, Bus, Cpu, Fault, Memory, Operation, PAGE_BYTES, Target, Touch, Use};
+use crashbed_x86::{
+    Access, Bus, Cpu, Fault, Memory, Operation, PAGE_BYTES, Target, Touch, Use, pieces,
+};
 
 /// A round of a loop that writes more pages than this is no wait.
 const LAP_PAGES_MAX: usize = 16;
@@ -26,6 +29,7 @@ pub(super) struct Common {
     pub is_crowded: bool,
     /// Whether anyone else may come to see what is shared: another thread, or a recovery.
     pub is_seen: bool,
+    pub driven: Driven,
 }
 
 /// What is known of one layout of code.
@@ -60,7 +64,11 @@ pub(super) struct Port<'a> {
 impl Port<'_> {
     /// Does some work of the kernel, which needs the frames for it.
     #[inline]
-    fn with_frames<T>(&mut self, memory: &mut Memory, work: impl FnOnce(&mut Common) -> T) -> T {
+    pub fn with_frames<T>(
+        &mut self,
+        memory: &mut Memory,
+        work: impl FnOnce(&mut Common) -> T,
+    ) -> T {
         std::mem::swap(&mut memory.frames, &mut self.common.kernel.frames.bytes);
         let result = work(self.common);
         std::mem::swap(&mut memory.frames, &mut self.common.kernel.frames.bytes);
@@ -69,7 +77,7 @@ impl Port<'_> {
     }
 
     #[inline(never)]
-    fn walk(&mut self, memory: &mut Memory, address: u64, how: Use) -> Result<Page, Fault> {
+    pub fn walk(&mut self, memory: &mut Memory, address: u64, how: Use) -> Result<Page, Fault> {
         let space = self.lane.space();
         match self.with_frames(memory, |it| it.kernel.translate(space, address, how)) {
             Ok(Translation::Page(page)) => {
@@ -155,7 +163,8 @@ impl Port<'_> {
             self.found = (page.place, spot);
         } else if is_audited {
             let (actor, writes) = (self.lane.actor, how == Use::Write);
-            let noted = Noted { actor, spot, writes, overtakes: writes && self.lane.holds_any() };
+            let overtakes = writes && (self.lane.holds_any() || self.lane.caller.has_buffered);
+            let noted = Noted { actor, spot, writes, overtakes };
             self.common.races.note(noted, place, bytes as u64, &mut self.common.spots);
             if self.common.scrutiny == Scrutiny::Story
                 && spot.is_some_and(|it| self.common.spots.unstepped.contains(&it))
@@ -220,6 +229,11 @@ impl Bus for Port<'_> {
     }
 
     fn fetch(&mut self, memory: &mut Memory, address: u64, into: &mut [u8]) -> Result<(), Fault> {
+        const BREAKPOINT: u8 = 0xcc;
+        if address / PAGE_BYTES == RETURN / PAGE_BYTES && self.common.driven.processes > 0 {
+            into.fill(BREAKPOINT);
+            return Ok(());
+        }
         let space = self.lane.space();
         self.with_frames(memory, |it| it.kernel.fetch(space, address, into))
             .or(Err(Fault::Page(address, Use::Execute)))?;
@@ -249,14 +263,53 @@ impl Bus for Port<'_> {
     }
 }
 
+impl Port<'_> {
+    /// Copies all that a thread of a pure run may read, and may have written.
+    fn read_home(&mut self, cpu: &mut Cpu, into: &mut Vec<u8>) {
+        into.clear();
+        for part in self.common.driven.live_parts(&self.lane.caller, &cpu.registers) {
+            for (address, piece) in
+                pieces(part.start, (part.end - part.start) as usize, PAGE_BYTES, usize::MAX)
+            {
+                let page = self.lane.page(address, Use::Read);
+                if let Some(page) =
+                    page.or_else(|| self.walk(&mut cpu.memory, address, Use::Read).ok())
+                {
+                    into.extend_from_slice(
+                        &cpu.memory.frames[page.offset_of(address)..][..piece.len()],
+                    );
+                }
+            }
+        }
+    }
+}
+
 impl Surroundings for Port<'_> {
-    /// A thread may change any page, so its next round is watched only once its registers have come
-    /// again.
-    fn remember(&mut self, _: &mut Cpu) {
+    /// Unless the run is pure, a thread may change any page. So its next round is watched only once
+    /// its registers have come again.
+    fn remember(&mut self, cpu: &mut Cpu) {
         self.lane.lap.is_watched = false;
+        if self.common.driven.is_pure {
+            let nth = usize::from(self.is_at_pulse);
+            let mut home = std::mem::take(&mut self.lane.caller.remembered[nth]);
+            self.read_home(cpu, &mut home);
+            self.lane.caller.remembered[nth] = home;
+        }
+    }
+
+    fn recalls_at_once(&self) -> bool {
+        self.common.driven.is_pure
     }
 
     fn recalls(&mut self, cpu: &mut Cpu) -> bool {
+        if self.common.driven.is_pure {
+            let mut home = std::mem::take(&mut self.lane.lap.before);
+            self.read_home(cpu, &mut home);
+            let is_same = home == self.lane.caller.remembered[usize::from(self.is_at_pulse)];
+            home.clear();
+            self.lane.lap.before = home;
+            return is_same;
+        }
         let (mut lap, mut now) = (std::mem::take(&mut self.lane.lap), Vec::new());
         now.resize(lap.before.len(), 0);
         let mut pages = lap.pages.iter().zip(now.chunks_mut(PAGE_BYTES as usize));
@@ -275,7 +328,11 @@ impl Surroundings for Port<'_> {
     fn is_step(&mut self, cpu: &mut Cpu, address: u64, rip: u64) -> bool {
         let Ok(page) = self.walk(&mut cpu.memory, address, Use::Read) else { return true };
         let spot = self.spot(address, [rip, self.landmark]);
-        page.is_shared || self.is_open(&page, Use::Read) && self.common.spots.is_step(spot)
+        let is_others =
+            self.common.driven.is_in_homes(address) && !self.lane.stack.contains(&address);
+        page.is_shared
+            || is_others
+            || self.is_open(&page, Use::Read) && self.common.spots.is_step(spot)
     }
 
     fn peek(&mut self, cpu: &mut Cpu, address: u64, into: &mut [u8]) -> Option<()> {

@@ -91,6 +91,12 @@ impl Races {
         (self.clocks, self.has_ended, self.kernel, self.is_full, self.is_void) = Default::default();
     }
 
+    /// Forgets all accesses, as all memory has been set back.
+    pub fn forget_all(&mut self) {
+        self.words.clear();
+        self.ranges.clear();
+    }
+
     pub fn bytes(&self) -> usize {
         self.words.len() * (size_of::<(u64, Word)>() + 4 * size_of::<Mark>())
     }

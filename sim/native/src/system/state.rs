@@ -1,6 +1,7 @@
 //! The threads of a run: their starts and ends, and the processor that each runs on.
 
 use super::Start;
+use super::driver::{Caller, Driven};
 use super::executable::{Executable, Studied};
 use super::lane::Lane;
 use super::port::{Common, Port, View};
@@ -38,6 +39,8 @@ pub(super) enum Role {
     Recovery,
     Thread,
     Process,
+    /// Any thread of a driver, which traces know by its slot.
+    Driver(Slot),
 }
 
 pub(super) struct Thread {
@@ -49,6 +52,10 @@ pub(super) struct Thread {
 pub(super) struct State {
     pub executable: Arc<Executable>,
     pub conditions: Conditions,
+    /// How closely the run is to be followed. A pure run may be followed less closely.
+    pub scrutiny: Scrutiny,
+    /// How many slots are kept for the script's processes.
+    reserved: usize,
     pub common: Common,
     /// By slot.
     pub threads: Vec<Thread>,
@@ -85,11 +92,15 @@ impl Drop for State {
 }
 
 impl State {
-    pub fn new(executable: Arc<Executable>) -> Self {
-        let Studied { spots, views } = executable.lend();
-        let kernel = Kernel::new(executable.host.clone(), usize::from(FIRST) + 1);
+    pub fn new(executable: Arc<Executable>, reserved: usize) -> Self {
+        let Studied { mut spots, views } = executable.lend();
+        let is_shared = executable.library.as_ref().is_some_and(|it| !it.opens());
+        spots.trusted = is_shared.then(|| executable.program.path.clone());
+        let kernel = Kernel::new(executable.host.clone(), reserved);
         Self {
             conditions: Conditions::default(),
+            scrutiny: Scrutiny::Steps,
+            reserved,
             common: Common {
                 kernel,
                 spots,
@@ -98,6 +109,7 @@ impl State {
                 asides: Vec::new(),
                 is_crowded: false,
                 is_seen: false,
+                driven: Driven::default(),
             },
             threads: Vec::new(),
             views,
@@ -119,6 +131,10 @@ impl State {
     }
 
     pub fn reset(&mut self, start: &Start, scrutiny: Scrutiny) {
+        if self.restart_purely(scrutiny) {
+            return;
+        }
+        self.scrutiny = scrutiny;
         self.common.kernel.restore(&start.snapshot);
         self.common.races.clear();
         self.common.spots.forget_run();
@@ -132,10 +148,39 @@ impl State {
         self.asides.clear();
         self.footprint.clear();
         self.printed_before.clear();
-        self.begin_command(Role::Program, self.common.kernel.ids(FIRST).0);
-        self.start_thread(FIRST, start.registers.clone());
-        let first = self.thread(FIRST);
-        (first.cpu.landmark, first.lane.stack) = (start.landmark, start.stack.clone());
+        self.changes = 0;
+        if self.executable.library.is_none() {
+            self.begin_command(Role::Program, self.common.kernel.ids(FIRST).0);
+            return self.start_threads(start);
+        }
+        (self.common.is_crowded, self.common.is_seen) = (true, true);
+        self.common.kernel.splits_writes = self.conditions.crashes || self.conditions.kills;
+        self.start_threads(start);
+        self.begin_driver(start);
+    }
+
+    /// Makes the threads as they are at the start of a run.
+    pub fn start_threads(&mut self, start: &Start) {
+        for saved in &start.threads {
+            self.start_thread(saved.slot, saved.registers.clone());
+            let Thread { cpu, lane, .. } = self.thread(saved.slot);
+            (cpu.landmark, lane.stack) = (saved.landmark, saved.stack.clone());
+            lane.caller.clone_from(&saved.caller);
+        }
+        if self.executable.library.is_some() {
+            self.crowd_threads();
+        }
+    }
+
+    /// Makes the threads heed each other, after some have been started alone.
+    pub fn crowd_threads(&mut self) {
+        let kernel = &self.common.kernel;
+        for (slot, Thread { cpu, lane, .. }) in (0..=Slot::MAX).zip(&mut self.threads) {
+            lane.has_company |= kernel.lives(slot) && kernel.has_company(slot);
+            cpu.watches = self.common.is_seen || lane.has_company;
+            self.common.is_crowded |= lane.has_company;
+            lane.forget(&mut cpu.memory);
+        }
     }
 
     fn begin_command(&mut self, role: Role, first: Pid) {
@@ -213,22 +258,26 @@ impl State {
         }
     }
 
-    fn start_thread(&mut self, slot: Slot, registers: Registers) {
+    pub fn start_thread(&mut self, slot: Slot, registers: Registers) {
         self.add_lane(slot);
         let (pid, tid) = self.common.kernel.ids(slot);
         let role = match () {
+            () if self.executable.library.is_some() => Role::Driver(slot),
             () if slot == FIRST => self.role,
             () if pid == tid => Role::Process,
             () => Role::Thread,
         };
+        let parent = self.threads.get(usize::from(self.common.kernel.current())).map(|it| &it.lane);
+        let parent = parent.and_then(|it| it.caller.owner);
         let (Thread { cpu, lane, .. }, races) =
             (&mut self.threads[usize::from(slot)], &mut self.common.races);
         (lane.number, lane.actor) = (self.born.len() as u32, races.add_actor());
         lane.pending.clear();
+        lane.caller = Caller::born(tid, parent);
         cpu.start(registers);
         self.born.push((role, tid));
         self.enter_space(slot);
-        if slot != FIRST {
+        if usize::from(slot) >= self.reserved {
             self.note_news().started.insert(process_of(slot));
             self.note_company(slot);
         }
@@ -263,7 +312,9 @@ impl State {
         let kernel = &self.common.kernel;
         let (space, has_company) = (kernel.space_of(newcomer), kernel.has_company(newcomer));
         for slot in kernel.slots().filter(|_| has_company) {
-            let Thread { cpu, lane, .. } = &mut self.threads[usize::from(slot)];
+            let Some(Thread { cpu, lane, .. }) = self.threads.get_mut(usize::from(slot)) else {
+                continue;
+            };
             if lane.space == Some(space) && !std::mem::replace(&mut lane.has_company, true) {
                 lane.forget(&mut cpu.memory);
             }
@@ -288,9 +339,10 @@ impl State {
         self.land_all(slot);
         self.thread(slot).loops.leave();
         self.common.races.end_actor(self.threads[usize::from(slot)].lane.actor);
+        let is_scripted = usize::from(slot) < self.reserved;
         let census = self.note_news();
         census.started.remove(process_of(slot));
-        census.ended.insert_if(process_of(slot), slot != FIRST);
+        census.ended.insert_if(process_of(slot), !is_scripted);
     }
 
     /// Kills every process.

@@ -4,7 +4,7 @@ use super::Simulation;
 use super::port::Asked;
 use super::state::{State, slot_of};
 use crashbed_engine::execution::{Aside, LibraryCall, Narrator, Scrutiny, Spot, Told};
-use crashbed_linux::{Event, Outcome, Slot, call_name, call_of, error_name, signal_name};
+use crashbed_linux::{Event, Obstacle, Outcome, Slot, call_name, call_of, error_name, signal_name};
 use crashbed_memory::{Instruction, ProcessId, Request, Site};
 use crashbed_x86::{Operation, Use};
 use linux_raw_sys::general::*;
@@ -29,6 +29,14 @@ impl State {
 
     pub(super) fn tell_signal(&mut self, signal: Option<u32>) {
         signal.inspect(|&it| self.tell(|| format!("takes {}", signal_name(it))));
+    }
+
+    /// Tells of a step on a futex outside the machine.
+    pub(super) fn tell_futex(&mut self, slot: Slot, instruction: Instruction, address: u64) {
+        if self.common.scrutiny == Scrutiny::Story {
+            let name = self.name_address(slot, address);
+            self.tell(|| format!("{} {name}", instruction.name()));
+        }
     }
 
     /// A number, or the name of what it points to.
@@ -172,6 +180,9 @@ impl State {
             if let Event::Started(slot, _) = it { Some(kernel.ids(*slot)) } else { None }
         });
         let remark = match (outcome, started) {
+            (_, Some((_, tid))) if self.executable.library.is_some() => {
+                kernel.slot_of(tid).map(|it| format!("starts p{it}"))
+            }
             (_, Some((pid, tid))) => {
                 let (letter, role) = if pid == tid {
                     ('P', super::state::Role::Process)
@@ -263,7 +274,13 @@ impl Narrator for Simulation {
         let place = site
             .filter(|it| it.file() != "library")
             .map_or(String::new(), |it| format!(" at {it}"));
-        let Some(mut obstacle) = obstacle else { return Some(format!("{name} loops{place}")) };
+        // In a shared space it is the engine that keeps those who wait on a futex.
+        let (number, [futex, ..]) = call_of(&state.thread(slot).cpu.registers);
+        let is_queued = state.common.driven.shares && number == __NR_futex;
+        let queued = is_queued.then(|| Obstacle { futex: Some(futex), ..Obstacle::default() });
+        let Some(mut obstacle) = obstacle.or(queued) else {
+            return Some(format!("{name} loops{place}"));
+        };
         if let Some(futex) = obstacle.futex {
             obstacle.what = state.name_address(slot, futex);
             obstacle.holders.extend(state.owner(slot, futex));

@@ -1,8 +1,9 @@
 //! The life of a thread: it computes until it needs a step, and then waits for its turn.
 
 use super::Simulation;
+use super::driver::{Bridge, RETURN};
 use super::port::Asked;
-use super::state::{FIRST, State, Thread, slot_of};
+use super::state::{State, Thread, slot_of};
 use crashbed_engine::execution::{EARLY_TIMEOUT, Sim, TIMEOUT};
 use crashbed_linux::{Place, Slot};
 use crashbed_memory::{Instruction, Memory, Request};
@@ -19,8 +20,10 @@ const STEP_NANOSECONDS: u64 = 1_000;
 const PULSE_NANOSECONDS: u64 = 10_000;
 
 /// Why a thread has stopped computing.
-enum Pause {
+pub(super) enum Pause {
     Access(Asked),
+    /// It waits for the reply to an access to the machine.
+    Machine(Request),
     /// Its loop waits for another thread. The flag says whether it did so before.
     Wait(bool),
     Pulse,
@@ -29,24 +32,47 @@ enum Pause {
 }
 
 impl State {
-    fn compute(&mut self, slot: Slot) -> Pause {
+    #[inline]
+    fn compute(&mut self, sim: Option<&Sim>, slot: Slot) -> Pause {
+        if self.census.is_some() && self.common.driven.shares {
+            sim.inspect(|it| it.end_stretch());
+        }
         let pause = self.with_port(slot, |cpu, loops, port, code| {
             port.lane.find_descriptor(&cpu.registers);
+            port.lane.caller.hangs = false;
             loop {
-                let stop = code.run(cpu, port);
+                let (stop, asked) = match port.common.driven.shares {
+                    true => {
+                        let mut bridge = Bridge::new(port, loops, sim);
+                        (code.run(cpu, &mut bridge), bridge.asked)
+                    }
+                    false => (code.run(cpu, port), None),
+                };
                 (port.landmark, port.is_at_pulse) = (cpu.landmark, stop == Stop::OutOfJumps);
                 port.lane.is_polling &= stop == Stop::Suspended;
                 let has_waited = loops.has_waited();
                 return match stop {
-                    Stop::Suspended => Pause::Access(port.asked.expect("an access is waiting")),
-                    Stop::Looped if loops.is_wait(cpu, port) => Pause::Wait(has_waited),
-                    Stop::Looped => continue,
+                    Stop::Suspended => asked.map_or_else(
+                        || Pause::Access(port.asked.expect("an access is waiting")),
+                        Pause::Machine,
+                    ),
+                    Stop::Looped => {
+                        let is_wait = loops.is_wait(cpu, port);
+                        if let Some(sim) = sim.filter(|_| port.common.driven.is_pure) {
+                            loops.take_laps().inspect(|&laps| sim.note_futile_laps(laps));
+                        }
+                        if !is_wait {
+                            continue;
+                        }
+                        Pause::Wait(has_waited)
+                    }
                     Stop::OutOfJumps => {
                         cpu.jumps_left = PULSE_JUMPS;
                         let is_first = port.lane.jumps <= SLICE_JUMPS;
                         port.lane.jumps += PULSE_JUMPS;
                         let hangs = loops.is_hang(cpu, port);
                         port.lane.is_polling = hangs && port.common.spots.is_learning;
+                        port.lane.caller.hangs = hangs;
                         if hangs { Pause::Wait(!is_first) } else { Pause::Pulse }
                     }
                     Stop::SystemCall => {
@@ -60,22 +86,27 @@ impl State {
         if !self.common.asides.is_empty() {
             self.tell_asides(slot);
         }
+        if matches!(&pause, Pause::Machine(it) if it.instruction.is_locked()) {
+            self.heed_robust_lock(slot);
+        }
+        self.heed_impurity(slot);
         pause
     }
 
-    /// Runs the program for as long as it has no choice and cannot fail, and leaves it at the start
-    /// of an instruction.
-    pub(super) fn run_alone(&mut self, sim: &Sim) {
+    /// Runs a thread for as long as it has no choice and cannot fail, and leaves it at the start of
+    /// an instruction. Without a memory, nothing else would stop a long computation.
+    pub(super) fn run_alone(&mut self, sim: Option<&Sim>, slot: Slot) -> Pause {
+        const UNWATCHED_JUMPS_MAX: u64 = 1 << 26;
         loop {
-            match self.compute(FIRST) {
-                Pause::Pulse if self.common.kernel.next_deadline().is_none() => {
-                    self.pulse(sim, FIRST)
+            match self.compute(None, slot) {
+                Pause::Pulse
+                    if sim.is_none() && self.thread(slot).lane.jumps < UNWATCHED_JUMPS_MAX => {}
+                Pause::Pulse if sim.is_some() && self.common.kernel.next_deadline().is_none() => {
+                    sim.inspect(|sim| self.pulse(sim, slot));
                 }
-                Pause::Call if self.call_alone() => {}
-                Pause::Access(it) if it.access.operation == Operation::Time => {
-                    self.read_time(FIRST)
-                }
-                _ => return,
+                Pause::Call if self.call_alone(slot) => {}
+                Pause::Access(it) if it.access.operation == Operation::Time => self.read_time(slot),
+                pause => return pause,
             }
         }
     }
@@ -87,9 +118,10 @@ impl State {
         sim.note_computing(PULSE_JUMPS, self.thread(slot).lane.jumps, self.bytes());
     }
 
+    /// The time of a shared space passes only when it is read or waited for.
     #[inline]
     fn spend(&mut self, slot: Slot, nanoseconds: u64) {
-        if self.common.kernel.spend(slot, nanoseconds) {
+        if !self.common.driven.shares && self.common.kernel.spend(slot, nanoseconds) {
             self.note_news();
         }
     }
@@ -150,7 +182,7 @@ impl State {
 }
 
 impl Simulation {
-    /// Runs a thread until it has ended.
+    /// Runs a thread until it has ended, or the function that it was made to call has returned.
     pub(super) async fn live(&self, sim: &Sim) {
         let slot = slot_of(sim.process());
         while self.state().lives(slot) {
@@ -162,13 +194,24 @@ impl Simulation {
                 }
                 continue;
             }
-            let pause = self.state().compute(slot);
+            let pause = self.state().compute(Some(sim), slot);
             match pause {
                 Pause::Access(it)
                     if it.access.operation == Operation::Time
                         && !self.state().common.is_crowded =>
                 {
                     self.state().read_time(slot);
+                }
+                Pause::Machine(request) => {
+                    let reply = sim.reply().await;
+                    let mut state = self.state();
+                    let Thread { cpu, loops, .. } = state.thread(slot);
+                    cpu.answer(Bridge::answer(sim, loops, cpu.registers.rip, &request, reply));
+                }
+                Pause::Fault(Fault::Breakpoint)
+                    if self.state().thread(slot).cpu.registers.rip == RETURN =>
+                {
+                    return;
                 }
                 Pause::Access(asked) => self.access(sim, asked).await,
                 Pause::Wait(has_waited) => self.wait(sim, has_waited).await,
@@ -184,6 +227,7 @@ impl Simulation {
     pub(super) async fn turn(&self, sim: &Sim, request: Request) -> u128 {
         {
             let mut state = self.state();
+            state.heed_impurity(slot_of(sim.process()));
             state.note_request(sim, slot_of(sim.process()), &request);
             if state.census.is_some() {
                 sim.end_stretch();
@@ -236,8 +280,9 @@ impl Simulation {
         let ends_slice = {
             let mut state = self.state();
             state.pulse(sim, slot);
-            let ends_slice =
-                state.common.is_crowded && state.thread(slot).lane.jumps >= SLICE_JUMPS;
+            let ends_slice = state.common.is_crowded
+                && !state.common.driven.is_pure
+                && state.thread(slot).lane.jumps >= SLICE_JUMPS;
             state.common.kernel.has_changed |= ends_slice;
             ends_slice
         };

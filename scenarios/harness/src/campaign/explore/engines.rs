@@ -1,6 +1,7 @@
 //! One workload, handed to either engine.
 
 use super::{Engine, Explore};
+use crate::Error;
 use crate::campaign::caveats;
 use crate::run::Instance;
 use crashbed_checker::Property;
@@ -48,7 +49,7 @@ impl Explore {
         let (mut scope, settings) =
             (caveats::scope(&self.common.entry), &self.common.entry.settings);
         match self.engine {
-            Engine::Native if settings.is_program() => {
+            Engine::Native if settings.has_real_processes() => {
                 scope.run_steps_max = Some(settings.step_bound())
             }
             Engine::Native => {
@@ -69,31 +70,50 @@ impl Explore {
         scope
     }
 
-    /// Explores the instance's present operations. It is shared because loom cannot borrow it.
-    pub(super) fn explore(
-        &self,
-        instance: &Rc<RefCell<Instance>>,
-        result: &mut RunResult,
-    ) -> Exploration {
-        let (limits, mut counted) = (instance.borrow().budget().clone(), 0);
+    fn budget(&self, instance: &Instance) -> Budget {
+        let (limits, mut counted) = (instance.budget().clone(), 0);
         let goes_on = Box::new(move |count: u64| {
             limits.progress.advance(count.saturating_sub(counted));
             counted = count;
             limits.check().is_ok()
         });
         let bytes_max = self.common.memory.try_into().unwrap_or(usize::MAX);
-        let (rules, budget) = (self.rules(), Budget { jobs: self.common.jobs, bytes_max, goes_on });
-        #[cfg(feature = "programs")]
-        if self.common.entry.settings.is_program() {
-            let found =
-                crashbed_engine::stateless::explore(&mut *instance.borrow_mut(), &rules, budget);
-            result.outputs =
-                Some(found.outputs.iter().map(|it| String::from_utf8_lossy(it).into()).collect());
-            add_work(result, &found.exploration, found.outcomes);
-            result.workloads.clear();
-            return found.exploration;
+        Budget { jobs: self.common.jobs, bytes_max, goes_on }
+    }
+
+    /// Explores the instance's present operations. It is shared because loom cannot borrow it.
+    ///
+    /// The engines that drive a world themselves need pure tasks. If compiled code turns out to have
+    /// others, the stateless explorer takes over from the native one, and loom is refused.
+    pub(super) fn explore(
+        &self,
+        instance: &Rc<RefCell<Instance>>,
+        result: &mut RunResult,
+    ) -> Result<Exploration, Error> {
+        let demand_purity = |demands| {
+            let instance = &mut *instance.borrow_mut();
+            instance.heed(&None);
+            instance.execution.reset();
+            instance.execution.system().and_then(|it| it.demand_purity(demands))
+        };
+        let is_real = self.common.entry.settings.has_real_processes();
+        let found = (!is_real && demand_purity(true).is_none()).then(|| self.drive(instance));
+        match (found, demand_purity(false)) {
+            (Some(found), None) => {
+                add_work(result, &found, found.outcomes.len());
+                Ok(found)
+            }
+            (_, Some(why)) if self.engine == Engine::Loom => {
+                let why = format!("{why} Loom cannot follow that; use the native engine");
+                Err(Error::new(why).at(self.common.entry.name()))
+            }
+            _ => Ok(self.explore_statelessly(&mut instance.borrow_mut(), result)),
         }
-        let found = match self.engine {
+    }
+
+    fn drive(&self, instance: &Rc<RefCell<Instance>>) -> Exploration {
+        let (rules, budget) = (self.rules(), self.budget(&instance.borrow()));
+        match self.engine {
             #[cfg(feature = "loom")]
             Engine::Loom => loom_engine::explore(instance.clone(), &rules, budget),
             #[cfg(not(feature = "loom"))]
@@ -103,9 +123,25 @@ impl Explore {
                 let mut judge = instance.spec.monitor();
                 native::explore(&mut instance.execution, &mut *judge, &rules, budget)
             }
-        };
-        add_work(result, &found, found.outcomes.len());
-        found
+        }
+    }
+
+    #[cfg(feature = "programs")]
+    fn explore_statelessly(&self, instance: &mut Instance, result: &mut RunResult) -> Exploration {
+        let budget = self.budget(instance);
+        let found = crashbed_engine::stateless::explore(instance, &self.rules(), budget);
+        add_work(result, &found.exploration, found.outcomes);
+        if self.common.entry.settings.is_program() {
+            result.outputs =
+                Some(found.outputs.iter().map(|it| String::from_utf8_lossy(it).into()).collect());
+            result.workloads.clear();
+        }
+        found.exploration
+    }
+
+    #[cfg(not(feature = "programs"))]
+    fn explore_statelessly(&self, _: &mut Instance, _: &mut RunResult) -> Exploration {
+        unreachable!("only compiled code has a system")
     }
 }
 

@@ -121,8 +121,8 @@ impl Explore {
             Some(format!("at most {most} processes can be explored, not {processes}; try `fuzz`"))
         } else if self.engine == Engine::Loom && settings.progress == Liveness::LockFree {
             Some("loom cannot suspend a process; use the native engine".to_owned())
-        } else if self.engine == Engine::Loom && settings.is_program() {
-            Some("loom cannot run a program; use the native engine".to_owned())
+        } else if self.engine == Engine::Loom && settings.has_real_processes() {
+            Some("loom cannot run real processes; use the native engine".to_owned())
         } else if settings.ops > OPS_MAX {
             Some(format!("at most {OPS_MAX} operations a process can be explored; try `fuzz`"))
         } else {
@@ -153,7 +153,7 @@ impl Explore {
         }
         let shared = Rc::new(RefCell::new(Instance::within(&self.common.entry, budget)?));
         let mut result = self.blank_result();
-        let ending = self.explore_workloads(&shared, &mut result);
+        let ending = self.explore_workloads(&shared, &mut result)?;
         let instance = &mut *shared.borrow_mut();
         // The engines do not know which limit has stopped a run.
         let ending = if instance.unspent().is_err() { Ending::Stopped } else { ending };
@@ -190,7 +190,11 @@ impl Explore {
     }
 
     /// Explores one workload after another. One that outgrows the memory does not end the search.
-    fn explore_workloads(&self, shared: &Rc<RefCell<Instance>>, result: &mut RunResult) -> Ending {
+    fn explore_workloads(
+        &self,
+        shared: &Rc<RefCell<Instance>>,
+        result: &mut RunResult,
+    ) -> Result<Ending, Error> {
         let Common { entry, seed, .. } = &self.common;
         let mut random =
             Random::new(*seed, Profile::guess(1), Strategy::Mix, 0, entry.settings.crash_kinds);
@@ -203,7 +207,7 @@ impl Explore {
             {
                 let instance = &mut *shared.borrow_mut();
                 if instance.has_time().is_err() {
-                    return Ending::Stopped;
+                    return Ok(Ending::Stopped);
                 }
                 match number.checked_sub(usual.len() as u64) {
                     None => instance.draw_steered(usual[number as usize].clone()),
@@ -212,28 +216,28 @@ impl Explore {
                     }
                 }
                 if let Some(fault) = &instance.broken {
-                    return if fault.is_finding() {
+                    return Ok(if fault.is_finding() {
                         Ending::Failed(Path::default())
                     } else {
                         Ending::Overlong
-                    };
+                    });
                 } else if !explored.insert(instance.execution.script().operations.clone()) {
                     continue;
                 }
                 result.workloads.push(describe(instance));
             }
-            let found = self.explore(shared, result);
+            let found = self.explore(shared, result)?;
             if found.ending != Ending::Exhausted {
                 completed = common_bounds(&completed, &found.completed);
                 ending = found.ending;
             }
             // No bounds count as exhausted while some workload has not been started.
             if !matches!(ending, Ending::Exhausted | Ending::OutOfMemory) && number + 1 < count {
-                return ending;
+                return Ok(ending);
             }
         }
         result.completed = completed;
-        ending
+        Ok(ending)
     }
 
     /// The result before any run: the target and its settings.

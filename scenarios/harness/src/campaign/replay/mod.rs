@@ -164,10 +164,13 @@ impl Replay {
         let fields = &self.scenario.fields;
         if !entry.settings.is_program() {
             self.check_processes(entry.settings.processes)?;
-            fields
+            if fields
                 .program
-                .iter()
-                .try_for_each(|_| Err(Error::new("the algorithm is no program").at("program")))?;
+                .as_ref()
+                .is_some_and(|it| it.launches() || !entry.settings.is_compiled())
+            {
+                return Err(Error::new("the algorithm is no program").at("program"));
+            }
         } else if fields.schedule.contains(&Directive::CrashAll) {
             return Err(Error::new(POWER_LOSS).at("schedule"));
         } else if !fields.crashes.is_empty() {
@@ -221,10 +224,10 @@ impl Replay {
         if failure.is_some() {
             player.instance.set_budget(budget.extended(TRACE_GRACE));
         }
-        if entry.settings.is_program() {
+        if entry.settings.has_real_processes() {
             let _ = self.play(&mut player, &mut EveryAccess);
         }
-        let mut tracer = Tracer::default();
+        let mut tracer = Tracer::new(&entry);
         let trace = match self.play(&mut player, &mut tracer) {
             Ok(traced) => {
                 failure = failure.or(traced.outcome.err());

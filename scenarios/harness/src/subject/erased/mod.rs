@@ -12,7 +12,6 @@ mod tasks;
 mod watched;
 
 pub(crate) use spec::{Blame, LooseOp, Spec};
-pub(crate) use starts::Start;
 pub use tables::Tables;
 
 use crate::watchdog::{Stage, ThreadStatus};
@@ -24,7 +23,6 @@ use roles::Roles;
 use spec::ModelSpec;
 use starts::Starts;
 use std::any::Any;
-use std::cell::Cell;
 use std::fmt;
 use std::panic::RefUnwindSafe;
 use std::rc::Rc;
@@ -37,8 +35,6 @@ pub(crate) struct Parts {
     pub spec: Box<dyn Spec>,
     pub recovery: Option<OpId>,
     pub reads_freed: bool,
-    /// For compiled code, [`Driver::root`].
-    pub root: Option<Rc<Cell<[u64; 2]>>>,
     /// The model's [`Tables`].
     pub tables: Rc<dyn Any>,
 }
@@ -67,8 +63,8 @@ impl Build {
     pub fn parts(&self, settings: &Settings) -> Parts {
         ThreadStatus::current(|status| {
             let parts = status.during(Stage::Layout, || (self.make)(settings));
-            // A program cannot hang crashbed, and one of its steps may take long.
-            if !settings.is_program() {
+            // Compiled code cannot hang crashbed, and one of its steps may take long.
+            if !settings.is_compiled() {
                 status.register(parts.live.statuses(), parts.spec.op_names());
             }
             parts
@@ -87,11 +83,11 @@ fn parts<S: Subject>(settings: &Settings, lay_out: &dyn Fn(&mut Layout) -> S) ->
     let mut layout = Layout::with_gaps(settings.all_processes());
     let subject = lay_out(&mut layout);
     let memories = Sim::for_processes(settings.all_processes());
-    let (may, tables, reads_freed, root, system) = match subject.driver() {
-        Some(Driver { may, prefill, filled, reads_freed, root, system }) => {
-            (Some(may), Tables::new(prefill, filled), reads_freed, Some(root), system)
+    let (may, tables, reads_freed, system) = match subject.driver() {
+        Some(Driver { may, prefill, filled, reads_freed, system }) => {
+            (Some(may), Tables::new(prefill, filled), reads_freed, Some(system))
         }
-        None => (None, Tables::<S::Model>::new(Vec::new(), None), S::READS_FREED, None, None),
+        None => (None, Tables::<S::Model>::new(Vec::new(), None), S::READS_FREED, None),
     };
     let tables = Rc::new(tables);
     let recovery: Option<Op<S>> =
@@ -102,7 +98,6 @@ fn parts<S: Subject>(settings: &Settings, lay_out: &dyn Fn(&mut Layout) -> S) ->
     Parts {
         layout,
         reads_freed,
-        root,
         tables: tables.clone(),
         recovery: recovery.map(|op| tables.op_id(op)),
         live: system.into_iter().fold(live, Live::on),

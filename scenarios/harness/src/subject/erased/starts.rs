@@ -10,15 +10,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 /// The shrinker goes back and forth among a few numbers of processes.
 const KEPT: usize = 4;
 
-pub(crate) struct Start {
-    pub constructed: Constructed,
-    /// See [`Driver::root`](crate::Driver::root).
-    pub root: [u64; 2],
-}
-
 /// The most recently used come last.
 #[derive(Default)]
-pub(crate) struct Starts(Mutex<Vec<(Settings, Arc<Start>)>>);
+pub(crate) struct Starts(Mutex<Vec<(Settings, Arc<Constructed>)>>);
 
 /// Whether a constructor does the same under both.
 fn are_alike(these: &Settings, those: &Settings) -> bool {
@@ -32,14 +26,14 @@ fn are_alike(these: &Settings, those: &Settings) -> bool {
 }
 
 impl Starts {
-    pub fn get(&self, settings: &Settings) -> Option<Arc<Start>> {
+    pub fn get(&self, settings: &Settings) -> Option<Arc<Constructed>> {
         let mut starts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let place = starts.iter().position(|it| are_alike(&it.0, settings))?;
         starts[place..].rotate_left(1);
         starts.last().map(|it| it.1.clone())
     }
 
-    pub fn insert(&self, settings: &Settings, start: Start) {
+    pub fn insert(&self, settings: &Settings, start: Constructed) {
         let mut starts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if starts.len() == KEPT {
             starts.remove(0);

@@ -41,6 +41,8 @@ pub struct World {
     pub ending: Ending,
     /// The threads of its operating system.
     pub threads: Threads,
+    /// That system's [roots](super::System::roots), if a leak is a failure.
+    pub(super) roots: Vec<u64>,
     /// How many of the processes are those of the script.
     scripted: usize,
     /// The cell on which each sleeping process waits, and the bits of which a wake must have one.
@@ -66,6 +68,7 @@ impl World {
             reply: 0,
             ending,
             threads: Threads::default(),
+            roots: Vec::new(),
             scripted: processes,
             futexes,
             unchosen: 0,
@@ -85,7 +88,10 @@ impl World {
         self.begin(FIRST, Task::Initialize, live)?;
         while self.upcoming(FIRST) == Upcoming::Access {
             system.as_ref().map_or(Ok(()), |system| self.settle(&**system, live))?;
-            let is_alone = self.threads.live.is_empty() && self.control.rare.sleeping.is_empty();
+            let hangs = || system.as_ref().is_some_and(|it| it.hang_of(FIRST).is_some());
+            let is_alone = self.threads.live.is_empty()
+                && self.control.rare.sleeping.is_empty()
+                && (self.is_runnable(FIRST) || !hangs());
             let choice =
                 if is_alone { Choice::Step(FIRST) } else { fair.choose(self, current, false)? };
             (steps, current) = (steps + 1, choice.stepper().expect("no buffer holds anything"));

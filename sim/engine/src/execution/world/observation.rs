@@ -67,7 +67,10 @@ impl World {
     pub fn check_leaks(&self) -> Result<(), Fault> {
         let looks =
             self.ending.leaks && (self.control.down | self.control.rare.suspended).is_empty();
-        looks.then(|| self.machine.leak()).flatten().map_or(Ok(()), |it| Err(Fault::Leak(it)))
+        looks
+            .then(|| self.machine.leak(&self.roots))
+            .flatten()
+            .map_or(Ok(()), |it| Err(Fault::Leak(it)))
     }
 
     /// Starts the observer's next task, after `observed` operations. `last` is the result of the

@@ -53,15 +53,15 @@ static void *written(void *start, size_t bytes, unsigned flags) {
     return start;
 }
 
-#define WRITER(name, source) \
-    API void *pmem_##name(void *to, source from, size_t bytes, unsigned flags) { \
-        return written(name(to, from, bytes), bytes, flags); \
-    } \
-    API void *pmem_##name##_persist(void *to, source from, size_t bytes) { \
-        return pmem_##name(to, from, bytes, 0); \
-    } \
-    API void *pmem_##name##_nodrain(void *to, source from, size_t bytes) { \
-        return pmem_##name(to, from, bytes, PMEM_F_MEM_NODRAIN); \
+#define WRITER(name, source)                                                                       \
+    API void *pmem_##name(void *to, source from, size_t bytes, unsigned flags) {                   \
+        return written(name(to, from, bytes), bytes, flags);                                       \
+    }                                                                                              \
+    API void *pmem_##name##_persist(void *to, source from, size_t bytes) {                         \
+        return pmem_##name(to, from, bytes, 0);                                                    \
+    }                                                                                              \
+    API void *pmem_##name##_nodrain(void *to, source from, size_t bytes) {                         \
+        return pmem_##name(to, from, bytes, PMEM_F_MEM_NODRAIN);                                   \
     }
 
 WRITER(memcpy, const void *)

@@ -62,6 +62,7 @@ impl Default for Cpu {
 
 impl Cpu {
     /// Abandons what it was doing, for a thread with these registers.
+    #[inline]
     pub fn start(&mut self, registers: Registers) {
         (self.registers, self.landmark, self.has_used_bus) = (registers, 0, false);
         self.rounds_unwatched = 0;

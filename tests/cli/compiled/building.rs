@@ -70,14 +70,66 @@ fn what_is_no_target_is_refused_with_the_cause() {
         build(&sandbox, "gcc", "t.c");
         assert!(sandbox.run("fuzz t.so", 2).stderr.contains(cause), "{cause}");
     }
-    shell(&sandbox, "gcc -shared -fPIC t.c -o plain.so; gcc -c t.c; head -c 900 t.so > cut.so");
-    for target in ["plain.so", "t.o", "t.c", "cut.so"] {
+    shell(&sandbox, "gcc -c t.c; head -c 900 t.so > cut.so");
+    for target in ["t.o", "t.c", "cut.so"] {
         assert!(sandbox.run(&format!("explore {target}"), 2).stderr.contains("`crashbed cc`"));
     }
     let missing =
         sandbox.command("cc t.c").env("CRASHBED_CC", "no-such-compiler").output().unwrap();
     assert_eq!(missing.status.code(), Some(2));
     assert!(String::from_utf8_lossy(&missing.stderr).contains("no-such-compiler"));
+}
+
+#[test]
+fn a_program_that_it_links_runs_natively_and_keeps_its_flags() {
+    let sandbox = Sandbox::new();
+    let main = "#include <crashbed.h>\n#ifdef __PIC__\n#error moved\n#endif\n\
+                int main(void) { return crashbed_random(4) >= 4 || *(int *)crashbed_volatile_alloc(4); }";
+    sandbox.write("t.c", main);
+    shell(&sandbox, "$BED cc -Wall -Werror -fno-pic -static t.c -o t && ./t");
+    shell(&sandbox, "$BED cc -fno-pic -c t.c && $BED cc -no-pie t.o && ./a.out");
+    let found = sandbox.run("explore ./t --json", 0).json();
+    assert_eq!(found[0]["executions"], 4, "{found:?}");
+    // That is how `./configure` finds out whether a function exists.
+    sandbox.write("t.c", "int absent(void); int main(void) { return absent(); }");
+    assert!(sandbox.run("cc t.c -o probe", 1).stderr.contains("absent"));
+    assert!(!sandbox.path("probe").exists());
+}
+
+#[test]
+fn a_driver_is_a_library_whatever_its_name_and_whoever_builds_it() {
+    let sandbox = Sandbox::new();
+    let driver = "void *crashbed_create(int n) { return 0; } void crashbed_run(void *s, int p) {}";
+    sandbox.write("t.c", driver);
+    sandbox.write("main.c", "int main(void) { return 1; }");
+    shell(
+        &sandbox,
+        "$BED cc t.c -o alone; $BED cc -static t.c main.c -o both; gcc -shared -fPIC t.c -o plain",
+    );
+    sandbox.run("fuzz ./alone ./both ./plain --runs 20", 0);
+}
+
+#[test]
+fn cargo_keeps_the_projects_flags_and_panic_strategy() {
+    let sandbox = Sandbox::new();
+    let manifest = "[package]\nname = 't'\nedition = '2021'\n[lib]\npath = 't.rs'\ncrate-type = ['cdylib']\n[workspace]\n";
+    sandbox.write("Cargo.toml", manifest);
+    let source = r#"
+        #[cfg(not(all(crashbed, configured)))]
+        compile_error!("a flag is lost");
+        extern "C" { fn crashbed_random(bound: u64) -> u64; }
+        #[no_mangle]
+        extern "C" fn crashbed_create(_: i32) -> usize { 0 }
+        #[no_mangle]
+        extern "C" fn crashbed_run(_: usize, _: i32) {
+            let is_odd = unsafe { crashbed_random(2) } == 1;
+            assert_eq!(std::panic::catch_unwind(|| assert!(!is_odd)).is_err(), is_odd);
+        }"#;
+    sandbox.write("t.rs", source);
+    let configure =
+        "mkdir .cargo; echo 'build.rustflags = [\"--cfg=configured\"]' > .cargo/config.toml";
+    shell(&sandbox, &format!("{configure}; unset RUSTFLAGS; $BED cargo build --offline"));
+    sandbox.run("fuzz target/x86_64-unknown-linux-gnu/debug/libt.so --crashes 0 --runs 20", 0);
 }
 
 #[test]

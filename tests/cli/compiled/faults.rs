@@ -37,11 +37,7 @@ fn no_access_escapes() {
 
 #[test]
 fn what_is_not_modelled_is_refused_by_name() {
-    let cases = [
-        ("CIPHER", "", "instruction `aesenc"),
-        ("FORK", "", "`fork`"),
-        ("STACK", "", "the stack or a thread-local of p"),
-    ];
+    let cases = [("CIPHER", "", "instruction `aesenc"), ("FORK", "", "`fork`")];
     assert_caught(&cases, 2, false);
 }
 

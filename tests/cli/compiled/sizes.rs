@@ -1,34 +1,19 @@
 //! The programs of `programs/sizes.c`: size hides no fault, long work is no violation, and the
 //! limits hold in every phase.
 
-use super::program;
+use super::assert_says;
 use crate::signals::interrupted;
 use crate::support::Sandbox;
 
 const ONE: &str = "--processes 1 --ops 1";
 
 fn built(flags: &str) -> Sandbox {
-    let sandbox = Sandbox::new();
-    sandbox.run(&format!("cc -O2 -Wall -Werror {flags} {} -o t.so", program("sizes.c")), 0);
-    sandbox
+    super::built("sizes.c", flags)
 }
 
-/// Runs a search, such as `fuzz --runs 5`, which must end with this code and say these words.
-#[track_caller]
-fn assert_says(sandbox: &Sandbox, search: &str, code: i32, words: &str) {
-    let ran = sandbox.run(&format!("{search} ./t.so --jobs 1"), code);
-    let said = format!("{}{}", ran.stdout, ran.stderr).replace('\n', " ");
-    assert!(said.contains(words), "{search}: {said}");
-}
-
-/// Each search must pass the program, and must fail it in these words once it has its fault.
 #[track_caller]
 fn assert_judged(flags: &str, searches: &[&str], words: &str) {
-    let (right, faulty) = (built(flags), built(&format!("{flags} -DFAULT=1")));
-    for search in searches {
-        assert_says(&right, search, 0, "pass");
-        assert_says(&faulty, search, 1, words);
-    }
+    super::assert_judged("sizes.c", flags, searches, words);
 }
 
 #[test]

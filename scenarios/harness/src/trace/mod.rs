@@ -2,6 +2,7 @@
 
 mod directive;
 mod divergence;
+mod folding;
 mod losses;
 mod memory;
 mod program;
@@ -19,6 +20,7 @@ use crashbed_engine::execution::{
 use crashbed_engine::machine::Machine;
 use crashbed_memory::{Address, Instruction, ProcessId, Request, Site};
 use crashbed_reports::{FailureKind, Step, StepKind, Trace};
+use folding::Called;
 use losses::Losses;
 use memory::MemoryView;
 use program::Story;
@@ -118,6 +120,8 @@ pub(crate) struct Tracer {
     waits: Waits,
     /// For a program, this takes the place of all the above but the schedule.
     story: Option<Story>,
+    /// For a driver, the call to a library that each step is within, if any.
+    called: Vec<Option<Called>>,
     /// The access that the step in progress makes.
     request: Option<(Request, Choice)>,
     /// A cache of labels, because long runs make the same accesses again and again.
@@ -197,6 +201,9 @@ impl Tracer {
             trace.output = system.narrator().transcript();
         }
         verdict::explain(trace, &self.step_of_event, &self.waits, instance, failure);
+        if !self.called.is_empty() {
+            folding::fold(trace, &self.called);
+        }
     }
 
     fn label(&mut self, execution: &Execution, process: ProcessId) -> String {
@@ -250,6 +257,15 @@ impl Tracer {
         if request.instruction.accesses() && !request.address.is_external() {
             self.memory.track(&world.machine, request.address, request.bytes());
         }
+        if let Some(call) = execution.system().and_then(|it| it.narrator().library_call(process)) {
+            let Request { instruction, address, .. } = request;
+            let names_cell =
+                !address.is_null() && !address.is_external() && instruction != Instruction::Tick;
+            let cell = names_cell.then(|| world.machine.cell_name(address));
+            let is_external = address.is_external() || world.ending.opens;
+            self.called.resize_with(self.steps.len(), || None);
+            self.called.push(Some(Called { call, instruction, cell, is_external }));
+        }
         let mut step = Step::new(who, StepKind::Access, self.label(execution, process));
         let source = self.sources.entry(request.site).or_insert_with(|| request.site.to_string());
         step.source = Some(source.clone());
@@ -269,7 +285,11 @@ impl Tracer {
     fn describe_access(&mut self, execution: &Execution, request: Request, choice: Choice) {
         let Request { instruction, address, expected, operand, .. } = request;
         if let Some(told) = execution.system().and_then(|it| it.narrator().take_told()) {
-            self.steps.last_mut().into_iter().for_each(|it| it.text.clone_from(&told.text));
+            let index = self.steps.len() - 1;
+            self.steps[index].text = told.text;
+            if let Some(Some(called)) = self.called.get_mut(index) {
+                called.cell = told.subject;
+            }
             return;
         } else if address.is_external() {
             return;

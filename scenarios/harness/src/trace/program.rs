@@ -12,7 +12,9 @@ const LINES_KEPT: usize = 10_000;
 const DETAILS_MAX: usize = 2;
 
 /// So are the calls that synchronize, whose steps are the library's own business.
-const SYNCHRONIZING: [&str; 5] = ["pthread_", "sem_", "mtx_", "cnd_", "thrd_"];
+pub(super) fn is_synchronizing(function: &str) -> bool {
+    ["pthread_", "sem_", "mtx_", "cnd_", "thrd_"].iter().any(|it| function.starts_with(it))
+}
 
 struct Line {
     step: Step,
@@ -40,7 +42,7 @@ impl Line {
             Some(name) if is_brief && (details.starts_with(&name) || name.contains("atomic")) => {
                 details
             }
-            Some(name) if is_brief && !SYNCHRONIZING.iter().any(|it| name.starts_with(it)) => {
+            Some(name) if is_brief && !is_synchronizing(&name) => {
                 format!("{name}: {details}")
             }
             Some(name) => {
@@ -61,7 +63,7 @@ impl Line {
 }
 
 /// The name of the lock or the like that a cell lies a few bytes into.
-fn whole(cell: &str) -> &str {
+pub(super) fn whole(cell: &str) -> &str {
     const OFFSET_MAX: u32 = 56;
     cell.rsplit_once('+')
         .filter(|it| it.1.parse().is_ok_and(|it: u32| it <= OFFSET_MAX))

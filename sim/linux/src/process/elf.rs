@@ -124,8 +124,14 @@ impl Kernel {
         };
         let added =
             [header(elf::PT_PHDR, start), header(elf::PT_INTERP, start + count * HEADER_BYTES)];
-        let own =
+        let mut own =
             self.read(bias + library.headers.0, (library.headers.1 * HEADER_BYTES) as usize)?;
+        // Some linkers give a library the first of them, which would now be wrong.
+        for header in own.chunks_mut(HEADER_BYTES as usize) {
+            if header.starts_with(&elf::PT_PHDR.0.to_le_bytes()) {
+                header.fill(0);
+            }
+        }
         self.force(start, &[added.as_flattened().as_flattened(), &own, loader].concat())?;
         Ok((start, (start, count)))
     }

@@ -1,6 +1,7 @@
 /* What a driver defines, and what it may call. docs/drivers.md is the manual.
  *
- * `s` is what crashbed_create or crashbed_open returned, and `p` the process, from 0. Values and keys are never 0. */
+ * `s` is what crashbed_create or crashbed_open returned, and `p` the process, from 0. Values and
+ * keys are never 0. */
 #ifndef CRASHBED_H
 #define CRASHBED_H
 
@@ -55,7 +56,8 @@ void crashbed_restart(void *s, int p);
 const char *crashbed_check(void *s);
 
 /* For --property detectable: what became of the process's last operation, whose number is
- * crashbed_sequence(). If it took effect, `*result` is what it gave: 0 for empty, absent or false. */
+ * crashbed_sequence(). If it took effect, `*result` is what it gave: 0 for empty, absent or false.
+ */
 enum crashbed_fate { CRASHBED_UNKNOWN, CRASHBED_NO_EFFECT, CRASHBED_TOOK_EFFECT };
 enum crashbed_fate crashbed_recover(void *s, int p, uint64_t *result);
 

@@ -136,7 +136,10 @@ impl Study {
         let is_clock = request.instruction == Instruction::Tick;
         let address = if is_clock { 0 } else { request.address.get() };
         let (read, written) = (Key::Read { rip, address }, Key::Written { rip, address });
-        self.note(read, (!is_clock).then_some(seen));
+        // One instruction may load a cell and then store to it, and the store reads nothing.
+        if !request.instruction.stores() {
+            self.note(read, (!is_clock).then_some(seen));
+        }
         self.footprint.note(request, seen, self.seen.get(read) == Some(&[]));
         if request.instruction.writes() {
             self.note(written, Some(operands(request.expected, request.operand)));

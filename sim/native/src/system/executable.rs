@@ -25,8 +25,15 @@ const ENVIRONMENT: [&str; 4] = ["HOME=/tmp", "LANG=C", "LD_BIND_NOW=1", "USER=us
 #[derive(Default)]
 pub(super) struct Studied {
     pub spots: Spots,
-    /// By their code keys.
-    pub views: FxHashMap<u64, Box<(View, Code)>>,
+    pub views: Views,
+}
+
+/// What is known of each layout of code, with its decoded instructions.
+#[derive(Default)]
+pub(super) struct Views {
+    pub all: Vec<(View, Code)>,
+    /// Their numbers, by the kernel's code keys.
+    pub by_key: FxHashMap<u64, usize>,
 }
 
 /// A program or a driver that can be simulated.

@@ -4,6 +4,7 @@ use super::driver::Caller;
 use super::patience::Patience;
 use super::races::{Actor, Clock};
 use crashbed_linux::{Kernel, Page, Place, SpaceId};
+use crashbed_memory::{Instruction, Request};
 use crashbed_x86::{Gpr, Memory, PAGE_BYTES, Registers, Use};
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -48,8 +49,8 @@ pub(super) struct Lane {
     pub descriptor: Range<u64>,
     /// Whether it waits in a loop that makes no step, in a run that is to learn what that loop reads.
     pub is_polling: bool,
-    /// The code key of that space, when it was last looked at.
-    pub code_key: u64,
+    /// Which view of code it used last, if it has used one since it started.
+    pub view: Option<usize>,
     /// Whether another thread has lived in its address space.
     pub has_company: bool,
     /// Its number in traces.
@@ -69,6 +70,8 @@ pub(super) struct Lane {
     /// Whether it has written outside its stack without a step, since it last waited.
     pub has_written: bool,
     pub caller: Caller,
+    /// Its last access to the machine that was not answered at once, at the address that it used.
+    pub asked: Request,
     /// The kernel's epoch that the caches are up to date with.
     epoch: u64,
     /// A second cache, for pages that the processor may not use unseen. Each entry has the page's
@@ -83,7 +86,7 @@ impl Default for Lane {
             stack: 0..0,
             descriptor: 0..0,
             is_polling: false,
-            code_key: 0,
+            view: None,
             has_company: false,
             number: 0,
             actor: 0,
@@ -96,6 +99,7 @@ impl Default for Lane {
             work: 0,
             has_written: false,
             caller: Caller::default(),
+            asked: Request::bare(Instruction::Spin),
             epoch: 0,
             pages: Box::new([None; PAGES_KEPT]),
         }
@@ -117,7 +121,7 @@ impl Lane {
             .unwrap_or(registers[Gpr::Rsp]);
         self.stack =
             mapping.start..mapping.end.min((top + PAGE_BYTES).next_multiple_of(PAGE_BYTES));
-        (self.space, self.has_company) = (Some(space), false);
+        (self.space, self.has_company, self.view) = (Some(space), false, None);
         self.forget_past();
     }
 

@@ -10,9 +10,7 @@ use crate::loops::Surroundings;
 use crashbed_engine::execution::Scrutiny;
 use crashbed_linux::{Frames, GRANULE_BYTES, Guard, Kernel, Page, PageFault, Place, Translation};
 use crashbed_memory::LINE_BYTES;
-use crashbed_x86::{
-    Access, Bus, Cpu, Fault, Memory, Operation, PAGE_BYTES, Target, Touch, Use, pieces,
-};
+use crashbed_x86::{Access, Bus, Cpu, Fault, Memory, Operation, PAGE_BYTES, Target, Touch, Use};
 
 /// A round of a loop that writes more pages than this is no wait.
 const LAP_PAGES_MAX: usize = 16;
@@ -263,37 +261,13 @@ impl Bus for Port<'_> {
     }
 }
 
-impl Port<'_> {
-    /// Copies all that a thread of a pure run may read, and may have written.
-    fn read_home(&mut self, cpu: &mut Cpu, into: &mut Vec<u8>) {
-        into.clear();
-        for part in self.common.driven.live_parts(&self.lane.caller, &cpu.registers) {
-            for (address, piece) in
-                pieces(part.start, (part.end - part.start) as usize, PAGE_BYTES, usize::MAX)
-            {
-                let page = self.lane.page(address, Use::Read);
-                if let Some(page) =
-                    page.or_else(|| self.walk(&mut cpu.memory, address, Use::Read).ok())
-                {
-                    into.extend_from_slice(
-                        &cpu.memory.frames[page.offset_of(address)..][..piece.len()],
-                    );
-                }
-            }
-        }
-    }
-}
-
 impl Surroundings for Port<'_> {
     /// Unless the run is pure, a thread may change any page. So its next round is watched only once
     /// its registers have come again.
     fn remember(&mut self, cpu: &mut Cpu) {
         self.lane.lap.is_watched = false;
         if self.common.driven.is_pure {
-            let nth = usize::from(self.is_at_pulse);
-            let mut home = std::mem::take(&mut self.lane.caller.remembered[nth]);
-            self.read_home(cpu, &mut home);
-            self.lane.caller.remembered[nth] = home;
+            self.remember_home(cpu);
         }
     }
 
@@ -303,12 +277,7 @@ impl Surroundings for Port<'_> {
 
     fn recalls(&mut self, cpu: &mut Cpu) -> bool {
         if self.common.driven.is_pure {
-            let mut home = std::mem::take(&mut self.lane.lap.before);
-            self.read_home(cpu, &mut home);
-            let is_same = home == self.lane.caller.remembered[usize::from(self.is_at_pulse)];
-            home.clear();
-            self.lane.lap.before = home;
-            return is_same;
+            return self.recalls_home(cpu);
         }
         let (mut lap, mut now) = (std::mem::take(&mut self.lane.lap), Vec::new());
         now.resize(lap.before.len(), 0);

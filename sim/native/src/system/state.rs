@@ -2,7 +2,7 @@
 
 use super::Start;
 use super::driver::{Caller, Driven};
-use super::executable::{Executable, Studied};
+use super::executable::{Executable, Studied, Views};
 use super::lane::Lane;
 use super::port::{Common, Port, View};
 use super::races::Races;
@@ -59,7 +59,7 @@ pub(super) struct State {
     pub common: Common,
     /// By slot.
     pub threads: Vec<Thread>,
-    views: FxHashMap<u64, Box<(View, Code)>>,
+    views: Views,
     board: Board,
     /// Every thread of the run, with its id.
     pub born: Vec<(Role, Pid)>,
@@ -360,11 +360,10 @@ impl State {
         slot: Slot,
         work: impl FnOnce(&mut Cpu, &mut Loops, &mut Port, &mut Code) -> T,
     ) -> T {
-        self.view(slot);
+        let view = self.find_view(slot);
         let (Thread { cpu, lane, loops }, common) =
             (&mut self.threads[usize::from(slot)], &mut self.common);
-        let (view, code) =
-            &mut **self.views.get_mut(&lane.code_key).expect("it has just been made");
+        let (view, code) = &mut self.views.all[view];
         lane.catch_up(&common.kernel, &mut cpu.memory);
         std::mem::swap(&mut cpu.memory.frames, &mut common.kernel.frames.bytes);
         let found = (crashbed_linux::Place(0), None);
@@ -390,22 +389,34 @@ impl State {
 
     #[inline]
     pub fn view_with_common(&mut self, slot: Slot) -> (&mut View, &mut Common) {
-        let (lane, kernel) = (&mut self.threads[usize::from(slot)].lane, &self.common.kernel);
-        if kernel.lives(slot) {
-            lane.code_key = kernel.code_key(lane.space());
-        } else if !self.views.contains_key(&lane.code_key) {
-            lane.code_key = 0;
-        }
-        if self.views.len() > VIEWS_MAX && !self.views.contains_key(&lane.code_key) {
-            self.views.clear();
-        }
-        let make = || {
-            let mappings =
-                if kernel.lives(slot) { kernel.code_mappings(lane.space()) } else { Vec::new() };
+        let view = self.find_view(slot);
+        (&mut self.views.all[view].0, &mut self.common)
+    }
+
+    /// The number of a thread's view. A pure run changes no code.
+    #[inline(always)]
+    fn find_view(&mut self, slot: Slot) -> usize {
+        let last = self.threads[usize::from(slot)].lane.view;
+        last.filter(|_| self.common.driven.is_pure || !self.lives(slot))
+            .unwrap_or_else(|| self.look_up_view(slot))
+    }
+
+    fn look_up_view(&mut self, slot: Slot) -> usize {
+        let kernel = &self.common.kernel;
+        let space = kernel.lives(slot).then(|| self.threads[usize::from(slot)].lane.space());
+        let key = space.map_or(0, |it| kernel.code_key(it));
+        let view = self.views.by_key.get(&key).copied().unwrap_or_else(|| {
+            if self.views.all.len() > VIEWS_MAX {
+                self.views = Views::default();
+                self.threads.iter_mut().for_each(|it| it.lane.view = None);
+            }
+            let mappings = space.map_or(Vec::new(), |it| kernel.code_mappings(it));
             let atlas = Atlas::new(mappings, &self.executable.modules);
-            Box::new((View { atlas, spots: FxHashMap::default() }, Code::default()))
-        };
-        (&mut self.views.entry(lane.code_key).or_insert_with(make).0, &mut self.common)
+            self.views.by_key.insert(key, self.views.all.len());
+            self.views.all.push((View { atlas, spots: FxHashMap::default() }, Code::default()));
+            self.views.all.len() - 1
+        });
+        *self.threads[usize::from(slot)].lane.view.insert(view)
     }
 
     /// The line that a thread's present instruction is shown at.
@@ -419,12 +430,12 @@ impl State {
     pub fn set_conflicts(&mut self, conflicts: Arc<Conflicts>) {
         // Decoded code knows which of its instructions may be steps.
         if self.common.spots.set(conflicts) {
-            self.views.values_mut().for_each(|it| it.1 = Code::default());
+            self.views.all.iter_mut().for_each(|it| it.1 = Code::default());
         }
     }
 
     pub fn bytes(&self) -> usize {
-        let code = self.views.values().map(|it| it.1.bytes()).sum::<usize>();
+        let code = self.views.all.iter().map(|it| it.1.bytes()).sum::<usize>();
         // An exploration that cannot follow every word must not pass.
         let is_blind = self.common.races.is_full && self.common.scrutiny == Scrutiny::Footprints;
         usize::from(is_blind) * (usize::MAX / 2)

@@ -23,7 +23,9 @@ const PULSE_NANOSECONDS: u64 = 10_000;
 pub(super) enum Pause {
     Access(Asked),
     /// It waits for the reply to an access to the machine.
-    Machine(Request),
+    Machine,
+    /// The function that it was made to call has returned.
+    Returned,
     /// Its loop waits for another thread. The flag says whether it did so before.
     Wait(bool),
     Pulse,
@@ -41,21 +43,15 @@ impl State {
             port.lane.find_descriptor(&cpu.registers);
             port.lane.caller.hangs = false;
             loop {
-                let (stop, asked) = match port.common.driven.shares {
-                    true => {
-                        let mut bridge = Bridge::new(port, loops, sim);
-                        (code.run(cpu, &mut bridge), bridge.asked)
-                    }
-                    false => (code.run(cpu, port), None),
+                let stop = match port.common.driven.shares {
+                    true => code.run(cpu, &mut Bridge::new(port, loops, sim)),
+                    false => code.run(cpu, port),
                 };
                 (port.landmark, port.is_at_pulse) = (cpu.landmark, stop == Stop::OutOfJumps);
                 port.lane.is_polling &= stop == Stop::Suspended;
                 let has_waited = loops.has_waited();
                 return match stop {
-                    Stop::Suspended => asked.map_or_else(
-                        || Pause::Access(port.asked.expect("an access is waiting")),
-                        Pause::Machine,
-                    ),
+                    Stop::Suspended => port.asked.map_or(Pause::Machine, Pause::Access),
                     Stop::Looped => {
                         let is_wait = loops.is_wait(cpu, port);
                         if let Some(sim) = sim.filter(|_| port.common.driven.is_pure) {
@@ -79,6 +75,9 @@ impl State {
                         cpu.registers.rip -= crashbed_linux::SYSCALL_BYTES;
                         Pause::Call
                     }
+                    Stop::Fault(Fault::Breakpoint) if cpu.registers.rip == RETURN => {
+                        Pause::Returned
+                    }
                     Stop::Fault(fault) => Pause::Fault(fault),
                 };
             }
@@ -86,7 +85,7 @@ impl State {
         if !self.common.asides.is_empty() {
             self.tell_asides(slot);
         }
-        if matches!(&pause, Pause::Machine(it) if it.instruction.is_locked()) {
+        if self.common.driven.demands_purity && matches!(pause, Pause::Machine) {
             self.heed_robust_lock(slot);
         }
         self.heed_impurity(slot);
@@ -194,7 +193,14 @@ impl Simulation {
                 }
                 continue;
             }
-            let pause = self.state().compute(Some(sim), slot);
+            let mut pause = self.state().compute(Some(sim), slot);
+            while let Pause::Machine = pause {
+                let reply = sim.reply().await;
+                let mut state = self.state();
+                let Thread { cpu, loops, lane } = state.thread(slot);
+                cpu.answer(Bridge::answer(sim, loops, cpu.registers.rip, &lane.asked, reply));
+                pause = state.compute(Some(sim), slot);
+            }
             match pause {
                 Pause::Access(it)
                     if it.access.operation == Operation::Time
@@ -202,22 +208,12 @@ impl Simulation {
                 {
                     self.state().read_time(slot);
                 }
-                Pause::Machine(request) => {
-                    let reply = sim.reply().await;
-                    let mut state = self.state();
-                    let Thread { cpu, loops, .. } = state.thread(slot);
-                    cpu.answer(Bridge::answer(sim, loops, cpu.registers.rip, &request, reply));
-                }
-                Pause::Fault(Fault::Breakpoint)
-                    if self.state().thread(slot).cpu.registers.rip == RETURN =>
-                {
-                    return;
-                }
+                Pause::Machine | Pause::Returned => return,
                 Pause::Access(asked) => self.access(sim, asked).await,
                 Pause::Wait(has_waited) => self.wait(sim, has_waited).await,
                 Pause::Pulse => self.pulse(sim).await,
                 Pause::Call => self.call(sim).await,
-                Pause::Fault(fault) => self.fault(sim, fault).await,
+                Pause::Fault(fault) => Box::pin(self.fault(sim, fault)).await,
             }
         }
     }

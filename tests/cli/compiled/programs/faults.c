@@ -116,8 +116,6 @@ RUN(it->count = deep(&p))
 RUN(it->copy = p / it->count)
 #elif defined FORK
 RUN(if (p == 1) fork())
-#elif defined STACK
-RUN(if (p) it->pointer = &p; else if (it->pointer) it->count = *(int *)it->pointer)
 
 #elif defined SPLIT
 /* A sorted array of keys that loses its last one when it grows past ten. Only a prefill gets there. */

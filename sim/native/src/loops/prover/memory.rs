@@ -38,9 +38,7 @@ impl Bus for Memory<'_> {
             Operation::Fence | Operation::FullFence | Operation::Time => {
                 self.answer(Key::Read { rip, address: 0 })
             }
-            _ if self.seen.get(Key::Read { rip, address: access.address }).is_some() => {
-                self.shared(access, rip)
-            }
+            _ if self.has_seen(rip, access.address) => self.shared(access, rip),
             _ if self.around.is_step(self.real, access.address, rip) => None,
             Operation::Flush | Operation::OrderedFlush => Some(0),
             Operation::Load => self.load(access),
@@ -55,6 +53,11 @@ impl Bus for Memory<'_> {
 }
 
 impl Memory<'_> {
+    fn has_seen(&self, rip: u64, address: u64) -> bool {
+        let keys = [Key::Read { rip, address }, Key::Written { rip, address }];
+        keys.into_iter().any(|it| self.seen.get(it).is_some())
+    }
+
     fn answer(&mut self, key: Key) -> Option<u128> {
         match *self.seen.get(key)? {
             [only] => Some(only),
@@ -78,7 +81,10 @@ impl Memory<'_> {
             (is_old || written.is_empty()).then_some(())?;
         }
         self.state.last_shared = address;
-        self.answer(Key::Read { rip, address })
+        match operation {
+            Operation::Store | Operation::NonTemporalStore => Some(0),
+            _ => self.answer(Key::Read { rip, address }),
+        }
     }
 
     /// The bytes of the part of private memory at an address, unless they are unknown.

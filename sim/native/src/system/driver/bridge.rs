@@ -20,14 +20,12 @@ pub(in crate::system) struct Bridge<'a, 'b> {
     /// The page of the last translation that has led to the bus, what that allows, and where the
     /// page lies in the machine if it does. Any other page is in the window.
     found: (u64, Use, Option<u64>),
-    /// The access to the machine that was not answered at once, with the address that the code used.
-    pub asked: Option<Request>,
 }
 
 impl<'a, 'b> Bridge<'a, 'b> {
     #[inline(always)]
     pub fn new(port: &'a mut Port<'b>, loops: &'a mut Loops, sim: Option<&'a Sim>) -> Self {
-        Self { port, loops, sim, found: (u64::MAX, Use::Read, None), asked: None }
+        Self { port, loops, sim, found: (u64::MAX, Use::Read, None) }
     }
 
     /// Notes the reply to a request of the instruction at `rip`, and gives the processor's answer.
@@ -140,14 +138,15 @@ impl<'a, 'b> Bridge<'a, 'b> {
             || caller.has_buffered
                 && !instruction.is_locked()
                 && instruction != Instruction::FullFence;
-        let reply = self.sim.and_then(|sim| Some((sim, sim.ask(request)?)));
+        let sim = self.sim?;
+        let reply = sim.ask(request);
         if instruction != Instruction::Tick {
             request.address = Address::new(access.address);
         }
         match reply {
-            Some((sim, reply)) => Some(Self::answer(sim, self.loops, rip, &request, reply)),
+            Some(reply) => Some(Self::answer(sim, self.loops, rip, &request, reply)),
             None => {
-                self.asked = Some(request);
+                self.port.lane.asked = request;
                 None
             }
         }

@@ -108,7 +108,7 @@ pub(in crate::system) struct Caller {
     pub(super) adapted: Option<u64>,
     stderr: Vec<u8>,
     /// What its home held when the search for a wait last looked, and that for a hang.
-    pub remembered: [Vec<u8>; 2],
+    pub(super) remembered: [Vec<u8>; 2],
 }
 
 impl Caller {
@@ -180,7 +180,11 @@ pub(in crate::system) struct Driven {
     pub(super) set_aside: Option<Pid>,
     /// The real process that is meant to exit now.
     pub(super) leaving: Option<Pid>,
+    /// The roots of every pure run, once they have been looked for.
+    pub(super) first_roots: Option<Vec<u64>>,
     pub(super) shapes: Shapes,
+    /// Room for a copy of a home.
+    pub(super) compared: Vec<u8>,
 }
 
 impl Driven {
@@ -198,15 +202,5 @@ impl Driven {
             Some(home) => self.written[home].push(page),
             None => self.is_pure = false,
         }
-    }
-
-    /// The parts of a thread's home that its code may read, and may have written.
-    pub fn live_parts(&self, caller: &Caller, registers: &Registers) -> [Range<u64>; 2] {
-        /// The bytes below the stack pointer that code may still use.
-        const RED_ZONE: u64 = 128;
-        let home = &self.fixed.homes[caller.home.expect("a pure run starts no thread")];
-        let lowest = Some(registers[Gpr::Rsp].wrapping_sub(RED_ZONE));
-        let lowest = lowest.filter(|it| (home.stack.start..home.top()).contains(it));
-        [lowest.unwrap_or(home.stack.start)..home.top(), home.locals.clone()]
     }
 }

@@ -2,14 +2,13 @@
 
 use super::caller::{Life, Local, Modes};
 use super::library::Function;
-use super::loading::RETURN;
 use crate::system::state::{FIRST, State, slot_of};
 use crate::system::thread::Pause;
 use crate::system::{Executable, Simulation};
 use crashbed_engine::execution::{HaltKind, Sim, catch_panic};
 use crashbed_linux::Slot;
 use crashbed_memory::{Cell, Instruction, Layout, Memory, ProcessId, Request, Sequence};
-use crashbed_x86::{Fault, Gpr, PAGE_BYTES, pieces};
+use crashbed_x86::{Gpr, PAGE_BYTES, pieces};
 use std::sync::Arc;
 
 /// What a function returned.
@@ -58,6 +57,8 @@ impl State {
         if is_pure {
             thread.cpu.memory.window = driven.fixed.window.clone();
         }
+        thread.cpu.start(driven.fixed.homes[home].registers.clone());
+        local.modes.inspect(|it| it.set(&mut thread.cpu.registers));
         let caller = &mut thread.lane.caller;
         let is_new = matches!(local.life, Life::Restarted | Life::Inspecting)
             && driven.fixed.homes[home].id_at != 0;
@@ -89,10 +90,8 @@ impl State {
                 local.thread_locals.clear();
             }
         }
-        Returned {
-            value: registers[Gpr::Rax],
-            out: kernel.peek_word(space, home.top() - 8).unwrap_or(0),
-        }
+        let (value, out) = (registers[Gpr::Rax], home.top() - 8);
+        Returned { value, out: if self.lives(slot) { self.peek(slot, out) } else { 0 } }
     }
 
     /// Moves the process in a slot to the spare one, or back.
@@ -134,16 +133,14 @@ impl Simulation {
             state.load_alone();
             for &(number, text) in arguments {
                 let local = &mut Local { life: Life::Creating, ..Local::default() };
-                let home = state.enter(FIRST, local, Sequence::ZERO);
-                let (mut registers, bias) =
-                    (state.common.driven.fixed.homes[home].registers.clone(), state.bias(FIRST));
+                state.enter(FIRST, local, Sequence::ZERO);
+                let (bias, registers) = (state.bias(FIRST), &mut state.thread(FIRST).cpu.registers);
                 registers[Gpr::Rsp] -= 64;
                 let text_at = registers[Gpr::Rsp];
                 state.poke(FIRST, text_at, &[text.as_bytes(), &[0]].concat());
-                state.aim(FIRST, registers, bias + function.0, [number, text_at, 0, 0]);
+                state.aim(FIRST, bias + function.0, [number, text_at, 0, 0]);
                 match state.run_alone(None, FIRST) {
-                    Pause::Fault(Fault::Breakpoint)
-                        if state.thread(FIRST).cpu.registers.rip == RETURN => {}
+                    Pause::Returned => {}
                     Pause::Pulse | Pause::Wait(_) => {
                         state.halt(FIRST, HaltKind::Hang, "does not return soon")
                     }
@@ -173,10 +170,8 @@ impl Simulation {
         let home = {
             let mut state = self.state();
             let home = state.enter(slot, local, sequence);
-            let mut registers = state.common.driven.fixed.homes[home].registers.clone();
-            local.modes.inspect(|it| it.set(&mut registers));
-            let arguments = arguments(registers[Gpr::Rsp] - 8);
-            state.aim(slot, registers, function, arguments);
+            let arguments = arguments(state.common.driven.fixed.homes[home].top() - 8);
+            state.aim(slot, function, arguments);
             home
         };
         self.live(sim).await;

@@ -86,9 +86,8 @@ impl State {
 
     /// Whether the function that has just called the allocator wants a block for the driver.
     fn allocates_for_driver(&mut self, slot: Slot) -> bool {
-        let thread = &self.threads[usize::from(slot)];
-        let (space, pointer) = (thread.lane.space(), thread.cpu.registers[Gpr::Rsp]);
-        let caller = self.common.kernel.peek_word(space, pointer).unwrap_or(0);
+        let pointer = self.thread(slot).cpu.registers[Gpr::Rsp];
+        let caller = self.peek(slot, pointer);
         let Some((module, at)) =
             self.view(slot).atlas.module_at(caller).filter(|it| it.0.is_system)
         else {

@@ -37,7 +37,8 @@ impl State {
     /// The kernel releases a robust lock when its owner dies, which no pure task could do.
     pub(in crate::system) fn heed_robust_lock(&mut self, slot: Slot) {
         let dies = self.conditions.kills || self.conditions.crashes;
-        if self.common.driven.demands_purity && dies && self.common.kernel.is_at_robust_lock(slot) {
+        let is_locked = self.thread(slot).lane.asked.instruction.is_locked();
+        if dies && is_locked && self.common.kernel.is_at_robust_lock(slot) {
             self.common.driven.is_pure = false;
         }
     }
@@ -203,6 +204,15 @@ impl State {
 
     /// The words outside the machine that may point to its blocks.
     pub(in crate::system) fn roots(&mut self) -> Vec<u64> {
+        if !self.common.driven.is_pure {
+            return self.find_roots();
+        } else if self.common.driven.first_roots.is_none() {
+            self.common.driven.first_roots = Some(self.find_roots());
+        }
+        self.common.driven.first_roots.clone().unwrap_or_default()
+    }
+
+    fn find_roots(&mut self) -> Vec<u64> {
         let (kernel, fixed) = (&mut self.common.kernel, &self.common.driven.fixed);
         let mut roots = Vec::from_iter(kernel.rooms().into_iter().map(|it| it.start));
         roots.extend([fixed.root].iter().chain(&fixed.mapped));

@@ -5,12 +5,13 @@
 use super::caller::Home;
 use super::library::GLOBALS;
 use crate::code::hooks::Hook;
-use crate::system::state::{FIRST, State};
-use crate::system::thread::Pause;
+use crate::system::calls::Attempt;
+use crate::system::state::{FIRST, State, Thread, process_of};
+use crate::system::thread::{PULSE_JUMPS, Pause};
 use crashbed_engine::execution::{HaltKind, Sim};
 use crashbed_linux::{Guard, Refusal, Slot, call_of};
 use crashbed_memory::Address;
-use crashbed_x86::{Fault, Gpr, PAGE_BYTES, Registers};
+use crashbed_x86::{Gpr, PAGE_BYTES, Registers};
 use linux_raw_sys::general::*;
 use std::ops::Range;
 
@@ -30,23 +31,20 @@ const UNLOCKED: u64 = 2;
 const STREAM_BYTES: u64 = 216;
 
 impl State {
-    /// Makes a thread start a function on a home.
-    pub(super) fn aim(
-        &mut self,
-        slot: Slot,
-        mut registers: Registers,
-        function: u64,
-        arguments: [u64; 4],
-    ) {
+    /// Makes a thread start a function. Its registers are those of a home.
+    #[inline]
+    pub(super) fn aim(&mut self, slot: Slot, function: u64, arguments: [u64; 4]) {
+        let Thread { cpu, lane, loops } = self.thread(slot);
         // The word above the return address is for a result.
-        (registers.rip, registers[Gpr::Rsp]) = (function, registers[Gpr::Rsp] - 24);
-        ARGUMENTS.into_iter().zip(arguments).for_each(|(register, it)| registers[register] = it);
-        self.poke(slot, registers[Gpr::Rsp], [RETURN, 0, 0].map(u64::to_le_bytes).as_flattened());
-        let thread = self.thread(slot);
-        thread.cpu.start(registers);
-        (thread.cpu.landmark, thread.cpu.jumps_left) = (0, crate::system::thread::PULSE_JUMPS);
-        (thread.lane.jumps, thread.lane.lap.is_watched) = (0, false);
-        thread.loops.start();
+        let pointer = cpu.registers[Gpr::Rsp] - 24;
+        (cpu.registers.rip, cpu.registers[Gpr::Rsp]) = (function, pointer);
+        ARGUMENTS
+            .into_iter()
+            .zip(arguments)
+            .for_each(|(register, it)| cpu.registers[register] = it);
+        (cpu.jumps_left, lane.jumps, lane.lap.is_watched) = (PULSE_JUMPS, 0, false);
+        loops.start();
+        self.poke(slot, pointer, [RETURN, 0, 0].map(u64::to_le_bytes).as_flattened());
     }
 
     /// Runs a thread until it has returned, as if no other could see it.
@@ -58,17 +56,13 @@ impl State {
             let pause = self.run_alone(sim, slot);
             let is_hook = Hook::of_call(call_of(&self.thread(slot).cpu.registers).0).is_some();
             let (kind, why) = match pause {
-                Pause::Fault(Fault::Breakpoint)
-                    if self.thread(slot).cpu.registers.rip == RETURN =>
-                {
-                    break;
-                }
+                Pause::Returned => break,
                 Pause::Fault(fault) => {
                     self.raise(slot, fault);
                     continue;
                 }
                 Pause::Call if !is_hook => match self.attempt(slot, false, None) {
-                    Ok(crate::system::calls::Attempt::Ended) if self.lives(slot) => continue,
+                    Ok(Attempt::Ended) if self.lives(slot) => continue,
                     Ok(_) => (HaltKind::Refusal, "waits while its libraries are loaded".into()),
                     Err(halt) => halt,
                 },
@@ -90,7 +84,8 @@ impl State {
 
     fn call_libc(&mut self, sim: Option<&Sim>, home: &Home, name: &str, arguments: [u64; 4]) {
         let function = self.libc_function(FIRST, name);
-        self.aim(FIRST, home.registers.clone(), function, arguments);
+        self.thread(FIRST).cpu.start(home.registers.clone());
+        self.aim(FIRST, function, arguments);
         self.finish_alone(sim, FIRST);
     }
 
@@ -161,7 +156,7 @@ impl State {
         let born = self.common.kernel.slots().find(|it| !known.contains(it));
         let born =
             born.unwrap_or_else(|| self.halt(FIRST, HaltKind::Refusal, "cannot start a thread"));
-        self.note_news().started.remove(crate::system::state::process_of(born));
+        self.note_news().started.remove(process_of(born));
         if is_released {
             return (
                 born,

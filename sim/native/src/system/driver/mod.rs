@@ -18,6 +18,7 @@ mod bridge;
 mod clock;
 mod futex;
 mod heap;
+mod home;
 mod services;
 mod transfers;
 mod user;

@@ -20,13 +20,6 @@ impl State {
         let space = self.thread(slot).lane.space();
         self.common.kernel.translate(space, address, how).or(Err(EFAULT))
     }
-
-    /// Writes to a thread's memory outside the machine, within one page.
-    pub(super) fn poke(&mut self, slot: Slot, address: u64, bytes: &[u8]) {
-        let lane = &self.threads[usize::from(slot)].lane;
-        self.common.driven.note_write(&lane.caller, lane.stack.contains(&address), address);
-        self.common.kernel.poke(lane.space(), address, bytes);
-    }
 }
 
 /// The request for some bytes in one line of the machine.

@@ -27,11 +27,23 @@ fn processes_may_share_their_stacks() {
 }
 
 #[test]
-fn a_failure_on_a_shared_stack_replays() {
-    let sandbox = built("glibc.c", "-DSTACK -DFAULT=1");
-    let found = &sandbox.run("fuzz ./t.so --crashes 0 --json", 1).json()[0];
-    let replay = format!("replay {} --json", found["counterexample"].as_str().unwrap());
-    assert_eq!(sandbox.run(&replay, 1).json()[0]["trace"]["steps"], found["trace"]["steps"]);
+fn a_failure_replays_with_its_stacks_threads_and_files() {
+    for name in ["STACK", "THREAD", "TORN"] {
+        let sandbox = built("glibc.c", &format!("-D{name} -DFAULT=1"));
+        let found = &sandbox.run("fuzz ./t.so --jobs 1 --json", 1).json()[0];
+        let replay = format!("replay {} --json", found["counterexample"].as_str().unwrap());
+        assert_eq!(sandbox.run(&replay, 1).json()[0]["trace"]["steps"], found["trace"]["steps"]);
+    }
+}
+
+#[test]
+fn a_lock_is_one_line_of_a_trace() {
+    let sandbox = built("glibc.c", "-DROBUST -DFAULT=1");
+    let found = &sandbox.run("fuzz ./t.so --crash-kinds kill --jobs 1 --json", 1).json()[0];
+    let steps = found["trace"]["steps"].as_array().unwrap();
+    let mut texts = steps.iter().map(|it| it["text"].as_str().unwrap());
+    assert!(texts.clone().any(|it| it == "pthread_mutex_lock(p0.shared#1.mutex)"), "{found}");
+    assert!(!texts.any(|it| it.starts_with("cas")), "{found}");
 }
 
 #[test]
@@ -57,6 +69,8 @@ fn a_robust_mutex_tells_of_its_owners_end() {
 fn every_file_is_persistent_memory() {
     let searches = ["fuzz --processes 1 --runs 200", "explore --processes 1 --ops 1 --crashes 1"];
     judge("WRITE", &searches, "in crashbed_repair");
+    judge("TORN", &searches, "!memchr(record, 0, BYTES)` fails");
+    judge("RECORD_LOCK", &["fuzz --crash-kinds process --runs 200"], "`it->count == p &&");
     judge("CUT", &["fuzz --processes 1 --crashes 0 --runs 5"], "past the end of a mapped file");
     judge("MAPPING", &["fuzz --runs 20 --leaks"], "a pointer to unmapped memory");
 }
@@ -77,6 +91,18 @@ fn libpmem_is_the_real_one_or_else_a_stand_in() {
 #[test]
 fn what_glibc_allocates_for_itself_is_not_persistent() {
     judge("OWN_HEAP", &["fuzz --runs 100"], "in run: the assertion");
+}
+
+#[test]
+fn the_search_for_leaks_knows_whose_a_block_is() {
+    let searches =
+        ["fuzz --runs 20", "explore --processes 1"].map(|it| format!("{it} --crashes 0 --leaks"));
+    judge("HELD", &[&searches[0], &searches[1]], "neither free nor reachable");
+}
+
+#[test]
+fn a_buffered_store_is_tried_after_a_free() {
+    judge("LATE_STORE", &[&format!("explore --crashes 0 {TWO}")], "use after free");
 }
 
 #[test]

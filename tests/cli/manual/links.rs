@@ -37,8 +37,8 @@ fn links_between_pages_lead_somewhere() {
 #[test]
 fn a_broken_link_would_be_noticed() {
     let readme = &pages()[0];
-    assert!(leads_somewhere(readme, "docs/c.md#test-c-and-c"));
-    for link in ["docs/nothing.md", "docs/c.md#nothing", "#nothing"] {
+    assert!(leads_somewhere(readme, "docs/drivers.md#a-shared-space"));
+    for link in ["docs/nothing.md", "docs/drivers.md#nothing", "#nothing"] {
         assert!(!leads_somewhere(readme, link), "{link}");
     }
 }

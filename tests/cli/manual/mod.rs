@@ -154,7 +154,9 @@ fn chosen_pages() -> Vec<PathBuf> {
 #[test]
 fn the_commands_of_every_page_work() {
     let compiles_c = cfg!(all(target_os = "linux", target_arch = "x86_64"));
-    let pages = chosen_pages().into_iter().filter(|page| compiles_c || !page.ends_with("c.md"));
+    let needs_c =
+        |page: &std::path::PathBuf| page.ends_with("drivers.md") || page.ends_with("programs.md");
+    let pages = chosen_pages().into_iter().filter(|page| compiles_c || !needs_c(page));
     let runs = Vec::from_iter(pages.map(|page| std::thread::spawn(move || failures_of(&page))));
     let failures = Vec::from_iter(runs.into_iter().flat_map(|run| run.join().unwrap()));
     assert!(failures.is_empty(), "{}", failures.join("\n"));

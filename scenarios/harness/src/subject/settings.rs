@@ -20,7 +20,7 @@ const COMPILED_STEPS: usize = 25_000_000;
 /// The steps after which a program is suspected of being endless.
 const PROGRAM_PATIENCE: usize = 20_000;
 
-pub(crate) const POWER_LOSS: &str = "a crash is a loss of power by default, and power loss is not simulated for real processes yet; \
+pub(crate) const POWER_LOSS: &str = "power loss is not simulated for real processes yet, and it is the default kind of crash; \
      give `--crash-kinds process` or `--crash-kinds kill`";
 
 /// An interpretation of x86 that differs from the default one.

@@ -222,11 +222,12 @@ fn describe_fault(trace: &mut Trace, waits: &Waits, instance: &Instance, fault: 
                 waits.last_heap_step.get(&block).map(|it| it.1).or(machine.allocation_site(block));
             let site = site.map_or(String::new(), |site| format!(", allocated at {site},"));
             let name = machine.unit_name(block);
-            (
-                None,
-                "leak",
-                format!("`{name}`{site} is neither free nor reachable from the fixed cells."),
-            )
+            let roots = if instance.settings.is_compiled() {
+                "a global or the state"
+            } else {
+                "the fixed cells"
+            };
+            (None, "leak", format!("`{name}`{site} is neither free nor reachable from {roots}."))
         }
         Fault::BadAccess(process, BadAccess::ArenaFull) => (
             Some(process),

@@ -400,10 +400,16 @@ impl Execution {
     #[inline(never)]
     fn list_undecided(&mut self, process: ProcessId) -> bool {
         let (request, machine) = (self.request(process), &self.world.machine);
-        let Some(request) = request.filter(|it| machine.is_undecided(it)) else { return false };
         self.kept.clear();
-        machine.dirty_in_line(request.address, &mut self.kept);
-        true
+        match request {
+            // A system call may use any line.
+            Some(it) if it.instruction == Instruction::Call => machine.undecided(&mut self.kept),
+            Some(it) if machine.is_undecided(&it) => {
+                machine.dirty_in_line(it.address, &mut self.kept)
+            }
+            _ => {}
+        }
+        !self.kept.is_empty()
     }
 
     #[inline(never)]

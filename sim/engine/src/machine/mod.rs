@@ -299,6 +299,7 @@ impl Machine {
                 self.issue(process, Entry::Flush { line: address.line(), ordered });
             }
             Instruction::Fence => self.issue(process, Entry::Fence),
+            Instruction::Call if self.needs_deciding() => return Err(BadAccess::Undecided),
             Instruction::Call | Instruction::Yield => self.drain_all(process),
             Instruction::FullFence => {
                 self.drain_all(process);

@@ -2,7 +2,7 @@
 
 use super::store::{Allocation, RUBBISH, is_allocated};
 use super::{Machine, is_aligned};
-use crashbed_memory::{Address, Compiled, Field, Names, Shape, Word};
+use crashbed_memory::{Address, Compiled, Field, Layout, Names, Shape, Word};
 
 /// What a record is part of.
 enum Owner<'a> {
@@ -57,6 +57,11 @@ impl Machine {
         self.store.line(address)?;
         let (owner, start, shape, stride, indexed) = if !is_allocated(address) {
             let region = self.store.regions.iter().rev().find(|region| region.start <= address)?;
+            // The constants of compiled code lie just below its globals.
+            let is_compiled = self.store.regions.iter().any(|it| it.shape.compiled.is_some());
+            if is_compiled && address < Layout::GLOBALS {
+                return None;
+            }
             let owner = Owner::Region(&region.name);
             (owner, region.start, region.shape, region.stride, region.len.is_some())
         } else {

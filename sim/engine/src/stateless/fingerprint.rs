@@ -3,16 +3,17 @@
 //!
 //! A thread's state follows from whose writes it has read. So its hash takes in the hash of each word
 //! that it reads, and a word's hash is that of the thread that wrote it. All system calls count as
-//! accesses to one further word. Hashes have 128 bits, so a collision is far less likely than a fault
+//! accesses to one further word. The machine's memory orders no other accesses, so there it is enough
+//! to follow the values, and the order of a line's writes if a crash can lose some. Hashes have 128 bits, so a collision is far less likely than a fault
 //! of the host's memory.
 
 use crate::compact::split_mix;
 use crate::execution::{Choice, Event, Execution, ProcessSet};
-use crashbed_memory::{Address, Instruction, LINE_BYTES, ProcessId, Request};
+use crashbed_memory::{Address, Instruction, ProcessId, Request};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::hash::{BuildHasher, Hash, Hasher};
 
-/// A system's memory is followed by the word, and the machine's by the line, which persists as one.
+/// Memory is followed by the word.
 const WORD_BYTES: u64 = 8;
 
 /// A system call that uses more than so many bytes at once is taken to use all memory.
@@ -56,19 +57,22 @@ pub(super) fn of_outcome(history: &[Event], output: &[u8]) -> u64 {
     FxBuildHasher.hash_one((results, output))
 }
 
-/// An entry of a store buffer, with the hash of its thread when it was issued.
+/// An entry of a store buffer, with the hash of its thread when it was issued, or else its value.
 #[derive(Clone, Copy)]
 struct Issued {
     entry: (Instruction, Address, u32),
     bytes: u8,
-    thread: u128,
+    about: u128,
 }
 
 #[derive(Default)]
 pub(super) struct Fingerprint {
     threads: Vec<u128>,
     buffers: Vec<Vec<Issued>>,
-    /// The hash of each word or line that has been written, and the sum of those.
+    /// Whether a crash can lose writes.
+    pub loses_writes: bool,
+    /// The hash of each word of a system that has been written, of each byte of the machine, and of
+    /// the writes and flushes of each of its lines. Their sum follows.
     cells: FxHashMap<u64, u128>,
     memory: u128,
     /// The hash of the system calls, and of all else that the world answers.
@@ -82,11 +86,14 @@ pub(super) struct Fingerprint {
     before: (ProcessSet, ProcessSet),
 }
 
-/// The words or the line of some bytes.
+/// The words of some bytes of a system, or else the bytes themselves.
 fn cells(address: Address, bytes: u64) -> impl Iterator<Item = u64> {
-    let size = if address.is_external() { WORD_BYTES } else { LINE_BYTES };
+    let size = if address.is_external() { WORD_BYTES } else { 1 };
     (address.get() / size..=(address.get() + bytes.max(1) - 1) / size).map(move |it| it * size)
 }
+
+/// Marks the key of a line of the machine, since no address of the machine has this bit.
+const LINE: u64 = 1 << 62;
 
 impl Fingerprint {
     pub fn clear(&mut self) {
@@ -115,15 +122,53 @@ impl Fingerprint {
         cells(address, bytes).fold(into, |all, cell| hash((all, self.epoch, self.cells.get(&cell))))
     }
 
+    fn set(&mut self, cell: u64, new: impl FnOnce(u128) -> u128) {
+        let held = self.cells.entry(cell).or_default();
+        let new = new(*held);
+        self.memory = self.memory.wrapping_sub(std::mem::replace(held, new)).wrapping_add(new);
+    }
+
+    /// Notes a write of bytes that only their writer's hash tells.
     fn write(&mut self, writer: u128, address: Address, bytes: u64) {
         for cell in cells(address, bytes) {
-            let held = self.cells.entry(cell).or_default();
-            let is_whole = address.is_external()
-                && address.get() <= cell
-                && cell + WORD_BYTES <= address.get() + bytes;
-            let new =
-                hash((writer, cell.wrapping_sub(address.get()), if is_whole { 0 } else { *held }));
-            self.memory = self.memory.wrapping_sub(std::mem::replace(held, new)).wrapping_add(new);
+            let is_whole = !address.is_external()
+                || address.get() <= cell && cell + WORD_BYTES <= address.get() + bytes;
+            let place = if address.is_external() { cell.wrapping_sub(address.get()) } else { cell };
+            self.set(cell, |held| hash((writer, place, if is_whole { 0 } else { held })));
+        }
+        if !address.is_external() {
+            address.lines(bytes).for_each(|line| self.persist(line, (writer, address)));
+        }
+    }
+
+    /// Notes a write of a value to the machine.
+    fn write_value(&mut self, address: Address, bytes: u8, value: u128) {
+        for (cell, byte) in cells(address, bytes.into()).zip(value.to_le_bytes()) {
+            self.set(cell, |_| hash((cell, byte)));
+        }
+        self.persist(address, (address, bytes, value));
+    }
+
+    /// Adds to what a crash could find of a line.
+    fn persist(&mut self, address: Address, change: impl Hash) {
+        if self.loses_writes {
+            self.set(LINE | address.line().get(), |held| hash((held, address.line(), change)));
+        }
+    }
+
+    /// Lets an entry take effect. `about` is as in [`Issued`].
+    fn take_effect(
+        &mut self,
+        process: ProcessId,
+        (instruction, address): (Instruction, Address),
+        bytes: u8,
+        about: u128,
+    ) {
+        match () {
+            () if address.is_null() => {}
+            () if address.is_external() => self.write(about, address, bytes.into()),
+            () if instruction.stores() => self.write_value(address, bytes, about),
+            () => self.persist(address, (process, about)),
         }
     }
 
@@ -136,7 +181,9 @@ impl Fingerprint {
             self.epoch = self.of(execution, choice);
         }
         self.step = choice.stepper().and_then(|process| execution.request(process));
-        self.before = (world.control.ready, world.machine.buffered());
+        // The step in which a sleeper of the world wakes says all that it depends on.
+        let queued = world.control.rare.sleeping.without(world.threads.asleep);
+        self.before = (world.control.ready | queued, world.machine.buffered());
     }
 
     pub fn after(&mut self, execution: &Execution, choice: Choice) {
@@ -167,8 +214,8 @@ impl Fingerprint {
         );
         issued.retain(|it| {
             let stays = left.next_if_eq(&it.entry).is_some();
-            if !stays && !it.entry.1.is_null() {
-                self.write(it.thread, it.entry.1, it.bytes.into());
+            if !stays {
+                self.take_effect(process, (it.entry.0, it.entry.1), it.bytes, it.about);
             }
             stays
         });
@@ -186,21 +233,42 @@ impl Fingerprint {
         let (Request { instruction, address, .. }, bytes) = (*request, request.bytes());
         let newest =
             execution.world().machine.buffer(process).nth(self.buffers[process.index()].len());
+        let (is_machines, reply) =
+            (!address.is_null() && !address.is_external(), execution.world().reply);
+        let about = if is_machines && instruction.stores() { request.operand } else { own };
         if let Some(entry) = newest {
-            self.buffers[process.index()].push(Issued { entry, bytes, thread: own });
+            self.buffers[process.index()].push(Issued { entry, bytes, about });
             return own;
-        } else if matches!(instruction, Instruction::Spin | Instruction::Random) {
+        } else if instruction.stores() || instruction.persists() {
+            self.take_effect(process, (instruction, address), bytes, about);
             return own;
-        } else if !address.is_null() && !instruction.stores() {
-            own = self.read(own, address, bytes.into());
         }
-        if !address.is_null() && instruction != Instruction::Load {
-            self.write(own, address, bytes.into());
+        match instruction {
+            Instruction::Spin | Instruction::Random | Instruction::FullFence => own,
+            Instruction::Allocate | Instruction::Free => {
+                // Either may change what a block holds, so it matters which writes have come before.
+                self.kernel = hash((self.kernel, own, self.memory));
+                hash((own, reply))
+            }
+            _ if is_machines => {
+                let clock = (instruction == Instruction::Tick).then_some(reply);
+                let written = instruction.is_locked().then(|| request.written(reply)).flatten();
+                written.or(clock).inspect(|&it| self.write_value(address, bytes, it));
+                // On `cxl` a read saves another host's writes.
+                if execution.world().machine.has_hosts() {
+                    self.persist(address, process);
+                }
+                hash((own, reply))
+            }
+            _ if address.is_null() => self.call(execution, own),
+            _ => {
+                own = self.read(own, address, bytes.into());
+                if instruction != Instruction::Load {
+                    self.write(own, address, bytes.into());
+                }
+                if instruction.accesses() { own } else { self.call(execution, own) }
+            }
         }
-        let is_plain = instruction.accesses()
-            || instruction.persists()
-            || instruction == Instruction::FullFence;
-        if is_plain { own } else { self.call(execution, own) }
     }
 
     fn call(&mut self, execution: &Execution, own: u128) -> u128 {

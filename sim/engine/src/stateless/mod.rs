@@ -198,6 +198,9 @@ impl Search<'_> {
         let mut pass =
             Pass { rules: self.rules, bounds, branches, visited, is_bounded: false, run };
         let (fingerprint, mut is_overlong) = (RefCell::new(Fingerprint::default()), false);
+        let has_hosts = self.host.execution().world().machine.has_hosts();
+        fingerprint.borrow_mut().loses_writes =
+            bounds.crashes > 0 && (self.rules.system_crashes || has_hosts);
         self.found.exploration.tally = Tally::default();
         loop {
             (pass.run, self.runs) = (Run::default(), self.runs + 1);

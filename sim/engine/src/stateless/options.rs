@@ -83,7 +83,9 @@ pub(super) fn list(
         options.extend(ways.map(|way| (Choice::Pick(sleeper, way), u32::from(current.is_some()))));
     }
     for process in world.machine.buffered() {
-        if may_crash && rules.system_crashes || could_be_seen(execution, process) {
+        if may_crash && (rules.system_crashes || world.machine.has_hosts())
+            || could_be_seen(execution, process)
+        {
             options.extend(
                 world.machine.drainable(process).map(|it| (Choice::Drain(process, it as u32), 0)),
             );
@@ -111,9 +113,7 @@ pub(super) fn list(
 fn could_be_seen(execution: &Execution, process: ProcessId) -> bool {
     let (world, machine) = (execution.world(), &execution.world().machine);
     let is_held = |address: Address| {
-        machine
-            .buffer(process)
-            .any(|it| it.1.get().abs_diff(address.get()) < 16 || !it.1.is_external())
+        machine.buffer(process).any(|it| it.1.get().abs_diff(address.get()) < 16)
     };
     let others = world.control.ready.without(ProcessSet::of(process));
     let looks = |other| {

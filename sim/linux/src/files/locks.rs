@@ -64,6 +64,14 @@ impl Kernel {
         }
     }
 
+    /// Drops every record lock of a process.
+    pub fn drop_record_locks(&mut self, pid: Pid) {
+        let locked = self.files.inodes.all().filter(|it| !it.1.locks.is_empty());
+        let mut inodes = Vec::from_iter(locked.map(|it| InodeId(it.0)));
+        inodes.sort();
+        inodes.into_iter().for_each(|inode| self.drop_locks(inode, Owner::Process(pid)));
+    }
+
     /// Clears a lock's range of its owner's locks, and then takes it if `takes`.
     fn change_locks(&mut self, inode: InodeId, mut new: Lock, takes: bool) {
         let (locks, mut kept) = (&mut self.files.inode_mut(inode).locks, Vec::new());
@@ -112,7 +120,11 @@ impl Kernel {
         require(matches!(kind, F_RDLCK | F_WRLCK | F_UNLCK), EINVAL)?;
         let is_of_process = matches!(command, F_GETLK | F_SETLK | F_SETLKW);
         require(is_of_process || field!(bytes, flock, l_pid) == 0, EINVAL)?;
-        let owner = if is_of_process { Owner::Process(self.pid()) } else { Owner::Description(id) };
+        let owner = if is_of_process {
+            Owner::Process(self.device.process.unwrap_or(self.pid()))
+        } else {
+            Owner::Description(id)
+        };
         let lock = Lock { owner, start, end, is_exclusive: kind == F_WRLCK };
         let description = self.files.description(id);
         let inode = description.inode;

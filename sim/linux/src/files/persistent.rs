@@ -135,6 +135,10 @@ impl Kernel {
     /// Makes the part of a file's range durable that lies on the device.
     pub(super) fn sync_room(&mut self, inode: InodeId, range: Range<u64>) {
         let Body::Regular(file) = &self.files.inode(inode).body else { return };
+        // A write that syncs can still tear.
+        if !self.device.transfers.is_empty() {
+            self.device.transfers.push(Transfer::Pause);
+        }
         for Extent { offsets, address } in &file.extents {
             let at =
                 |offset: u64| offset.clamp(offsets.start, offsets.end) - offsets.start + address;
@@ -144,7 +148,7 @@ impl Kernel {
 
     /// The addresses on the device that hold files, in no particular order.
     pub fn rooms(&self) -> Vec<Range<u64>> {
-        let extents = self.files.inodes.all().flat_map(|it| match &it.body {
+        let extents = self.files.inodes.all().flat_map(|it| match &it.1.body {
             Body::Regular(file) => &file.extents[..],
             _ => &[],
         });

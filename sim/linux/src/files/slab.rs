@@ -54,9 +54,9 @@ impl<T: Clone> Slab<T> {
     }
 
     /// Every value, in an order that must not matter.
-    pub fn all(&self) -> impl Iterator<Item = &T> {
+    pub fn all(&self) -> impl Iterator<Item = (u32, &T)> {
         let kept = self.frozen.iter().filter(|it| !self.changed.contains_key(it.0));
-        kept.map(|it| &**it.1).chain(self.changed().map(|it| it.1))
+        kept.map(|it| (*it.0, &**it.1)).chain(self.changed())
     }
 
     /// Replaces each value that is not the snapshot's, given the snapshot's too.

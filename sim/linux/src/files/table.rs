@@ -293,7 +293,7 @@ impl Kernel {
     fn forget_descriptor(&mut self, pid: Pid, descriptor: Descriptor) {
         let description = self.files.description(descriptor.description);
         if description.flags & O_PATH == 0 {
-            self.drop_locks(description.inode, Owner::Process(pid));
+            self.drop_locks(description.inode, Owner::Process(self.device.process.unwrap_or(pid)));
         }
         self.unrefer(descriptor.description);
     }

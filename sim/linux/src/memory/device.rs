@@ -22,6 +22,8 @@ pub enum Transfer {
     Store(u64, Vec<u8>),
     /// To make these bytes durable.
     Sync(Range<u64>),
+    /// To let the power fail, or others run, before the rest is done.
+    Pause,
 }
 
 /// The kernel's side of the device.
@@ -34,6 +36,8 @@ pub struct Device {
     pub fetched: Vec<(u64, Vec<u8>)>,
     /// The address of the room that has been found for the present call.
     pub room: Option<u64>,
+    /// The process as which the caller holds record locks, since each has an id of its own.
+    pub process: Option<crate::Pid>,
     /// What the last call has left to do.
     pub transfers: Vec<Transfer>,
     /// The futexes on which the end of a thread has woken a waiter. One on the device is known by

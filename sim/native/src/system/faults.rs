@@ -142,6 +142,8 @@ impl State {
             let what = format!("uses `{name}`, which neither the target nor its libraries define,");
             self.halt(slot, HaltKind::Refusal, &what);
         }
+        let is_readable =
+            self.common.kernel.page_fault(slot, address, Use::Read) != PageFault::Forbidden;
         let through = match self.common.kernel.page_fault(slot, address, how) {
             PageFault::Refused(Refusal(why)) => self.halt(slot, HaltKind::Refusal, &why),
             _ if stack.start.wrapping_sub(address) <= STACK_GAP_BYTES => {
@@ -152,7 +154,9 @@ impl State {
                 "a pointer that was never written, or never persisted"
             }
             PageFault::Unmapped => "a pointer to unmapped memory",
-            PageFault::Forbidden if how == Use::Write => "a pointer to read-only memory",
+            PageFault::Forbidden if how == Use::Write && is_readable => {
+                "a pointer to read-only memory"
+            }
             PageFault::Forbidden => "a pointer to protected memory",
             PageFault::PastEnd => "a pointer past the end of a mapped file",
         };

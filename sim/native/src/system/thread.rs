@@ -110,7 +110,7 @@ impl State {
         }
     }
 
-    fn pulse(&mut self, sim: &Sim, slot: Slot) {
+    pub(super) fn pulse(&mut self, sim: &Sim, slot: Slot) {
         self.thread(slot).lane.work = u32::MAX;
         self.spend(slot, PULSE_NANOSECONDS);
         self.common.kernel.collect_garbage();

@@ -186,6 +186,68 @@ static void run(struct shared *it, int p) {
     log[FAULT ? 4096 : 49] = 2;
 }
 
+#elif defined TORN
+/* A write that syncs can still tear, so a record needs a mark that is written after it. */
+enum { BYTES = 256 };
+
+static void prepare(struct shared *it) {
+    it->count = open("record", O_RDWR | O_CREAT | O_SYNC, 0600);
+    assert(ftruncate(it->count, BYTES + 1) == 0);
+}
+
+static void run(struct shared *it, int p) {
+    char record[BYTES + 1];
+    memset(record, 1, sizeof record);
+    assert(pwrite(it->count, record, BYTES + FAULT, 0) > 0);
+    assert(pwrite(it->count, record, 1, BYTES) == 1);
+}
+
+void crashbed_repair(void *s) {
+    char record[BYTES + 1];
+    assert(pread(((struct shared *)s)->count, record, sizeof record, 0) == sizeof record);
+    assert(!record[BYTES] || !memchr(record, 0, BYTES));
+}
+
+#elif defined RECORD_LOCK
+/* Each process holds record locks as itself, and loses them in a crash. */
+static int file;
+
+static void prepare(struct shared *it) { file = open("lock", O_RDWR | O_CREAT, 0600); }
+
+static void run(struct shared *it, int p) {
+    assert(FAULT || lockf(file, F_LOCK, 0) == 0);
+    it->count = p;
+    atomic_thread_fence(memory_order_seq_cst);
+    assert(it->count == p && lockf(file, F_ULOCK, 0) == 0);
+}
+
+#elif defined LATE_STORE
+/* A store goes through a pointer that another process may have freed meanwhile. */
+static void prepare(struct shared *it) { it->pointer = calloc(1, 8); }
+
+static void run(struct shared *it, int p) {
+    volatile long *block = it->pointer;
+    if (p == 1 && block)
+        *block = 1;
+    if (p == 0 && FAULT) {
+        it->pointer = NULL;
+        free((void *)block);
+    }
+}
+
+#elif defined HELD
+/* A thread-local keeps a block from being a leak, and a block of `asprintf` is the driver's. */
+static void prepare(struct shared *it) {}
+
+static void run(struct shared *it, int p) {
+    static _Thread_local void *volatile cache;
+    char *text;
+    if (!cache)
+        cache = malloc(8);
+    if (FAULT)
+        assert(asprintf(&text, "%d", p) == 1);
+}
+
 #elif defined OWN_HEAP
 /* A stream is glibc's own, and needs no flush. A copy of a text is the driver's, and does. */
 static FILE *stream;

@@ -44,6 +44,8 @@ void *crashbed_create(int processes) {
 void *crashbed_open(int p) {
     assert(own_pid == 0 && constructed == 1 && fgetc(fopen("note", "r")) == 'm');
     own_pid = getpid();
+    /* Another process may be loaded while this one sleeps. */
+    usleep(10);
     struct counter *counter = map();
     if (FAULT == RACY_OPEN)
         counter->total = counter->copy;

@@ -163,7 +163,10 @@ impl Replay {
     fn player(&self, entry: &Entry, budget: &Budget) -> Result<Player, Error> {
         let fields = &self.scenario.fields;
         if !entry.settings.is_program() {
-            self.check_processes(entry.settings.processes)?;
+            // The threads that a driver starts have further numbers.
+            if fields.program.is_none() {
+                self.check_processes(entry.settings.processes)?;
+            }
             if fields
                 .program
                 .as_ref()

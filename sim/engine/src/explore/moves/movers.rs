@@ -5,7 +5,7 @@ use crate::execution::{Phase, Upcoming};
 use crate::explore::sharing::{Access, Mover};
 use crate::explore::state::State;
 use crate::explore::{Deadline, Interrupt};
-use crate::machine::MachineKind;
+use crate::machine::{MachineKind, is_allocated};
 use crashbed_memory::{Instruction, ProcessId, Request};
 
 impl Walker<'_> {
@@ -71,6 +71,12 @@ impl Walker<'_> {
                 self.asked_mover(process, request, may_lose_power)?
             }
         };
+        // A store is checked when it joins the buffer, so it matters whether a free has come first.
+        let may_be_freed =
+            self.cached.source.known().sharing.frees && is_allocated(request.address);
+        if may_be_freed && instruction.stores() {
+            return Ok(mover);
+        }
         // No other process can see an entry join a buffer. But an entry that stays there may drain
         // before this process's next load, so the transaction must end here.
         Ok(if is_buffered && (is_held || mover != Mover::Both) { Mover::Left } else { mover })

@@ -72,6 +72,21 @@ impl Machine {
                 .is_some_and(|it| self.persistence.log.is_undecided(it))
     }
 
+    /// Whether any line is undecided.
+    pub(in crate::machine) fn needs_deciding(&self) -> bool {
+        let log = &self.persistence.log;
+        let mut lines = log.own_lines(&self.store).chain(log.inherited_lines(&self.store));
+        log.has_undecided() && lines.any(|it| log.is_undecided(it.1))
+    }
+
+    /// Lists the units of all undecided lines, by address.
+    pub(crate) fn undecided(&self, dirty: &mut Vec<Dirty>) {
+        let log = &self.persistence.log;
+        let lines = log.own_lines(&self.store).chain(log.inherited_lines(&self.store));
+        lines.filter(|it| log.is_undecided(it.1)).for_each(|it| self.dirty_in_line(it.0, dirty));
+        dirty.sort_unstable_by_key(|unit| unit.address);
+    }
+
     /// Appends the units of one line that have pending writes, by address.
     pub fn dirty_in_line(&self, address: Address, dirty: &mut Vec<Dirty>) {
         let Some(line) = self.store.line(address).filter(|it| !it.is_clean()) else { return };

@@ -91,6 +91,12 @@ impl State {
             }
         }
         let (value, out) = (registers[Gpr::Rax], home.top() - 8);
+        // The search for leaks must see such a pointer, and only the system could show it.
+        let mut words = local.thread_locals.as_chunks().0.iter().map(|&it| u64::from_le_bytes(it));
+        if self.conditions.leaks && words.any(|it| kernel.device.window.contains(&it)) {
+            self.common.driven.is_pure = false;
+            self.heed_impurity(slot);
+        }
         Returned { value, out: if self.lives(slot) { self.peek(slot, out) } else { 0 } }
     }
 

@@ -24,7 +24,10 @@ const NAME_LETTERS_MAX: usize = 16;
 const RUBBISH: u64 = 0xa5a5_a5a5;
 
 /// The functions of glibc that allocate for their callers.
-const HANDING_OVER: [&str; 5] = ["strdup", "strndup", "wcsdup", "tsearch", "hcreate_r"];
+const HANDING_OVER: &str = "strdup strndup wcsdup tsearch hcreate_r getdelim getcwd";
+
+/// The others that do so, by way of functions that have no symbols.
+const RETURNING: [&str; 4] = ["asprintf", "realpath", "canonicalize_file_name", "scandir"];
 
 /// Parts of the symbols of the functions of C++'s libraries that do so.
 const CONTAINING: [&str; 4] = ["basic_string", "_ZNSs", "3pmr", "__pool"];
@@ -88,14 +91,16 @@ impl State {
     fn allocates_for_driver(&mut self, slot: Slot) -> bool {
         let pointer = self.thread(slot).cpu.registers[Gpr::Rsp];
         let caller = self.peek(slot, pointer);
-        let Some((module, at)) =
-            self.view(slot).atlas.module_at(caller).filter(|it| it.0.is_system)
-        else {
+        let (landmark, atlas) = (self.thread(slot).cpu.landmark, &self.view(slot).atlas);
+        let Some((module, at)) = atlas.module_at(caller).filter(|it| it.0.is_system) else {
             return true;
         };
         let symbol = module.symbols.symbol_at(at).unwrap_or_default();
         match module.has_glibc {
-            true => HANDING_OVER.contains(&symbol),
+            true if HANDING_OVER.split(' ').any(|it| it == symbol) => true,
+            true => atlas
+                .callee(landmark)
+                .is_some_and(|name| RETURNING.iter().any(|it| name.contains(it))),
             false if CONTAINING.iter().any(|it| symbol.contains(it)) => true,
             false => !RUNTIMES.iter().any(|it| module.name.starts_with(it)),
         }
@@ -172,8 +177,9 @@ impl Simulation {
     /// Serves a call of the allocator, unless that is about the ordinary heap.
     pub(super) async fn use_heap(&self, sim: &Sim, hook: Hook, arguments: [u64; 6]) -> Option<u64> {
         let (old, wanted) = request_of(hook, arguments);
+        let slot = slot_of(sim.process());
         let is_persistent = match old {
-            0 => wanted.is_none() || self.state().allocates_for_driver(slot_of(sim.process())),
+            0 => wanted.is_none() || self.state().allocates_for_driver(slot),
             _ => self.state().common.kernel.device.window.contains(&old),
         };
         let overflows = hook == Hook::Calloc && arguments[0].checked_mul(arguments[1]).is_none();

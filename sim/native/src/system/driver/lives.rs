@@ -9,6 +9,7 @@ use crashbed_engine::machine::Machine;
 use crashbed_linux::{Pid, Slot, Status};
 use crashbed_x86::PAGE_BYTES;
 use linux_raw_sys::general::SIGKILL;
+use std::ops::Range;
 
 impl State {
     /// Acts once a run has become impure. From then on it is followed as a program's is.
@@ -148,6 +149,9 @@ impl State {
         self.abandon_locks(machine, slot);
         self.heed_impurity(slot);
         self.clean_home(slot.into(), false);
+        if let Some(id) = self.thread(slot).lane.caller.id.filter(|_| !self.common.driven.is_pure) {
+            self.common.kernel.drop_record_locks(id);
+        }
         let caller = &mut self.thread(slot).lane.caller;
         (caller.id, caller.is_idle, caller.hangs) = (None, true, false);
         if !self.common.driven.is_pure {
@@ -209,7 +213,15 @@ impl State {
         } else if self.common.driven.first_roots.is_none() {
             self.common.driven.first_roots = Some(self.find_roots());
         }
-        self.common.driven.first_roots.clone().unwrap_or_default()
+        let mut roots = self.common.driven.first_roots.clone().unwrap_or_default();
+        self.add_pointers(self.thread_locals(), &mut roots);
+        roots
+    }
+
+    /// The thread-locals of the script's processes. Those of one that has been killed hold nothing.
+    fn thread_locals(&self) -> Vec<Range<u64>> {
+        let driven = &self.common.driven;
+        driven.fixed.homes[..driven.processes].iter().map(|it| it.locals.clone()).collect()
     }
 
     fn find_roots(&mut self) -> Vec<u64> {
@@ -228,13 +240,18 @@ impl State {
         );
         let blocks = self.heap(FIRST).blocks().into_iter().filter(|it| it.freed_at.is_none());
         ranges.extend(blocks.map(|it| it.start..it.start + it.bytes));
+        ranges.extend(self.thread_locals());
+        self.add_pointers(ranges, &mut roots);
+        roots
+    }
+
+    fn add_pointers(&mut self, ranges: Vec<Range<u64>>, roots: &mut Vec<u64>) {
         let kernel = &mut self.common.kernel;
         for range in ranges {
             let mut bytes = vec![0; (range.end - range.start) as usize];
-            kernel.peek(space, range.start, &mut bytes);
+            kernel.peek(kernel.space_of(FIRST), range.start, &mut bytes);
             let words = bytes.as_chunks().0.iter().map(|&it| u64::from_le_bytes(it));
             roots.extend(words.filter(|it| kernel.device.window.contains(it)));
         }
-        roots
     }
 }

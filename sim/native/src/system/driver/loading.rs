@@ -57,6 +57,10 @@ impl State {
             let is_hook = Hook::of_call(call_of(&self.thread(slot).cpu.registers).0).is_some();
             let (kind, why) = match pause {
                 Pause::Returned => break,
+                Pause::Pulse if sim.is_some() => {
+                    sim.inspect(|sim| self.pulse(sim, slot));
+                    continue;
+                }
                 Pause::Fault(fault) => {
                     self.raise(slot, fault);
                     continue;

@@ -1,7 +1,7 @@
 //! The calls of a shared space that go to the kernel, and the machine as the kernel's device.
 //!
-//! Such a call is one step, in which it reads and writes the machine. Only a line that a crash has
-//! left undecided, or a bad address, takes a step of its own.
+//! Such a call is one step, in which it reads and writes the machine. A bad address takes a step of
+//! its own, which fails.
 
 #![allow(non_upper_case_globals, reason = "the numbers of system calls have Linux's own names")]
 
@@ -89,8 +89,8 @@ impl State {
         block.map_or_else(|_| self.halt(slot, HaltKind::HeapFull, what), Address::get)
     }
 
-    /// Does what the last call has left to do, as far as it can. It gives the store that must be a
-    /// step, if it meets one.
+    /// Does what the last call has left to do, as far as it can. It gives the step that must
+    /// come before the rest, if there is one.
     fn transfer(&mut self, machine: &mut Machine, slot: Slot) -> Option<Request> {
         let (process, mut left) = (
             process_of(slot),
@@ -115,6 +115,10 @@ impl State {
                         }
                         machine.drain_all(process);
                     }
+                }
+                Transfer::Pause => {
+                    self.common.kernel.device.transfers = left.collect();
+                    return Some(Request::bare(Instruction::Call));
                 }
                 Transfer::Sync(range) => {
                     let mut units = Vec::new();
@@ -177,6 +181,8 @@ impl State {
         }
         let (pid, tid) = self.common.kernel.ids(slot);
         self.thread(slot).lane.caller.has_buffered = false;
+        let owner = self.thread(slot).lane.caller.owner;
+        self.common.kernel.device.process = owner.and_then(|it| self.thread(it).lane.caller.id);
         let signals_other = match number {
             __NR_kill | __NR_rt_sigqueueinfo => second as u32 != 0,
             __NR_tkill => second as u32 != 0 && first as Pid != tid,
@@ -293,6 +299,7 @@ impl Simulation {
         while let Some(request) = sim.with_machine(|it| self.state().transfer(it, slot)) {
             let left = std::mem::take(&mut self.state().common.kernel.device.transfers);
             self.perform(sim, request).await;
+            self.state().tell(|| "syncs what it has written".into());
             self.state().common.kernel.device.transfers = left;
         }
     }

@@ -164,6 +164,7 @@ impl Kernel {
             __NR_mremap => self.mremap(all),
             __NR_brk => self.brk(first),
             __NR_madvise => self.madvise(first, second, third),
+            __NR_mincore => self.mincore(first, second, third),
             __NR_msync => self.msync(first, second, third),
             __NR_mlock | __NR_munlock => self.mlock(first, second),
             __NR_mlockall => {

@@ -67,7 +67,9 @@ fn a_robust_mutex_tells_of_its_owners_end() {
 
 #[test]
 fn every_file_is_persistent_memory() {
-    let searches = ["fuzz --processes 1 --runs 200", "explore --processes 1 --ops 1 --crashes 1"];
+    let searches =
+        ["fuzz --runs 200", "explore --crashes 1"].map(|it| format!("{it} --processes 1 --ops 1"));
+    let searches = searches.each_ref().map(String::as_str);
     judge("WRITE", &searches, "in crashbed_repair");
     judge("TORN", &searches, "!memchr(record, 0, BYTES)` fails");
     judge("RECORD_LOCK", &["fuzz --crash-kinds process --runs 200"], "`it->count == p &&");

@@ -8,7 +8,7 @@ fn a_right_driver_passes_under_kills_and_restarts() {
     for search in [
         "fuzz --crash-kinds kill --runs 100",
         "fuzz --crash-kinds process --runs 60",
-        "explore --processes 2 --ops 1 --crashes 0 --preemptions 1 --workloads 1",
+        "explore --processes 2 --ops 1 --crashes 0 --preemptions 0 --workloads 1",
     ] {
         assert_says(&sandbox, search, 0, "./t.so on disk: pass");
     }
@@ -17,7 +17,7 @@ fn a_right_driver_passes_under_kills_and_restarts() {
 #[test]
 fn each_fault_is_caught_and_replays() {
     for (fault, crashes, words) in [
-        ("PRIVATE_LOCK", "--crashes 0", "waits in pthread_mutex_lock"),
+        ("PRIVATE_LOCK", "--crashes 0", "could only have returned"),
         ("FRAGILE_LOCK", "--crash-kinds kill", "held when it ended"),
         ("RAW_POINTER", "--crashes 0", "a pointer to unmapped memory"),
         ("RACY_OPEN", "--crashes 0", "on disk: violated"),

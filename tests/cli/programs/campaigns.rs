@@ -100,7 +100,7 @@ fn what_cannot_be_done_with_a_program_is_refused() {
         ("fuzz ./t --setup ./missing", "`./missing` cannot be run (ENOENT)"),
         ("fuzz ./t --setup './t exit_code'", "the setup exits with 7"),
         ("fuzz ./t --setup ''", "a command is empty"),
-        ("explore ./t --engine loom", "loom cannot run a program"),
+        ("explore ./t --engine loom", "loom cannot run real processes"),
         ("mend ./t", "not programs"),
         ("flushes ./t", "not programs"),
         ("delays ./t", "not programs"),

@@ -186,7 +186,7 @@ fn with_far_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
     for each in case.moves.iter_mut().filter(|each| survivors(each) > 0) {
         match each {
             Move::CrashAll(initial) | Move::Crash(_, initial) => initial.retain(|_| stays()),
-            Move::Step { survives, .. } if !stays() => survives.fill(0),
+            Move::Step { survives, .. } if !stays() => survives.counts.clear(),
             _ => {}
         }
     }
@@ -199,7 +199,10 @@ fn with_fewer_survivors(case: &Case, nth: usize) -> Option<Case> {
         (0..case.moves.len()).rev().filter(|&place| survivors(&case.moves[place]) > 0).nth(nth)?;
     let mut case = case.clone();
     match &mut case.moves[place] {
-        Move::Step { survives, .. } => *survives.iter_mut().rfind(|it| **it > 0)? -= 1,
+        Move::Step { survives, .. } => {
+            *survives.counts.values_mut().next_back()? -= 1;
+            survives.counts.retain(|_, count| *count > 0);
+        }
         Move::CrashAll(initial) | Move::Crash(_, initial) => {
             initial.last_mut()?.writes -= 1;
             initial.retain(|unit| unit.writes > 0);
@@ -226,7 +229,7 @@ pub(super) fn is_varied(each: &Move) -> bool {
 
 pub(super) fn survivors(each: &Move) -> usize {
     match each {
-        Move::Step { survives, .. } => survives.iter().sum::<u8>().into(),
+        Move::Step { survives, .. } => survives.counts.values().map(|&it| usize::from(it)).sum(),
         Move::CrashAll(initial) | Move::Crash(_, initial) => {
             initial.iter().map(|unit| unit.writes as usize).sum()
         }

@@ -4,8 +4,9 @@ use crate::subject::Failure;
 use crate::trace::ENDLESS_MOVES_MAX;
 use crashbed_engine::execution::{Choice, Chooser, Execution, Fault, Phase, Upcoming, Watcher};
 use crashbed_engine::machine::{Dirty, Machine};
-use crashbed_memory::{Address, ProcessId};
+use crashbed_memory::{Address, Instruction, ProcessId};
 use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
 
 /// How many extra steps a process may take to reach the kind of step that the next move names.
 const CATCH_UP_MAX: usize = 500;
@@ -25,9 +26,8 @@ pub(crate) enum Move {
         /// The number of the operation that the step belongs to or recovers.
         op: u32,
         role: Role,
-        /// How many parts of this step's write a [`Choice::Keep`] lets survive. A write has one part
-        /// unless it can tear. The count is stored with the write and not with its cell, because an
-        /// edit can change the addresses of allocations. A write touches up to three units.
+        /// What a [`Choice::Keep`] lets survive of this step's write. That is stored with the write
+        /// and not with its cell, because an edit can change the addresses of allocations.
         survives: Survives,
         /// Which of its possible outcomes the step has, such as a random number. It is 1 for a late
         /// return, and otherwise 0.
@@ -61,12 +61,29 @@ impl Move {
     }
 }
 
-/// A count for each unit of a write, at its [`slot`].
-pub(crate) type Survives = [u8; 4];
+/// How many parts of one step's write survive in each unit. A write has one part unless it can tear.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Survives {
+    /// Whether the step is a system call, which can write to any number of units.
+    is_call: bool,
+    /// The counts that are not 0, by [`key`](Self::key).
+    pub counts: BTreeMap<u64, u8>,
+}
 
-/// Tells the adjacent words of one write apart.
-fn slot(unit: Address) -> usize {
-    (unit.get() / 8 % 4) as usize
+impl Survives {
+    /// Tells the units of the write apart. An instruction's are adjacent, so their keys need not
+    /// depend on where their block lies.
+    fn key(&self, unit: Address) -> u64 {
+        if self.is_call { unit.get() } else { unit.get() / 8 % 4 }
+    }
+
+    fn add(&mut self, unit: Address) {
+        *self.counts.entry(self.key(unit)).or_default() += 1;
+    }
+
+    fn of(&self, unit: Address) -> u32 {
+        self.counts.get(&self.key(unit)).map_or(0, |&it| it.into())
+    }
 }
 
 fn role(upcoming: Upcoming) -> Option<Role> {
@@ -105,7 +122,7 @@ impl Recorder {
         for write in machine.writes_of(unit).take(writes as usize) {
             // A write's tag is the number of its step, from 1.
             match (write.tag as usize).checked_sub(1).map(|index| &mut self.moves[index]) {
-                Some(Move::Step { survives, .. }) => survives[slot(unit)] += 1,
+                Some(Move::Step { survives, .. }) => survives.add(unit),
                 _ => initial.writes += 1,
             }
         }
@@ -137,7 +154,12 @@ impl Watcher for Recorder {
                 let role = role(world.upcoming(process)).expect("the process has a step");
                 let op =
                     world.control.lives[process.index()].invoked + u32::from(role == Role::Invoke);
-                Move::Step { process, op, role, survives: Survives::default(), variation }
+                let is_call = role == Role::Access
+                    && execution
+                        .request(process)
+                        .is_some_and(|it| it.instruction == Instruction::Call);
+                let survives = Survives { is_call, counts: BTreeMap::new() };
+                Move::Step { process, op, role, survives, variation }
             }
             Choice::Drain(process, position) => Move::Drain(process, position),
             Choice::Crash(process) => Move::Crash(process, Vec::new()),
@@ -158,7 +180,7 @@ pub(crate) struct Follower<'a> {
     caught_up: usize,
     /// For each write that is to survive, its step number and how many of its parts survive. The
     /// list is sorted by step number.
-    survivors: Vec<(u32, Survives)>,
+    survivors: Vec<(u32, &'a Survives)>,
     /// For each unit, how many of the constructor's writes survive.
     initial: FxHashMap<Address, u32>,
     is_lossless: bool,
@@ -201,7 +223,7 @@ impl Chooser for Follower<'_> {
                 Move::Observe => Choice::Observe,
             };
             let mut fits = world.allows(choice);
-            if let Move::Step { process, role: wanted, survives, .. } = *next
+            if let Move::Step { process, role: wanted, ref survives, .. } = *next
                 && fits
             {
                 // An edit elsewhere can make an operation longer or shorter than it was.
@@ -221,7 +243,7 @@ impl Chooser for Follower<'_> {
                     });
                 }
                 fits = actual == Some(wanted);
-                if fits && survives != Survives::default() {
+                if fits && !survives.counts.is_empty() {
                     self.survivors.push((execution.steps() as u32 + 1, survives));
                 }
             }
@@ -248,7 +270,7 @@ impl Chooser for Follower<'_> {
             _ if self.is_lossless => unit.writes,
             0 => self.initial.get(&unit.address).copied().unwrap_or(0),
             _ => (self.survivors.binary_search_by_key(&tag, |it| it.0))
-                .map_or(0, |place| self.survivors[place].1[slot(unit.address)].into()),
+                .map_or(0, |place| self.survivors[place].1.of(unit.address)),
         };
         // The parts of one step's write are adjacent, and so are the constructor's writes.
         let tags = Vec::from_iter(machine.writes_of(unit.address).map(|write| write.tag));

@@ -174,9 +174,8 @@ impl Execution {
             .map_err(|fault| self.blame_hang(fault))
     }
 
-    /// Takes the machine from the process that had borrowed it when a halt came.
-    #[cold]
-    fn take_back_machine(&mut self) {
+    /// Takes the machine from the process that had borrowed it, if a halt has come meanwhile.
+    pub(crate) fn take_back_machine(&mut self) {
         let borrower = self.live.mailboxes().find(|it| it.has_machine());
         borrower.inspect(|mailbox| mailbox.exchange(&mut self.world.machine));
     }

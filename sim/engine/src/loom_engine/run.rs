@@ -97,6 +97,7 @@ impl Runs {
     fn guarded(&mut self, work: impl FnOnce(&mut Self, &mut dyn Host) -> Result<(), Interrupt>) {
         let host = self.host.clone();
         let done = catch_panic(|| work(self, &mut *host.borrow_mut()));
+        host.borrow_mut().execution().take_back_machine();
         self.interrupt =
             done.unwrap_or_else(|halt| Err(Fault::of(ProcessId::new(0), halt).into())).err();
         self.run.is_over |= self.interrupt.is_some();

@@ -377,6 +377,18 @@ impl Kernel {
         require(self.space().is_mapped(range), ENOMEM).map(|()| 0)
     }
 
+    /// A page that has been written stays in memory. Whether another one is there depends on reads
+    /// and on the page cache, which are not followed.
+    pub(crate) fn mincore(&mut self, address: u64, bytes: u64, vector: u64) -> Reply {
+        let range = pages_at(address, bytes, ENOMEM)?;
+        self.map_window(&range);
+        require(self.space().is_mapped(range.clone()), ENOMEM)?;
+        if numbers(&range).any(|page| self.space().pages.get(page).is_none()) {
+            return refuse("makes `mincore` on a page that is shared or has not been written");
+        }
+        self.write(vector, &vec![1; numbers(&range).count()]).map(|()| 0)
+    }
+
     /// Attaches a segment of System V.
     pub(crate) fn map_segment(
         &mut self,

@@ -81,6 +81,7 @@ static void *serve(void *unused) {
         if (!FAULT)
             sem_post(&answered);
     }
+    return NULL;
 }
 
 static void prepare(struct shared *it) {
@@ -284,7 +285,7 @@ static void run(struct shared *it, int p) {
 static void prepare(struct shared *it) { setvbuf(stdout, NULL, _IOLBF, 0); }
 
 static void run(struct shared *it, int p) {
-    printf("%d sees %s\n", p, (char *)&it->copy);
+    printf("this is %d\n", p);
     fprintf(stderr, "it is at %ld\n", it->count);
     assert(!FAULT);
 }

@@ -47,6 +47,11 @@ static void a_hole_can_be_cut_and_filled(void) {
     FAILS(mprotect(pages, 3 * PAGE, DATA), ENOMEM);
     FAILS(madvise(pages, 3 * PAGE, MADV_NORMAL), ENOMEM);
     FAILS(mlock(hole, 1), ENOMEM);
+    unsigned char resident[3] = {0};
+    FAILS(mincore(pages, 3 * PAGE, resident), ENOMEM);
+    FAILS(mincore(pages + 1, 1, resident), EINVAL);
+    FAILS(mincore(pages, 1, (void *)hole), EFAULT);
+    assert(mincore(pages, 1, resident) == 0 && resident[0] == 1 && resident[1] == 0);
     FAILS(mremap(hole, PAGE, PAGE, 0), EFAULT);
     FAILS(getcwd(hole, PAGE) ? 0 : -1, EFAULT);
     assert(mmap(hole, PAGE, DATA, ZEROS, -1, 0) == hole && hole[-1] == 1 && hole[0] == 0);

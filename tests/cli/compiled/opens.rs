@@ -18,7 +18,7 @@ fn a_right_driver_passes_under_kills_and_restarts() {
 fn each_fault_is_caught_and_replays() {
     for (fault, crashes, words) in [
         ("PRIVATE_LOCK", "--crashes 0", "could only have returned"),
-        ("FRAGILE_LOCK", "--crash-kinds kill", "held when it ended"),
+        ("FRAGILE_LOCK", "--crash-kinds kill", "waits in pthread_mutex_lock at opens.c:"),
         ("RAW_POINTER", "--crashes 0", "a pointer to unmapped memory"),
         ("RACY_OPEN", "--crashes 0", "on disk: violated"),
         ("HALF_DONE", "--crash-kinds process", "the copy differs"),

@@ -46,3 +46,15 @@ fn a_target_that_the_release_built_still_runs() {
     let expected = "target.c:37 in crashbed_create: the assertion `processes < 5` fails";
     assert!(aborted.contains(expected), "{aborted}");
 }
+
+#[test]
+fn a_failure_that_the_release_saved_of_it_still_replays() {
+    let sandbox = Sandbox::new();
+    sandbox.write("target.so", include_bytes!("target-15f90bb.so.frozen"));
+    sandbox.write("stuck.json", include_str!("stuck-15f90bb.json.frozen"));
+    let replayed = &sandbox.run("replay stuck.json --json", 1).json()[0];
+    let saved: serde_json::Value =
+        serde_json::from_str(include_str!("stuck-15f90bb.json.frozen")).unwrap();
+    assert_eq!(replayed["trace"]["headline"], saved["description"]);
+    assert_eq!(replayed["steps"], saved["schedule"].as_array().unwrap().len());
+}

@@ -16,8 +16,10 @@ const WORD_BYTES: u64 = 8;
 /// No more words than this are followed in one run.
 const WORDS_MAX: usize = 1 << 22;
 
-/// A longer range is not marked word by word, and the latest so many of those are kept.
+/// A longer range is not marked word by word.
 const MARKED_BYTES_MAX: u64 = 1 << 10;
+
+/// Each access is compared with every such range, so only an exploration keeps more than these.
 const RANGES_KEPT: usize = 32;
 
 /// A thread of a run. Each has its own number.
@@ -62,8 +64,10 @@ pub(super) struct Races {
     kernel: Clock,
     words: FxHashMap<u64, Word>,
     ranges: VecDeque<(Range<u64>, Mark)>,
-    /// Whether a word has gone unfollowed.
-    pub is_full: bool,
+    /// Whether no race may be missed.
+    is_exhaustive: bool,
+    /// Whether an exploration has left a word unfollowed.
+    pub is_blind: bool,
     /// Whether a store that overtook others has been seen too early.
     pub is_void: bool,
 }
@@ -85,10 +89,11 @@ fn words(place: Place, bytes: u64) -> impl Iterator<Item = (u64, u8)> {
 }
 
 impl Races {
-    pub fn clear(&mut self) {
-        self.words.clear();
-        self.ranges.clear();
-        (self.clocks, self.has_ended, self.kernel, self.is_full, self.is_void) = Default::default();
+    pub fn start(&mut self, is_exhaustive: bool) {
+        self.forget_all();
+        self.is_exhaustive = is_exhaustive;
+        (self.clocks, self.has_ended, self.kernel, self.is_blind, self.is_void) =
+            Default::default();
     }
 
     /// Forgets all accesses, as all memory has been set back.
@@ -177,8 +182,9 @@ impl Races {
             .fold(false, |is_void, other| is_void | self.compare(&mark, other, is_copy, spots));
         self.is_void |= is_void;
         self.compare_with_ranges(&mark, &range, spots);
-        if self.ranges.len() == RANGES_KEPT {
-            self.ranges.pop_front();
+        if self.ranges.len() >= RANGES_KEPT {
+            let settled = self.ranges.iter().position(|it| !self.can_race(&it.1));
+            settled.or((!self.is_exhaustive).then_some(0)).map(|it| self.ranges.remove(it));
         }
         self.ranges.push_back((range, mark));
     }
@@ -203,6 +209,13 @@ impl Races {
         self.clocks[actor as usize]
             .get(earlier.how.actor as usize)
             .is_some_and(|&it| it >= earlier.epoch)
+    }
+
+    /// Whether some later access could be unordered with this one.
+    fn can_race(&self, mark: &Mark) -> bool {
+        (0..)
+            .zip(&self.has_ended)
+            .any(|(actor, &has_ended)| !has_ended && !self.is_before(mark, actor))
     }
 
     #[inline]
@@ -243,7 +256,7 @@ impl Races {
 
     fn note_word(&mut self, new: Mark, word: u64, spots: &mut Spots) {
         if self.words.len() >= WORDS_MAX && !self.words.contains_key(&word) {
-            self.is_full = true;
+            self.is_blind = self.is_exhaustive;
             return;
         }
         let mut words = std::mem::take(&mut self.words);
@@ -260,5 +273,33 @@ impl Races {
         });
         marks.push(new);
         (self.words, self.is_void) = (words, self.is_void | is_void);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a range that can still race is kept when many others follow it.
+    fn keeps_oldest(is_exhaustive: bool, are_others_settled: bool) -> bool {
+        let (mut races, spots) = (Races::default(), &mut Spots::default());
+        races.start(is_exhaustive);
+        let [early, busy, late] = [(); 3].map(|()| races.add_actor());
+        let write = |actor| Use { actor, spot: None, writes: true, overtakes: false };
+        races.note_range(write(early), Place(0), 4096, spots);
+        for nth in 1..=2 * RANGES_KEPT as u64 {
+            races.note_range(write(busy), Place(4096 * nth), 4096, spots);
+            if are_others_settled {
+                races.leave_kernel(busy);
+                [early, late].into_iter().for_each(|it| races.enter_kernel(it));
+            }
+        }
+        races.ranges[0].0.start == 0
+    }
+
+    #[test]
+    fn an_exploration_forgets_no_range_that_can_still_race() {
+        assert!(keeps_oldest(true, false) && keeps_oldest(false, true));
+        assert!(!keeps_oldest(false, false));
     }
 }

@@ -136,7 +136,7 @@ impl State {
         }
         self.scrutiny = scrutiny;
         self.common.kernel.restore(&start.snapshot);
-        self.common.races.clear();
+        self.common.races.start(scrutiny == Scrutiny::Footprints);
         self.common.spots.forget_run();
         self.common.spots.is_learning = scrutiny == Scrutiny::Learning;
         (self.common.scrutiny, self.early_timeouts_left) =
@@ -437,8 +437,7 @@ impl State {
     pub fn bytes(&self) -> usize {
         let code = self.views.all.iter().map(|it| it.1.bytes()).sum::<usize>();
         // An exploration that cannot follow every word must not pass.
-        let is_blind = self.common.races.is_full && self.common.scrutiny == Scrutiny::Footprints;
-        usize::from(is_blind) * (usize::MAX / 2)
+        usize::from(self.common.races.is_blind) * (usize::MAX / 2)
             + self.common.kernel.bytes()
             + self.common.races.bytes()
             + code

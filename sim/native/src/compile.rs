@@ -119,12 +119,12 @@ impl Invocation<'_> {
         Ok(command)
     }
 
-    fn is_installed(&self, library: &str) -> bool {
-        ["so", "a"].iter().map(|it| format!("lib{library}.{it}")).any(|name| {
-            let found = self.language.command().arg(format!("-print-file-name={name}")).output();
-            self.values("-L").any(|it| Path::new(it).join(&name).exists())
-                || found.is_ok_and(|it| it.stdout.starts_with(b"/"))
-        })
+    /// Where the linker looks for libraries.
+    fn library_folders(&self) -> Vec<PathBuf> {
+        let asked = self.language.command().arg("-print-search-dirs").env("LC_ALL", "C").output();
+        let printed = asked.map_or(String::new(), |it| String::from_utf8_lossy(&it.stdout).into());
+        let listed = printed.lines().filter_map(|it| it.strip_prefix("libraries: ="));
+        self.values("-L").chain(listed.flat_map(|it| it.split(':'))).map(PathBuf::from).collect()
     }
 
     /// An object may yet become part of a driver, so it can be moved unless the user says otherwise.
@@ -141,11 +141,16 @@ impl Invocation<'_> {
     }
 
     fn library(&self) -> Result<Command, String> {
+        let folders = self.library_folders();
+        let is_installed = |library: &str| {
+            let names = ["so", "a"].map(|it| format!("lib{library}.{it}"));
+            folders.iter().any(|folder| names.iter().any(|it| folder.join(it).exists()))
+        };
         let is_dropped = |word: &str| {
             let optional = word.strip_prefix("-l").filter(|it| OPTIONAL.contains(it));
             OF_PROGRAMS.contains(&word)
                 || word == NEEDLESS
-                || optional.is_some_and(|it| !self.is_installed(it))
+                || optional.is_some_and(|it| !is_installed(it))
         };
         let mut command = self.command(&[CONSTANT_TABLES]);
         command.args(
@@ -156,7 +161,7 @@ impl Invocation<'_> {
         for folder in self.values("-L").filter_map(|it| Path::new(it).canonicalize().ok()) {
             command.args(["-Xlinker", "-rpath", "-Xlinker"]).arg(folder);
         }
-        let implied = Vec::from_iter(IMPLIED.into_iter().filter(|it| self.is_installed(it)));
+        let implied = Vec::from_iter(IMPLIED.into_iter().filter(|it| is_installed(it)));
         let runtime: &[_] =
             if implied.contains(&"pmem") { &["crashbed"] } else { &["crashbed", "pmem"] };
         let mut command = self.finish(command, Some(runtime))?;

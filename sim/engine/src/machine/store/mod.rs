@@ -77,6 +77,10 @@ impl Segment {
         self.start.offset(index as u64 * LINE_BYTES)
     }
 
+    fn lines(&self) -> impl Iterator<Item = (Address, &Line)> {
+        self.lines.iter().enumerate().map(|(index, line)| (self.address(index), line))
+    }
+
     /// Appends the lines that hold `bytes` bytes.
     #[inline(always)]
     fn append(&mut self, mut bytes: u64, word: u64, volatile: bool) {
@@ -207,7 +211,8 @@ impl Store {
                 self.move_to_pages(number);
             }
             let segment = &mut self.segments[number];
-            segment.lines.iter_mut().for_each(|line| line.touched = false);
+            let fresh = segment.lines.iter_mut().skip(segment.lines_marked);
+            fresh.for_each(|line| line.touched = false);
             (segment.lines_marked, segment.lines_kept) = (segment.lines.len(), segment.lines.len());
             segment.allocations_marked = segment.allocations.len();
         }
@@ -215,7 +220,9 @@ impl Store {
         let is_wiped = |(address, line): &(Address, &Line)| {
             line.volatile && is_allocated(*address) && line.words != [0; 8]
         };
-        self.volatile_marked = self.lines().filter(is_wiped).map(|it| it.0).collect();
+        let allocated =
+            self.segments[1..].iter().flat_map(Segment::lines).chain(self.sparse.lines());
+        self.volatile_marked = allocated.filter(is_wiped).map(|it| it.0).collect();
     }
 
     /// Goes back to the marked state.
@@ -352,10 +359,7 @@ impl Store {
 
     /// Every line but the untouched ones of large blocks, in no particular order.
     pub fn lines(&self) -> impl Iterator<Item = (Address, &Line)> {
-        let listed = self.segments.iter().flat_map(|segment| {
-            segment.lines.iter().enumerate().map(|(index, line)| (segment.address(index), line))
-        });
-        listed.chain(self.sparse.lines())
+        self.segments.iter().flat_map(Segment::lines).chain(self.sparse.lines())
     }
 
     /// A line that is known to exist, to be changed.

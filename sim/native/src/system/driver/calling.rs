@@ -230,10 +230,10 @@ impl Simulation {
 
     async fn open(&self, sim: &Sim, local: &mut Local) -> u64 {
         self.start_process(sim, local).await;
-        let (slot, mut state) = (slot_of(sim.process()), self.state());
-        let open = state.executable.library().function("open").expect("its processes are real").0
-            + state.bias(slot);
-        drop(state);
+        let slot = slot_of(sim.process());
+        let open =
+            self.state().executable.library().function("open").expect("its processes are real");
+        let open = open.0 + self.state().bias(slot);
         let opened =
             self.invoke(sim, (local, Sequence::ZERO), open, |_| [slot.into(), 0, 0, 0]).await;
         *local.state.insert(opened.value)

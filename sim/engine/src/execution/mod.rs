@@ -78,6 +78,8 @@ pub struct Execution {
     live: Live,
     script: Script,
     steps: usize,
+    /// Whether this run has had to hear from its system.
+    is_impure: bool,
     steps_max: usize,
     /// For compiled code, the steps after which a run is taken to be endless if there is evidence.
     patience: Option<usize>,
@@ -102,6 +104,7 @@ impl Execution {
             live,
             script: Script { operations: vec![Vec::new(); processes], recovery: None },
             steps: 0,
+            is_impure: false,
             steps_max: STEPS_MAX,
             patience: None,
             stepped: ProcessSet::EMPTY,
@@ -186,11 +189,18 @@ impl Execution {
         self.live.system.as_deref()
     }
 
+    /// Whether the run so far is not [pure](System::is_pure).
+    #[inline(always)]
+    pub(crate) fn is_impure(&self) -> bool {
+        self.is_impure
+    }
+
     /// Takes in what the last choice has done to that system.
     #[inline(always)]
     fn settle(&mut self) -> Result<(), Fault> {
         match &self.live.system {
             Some(system) if !system.is_pure() => {
+                self.is_impure = true;
                 self.world.settle(&*system.clone(), &mut self.live)
             }
             _ => Ok(()),
@@ -281,7 +291,7 @@ impl Execution {
         }
         self.find_roots();
         self.world.reset(&self.script);
-        (self.steps, self.stepped) = (0, ProcessSet::EMPTY);
+        (self.steps, self.stepped, self.is_impure) = (0, ProcessSet::EMPTY, false);
         self.current = ProcessId::new(0);
         self.set_last_points(Point::Start);
         self.crash_points.clear();

@@ -243,25 +243,26 @@ impl<T: Tuning> Random<T> {
     fn decide(&mut self, execution: &Execution) -> Option<ProcessId> {
         match execution.steps() < self.ordinary_until
             && execution.world().control.lives.len() == self.few
+            && !execution.is_impure()
         {
             true => self.decide_as::<false, 1>(execution),
             false => self.decide_rarely(execution),
         }
     }
 
-    /// Decides at the start of a run, late in a long one, wherever operations are long, and among
-    /// more than 64 processes.
+    /// Decides at the start of a run, late in a long one, wherever operations are long, in an impure
+    /// run, and among more than 64 processes.
     #[inline(never)]
     fn decide_rarely(&mut self, execution: &Execution) -> Option<ProcessId> {
         if self.reuses && execution.world().allows(Choice::Reuse) {
             self.other = Some(Choice::Reuse);
             return None;
-        } else if execution.system().is_some() && self.follow_system(execution)
+        } else if execution.is_impure() && self.follow_system(execution)
             || execution.steps() >= execution.patience() && self.only_futile_can_step(execution)
         {
             self.other = None;
             return None;
-        } else if self.switch_points.is_none() && execution.system().is_none() {
+        } else if self.switch_points.is_none() {
             self.ordinary_until = execution.patience();
         }
         match execution.world().is_small() {

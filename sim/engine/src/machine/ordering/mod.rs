@@ -57,10 +57,11 @@ impl Ordering {
     /// Notes that a buffer is empty.
     #[inline(always)]
     fn note_empty(&mut self, process: ProcessId) {
-        self.buffered.remove(process);
-        if self.buffered.is_empty() {
+        // Reading all of the set just after a change to one word of it would stall.
+        if self.buffered.iter().all(|it| it == process) {
             self.lines = 0;
         }
+        self.buffered.remove(process);
     }
 
     /// Takes an entry in, or gives it back if it takes effect at once.

@@ -172,16 +172,15 @@ impl Simulation {
         function: u64,
         arguments: impl FnOnce(u64) -> [u64; 4],
     ) -> Returned {
-        let slot = slot_of(sim.process());
         let home = {
-            let mut state = self.state();
+            let (mut state, slot) = (self.state(), slot_of(sim.process()));
             let home = state.enter(slot, local, sequence);
             let arguments = arguments(state.common.driven.fixed.homes[home].top() - 8);
             state.aim(slot, function, arguments);
             home
         };
         self.live(sim).await;
-        let mut state = self.state();
+        let (mut state, slot) = (self.state(), slot_of(sim.process()));
         if !state.lives(slot) && state.common.driven.leaving.is_none() {
             state.halt(slot, HaltKind::Abort, "ends its thread");
         }

@@ -8,10 +8,10 @@ use crate::code::hooks::Hook;
 use crate::system::calls::Attempt;
 use crate::system::state::{FIRST, State, Thread, process_of};
 use crate::system::thread::{PULSE_JUMPS, Pause};
-use crashbed_engine::execution::{HaltKind, Sim};
+use crashbed_engine::execution::{HaltKind, Scrutiny, Sim};
 use crashbed_linux::{Guard, Refusal, Slot, call_of};
 use crashbed_memory::Address;
-use crashbed_x86::{Gpr, PAGE_BYTES, Registers};
+use crashbed_x86::{Gpr, PAGE_BYTES, Registers, Use};
 use linux_raw_sys::general::*;
 use std::ops::Range;
 
@@ -45,6 +45,13 @@ impl State {
         (cpu.jumps_left, lane.jumps, lane.lap.is_watched) = (PULSE_JUMPS, 0, false);
         loops.start();
         self.poke(slot, pointer, [RETURN, 0, 0].map(u64::to_le_bytes).as_flattened());
+        // Every function uses this page, so its first miss in the translation cache is spared.
+        if self.common.driven.is_pure
+            && self.common.scrutiny == Scrutiny::Steps
+            && let Some(page) = self.thread(slot).lane.page(pointer, Use::Write)
+        {
+            self.thread(slot).cpu.memory.cache(pointer, page.frame, Use::Write);
+        }
     }
 
     /// Runs a thread until it has returned, as if no other could see it.

@@ -36,8 +36,9 @@ fn statement(text: &str) -> String {
 /// aborts if that is the number that has replaced [`BLANK`].
 fn source(test: &Value, cells: &[&str]) -> String {
     let list = |value: &'_ Value| value.as_array().unwrap().clone();
-    let mut text =
-        format!("#include <crashbed.h>\n#include <stdlib.h>\nconst uint64_t blank = {BLANK};\n");
+    let mut text = format!(
+        "#include <crashbed.h>\n#include <stdlib.h>\n#include <unistd.h>\nconst uint64_t blank = {BLANK};\n"
+    );
     for (line, names) in list(&test["lines"]).iter().enumerate() {
         for (word, name) in list(names).iter().enumerate() {
             text += &format!(
@@ -50,6 +51,7 @@ fn source(test: &Value, cells: &[&str]) -> String {
     text +=
         "void *crashbed_create(int n) { return (char *)((uintptr_t)calloc(9, 64) + 63 & -64); }\n";
     text += "void crashbed_run(void *s, int p) { uint64_t seen = 0;\n";
+    text += "if (IMPURE && p == 0) opterr = 0;\n";
     for (process, thread) in list(&test["threads"]).iter().enumerate() {
         let body: Vec<_> = list(thread).iter().map(|it| statement(it.as_str().unwrap())).collect();
         text += &format!("if (p == {process}) {{ {} }}\n", body.join(" "));
@@ -62,6 +64,16 @@ fn source(test: &Value, cells: &[&str]) -> String {
 
 #[test]
 fn litmus_tests_in_c_give_their_exact_sets() {
+    assert_exact_sets("-DIMPURE=0");
+}
+
+/// A write to a global of glibc hands the search to the explorer of programs.
+#[test]
+fn so_do_they_in_impure_runs() {
+    assert_exact_sets("-DIMPURE=1");
+}
+
+fn assert_exact_sets(flags: &str) {
     let sample = repository("scenarios/catalog/tests/frozen/litmus-v1.json.frozen");
     let path = std::env::var_os("CRASHBED_LITMUS").map_or(sample, Into::into);
     let written: Vec<Value> = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
@@ -72,7 +84,7 @@ fn litmus_tests_in_c_give_their_exact_sets() {
             let cells: Vec<_> = states.first().unwrap().keys().map(String::as_str).collect();
             if machine == MachineKind::SharedCache {
                 sandbox.write("t.c", source(written, &cells));
-                build(&sandbox, "gcc", "-O2 t.c");
+                build(&sandbox, "gcc", &format!("-O2 {flags} t.c"));
             }
             let library = std::fs::read(sandbox.path("t.so")).unwrap();
             let blank = library.windows(8).position(|it| it == BLANK.to_le_bytes()).unwrap();

@@ -121,7 +121,8 @@ fn cargo_keeps_the_projects_flags_and_panic_strategy() {
         #[no_mangle]
         extern "C" fn crashbed_create(_: i32) -> usize { 0 }
         #[no_mangle]
-        extern "C" fn crashbed_run(_: usize, _: i32) {
+        extern "C" fn crashbed_run(_: usize, p: i32) {
+            assert!(p < 3, "too many processes");
             let is_odd = unsafe { crashbed_random(2) } == 1;
             assert_eq!(std::panic::catch_unwind(|| assert!(!is_odd)).is_err(), is_odd);
         }"#;
@@ -129,7 +130,11 @@ fn cargo_keeps_the_projects_flags_and_panic_strategy() {
     let configure =
         "mkdir .cargo; echo 'build.rustflags = [\"--cfg=configured\"]' > .cargo/config.toml";
     shell(&sandbox, &format!("{configure}; unset RUSTFLAGS; $BED cargo build --offline"));
-    sandbox.run("fuzz target/x86_64-unknown-linux-gnu/debug/libt.so --crashes 0 --runs 20", 0);
+    let target = "target/x86_64-unknown-linux-gnu/debug/libt.so --crashes 0";
+    sandbox.run(&format!("fuzz {target} --runs 20"), 0);
+    let failed = sandbox.run(&format!("fuzz {target} --processes 4 --no-shrink --json"), 1).json();
+    let headline = failed[0]["trace"]["headline"].as_str().unwrap();
+    assert!(headline.contains("too many processes"), "{headline}");
 }
 
 #[test]

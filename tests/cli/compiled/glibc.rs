@@ -28,9 +28,11 @@ fn processes_may_share_their_stacks() {
 
 #[test]
 fn a_failure_replays_with_its_stacks_threads_and_files() {
-    for name in ["STACK", "THREAD", "TORN"] {
+    for name in ["STACK", "THREAD", "HELPERS", "TORN"] {
         let sandbox = built("glibc.c", &format!("-D{name} -DFAULT=1"));
-        let found = &sandbox.run("fuzz ./t.so --jobs 1 --json", 1).json()[0];
+        let crashes = if name == "HELPERS" { 0 } else { 2 };
+        let fuzz = format!("fuzz ./t.so --crashes {crashes} --jobs 1 --json");
+        let found = &sandbox.run(&fuzz, 1).json()[0];
         let replay = format!("replay {} --json", found["counterexample"].as_str().unwrap());
         assert_eq!(sandbox.run(&replay, 1).json()[0]["trace"]["steps"], found["trace"]["steps"]);
     }
@@ -63,6 +65,25 @@ fn a_robust_mutex_tells_of_its_owners_end() {
     let searches =
         ["fuzz --runs 300 --crash-kinds kill", "fuzz --runs 300 --crash-kinds process", &explore];
     judge("ROBUST", &searches, "`it->count++ == it->copy++` fails");
+}
+
+#[test]
+fn a_wait_on_a_condition_may_end_spuriously() {
+    let searches = ["fuzz --runs 3000", "explore --machine ppm --preemptions 2"]
+        .map(|it| format!("{it} --crashes 0 {TWO}"));
+    for kind in 1..=3 {
+        judge(
+            &format!("CONDITION={kind}"),
+            &[&searches[0], &searches[1]],
+            "error || it->count` fails",
+        );
+    }
+}
+
+#[test]
+fn a_trace_shows_a_spurious_end_of_a_wait() {
+    let sandbox = built("glibc.c", "-DCONDITION=1 -DFAULT=1");
+    assert_says(&sandbox, &format!("fuzz --crashes 0 {TWO}"), 1, ": wakes spuriously");
 }
 
 #[test]

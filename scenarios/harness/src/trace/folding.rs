@@ -54,6 +54,8 @@ fn line_of(steps: &[Step], called: &[&Called], goes_on: bool) -> Step {
         line.text += ": waits";
     } else if steps.iter().any(|it| it.text.ends_with("times out")) {
         line.text += ": times out";
+    } else if steps.iter().any(|it| it.text.ends_with("ends spuriously")) {
+        line.text += ": wakes spuriously";
     }
     let risks = [Persistence::Lost, Persistence::Dirty, Persistence::Flushed, Persistence::Durable];
     line.persistence =

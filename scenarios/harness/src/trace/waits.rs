@@ -45,6 +45,7 @@ impl Waits {
         }
         if matches!(instruction, Instruction::Allocate | Instruction::Free) {
             let start = if address.is_null() { Address::new(world.reply as u64) } else { address };
+            let start = world.machine.freed_around(start).unwrap_or(start);
             self.last_heap_step.insert(start.line(), (process, site));
             return;
         }

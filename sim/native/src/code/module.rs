@@ -98,13 +98,13 @@ impl Module {
         let has = |name: &&str| symbols.address_of(name).is_some();
         let has_glibc = ["__libc_start_main", "_rtld_global"].iter().any(has);
         let path = host_file.path.to_string_lossy();
-        Some(Self {
+        let mut module = Self {
             segments: headers(elf::PT_LOAD).map(segment).collect(),
             stubs: [".plt", ".plt.got", ".plt.sec"].into_iter().filter_map(section).collect(),
             is_system: name.contains(".so")
                 && (has_glibc || SYSTEM_FOLDERS.iter().any(|it| path.starts_with(it))),
             has_glibc,
-            patches: hooks::patches(&name, &symbols, is_shared),
+            patches: BTreeMap::new(),
             function_starts: has_glibc
                 .then(|| function_starts(&file))
                 .flatten()
@@ -113,7 +113,9 @@ impl Module {
             file: Some(host_file.clone()),
             symbols,
             source: OnceLock::new(),
-        })
+        };
+        module.patches = hooks::patches(&module, is_shared);
+        Some(module)
     }
 
     /// What to add to its addresses, if the byte at this offset is loaded at this address.

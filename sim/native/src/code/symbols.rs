@@ -55,6 +55,11 @@ impl Symbols {
         self.addresses.get(name).copied()
     }
 
+    /// The start and the symbol of each function.
+    pub fn functions(&self) -> impl Iterator<Item = (u64, &str)> {
+        self.functions.iter().map(|it| (it.0.start, &*it.1))
+    }
+
     /// The symbol of the function that holds an address, as the file has it.
     pub fn symbol_at(&self, address: u64) -> Option<&str> {
         holder(&self.functions, address).map(|it| &*it.1)

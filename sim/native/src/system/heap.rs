@@ -281,7 +281,7 @@ pub(super) fn request_of(
             (0, Some([first.checked_next_multiple_of(PAGE_BYTES).unwrap_or(u64::MAX), PAGE_BYTES]))
         }
         Hook::Free | Hook::UsableSize => (first, None),
-        Hook::Rand | Hook::Drand48 | Hook::Abort | Hook::Assert | Hook::Exit => (0, None),
+        _ => (0, None),
     }
 }
 

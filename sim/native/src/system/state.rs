@@ -142,7 +142,11 @@ impl State {
         (self.common.scrutiny, self.early_timeouts_left) =
             (scrutiny, self.executable.early_timeouts);
         (self.promised, self.told, self.census) = (None, None, Some(Census::default()));
-        self.threads.iter_mut().for_each(|it| it.loops.leave());
+        for thread in &mut self.threads {
+            thread.loops.leave();
+            // An address is named after the stacks of this run alone.
+            thread.lane.stack = 0..0;
+        }
         self.culprit = 0;
         self.born.clear();
         self.asides.clear();

@@ -67,6 +67,21 @@ static void run(struct shared *it, int p) {
     assert(sum == 2);
 }
 
+#elif defined HELPERS
+/* The threads of different processes race, and glibc hands their stacks from one to another. */
+static void *count(void *s) {
+    struct shared *it = s;
+    assert(it->count++ == it->copy++);
+    return NULL;
+}
+
+static void prepare(struct shared *it) {}
+
+static void run(struct shared *it, int p) {
+    pthread_t helper;
+    assert(pthread_create(&helper, NULL, count, it) == 0 && pthread_join(helper, NULL) == 0);
+}
+
 #elif defined BACKGROUND
 /* The constructor's thread is there in every run, and again after a loss of power. */
 static sem_t asked, answered;
@@ -152,6 +167,32 @@ static void run(struct shared *it, int p) {
         pthread_mutex_consistent(&it->mutex);
     }
     assert(it->count++ == it->copy++);
+    pthread_mutex_unlock(&it->mutex);
+}
+
+#elif defined CONDITION
+/* A wait may end although nobody has signalled. CONDITION says which kind it is. */
+static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+
+static void prepare(struct shared *it) {}
+
+static int wait_once(pthread_mutex_t *mutex) {
+    struct timespec later = {.tv_sec = 1L << 32};
+    return CONDITION == 1   ? pthread_cond_wait(&changed, mutex)
+           : CONDITION == 2 ? pthread_cond_timedwait(&changed, mutex, &later)
+                            : pthread_cond_clockwait(&changed, mutex, CLOCK_MONOTONIC, &later);
+}
+
+static void run(struct shared *it, int p) {
+    pthread_mutex_lock(&it->mutex);
+    it->count |= p;
+    if (p == 1)
+        pthread_cond_signal(&changed);
+    for (int error = 0; !it->count && !error;) {
+        error = wait_once(&it->mutex);
+        assert(error == 0 || (error == ETIMEDOUT && CONDITION > 1));
+        assert(!FAULT || error || it->count);
+    }
     pthread_mutex_unlock(&it->mutex);
 }
 

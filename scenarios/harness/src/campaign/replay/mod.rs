@@ -233,7 +233,16 @@ impl Replay {
         let mut tracer = Tracer::new(&entry);
         let trace = match self.play(&mut player, &mut tracer) {
             Ok(traced) => {
-                failure = failure.or(traced.outcome.err());
+                // A trace of another run than the one that was judged would mislead.
+                failure = match (failure, traced.outcome.err()) {
+                    (Some(judged), shown)
+                        if shown.as_ref().map(Failure::kind) != Some(judged.kind())
+                            && !matches!(judged, Failure::Nondeterminism(_)) =>
+                    {
+                        Some(Failure::Nondeterminism(0))
+                    }
+                    (judged, shown) => judged.or(shown),
+                };
                 let mut trace = tracer.finish(&entry, &mut player.instance, failure.as_ref()).0;
                 if failure.is_some()
                     && let Ok((case, _)) = self.record(&mut player)

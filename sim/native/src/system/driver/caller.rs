@@ -106,6 +106,8 @@ pub(in crate::system) struct Caller {
     pub has_buffered: bool,
     /// What the kernel is to take for the first argument of its present system call.
     pub(super) adapted: Option<u64>,
+    /// While it waits on a condition variable, whether that wait has been ended spuriously.
+    pub(super) is_spurious: Option<bool>,
     stderr: Vec<u8>,
     /// What its home held when the search for a wait last looked, and that for a hang.
     pub(super) remembered: [Vec<u8>; 2],

@@ -65,6 +65,7 @@ impl State {
         caller.id = if is_new && shares { local.id } else { Some(driven.fixed.homes[home].id) };
         (caller.home, caller.sequence, caller.drawn) = (Some(home), sequence.get(), local.drawn);
         (caller.owner, caller.is_idle) = ((local.life != Life::Creating).then_some(slot), false);
+        caller.is_spurious = None;
         caller.clear_stderr();
         let start = driven.fixed.homes[home].locals.start;
         for (address, piece) in pieces(start, local.thread_locals.len(), PAGE_BYTES, usize::MAX) {

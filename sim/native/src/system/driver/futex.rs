@@ -120,8 +120,18 @@ impl Simulation {
         let has_passed = deadline.is_some_and(|it| it.has_passed);
         let has_timed_out =
             has_passed || self.sleep(sim, futex, value, bits, deadline.is_some()).await;
-        let Some(deadline) = deadline.filter(|_| has_timed_out) else { return Ok(0) };
-        self.reach(sim, deadline).await;
-        Err(ETIMEDOUT)
+        if let Some(deadline) = deadline.filter(|_| has_timed_out) {
+            self.reach(sim, deadline).await;
+            return Err(ETIMEDOUT);
+        }
+        // A condition variable would just sleep again, since no signal has changed its word. It
+        // gives up in good order on a timeout, and its wrapper then hides that error.
+        let slot = slot_of(sim.process());
+        let is_condition = has_bits && self.state().thread(slot).lane.caller.is_spurious.is_some();
+        if is_condition && self.compare(sim, futex, value).await.is_ok() {
+            self.state().thread(slot).lane.caller.is_spurious = Some(true);
+            return Err(ETIMEDOUT);
+        }
+        Ok(0)
     }
 }

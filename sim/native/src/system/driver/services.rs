@@ -12,7 +12,7 @@ use crashbed_engine::execution::{HaltKind, Sim};
 use crashbed_linux::{Pid, SYSCALL_BYTES, Sink, Slot, call_of, mix};
 use crashbed_memory::{Address, Instruction, LINE_BYTES, Memory, PROCESSES_MAX, Request};
 use crashbed_x86::{Fault, Gpr, PAGE_BYTES, Use};
-use linux_raw_sys::errno::ENOSYS;
+use linux_raw_sys::errno::{ENOSYS, ETIMEDOUT};
 use linux_raw_sys::general::*;
 
 /// The calls of `crashbed.h`. Linux lacks them, so the runtime can tell when it runs natively.
@@ -161,6 +161,15 @@ impl Simulation {
             Hook::Exit => {
                 say(&format!(" (exit code {})", all[0] as i32));
                 end("exits")
+            }
+            Hook::BeginWait => {
+                self.state().thread(slot).lane.caller.is_spurious = Some(false);
+                Some((0, Effect::None))
+            }
+            Hook::EndWait => {
+                let is_spurious = self.state().thread(slot).lane.caller.is_spurious.take();
+                let is_hidden = is_spurious == Some(true) && all[0] == u64::from(ETIMEDOUT);
+                Some((if is_hidden { 0 } else { all[0] }, Effect::Computed))
             }
             // Freeing nothing changes nothing.
             Hook::Free if all[0] == 0 => Some((0, Effect::None)),

@@ -69,7 +69,7 @@ fn a_robust_mutex_tells_of_its_owners_end() {
 
 #[test]
 fn a_wait_on_a_condition_may_end_spuriously() {
-    let searches = ["fuzz --runs 3000", "explore --machine ppm --preemptions 2"]
+    let searches = ["fuzz --runs 6000", "explore --machine ppm --preemptions 2"]
         .map(|it| format!("{it} --crashes 0 {TWO}"));
     for kind in 1..=3 {
         judge(

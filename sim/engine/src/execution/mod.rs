@@ -4,11 +4,14 @@
 //! joins a world to live futures and asks a [`Chooser`] for each [`Choice`].
 
 mod choosing;
+mod construction;
 mod fair;
 mod futility;
 mod halt;
 mod journal;
+mod limits;
 mod live;
+mod losses;
 mod mailbox;
 mod status;
 mod stretch;
@@ -18,6 +21,7 @@ mod world;
 
 pub use crate::set::{Members, ProcessSet, Set, SmallSet};
 pub use choosing::{Chooser, Watcher};
+pub use construction::Constructed;
 pub use halt::{Halt, HaltKind, catch_panic};
 pub use journal::{Exchange, Journal, Order};
 pub use live::{Filter, Live, Tasks};
@@ -38,39 +42,15 @@ pub use world::{
 };
 
 use crate::machine::{Dirty, Machine, MachineConfig};
-use crashbed_memory::{Instruction, Layout, ProcessId, Request, Site};
+use crashbed_memory::{Layout, ProcessId, Request};
 use fair::Fair;
 use futility::Calm;
+use limits::{LIMIT_CHECK_STEPS, STEPS_MAX};
 use mailbox::GoesOn;
 use std::any::Any;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
-
-/// The most steps that a constructor may take, unless a run may take more.
-const INITIALIZE_STEPS_MAX: usize = 50_000_000;
-
-/// Twice the step bound must fit a machine's tag.
-const STEPS_MAX: usize = u32::MAX as usize / 2;
-
-/// How many steps a run takes between two checks of its time and memory limits.
-const LIMIT_CHECK_STEPS: usize = 512;
-
-/// One call of compiled code may make so many jumps for each step of the step bound, and always at
-/// least `JUMPS_LEAST`.
-const JUMPS_FOR_STEP: u64 = 32;
-const JUMPS_LEAST: u64 = 1 << 28;
-
-/// What a constructor has left, from which other executions can start.
-#[derive(Debug)]
-pub struct Constructed {
-    machine: Box<Machine>,
-    /// Whether there is an invariant.
-    checks: bool,
-    reached: Vec<(Site, Instruction)>,
-    /// What the operating system has [marked](System::mark).
-    marked: Option<Arc<dyn Any + Send + Sync>>,
-}
 
 /// An algorithm on a machine, ready to run again and again from its initial state.
 pub struct Execution {
@@ -117,66 +97,6 @@ impl Execution {
         }
     }
 
-    /// Makes long runs, and the constructor, call `goes_on` now and then with about how many bytes
-    /// they hold. If it returns false, they end with [`Fault::Stopped`].
-    pub fn ask_to_go_on(&mut self, goes_on: impl Fn(usize) -> bool + 'static) {
-        self.goes_on = Rc::new(goes_on);
-        self.post_limits();
-    }
-
-    fn post_limits(&self) {
-        let jumps_max = JUMPS_LEAST.max(JUMPS_FOR_STEP * self.steps_max as u64);
-        for mailbox in self.live.mailboxes() {
-            mailbox.limits.replace((self.goes_on.clone(), jumps_max));
-        }
-    }
-
-    /// Runs the constructor, alone, and makes the state that it leaves the start of every run.
-    pub fn initialize(&mut self) -> Result<(), Fault> {
-        self.initialize_watched(&mut |_, _| {})
-    }
-
-    /// Like [`initialize`](Self::initialize), but shows each step to `watch` before it is made.
-    pub fn initialize_watched(
-        &mut self,
-        watch: &mut dyn FnMut(&Machine, &Request),
-    ) -> Result<(), Fault> {
-        let (first, steps_max) = (ProcessId::new(0), INITIALIZE_STEPS_MAX.max(2 * self.steps_max));
-        let Self { world, live, goes_on, patience, marked, .. } = self;
-        let watch = |world: &World, live: &Live, process: ProcessId, steps: usize| {
-            // Nothing but the constructor itself can change what it reads.
-            let is_endless = |it| {
-                steps > it
-                    && live.mailbox(first).claim.get().laps > 1
-                    && world.threads.live.is_empty()
-            };
-            match *patience {
-                None if steps > INITIALIZE_STEPS_MAX => Err(Fault::StepBound(INITIALIZE_STEPS_MAX)),
-                Some(patience) if is_endless(patience) => Err(Fault::StepBound(steps)),
-                _ if steps > steps_max => Err(Fault::Overlong),
-                _ if steps.is_multiple_of(LIMIT_CHECK_STEPS) && !goes_on(world.machine.bytes()) => {
-                    Err(Fault::Stopped)
-                }
-                _ => {
-                    watch(&world.machine, &live.request(process));
-                    Ok(())
-                }
-            }
-        };
-        let initialized = catch_panic(|| {
-            world.initialize(live, watch)?;
-            *marked = live.system.as_ref().map(|system| system.mark());
-            world.look_for_invariant(live);
-            Ok(())
-        });
-        initialized
-            .unwrap_or_else(|halt| {
-                self.take_back_machine();
-                Err(Fault::of(first, halt))
-            })
-            .map_err(|fault| self.blame_hang(fault))
-    }
-
     /// Takes the machine from the process that had borrowed it, if a halt has come meanwhile.
     pub(crate) fn take_back_machine(&mut self) {
         let borrower = self.live.mailboxes().find(|it| it.has_machine());
@@ -207,48 +127,6 @@ impl Execution {
         }
     }
 
-    /// What the constructor has left. No run may have been made since.
-    pub fn constructed(&self) -> Constructed {
-        let (machine, checks) = (self.world.machine.clone(), self.world.ending.checks);
-        Constructed {
-            machine,
-            checks,
-            reached: self.live.met().collect(),
-            marked: self.marked.clone(),
-        }
-    }
-
-    /// Takes the place of [`initialize`](Self::initialize), for an algorithm whose constructor has
-    /// run with the same settings and leaves nothing outside memory and its system. The two machines share their
-    /// pages until they write to them.
-    pub fn start_from(&mut self, constructed: &Constructed) {
-        (self.world.machine, self.world.ending.checks) =
-            (constructed.machine.clone(), constructed.checks);
-        self.live.meet(&constructed.reached);
-        if let Some((system, marked)) = self.system().zip(constructed.marked.as_ref()) {
-            system.adopt(marked);
-        }
-    }
-
-    /// Sets the step bound. Past it the chooser is no longer asked: the run goes on fairly for as
-    /// many steps again, and only then fails. So an unfair schedule alone is never blamed.
-    pub fn set_steps_max(&mut self, steps_max: usize) {
-        self.steps_max = steps_max.min(STEPS_MAX);
-        self.post_limits();
-    }
-
-    /// Makes a run that reaches the end of its steps [`Fault::Overlong`], and no failure. Instead it
-    /// fails once it has taken twice `patience` steps and there is evidence that it is endless.
-    pub fn demand_evidence(&mut self, patience: usize) {
-        self.patience = Some(patience);
-    }
-
-    /// Makes it a failure if no operation returns for half the step bound, even under an unfair
-    /// schedule.
-    pub fn demand_lock_freedom(&mut self) {
-        self.is_lock_free = true;
-    }
-
     /// Takes the last process out of the script, so that it only makes the final observation. All
     /// the others can then be killed.
     pub fn set_one_aside(&mut self) {
@@ -269,13 +147,6 @@ impl Execution {
             Err(Fault::of(self.current, halt))
         });
         ended.map_err(|fault| self.blame_hang(fault))
-    }
-
-    /// Compiled code that loops without a step waits, since another thread may yet write to what it
-    /// reads. If none ever does, that was a hang.
-    fn blame_hang(&self, fault: Fault) -> Fault {
-        let (Fault::Stuck(stuck), Some(system)) = (&fault, self.system()) else { return fault };
-        stuck.iter().find_map(|it| Some(Fault::Halt(it, system.hang_of(it)?))).unwrap_or(fault)
     }
 
     /// Goes back to the initial state.
@@ -389,122 +260,6 @@ impl Execution {
         self.settle()?;
         watcher.after(self, choice);
         Ok(())
-    }
-
-    /// Decides the line that a process is about to access, if a crash has left it undecided.
-    #[inline(always)]
-    fn decide_for(
-        &mut self,
-        process: ProcessId,
-        chooser: &mut impl Chooser,
-        watcher: &mut impl Watcher,
-    ) {
-        if self.world.machine.has_undecided() && self.list_undecided(process) {
-            self.choose_kept(chooser);
-            self.kept.iter().for_each(|&kept| watcher.before(self, Choice::keep(kept)));
-            self.world.machine.keep(&self.kept);
-        }
-    }
-
-    #[inline(never)]
-    fn list_undecided(&mut self, process: ProcessId) -> bool {
-        let (request, machine) = (self.request(process), &self.world.machine);
-        self.kept.clear();
-        match request {
-            // A system call may use any line.
-            Some(it) if it.instruction == Instruction::Call => machine.undecided(&mut self.kept),
-            Some(it) if machine.is_undecided(&it) => {
-                machine.dirty_in_line(it.address, &mut self.kept)
-            }
-            _ => {}
-        }
-        !self.kept.is_empty()
-    }
-
-    #[inline(never)]
-    fn choose_kept(&mut self, chooser: &mut dyn Chooser) {
-        self.kept
-            .iter_mut()
-            .for_each(|unit| unit.writes = chooser.keep(&self.world.machine, *unit));
-    }
-
-    /// Whether the choice is a crash that loses a cache: the system's, or on `cxl` a host's.
-    #[inline]
-    pub fn loses_writes(&self, choice: Choice) -> bool {
-        match choice {
-            Choice::Crash(_) => self.world.machine.has_hosts(),
-            _ => choice == Choice::CrashAll,
-        }
-    }
-
-    /// Closes the late operations that a crash hits, and decides its lines if they cannot wait: if
-    /// `at_once`, on `cxl`, or if the search for leaks will read them.
-    fn foresee(&mut self, crash: Choice, at_once: bool, chooser: &mut dyn Chooser) {
-        let host = if let Choice::Crash(host) = crash { Some(host) } else { None };
-        match host {
-            Some(host) => self.world.close_late_of(host),
-            None => self.world.close_late(),
-        }
-        chooser.foresee(&self.world.machine, host);
-        self.kept.clear();
-        if at_once || self.world.machine.has_hosts() || self.world.ending.leaks {
-            self.world.machine.at_risk(host, usize::MAX, &mut self.kept);
-            self.choose_kept(chooser);
-        }
-    }
-
-    /// How many jumps compiled code has made in long computations since this was last asked.
-    pub fn take_jumps(&mut self) -> u64 {
-        self.live.mailboxes().map(|mailbox| mailbox.jumps.take()).sum()
-    }
-
-    /// The steps after which a run is suspected of being endless.
-    #[inline(always)]
-    pub fn patience(&self) -> usize {
-        self.patience.map_or(self.steps_max, |patience| patience.min(self.steps_max))
-    }
-
-    /// Whether a process has proved that it cannot leave its loop by itself.
-    pub(crate) fn is_futile(&self, process: ProcessId) -> bool {
-        self.live.mailbox(process).claim.get().laps > 0
-    }
-
-    /// Fails if the run is endless. Its history has not grown since the step `quiet_since`.
-    #[cold]
-    fn check_endless(
-        &mut self,
-        is_open: bool,
-        quiet_since: usize,
-        calm: &mut Calm,
-    ) -> Result<(), Fault> {
-        let (patience, needs_evidence) = (self.patience(), self.patience.is_some());
-        let is_cycle = self.is_lock_free
-            && is_open
-            && self.steps == patience
-            && quiet_since <= patience / 2
-            && (!needs_evidence || self.is_futile(self.current))
-            // With one process to step, the fair schedule is the same, and needs no storing.
-            && self.world.runnable().len() > 1;
-        let stepped = std::mem::take(&mut self.stepped);
-        let has_evidence = self.steps >= patience
-            && (!needs_evidence || calm.watch(&self.world, &self.live, self.steps, stepped));
-        match () {
-            () if is_cycle => Err(Fault::Cycle(self.steps)),
-            () if has_evidence && self.steps >= 2 * patience => Err(Fault::StepBound(self.steps)),
-            () => Ok(()),
-        }
-    }
-
-    /// Checks the time and memory limits, and gives the step at which to check them again.
-    #[cold]
-    fn check_limits(&self, watcher_bytes: usize) -> Result<usize, Fault> {
-        let bytes = self.world.machine.bytes()
-            + size_of_val(&self.world.history[..])
-            + self.system().map_or(0, System::bytes);
-        let goes_on = (self.goes_on)(bytes + watcher_bytes);
-        let marks = [self.patience(), 2 * self.patience(), self.steps + LIMIT_CHECK_STEPS];
-        let next = marks.into_iter().filter(|&mark| mark > self.steps).min();
-        next.filter(|_| goes_on).ok_or(Fault::Stopped)
     }
 
     /// Lets a process take its step and then those within a stretch. Returns the number of the
@@ -695,18 +450,8 @@ impl Execution {
         self.steps
     }
 
-    /// How many more choices the chooser may make.
-    pub(crate) fn steps_left(&self) -> usize {
-        self.steps_max.saturating_sub(self.steps)
-    }
-
     /// The step that each crash so far followed: the victim's last, or for a system crash anyone's.
     pub fn crash_points(&self) -> &[Point] {
         &self.crash_points
-    }
-
-    /// What survives of the units that are being decided together: those of a crash, or of one line.
-    pub fn kept(&self) -> &[Dirty] {
-        &self.kept
     }
 }

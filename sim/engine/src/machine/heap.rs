@@ -202,6 +202,13 @@ impl Machine {
     /// A record is reachable if any 40 adjacent bits of a reachable word point into it, so tagged
     /// pointers count. No line may be undecided.
     pub fn leak(&self, roots: &[u64]) -> Option<Address> {
+        let lines = self.store.lines().filter(|it| !is_large(it.0) && it.1.allocated > 0);
+        let large = self.store.sparse.extents.iter().filter(|it| !it.is_freed);
+        let live = lines.map(|it| Block { start: it.0, bytes: LINE_BYTES });
+        let live = live.chain(large.map(|it| it.block));
+        let live =
+            Vec::from_iter(live.filter(|it| is_allocated(it.start) && !self.is_volatile(it.start)));
+        let end = live.iter().map(|it| it.end()).max()?;
         let is_root = |(address, line): &(Address, &Line)| line.volatile || !is_allocated(*address);
         let lines = self.store.lines().filter(is_root).map(|it| &it.1.words[..]);
         let mut unread = Vec::from_iter(lines.chain([roots]));
@@ -209,7 +216,8 @@ impl Machine {
         let mut reached = FxHashSet::default();
         while let Some(words) = unread.pop() {
             for pointer in words.iter().filter(|&&it| it != 0).flat_map(|&it| pointers_in(it)) {
-                if self.store.holding(pointer.line(), 1).is_some()
+                if pointer.line() < end
+                    && self.store.holding(pointer.line(), 1).is_some()
                     && !reached.contains(&pointer.line())
                     && let Some(block) = self.block_at(pointer)
                     && reached.insert(block.start)
@@ -221,10 +229,7 @@ impl Machine {
                 }
             }
         }
-        let lines = self.store.lines().filter(|it| !is_large(it.0) && it.1.allocated > 0);
-        let large = self.store.sparse.extents.iter().filter(|it| !it.is_freed);
-        let live = lines.map(|it| it.0).chain(large.map(|it| it.block.start));
-        live.filter(|&it| is_allocated(it) && !self.is_volatile(it) && !reached.contains(&it)).min()
+        live.into_iter().map(|it| it.start).filter(|it| !reached.contains(it)).min()
     }
 
     /// Where the block at an address was allocated while it was fresh.
@@ -236,7 +241,10 @@ impl Machine {
 /// The addresses that a word may hold, beside a tag.
 fn pointers_in(word: u64) -> impl Iterator<Item = Address> {
     let within = move |bits: u32| {
-        (0..=u64::BITS - bits).map(move |shift| Address::new((word >> shift) % (1 << bits)))
+        let shifted = (0..=u64::BITS - bits).map(move |shift| word >> shift);
+        // Most words are small numbers, which lie below every block.
+        let high = shifted.take_while(|&it| is_allocated(Address::new(it)));
+        high.map(move |it| Address::new(it % (1 << bits)))
     };
     within(Address::BITS).chain(within(LARGE_POINTER_BITS).filter(|&it| is_large(it)))
 }

@@ -242,6 +242,8 @@ impl State {
         ranges.extend(blocks.map(|it| it.start..it.start + it.bytes));
         ranges.extend(self.thread_locals());
         self.add_pointers(ranges, &mut roots);
+        roots.sort_unstable();
+        roots.dedup();
         roots
     }
 

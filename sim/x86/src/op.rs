@@ -145,7 +145,7 @@ fn shape_of(instruction: &Instruction, nth: u32) -> Shape {
 
 impl Op {
     pub fn new(instruction: &Instruction) -> Self {
-        debug_assert_eq!(instruction.code_size(), CodeSize::Code64);
+        assert_eq!(instruction.code_size(), CodeSize::Code64);
         let (mut shapes, mut registers) = ([shape::NONE; 4], [Gpr::Zero; 4]);
         let operands = 0..instruction.op_count().min(4);
         for nth in operands.clone() {

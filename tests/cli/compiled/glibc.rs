@@ -88,10 +88,10 @@ fn a_trace_shows_a_spurious_end_of_a_wait() {
 
 #[test]
 fn every_file_is_persistent_memory() {
-    let searches =
-        ["fuzz --runs 200", "explore --crashes 1"].map(|it| format!("{it} --processes 1 --ops 1"));
-    let searches = searches.each_ref().map(String::as_str);
+    let searches = ["fuzz --processes 1 --runs 200", "explore --processes 1 --ops 1 --crashes 1"];
     judge("WRITE", &searches, "in crashbed_repair");
+    // Only the first write of the record can show a tear.
+    let searches = ["fuzz --processes 1 --ops 1 --runs 200", searches[1]];
     judge("TORN", &searches, "!memchr(record, 0, BYTES)` fails");
     judge("RECORD_LOCK", &["fuzz --crash-kinds process --runs 200"], "`it->count == p &&");
     judge("CUT", &["fuzz --processes 1 --crashes 0 --runs 5"], "past the end of a mapped file");

@@ -35,12 +35,14 @@ pub(crate) enum Hook {
     /// The start and the end of a wait on a condition variable, whose own code runs between them.
     BeginWait,
     EndWait,
+    /// Such a wait that could not be wrapped. It is refused, as it would never end spuriously.
+    UnwrappedWait,
 }
 
 /// Each with its names: in glibc's allocator, in the rest of glibc or in C++'s library, and in other
 /// allocators.
 #[rustfmt::skip]
-const HOOKS: [(Hook, [&str; 3]); 18] = [
+const HOOKS: [(Hook, [&str; 3]); 19] = [
     (Hook::Malloc, ["malloc", "_Znwm _Znam _ZnwmRKSt9nothrow_t _ZnamRKSt9nothrow_t", ""]),
     (Hook::Calloc, ["calloc", "", ""]),
     (Hook::Realloc, ["realloc", "", ""]),
@@ -62,6 +64,7 @@ const HOOKS: [(Hook, [&str; 3]); 18] = [
     (Hook::Exit, ["", "exit", ""]),
     (Hook::BeginWait, [""; 3]),
     (Hook::EndWait, [""; 3]),
+    (Hook::UnwrappedWait, [""; 3]),
 ];
 
 /// The starts of the names of libraries, and of their functions.
@@ -146,14 +149,18 @@ fn wrapper(place: u64, start: u64, code: &[u8]) -> Option<Vec<u8>> {
 /// Wraps the waits of glibc, in the room that its `malloc` leaves.
 fn wrap_waits(module: &Module, malloc: u64) -> Vec<(u64, Vec<u8>)> {
     let room = module.symbols.extent_at(malloc).unwrap_or_default();
-    let places =
-        (room.start..room.end.saturating_sub(WRAPPER_BYTES)).step_by(WRAPPER_BYTES as usize);
+    let mut places = (room.start..room.end.saturating_sub(WRAPPER_BYTES))
+        .step_by(WRAPPER_BYTES as usize)
+        .skip(1);
     let waits = module.symbols.functions().filter(|it| WAITS.contains(&it.1));
-    let wrapped = waits.zip(places.skip(1)).filter_map(|((start, _), place)| {
-        let wrapper = wrapper(place, start, module.code(start, WRAPPER_BYTES))?;
-        Some([(start, jump(start, place)), (place, wrapper)])
+    let patches = waits.flat_map(|(start, _)| {
+        let code = module.code(start, WRAPPER_BYTES);
+        match places.next().and_then(|place| Some((place, wrapper(place, start, code)?))) {
+            Some((place, wrapper)) => vec![(start, jump(start, place)), (place, wrapper)],
+            None => vec![(start, Hook::UnwrappedWait.body())],
+        }
     });
-    wrapped.flatten().collect()
+    patches.collect()
 }
 
 /// The code that stands in the place of a module's, by address.

@@ -171,6 +171,10 @@ impl Simulation {
                 let is_hidden = is_spurious == Some(true) && all[0] == u64::from(ETIMEDOUT);
                 Some((if is_hidden { 0 } else { all[0] }, Effect::Computed))
             }
+            Hook::UnwrappedWait => {
+                let what = "waits on a condition variable of a glibc whose code cannot be wrapped";
+                self.state().halt(slot, HaltKind::Refusal, what)
+            }
             // Freeing nothing changes nothing.
             Hook::Free if all[0] == 0 => Some((0, Effect::None)),
             _ => Some((self.use_heap(sim, hook, all).await?, Effect::Progress)),

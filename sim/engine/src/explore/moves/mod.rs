@@ -6,17 +6,19 @@
 //! a history that orders at least the same operations. So it fails if the original run does, and
 //! only such runs need to be explored.
 
+mod drains;
+mod ending;
 mod keeps;
 mod movers;
 mod stops;
 
 use super::knowledge::Cached;
 use super::scratch::Poison;
-use super::sharing::{Access, Mover};
+use super::sharing::Mover;
 use super::state::State;
 use super::{EARLY_RETURNS_MAX, Interrupt, Outcome, Path, RANDOM_BOUND_MAX, Rules, Tally};
 use crate::execution::{
-    Choice, Fault, Kinds, Phase, Point, Processes, Rare, Script, SmallSet, TIMEOUT, Upcoming,
+    Choice, Fault, Kinds, Point, Processes, Rare, Script, SmallSet, TIMEOUT, Upcoming,
 };
 use crate::machine::encode::Flushes;
 use crashbed_memory::{Instruction, ProcessId, Request};
@@ -24,9 +26,6 @@ use keeps::Odometer;
 
 /// The sink is asked whether to go on whenever the moves have made so many more steps.
 const POLL_STEPS: u64 = 4_096;
-
-/// A task of the final observation is not tested for running for ever before so many steps.
-const OBSERVED_STEPS_LEAST: usize = 4_096;
 
 /// A set of those who can move: a bit for each process, and [`SYSTEM`].
 pub(super) type Movers = u16;
@@ -143,25 +142,6 @@ impl Walker<'_> {
         }
         if is_buffered {
             self.drains(from, process)?;
-        }
-        Ok(())
-    }
-
-    /// Makes one move for each entry that can leave the process's store buffer next.
-    fn drains(&mut self, from: &[u8], process: ProcessId) -> Result<(), Interrupt> {
-        self.load(from);
-        let machine = &self.workspace.state.world.machine;
-        let early: Vec<usize> = match machine.buffers_non_temporal(process) {
-            true => machine.drainable(process).skip(1).collect(),
-            false => Vec::new(),
-        };
-        for position in std::iter::once(0).chain(early) {
-            if position > 0 {
-                self.load(from);
-            }
-            self.drain(process, position)?;
-            self.drain_harmless(process)?;
-            self.reach(Some(process))?;
         }
         Ok(())
     }
@@ -436,114 +416,6 @@ impl Walker<'_> {
             return Err(Interrupt::AssumptionBroken);
         }
         Ok(())
-    }
-
-    fn drain(&mut self, process: ProcessId, position: usize) -> Result<(), Interrupt> {
-        self.workspace.path.choices.push(Choice::Drain(process, position as u32));
-        self.begin_step(None)?;
-        self.workspace.state.world.drain(process, position);
-        self.finish_step(Ok(()))?;
-        let State { world, ledger, .. } = &mut self.workspace.state;
-        if world.machine.buffered().small().contains(process) {
-            return Ok(());
-        }
-        if ledger.frozen.contains(process) {
-            world.machine.crash_process(process);
-        }
-        if ledger.dying.contains(process) && !self.rules.kills && !world.machine.has_hosts() {
-            ledger.dying.remove(process);
-            self.crash(process)?;
-        }
-        Ok(())
-    }
-
-    /// Drains the buffer entries whose delay could not lead to any new behaviour.
-    #[inline(always)]
-    fn drain_harmless(&mut self, process: ProcessId) -> Result<(), Interrupt> {
-        while self.workspace.state.buffered().contains(process)
-            && let Some(position) = self.harmless_entry(process)?
-        {
-            self.drain(process, position)?;
-        }
-        Ok(())
-    }
-
-    /// The position of an entry that can leave the store buffer now without losing any behaviour.
-    ///
-    /// A flush can, because the earlier it leaves, the fewer writes it makes durable. A private
-    /// store can, because a crash can lose it from the cache just as from the buffer. A fence can
-    /// if no crash can lose writes any more, or if its task has returned and hosts do not crash
-    /// singly.
-    #[inline(never)]
-    fn harmless_entry(&mut self, process: ProcessId) -> Result<Option<usize>, Interrupt> {
-        let state = &self.workspace.state;
-        if let Some(position) = state.world.machine.free_flush(process) {
-            return Ok(Some(position));
-        }
-        let is_harmless = match state.world.machine.oldest_store(process) {
-            Some((address, bytes)) => {
-                let access = Access { process, instruction: Instruction::Store, address, bytes };
-                self.mover(access)? == Mover::Both
-            }
-            None => {
-                !state.may_lose_power(self.rules)
-                    || state.world.machine.late_entries(process) > 0
-                        && !state.hosts_crash(self.rules)
-            }
-        };
-        Ok(is_harmless.then_some(0))
-    }
-
-    /// Whether the run can end here, either because it is complete or because it is deadlocked.
-    #[inline]
-    fn can_end(&self) -> bool {
-        let State { world, ledger, .. } = &self.workspace.state;
-        (ledger.frozen | ledger.dying).is_empty()
-            && (world.can_observe()
-                || self.is_quiescent() && world.control.rare.timed.small().is_empty())
-    }
-
-    /// Runs the final observation, which leaves no choice.
-    fn observe(&mut self) -> Result<(), Interrupt> {
-        let Workspace { state: State { world, .. }, path, tally, observer, .. } =
-            &mut *self.workspace;
-        tally.executions += 1;
-        if !world.can_observe() {
-            return Err(Interrupt::Failed);
-        }
-        path.choices.push(Choice::Observe);
-        let mut current = world.observe(&mut self.cached);
-        *observer = Some(current);
-        self.finish_step(Ok(()))?;
-        for _ in 0..self.rules.steps_max {
-            let State { world, ledger, outcome, .. } = &self.workspace.state;
-            if world.control.phase == Phase::Over {
-                self.sink.end(outcome);
-                let passes = ledger.standing.holds && world.check_leaks().is_ok();
-                return if passes { Ok(()) } else { Err(Interrupt::Failed) };
-            }
-            let choice = world.default_choice(current)?;
-            current = choice.stepper().unwrap_or(current);
-            let asked = choice.stepper().and_then(|process| self.asked(process));
-            let known = self.cached.source.known();
-            let depth = asked.map(|_| known.tasks.depth(self.cached.cursors[current.index()].node));
-            if depth > Some(known.depth_max.max(OBSERVED_STEPS_LEAST)) {
-                return Err(Interrupt::Overlong);
-            }
-            self.begin_step(asked.as_ref())?;
-            let world = &mut self.workspace.state.world;
-            let done = match choice {
-                Choice::Drain(process, position) => {
-                    world.drain(process, position as usize);
-                    Ok(())
-                }
-                Choice::Step(process) => world.step(process, self.script, &mut self.cached),
-                Choice::Pick(process, way) => world.pick(process, way, &mut self.cached),
-                _ => unreachable!("the observation has begun"),
-            };
-            self.finish_step(done)?;
-        }
-        Err(Interrupt::Overlong)
     }
 
     /// The processes that have been woken, but whose wait has not returned yet. Such a process can

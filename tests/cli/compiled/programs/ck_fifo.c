@@ -8,7 +8,9 @@ void *crashbed_create(int processes) {
     return fifo;
 }
 
-void crashbed_enqueue(void *s, int p, uint64_t v) { ck_fifo_mpmc_enqueue(s, malloc(sizeof(ck_fifo_mpmc_entry_t)), (void *)v); }
+void crashbed_enqueue(void *s, int p, uint64_t v) {
+    ck_fifo_mpmc_enqueue(s, malloc(sizeof(ck_fifo_mpmc_entry_t)), (void *)v);
+}
 
 bool crashbed_dequeue(void *s, int p, uint64_t *v) {
     ck_fifo_mpmc_entry_t *garbage;

@@ -4,8 +4,8 @@
 //! A thread's state follows from whose writes it has read. So its hash takes in the hash of each word
 //! that it reads, and a word's hash is that of the thread that wrote it. All system calls count as
 //! accesses to one further word. The machine's memory orders no other accesses, so there it is enough
-//! to follow the values, and the order of a line's writes if a crash can lose some. Hashes have 128 bits, so a collision is far less likely than a fault
-//! of the host's memory.
+//! to follow the values, and the order of a line's writes if a crash can lose some. Hashes have 128
+//! bits, so a collision is far less likely than a fault of the host's memory.
 
 use crate::compact::split_mix;
 use crate::execution::{Choice, Event, Execution, ProcessSet};

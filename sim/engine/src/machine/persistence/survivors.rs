@@ -72,18 +72,20 @@ impl Machine {
                 .is_some_and(|it| self.persistence.log.is_undecided(it))
     }
 
+    fn undecided_lines(&self) -> impl Iterator<Item = Address> {
+        let log = &self.persistence.log;
+        let lines = log.own_lines(&self.store).chain(log.inherited_lines(&self.store));
+        lines.filter(|it| log.is_undecided(it.1)).map(|it| it.0)
+    }
+
     /// Whether any line is undecided.
     pub(in crate::machine) fn needs_deciding(&self) -> bool {
-        let log = &self.persistence.log;
-        let mut lines = log.own_lines(&self.store).chain(log.inherited_lines(&self.store));
-        log.has_undecided() && lines.any(|it| log.is_undecided(it.1))
+        self.has_undecided() && self.undecided_lines().next().is_some()
     }
 
     /// Lists the units of all undecided lines, by address.
     pub(crate) fn undecided(&self, dirty: &mut Vec<Dirty>) {
-        let log = &self.persistence.log;
-        let lines = log.own_lines(&self.store).chain(log.inherited_lines(&self.store));
-        lines.filter(|it| log.is_undecided(it.1)).for_each(|it| self.dirty_in_line(it.0, dirty));
+        self.undecided_lines().for_each(|line| self.dirty_in_line(line, dirty));
         dirty.sort_unstable_by_key(|unit| unit.address);
     }
 

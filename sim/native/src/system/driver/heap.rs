@@ -24,7 +24,8 @@ const NAME_LETTERS_MAX: usize = 16;
 const RUBBISH: u64 = 0xa5a5_a5a5;
 
 /// The functions of glibc that allocate for their callers.
-const HANDING_OVER: &str = "strdup strndup wcsdup tsearch hcreate_r getdelim getcwd";
+const HANDING_OVER: [&str; 7] =
+    ["strdup", "strndup", "wcsdup", "tsearch", "hcreate_r", "getdelim", "getcwd"];
 
 /// The others that do so, by way of functions that have no symbols.
 const RETURNING: [&str; 4] = ["asprintf", "realpath", "canonicalize_file_name", "scandir"];
@@ -97,7 +98,7 @@ impl State {
         };
         let symbol = module.symbols.symbol_at(at).unwrap_or_default();
         match module.has_glibc {
-            true if HANDING_OVER.split(' ').any(|it| it == symbol) => true,
+            true if HANDING_OVER.contains(&symbol) => true,
             true => atlas
                 .callee(landmark)
                 .is_some_and(|name| RETURNING.iter().any(|it| name.contains(it))),
